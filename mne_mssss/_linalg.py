@@ -1,0 +1,53 @@
+"""Small pieces of linear algebra that several parts need."""
+
+import numpy as np
+
+from ._types import FloatArray
+
+EPS = float(np.finfo(float).eps)
+
+
+def column_norms(matrix: FloatArray) -> FloatArray:
+    """Return each column's length, with 1 for an empty column."""
+    norms = np.linalg.norm(matrix, axis=0)
+    return np.where(norms > 0, norms, 1.0)
+
+
+def unit_columns(matrix: FloatArray) -> FloatArray:
+    """Return the matrix with its columns scaled to unit length."""
+    return matrix / column_norms(matrix)
+
+
+def orthonormal(matrix: FloatArray, rtol: float = 1e-10) -> FloatArray:
+    """Return an orthonormal basis of the columns, whatever their scales."""
+    u, s, _ = np.linalg.svd(unit_columns(matrix), full_matrices=False)
+    return u[:, s > rtol * s.max(initial=0.0)]
+
+
+def eigh_descending(matrix: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """Return eigenvalues and eigenvectors, the largest first."""
+    values, vectors = np.linalg.eigh(matrix)
+    return values[::-1], vectors[:, ::-1]
+
+
+def to_correlation(cov: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """Return the correlation matrix and the deviations, 1 for a flat channel."""
+    variance = np.diag(cov)
+    deviation = np.sqrt(np.where(variance > 0, variance, 1.0))
+    return cov / np.outer(deviation, deviation), deviation
+
+
+def covariance_root(cov: FloatArray) -> FloatArray:
+    """Return F with F Fᵀ = cov, for a positive semi-definite matrix."""
+    correlation, deviation = to_correlation(cov)
+    values, vectors = eigh_descending(correlation)
+    keep = values > EPS * values[0]
+    return deviation[:, np.newaxis] * vectors[:, keep] * np.sqrt(values[keep])
+
+
+def floored_inverse(cov: FloatArray) -> FloatArray:
+    """Invert a covariance, raising eigenvalues lost to rounding to that level."""
+    correlation, deviation = to_correlation(cov)
+    values, vectors = np.linalg.eigh(correlation)
+    values = np.maximum(values, EPS * max(values[-1], 1.0))
+    return (vectors / values) @ vectors.T / np.outer(deviation, deviation)

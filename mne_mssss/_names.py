@@ -1,0 +1,21 @@
+"""Matching channels by name."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ._types import IntArray
+
+
+def find_names(wanted: Sequence[str], available: Sequence[str]) -> IntArray:
+    """Return where each wanted name is, or -1; "MEG 0113" matches "MEG0113"."""
+    exact = {name: index for index, name in enumerate(available)}
+    taken = set(wanted)
+    loose = {n.replace(" ", ""): i for n, i in exact.items() if n not in taken}
+    found = [exact.get(n, loose.get(n.replace(" ", ""), -1)) for n in wanted]
+    return np.array(found, int)
+
+
+def names_where(names: Sequence[str], mask: np.ndarray) -> list[str]:
+    """Return the names at which the mask is true."""
+    return [name for name, chosen in zip(names, mask, strict=True) if chosen]

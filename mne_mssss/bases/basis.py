@@ -1,0 +1,69 @@
+"""A set of field patterns that can be read by sensors in any position."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._linalg import column_norms
+from .._types import FloatArray, IntArray
+from ..geometry.coils import Coils
+
+
+@dataclass(frozen=True)
+class Basis:
+    """Patterns ``fields(coils) @ mixing + fixed``, shape (n_channels, n_patterns).
+
+    ``fields`` moves with the head. ``fixed`` is the part of a measured or given
+    pattern that no field model explains, and stays with the sensors.
+    """
+
+    fields: Callable[[Coils], FloatArray]
+    mixing: FloatArray | None = None
+    fixed: FloatArray | None = None
+
+    def __call__(self, coils: Coils) -> FloatArray:
+        """Return the patterns as the coils read them."""
+        patterns = self.fields(coils)
+        if self.mixing is not None:
+            patterns = patterns @ self.mixing
+        return patterns if self.fixed is None else patterns + self.fixed
+
+    def combined(self, weights: FloatArray, extra: FloatArray | None = None) -> "Basis":
+        """Return the patterns ``self @ weights + extra``."""
+        fixed = extra
+        if self.fixed is not None:
+            fixed = self.fixed @ weights + (0.0 if extra is None else extra)
+        mixing = weights if self.mixing is None else self.mixing @ weights
+        return Basis(self.fields, mixing, fixed)
+
+
+def n_harmonics(order: int) -> int:
+    """Count the harmonics from order 1 to ``order``."""
+    return (order + 1) ** 2 - 1
+
+
+def harmonic_degrees(count: int) -> IntArray:
+    """Return l for the first ``count`` columns of a harmonic basis."""
+    return np.sqrt(np.arange(1, count + 1)).astype(int)
+
+
+def harmonic_azimuths(count: int) -> IntArray:
+    """Return m for the first ``count`` columns, which run from −l to l."""
+    degrees = harmonic_degrees(count)
+    return np.arange(1, count + 1) - degrees * (degrees + 1)
+
+
+def principal_patterns(
+    patterns: FloatArray, normalise: bool
+) -> tuple[FloatArray, FloatArray]:
+    """Return the weights that make patterns orthonormal, and the singular values.
+
+    The singular values are relative to the largest, and the weights are ordered
+    like them (McPherson 2025, eq. 3.2).
+    """
+    norms = column_norms(patterns) if normalise else np.ones(patterns.shape[1])
+    _, singular, vt = np.linalg.svd(patterns / norms, full_matrices=False)
+    keep = singular > 1e-10 * singular[0]
+    weights = vt[keep].T / singular[keep] / norms[:, np.newaxis]
+    return weights, singular[keep] / singular[0]

@@ -1,0 +1,1 @@
+"""Sensors as integration points, their calibration, and the head."""

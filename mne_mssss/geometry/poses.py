@@ -1,0 +1,176 @@
+"""Where the head is, relative to the sensors, over time."""
+
+import os
+from dataclasses import dataclass
+from typing import Any
+
+import mne
+import numpy as np
+from mne.io.constants import FIFF
+from mne.transforms import Transform, quat_to_rot, rot_to_quat
+
+from .._runtime import log, warn
+from .._text import existing_file, parse_numbers, read_lines, to_number
+from .._types import FloatArray, IntArray, PathLike
+
+
+def pose_matrix(row: FloatArray) -> FloatArray:
+    """Return the device-to-head matrix of a quaternion and a translation."""
+    pose = np.eye(4)
+    pose[:3, :3], pose[:3, 3] = quat_to_rot(row[:3]), row[3:6]
+    return pose
+
+
+def pose_row(pose: FloatArray) -> FloatArray:
+    """Return the quaternion and translation of a device-to-head matrix."""
+    return np.r_[rot_to_quat(pose[:3, :3]), pose[:3, 3]]
+
+
+def recorded_pose(info: mne.Info) -> FloatArray:
+    """Return the recording's device-to-head matrix, or the identity."""
+    if info["dev_head_t"] is None:
+        return np.eye(4)
+    return _checked(info["dev_head_t"]["trans"], 'info["dev_head_t"]')
+
+
+def _checked(pose: FloatArray, name: str) -> FloatArray:
+    rotation = pose[:3, :3]
+    if not (
+        np.allclose(rotation @ rotation.T, np.eye(3), atol=1e-2)
+        and np.linalg.det(rotation) > 0
+        and np.linalg.norm(pose[:3, 3]) < 5
+    ):
+        raise ValueError(
+            f"{name} is not a rotation with a translation in metres. Divide a "
+            "translation in millimetres by 1000, and remove any scaling or mirroring."
+        )
+    return np.array(pose, float)
+
+
+def read_destination(destination: Any) -> FloatArray:
+    """Return the device-to-head matrix that ``destination`` stands for."""
+    if isinstance(destination, str | os.PathLike):
+        file = existing_file(destination, "destination file")
+        try:
+            destination = mne.read_trans(file, verbose="error")
+        except (OSError, ValueError):
+            destination = mne.io.read_info(file, verbose="error")["dev_head_t"]
+        if destination is not None and destination["to"] == FIFF.FIFFV_COORD_DEVICE:
+            destination = mne.transforms.invert_transform(destination)
+        if destination is None:
+            raise ValueError(f"{file} holds no head position. Name a subject's run.")
+    if isinstance(destination, Transform):
+        frames = (destination["from"], destination["to"])
+        if frames != (FIFF.FIFFV_COORD_DEVICE, FIFF.FIFFV_COORD_HEAD):
+            raise ValueError(
+                f"destination goes from {destination.from_str} to "
+                f"{destination.to_str}. Pass a device-to-head transform, such as "
+                'another run\'s info["dev_head_t"].'
+            )
+        return _checked(destination["trans"], "destination")
+    if np.shape(destination) != (3,):
+        raise ValueError(
+            "destination must be three coordinates in metres, a Transform or a path."
+        )
+    pose = np.eye(4)
+    pose[:3, 3] = destination
+    if not np.linalg.norm(pose[:3, 3]) < 1:
+        raise ValueError(
+            f"destination {destination} is not in metres. Divide millimetres by 1000."
+        )
+    return pose
+
+
+def read_head_positions(path: PathLike) -> FloatArray:
+    """Read a MaxFilter ``.pos`` table, with or without its header."""
+    rows: list[list[float]] = []
+    for number, line in read_lines(path, "head-position file"):
+        words = line.split()
+        starts_with_digit = words[0].lstrip("+-\"'")[:1].isdigit()
+        if not rows and not starts_with_digit and to_number(words[0]) is None:
+            continue
+        where = f"{path}, line {number}"
+        if len(words) != 10:
+            raise ValueError(
+                f"{where} has {len(words)} columns, and a head position has 10, set "
+                "apart by spaces or tabs. Check that the file is a whole .pos file."
+            )
+        rows.append(parse_numbers(words, where))
+    if not rows:
+        raise ValueError(f"{path} holds no head positions. Check the file.")
+    return np.array(rows)
+
+
+@dataclass(frozen=True)
+class Trajectory:
+    """Head positions, each in force from its sample until the next.
+
+    Attributes
+    ----------
+    samples : array, shape (n_positions,)
+        Increasing, and starting at 0.
+    rows : array, shape (n_positions, 9)
+        Quaternion, translation, goodness of fit, error and velocity.
+    """
+
+    samples: IntArray
+    rows: FloatArray
+
+    def index_at(self, sample: Any) -> Any:
+        """Return which position is in force at one sample or many."""
+        return np.searchsorted(self.samples, sample, "right") - 1
+
+    def mean_pose(self, start: int, stop: int) -> FloatArray:
+        """Return the time-averaged pose over a stretch."""
+        durations = np.diff(np.clip(np.r_[self.samples, stop], start, stop))
+        rows, weights = self.rows[durations > 0], durations[durations > 0]
+        # The mean rotation is the main axis of the unit quaternions.
+        real = np.sqrt(np.maximum(1 - np.sum(rows[:, :3] ** 2, axis=1), 0))
+        quats = np.c_[real, rows[:, :3]]
+        mean = np.linalg.eigh((quats.T * weights) @ quats)[1][:, -1]
+        shift = np.average(rows[:, 3:6], axis=0, weights=weights)
+        return pose_matrix(np.r_[np.copysign(1.0, mean[0]) * mean[1:], shift])
+
+
+def read_trajectory(head_pos: Any, raw: mne.io.BaseRaw) -> Trajectory:
+    """Check head positions and put them on the recording's samples."""
+    if isinstance(head_pos, str | os.PathLike):
+        head_pos = read_head_positions(head_pos)
+    table = np.array(head_pos, float)
+    if table.ndim != 2 or table.shape[1] != 10 or not np.isfinite(table[:, :7]).all():
+        raise ValueError(
+            "head_pos must be a .pos file or a finite array of shape (n, 10), as "
+            f"mne.chpi.compute_head_pos returns; this one has shape {table.shape}."
+        )
+    if np.any(np.diff(table[:, 0]) <= 0):
+        raise ValueError("The times in head_pos must increase. Sort the rows by time.")
+    if np.any(np.linalg.norm(table[:, 1:4], axis=1) > 1 + 1e-4):
+        raise ValueError("Columns 1 to 3 of head_pos must be quaternions, not angles.")
+    if np.any(np.linalg.norm(table[:, 4:7], axis=1) > 1):
+        raise ValueError(
+            "head_pos moves the head by over 1 m. Its translations must be in "
+            "metres: divide millimetres by 1000."
+        )
+    sfreq = raw.info["sfreq"]
+    samples = np.round((table[:, 0] - raw.first_time) * sfreq).astype(int)
+    if len(samples) and samples[0] >= raw.n_times:
+        raise ValueError(
+            f"head_pos starts at {table[0, 0]:.3f} s, after the recording ends. Its "
+            "times count from the start of acquisition; pass this run's positions."
+        )
+    if len(samples) > 1 and samples[-1] < 0:
+        warn(
+            f"head_pos ends at {table[-1, 0]:.3f} s, before the recording starts at "
+            f"{raw.first_time:.3f} s, so its last position holds throughout. Its "
+            "times must count from the start of acquisition."
+        )
+    if np.any(samples < 0) or np.any(samples >= raw.n_times):
+        log("Using the head positions that bear on the recorded stretch")
+    samples, rows = np.maximum(samples, 0), table[:, 1:]
+    if not len(samples) or samples[0] > 0:
+        start = np.r_[pose_row(recorded_pose(raw.info)), np.zeros(3)]
+        samples, rows = np.r_[0, samples], np.vstack([start, rows])
+    # Of positions on one sample the last holds. One past the end is kept, as
+    # the point that the final samples are interpolated towards.
+    keep = np.r_[np.diff(samples) > 0, True] & np.r_[True, samples[:-1] < raw.n_times]
+    return Trajectory(samples[keep], rows[keep])

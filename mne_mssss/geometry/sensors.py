@@ -1,0 +1,231 @@
+"""Which channels the filter uses, and how each of them sees a field."""
+
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+from typing import Any
+
+import mne
+import numpy as np
+from mne.io.constants import FIFF
+
+from .._mne_private import coil_definitions, compensator
+from .._names import names_where
+from .._runtime import listed, log, warn
+from .._types import BoolArray, FloatArray, IntArray
+from .calibration import CalibrationInput, choose_source, cross_talk, fine_calibration
+from .coils import Coils, channel_coils
+from .shapes import fit_helmet_sphere
+
+# The low half of a coil type names the coil; the high half is the CTF grade.
+_COIL_BITS = 0xFFFF
+# MNE numbers the coils of cryogenic systems in these ranges, and OPMs after.
+_SQUID_COILS = (FIFF.FIFFV_COIL_NM_122, *range(3000, 8000), *range(9000, 9200))
+_OFF_HEAD_METRES = 0.06
+_MIN_CHANNELS = 10
+
+
+@dataclass(frozen=True)
+class SensorOptions:
+    """The arguments of the filter that describe the sensors."""
+
+    calibration: CalibrationInput = None
+    cross_talk: CalibrationInput = None
+    ignore_ref: bool | None = None
+    mag_scale: float | str = 100.0
+
+
+@dataclass(frozen=True)
+class Sensors:
+    """The channels that the filter writes, of which the good ones are read.
+
+    Coils give *scaled* readings: SI readings times ``scale``, which puts T and
+    T/m on one footing. ``nominal`` are the ideal sensors that the output stands
+    for, and ``actual`` the calibrated ones that recorded the input.
+    """
+
+    chs: list[dict[str, Any]]
+    good: BoolArray
+    scale: FloatArray
+    nominal: Coils
+    actual: Coils
+    decoupler: FloatArray | None
+    unusable: list[str]
+    sees_uniform: bool
+    records: dict[str, Any]
+
+    @property
+    def names(self) -> list[str]:
+        """Names of all channels written."""
+        return [ch["ch_name"] for ch in self.chs]
+
+    @property
+    def good_names(self) -> list[str]:
+        """Names of the channels read."""
+        return names_where(self.names, self.good)
+
+    @property
+    def is_reference(self) -> BoolArray:
+        """Which channels are reference sensors."""
+        return np.array([ch["kind"] == FIFF.FIFFV_REF_MEG_CH for ch in self.chs])
+
+    @property
+    def positions(self) -> FloatArray:
+        """Device positions of the sensors around the head."""
+        return np.array([ch["loc"][:3] for ch in self.chs])[~self.is_reference]
+
+    @property
+    def on_scalp(self) -> bool:
+        """Whether the sensors can touch the head, having no Dewar."""
+        return not any(map(_is_squid, self.chs))
+
+    @property
+    def conditioner(self) -> FloatArray:
+        """Matrix from recorded good channels to scaled, decoupled readings."""
+        scale = np.diag(self.scale[self.good])
+        if self.decoupler is None:
+            return scale
+        return scale @ self.decoupler[np.ix_(self.good, self.good)]
+
+    def without(self, names: Collection[str]) -> "Sensors":
+        """Return the sensors with more channels taken as bad."""
+        good = self.good & np.array([name not in names for name in self.names])
+        if good.sum() < _MIN_CHANNELS:
+            raise ValueError(
+                f"Only {good.sum()} good MEG channels remain, and Maxwell filtering "
+                f"needs at least {_MIN_CHANNELS}. Check which are marked bad or flat."
+            )
+        return replace(self, good=good)
+
+
+def _is_squid(ch: dict[str, Any]) -> bool:
+    return (ch["coil_type"] & _COIL_BITS) in _SQUID_COILS
+
+
+def _has_pose(ch: dict[str, Any]) -> bool:
+    loc = ch["loc"]
+    return bool(np.isfinite(loc).all() and loc[:3].any() and loc[9:].any())
+
+
+def _pick_usable(info: mne.Info, ignore_ref: bool | None) -> tuple[IntArray, list[str]]:
+    """Return the channels to filter, and the names of those that cannot be."""
+    chs = info["chs"]
+    meg = mne.pick_types(info, meg=True, ref_meg=False, exclude=[])
+    if not len(meg):
+        raise ValueError(
+            "The recording has no MEG channels. Filter before picking other types, "
+            "or set the channel types with set_channel_types."
+        )
+    placed = np.array([pick for pick in meg if _has_pose(chs[pick])], int)
+    if len(placed) < _MIN_CHANNELS:
+        raise ValueError(
+            f"Only {len(placed)} of {len(meg)} MEG channels have a position and an "
+            f"orientation, and Maxwell filtering needs {_MIN_CHANNELS}. Fill in "
+            'info["chs"][i]["loc"], or read the recording with its positions file.'
+        )
+    positions = np.array([chs[pick]["loc"][:3] for pick in placed])
+    size = np.median(np.linalg.norm(positions - np.median(positions, axis=0), axis=1))
+    if not 0.002 < size < 0.5:
+        raise ValueError(
+            f"The sensors lie about {size:.3g} m from their centre, which fits no "
+            'head. Positions in info["chs"][i]["loc"][:3] must be in metres: divide '
+            "millimetres by 1000."
+        )
+    centre, radius = fit_helmet_sphere(positions)
+    near = np.linalg.norm(positions - centre, axis=1) < radius + _OFF_HEAD_METRES
+    picks = placed[near | np.array([_is_squid(chs[pick]) for pick in placed])]
+    unusable = sorted(set(meg) - set(picks))
+
+    refs = mne.pick_types(info, meg=False, ref_meg=True, exclude=[])
+    if any(chs[pick]["coil_type"] == FIFF.FIFFV_COIL_KIT_REF_MAG for pick in refs):
+        if ignore_ref is False:
+            raise ValueError(
+                "KIT reference sensors have no usable geometry. Leave ignore_ref "
+                "out, or set it to True."
+            )
+        log("Passing the KIT reference sensors through: their geometry is unknown")
+    elif not ignore_ref:
+        usable = [p for p in refs if _has_pose(chs[p]) and _is_squid(chs[p])]
+        unusable += sorted(set(refs) - set(usable))
+        picks = np.sort(np.r_[picks, np.array(usable, int)])
+    return picks, [info["ch_names"][pick] for pick in unusable]
+
+
+def _mag_scale(
+    value: float | str, chs: list[dict[str, Any]], grads: BoolArray
+) -> float:
+    if value != "auto":
+        return float(value)
+    if grads.all() or not grads.any():
+        return 100.0
+    coils = coil_definitions([chs[index] for index in np.flatnonzero(grads)])
+    baselines = {coil["base"] for coil in coils}
+    if len(baselines) != 1 or min(baselines) <= 0:
+        raise ValueError(
+            'mag_scale="auto" needs gradiometers of one baseline, and these have '
+            f"{sorted(baselines)} m. Pass a number, such as 100."
+        )
+    return float(1 / baselines.pop())
+
+
+def _compensation(info: mne.Info, picks: IntArray) -> FloatArray | None:
+    if not (grade := info.compensation_grade):
+        return None
+    remedy = "Keep the reference channels and leave ignore_ref out, or call "
+    remedy += "raw.apply_gradient_compensation(0) first."
+    if not any(info["chs"][pick]["kind"] == FIFF.FIFFV_REF_MEG_CH for pick in picks):
+        raise RuntimeError(
+            f"The data are at compensation grade {grade}, which cannot be modelled "
+            f"without the reference sensors. {remedy}"
+        )
+    log(f"Modelling compensation grade {grade}")
+    return compensator(info, grade)[np.ix_(picks, picks)]
+
+
+def read_sensors(info: mne.Info, options: SensorOptions) -> Sensors:
+    """Describe the MEG channels of a recording."""
+    picks, unusable = _pick_usable(info, options.ignore_ref)
+    if unusable:
+        warn(
+            f"{listed(unusable)} have no position on the head. They are passed "
+            "through unfiltered and marked bad."
+        )
+    chs = [dict(info["chs"][pick]) for pick in picks]
+    for ch in chs:
+        # Large Vectorview magnetometers were long recorded under the types of the
+        # small ones; their calibration factor gives them away.
+        old_types = (FIFF.FIFFV_COIL_VV_MAG_T1, FIFF.FIFFV_COIL_VV_MAG_T2)
+        if ch["coil_type"] in old_types and ch["cal"] > 3e-11:
+            ch["coil_type"] = FIFF.FIFFV_COIL_VV_MAG_T3
+    grads = np.array([ch["unit"] == FIFF.FIFF_UNIT_T_M for ch in chs])
+    mag_scale = _mag_scale(options.mag_scale, chs, grads)
+    scale = np.where(grads, 1.0, mag_scale)
+    nominal = actual = channel_coils(chs)
+
+    records: dict[str, Any] = {"sss_cal": {}, "sss_ctc": {}}
+    if source := choose_source(options.calibration, info, "fine_calibration"):
+        fine = fine_calibration(source, chs, mag_scale)
+        actual, records["sss_cal"] = fine.coils, fine.record
+        chs = [ch | {"loc": loc} for ch, loc in zip(chs, fine.locs, strict=True)]
+        log("Using fine calibration")
+    decoupler = None
+    if source := choose_source(options.cross_talk, info, "cross_talk"):
+        decoupler, records["sss_ctc"] = cross_talk(source, [c["ch_name"] for c in chs])
+        log("Correcting cross-talk")
+
+    uniform = np.linalg.norm(actual.weights @ actual.normals, axis=1)
+    sees_uniform = bool(np.any(uniform > 1e-6 * abs(actual.weights).sum(axis=1)))
+    mixing = np.diag(scale)
+    if (compensation := _compensation(info, picks)) is not None:
+        mixing = mixing @ compensation
+    sensors = Sensors(
+        chs=chs,
+        good=np.ones(len(chs), bool),
+        scale=scale,
+        nominal=nominal.mixed(mixing),
+        actual=actual.mixed(mixing),
+        decoupler=decoupler,
+        unusable=unusable,
+        sees_uniform=sees_uniform,
+        records=records,
+    )
+    return sensors.without(info["bads"])

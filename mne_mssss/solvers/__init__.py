@@ -1,0 +1,1 @@
+"""From field patterns to the matrix that estimates their moments."""
