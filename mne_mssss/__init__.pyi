@@ -1,0 +1,39 @@
+from . import bids_pipeline, datasets, metrics, simulation, viz
+from ._register import register
+from .comparison import Comparison, compare_methods
+from .filtering import fit_maxwell_operator, fit_spheres, maxwell_filter_extended
+from .fitting.auto import Findings
+from .geometry.spheres import SphereFit
+from .noise.bad_channels import find_bad_channels
+from .noise.denoising import (
+    compute_sensor_noise_cov,
+    oversampled_temporal_projection,
+    sensor_noise_suppression,
+)
+from .operator import MaxwellOperator, read_maxwell_operator
+from .report import add_to_report
+
+__all__ = [
+    "Comparison",
+    "Findings",
+    "MaxwellOperator",
+    "SphereFit",
+    "add_to_report",
+    "bids_pipeline",
+    "compare_methods",
+    "compute_sensor_noise_cov",
+    "datasets",
+    "find_bad_channels",
+    "fit_maxwell_operator",
+    "fit_spheres",
+    "maxwell_filter_extended",
+    "metrics",
+    "oversampled_temporal_projection",
+    "read_maxwell_operator",
+    "register",
+    "sensor_noise_suppression",
+    "simulation",
+    "viz",
+]
+
+__version__: str

@@ -8,6 +8,7 @@ from typing import Any
 import mne
 import numpy as np
 from mne._fiff.compensator import make_compensator
+from mne._fiff.pick import _picks_to_idx
 from mne._fiff.proc_history import _read_ctc
 from mne._fiff.utils import _mult_cal_one
 from mne._fiff.write import DATE_NONE, _generate_meas_id
@@ -15,7 +16,7 @@ from mne.annotations import _annotations_starts_stops
 from mne.forward import _create_meg_coils
 from mne.io import BaseRaw
 
-from ._types import FloatArray, PathLike, Span
+from ._types import FloatArray, IntArray, PathLike, Span
 
 
 def coil_definitions(chs: Sequence[dict[str, Any]]) -> list[dict[str, Any]]:
@@ -39,6 +40,11 @@ def annotated_spans(raw: BaseRaw, kinds: Sequence[str]) -> list[Span]:
     starts, stops = _annotations_starts_stops(raw, list(kinds))
     limits = np.clip([starts, stops], 0, raw.n_times).T
     return [(int(start), int(stop)) for start, stop in limits]
+
+
+def pick_channels(info: mne.Info, picks: Any) -> IntArray:
+    """Resolve ``picks`` as MNE does, bad channels included."""
+    return np.asarray(_picks_to_idx(info, picks, exclude=()))
 
 
 def read_samples(raw: BaseRaw, start: int, stop: int) -> FloatArray:
@@ -115,6 +121,10 @@ class ComputedRaw(BaseRaw):
         self._annotations = source.annotations.copy()
         self._init_kwargs = None
 
+    def block_readers(self) -> list[Any]:
+        """Return the reader of each recording that has been joined into this one."""
+        return [extras["reader"] for extras in self._raw_extras]
+
     def _read_segment_file(
         self,
         data: FloatArray,
@@ -129,7 +139,15 @@ class ComputedRaw(BaseRaw):
         first = extras["first_samp"]
         for at, block in extras["reader"](start - first, stop - first):
             part = data[:, at : at + block.shape[1]]
-            if mult is None and np.array_equal(cals, extras["cals"][idx]):
+            if cals is not None and np.array_equal(cals, extras["cals"][idx]):
                 part[:] = block[idx]  # keeps trigger values exact
             else:
                 _mult_cal_one(part, block / extras["cals"], idx, cals, mult)
+
+
+def forward_matrices(forward: mne.Forward) -> list[FloatArray]:
+    """Return every gain matrix of a Forward, with those it converts and saves from."""
+    matrices = [forward["sol"]["data"], forward.get("_orig_sol")]
+    if forward.get("sol_grad") is not None:
+        matrices += [forward["sol_grad"]["data"], forward.get("_orig_sol_grad")]
+    return [matrix for matrix in matrices if matrix is not None]

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._linalg import column_norms
 from .._types import FloatArray, IntArray
 from ..geometry.coils import Coils
 
@@ -55,15 +54,15 @@ def harmonic_azimuths(count: int) -> IntArray:
 
 
 def principal_patterns(
-    patterns: FloatArray, normalise: bool
+    patterns: FloatArray, sizes: FloatArray
 ) -> tuple[FloatArray, FloatArray]:
     """Return the weights that make patterns orthonormal, and the singular values.
 
-    The singular values are relative to the largest, and the weights are ordered
-    like them (McPherson 2025, eq. 3.2).
+    Each pattern is first multiplied by its entry in ``sizes``. The singular values
+    are relative to the largest, and the weights are ordered like them
+    (McPherson 2025, eq. 3.2).
     """
-    norms = column_norms(patterns) if normalise else np.ones(patterns.shape[1])
-    _, singular, vt = np.linalg.svd(patterns / norms, full_matrices=False)
+    _, singular, vt = np.linalg.svd(patterns * sizes, full_matrices=False)
     keep = singular > 1e-10 * singular[0]
-    weights = vt[keep].T / singular[keep] / norms[:, np.newaxis]
+    weights = sizes[:, np.newaxis] * vt[keep].T / singular[keep]
     return weights, singular[keep] / singular[0]

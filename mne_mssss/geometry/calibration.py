@@ -50,7 +50,8 @@ def choose_source(value: CalibrationInput, info: mne.Info, key: str) -> Any:
 
 def read_calibration(path: PathLike) -> dict[str, Any]:
     """Read a fine-calibration table, in any common encoding, into MNE's dict."""
-    names, rows = [], []
+    names: list[str] = []
+    rows: list[FloatArray] = []
     for number, line in read_lines(path, "fine-calibration file"):
         name, *words = line.split()
         if name == "MEG" and words:
@@ -146,6 +147,7 @@ def fine_calibration(
             "the recording has them. It is from another system, or not in metres; "
             "pass this system's file."
         )
+    nominal = locs.copy()
     for loc, row in zip(locs, measured, strict=True):
         loc[3:] = _calibrated_axes(loc[3:].reshape(3, 3), row[3:].reshape(3, 3)).ravel()
         row[3:9] = loc[3:9]
@@ -161,13 +163,13 @@ def fine_calibration(
         [ch | {"loc": loc} for ch, loc in zip(chs, locs, strict=True)]
     )
     coils = coils.mixed(np.diag(1 / gains))
-    # An unbalanced gradiometer also reads the field along ex, ey and ez.
+    # An unbalanced gradiometer also reads the field along its nominal axes.
     # Imbalances are stated in the units in which magnetometers are scaled.
     imbalance = np.zeros((3, len(chs)))
     for index in np.flatnonzero(is_grad):
         imbalance[: len(terms[index]), index] = mag_scale * terms[index]
     for axis in np.flatnonzero(imbalance.any(axis=1)):
-        points = point_coils(locs[:, :3], locs[:, 3 * axis + 3 : 3 * axis + 6])
+        points = point_coils(locs[:, :3], nominal[:, 3 * axis + 3 : 3 * axis + 6])
         coils = coils.plus(points.mixed(np.diag(imbalance[axis])))
 
     numbers = [table["ch_names"][row].removeprefix("MEG").strip() for row in rows]

@@ -34,6 +34,17 @@ class Anatomy:
     subject: str | None = None
     subjects_dir: PathLike | None = None
 
+    def __post_init__(self) -> None:
+        if not self.given and (self.trans is not None or self.subjects_dir is not None):
+            raise ValueError(
+                "trans and subjects_dir need an anatomy: bem= or subject=."
+            )
+
+    @property
+    def given(self) -> bool:
+        """Whether there is any."""
+        return self.bem is not None or self.subject is not None
+
 
 @dataclass(frozen=True)
 class Head:
@@ -135,6 +146,12 @@ def _template() -> _Template:
 def template_head() -> Head:
     """Return fsaverage, as MNE ships it, in its head frame."""
     return _template().head
+
+
+def template_scalp(directions: FloatArray) -> FloatArray:
+    """Return the points of the template's scalp in unit directions from its centre."""
+    radii = _monomials(directions) @ _template().radius_terms
+    return _template().head.centre + radii[:, np.newaxis] * directions
 
 
 def template_fiducials() -> FloatArray:
@@ -285,15 +302,13 @@ def find_head(
 ) -> Head:
     """Return the best head there is, for sensors at ``positions`` in its frame."""
     head = None
-    if anatomy.bem is not None or anatomy.subject is not None:
+    if anatomy.given:
         head = _from_anatomy(anatomy)
         if not _is_inside(head, positions):
             raise ValueError(
                 "The anatomy does not lie inside the sensor array. Check trans and "
                 'info["dev_head_t"] with mne.viz.plot_alignment.'
             )
-    elif anatomy.trans is not None:
-        raise ValueError("trans= places an anatomy. Pass bem= or subject= with it.")
     elif info["dev_head_t"] is not None:
         head = _fit_to_digitisation(info)
         if head is not None and not _is_inside(head, positions):

@@ -26,6 +26,11 @@ def pose_row(pose: FloatArray) -> FloatArray:
     return np.r_[rot_to_quat(pose[:3, :3]), pose[:3, 3]]
 
 
+def rigid(pose: FloatArray) -> FloatArray:
+    """Return an exact rotation in place of one stored in single precision."""
+    return pose_matrix(pose_row(pose))
+
+
 def recorded_pose(info: mne.Info) -> FloatArray:
     """Return the recording's device-to-head matrix, or the identity."""
     if info["dev_head_t"] is None:

@@ -1,15 +1,16 @@
 """Which channels the filter uses, and how each of them sees a field."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import mne
 import numpy as np
 from mne.io.constants import FIFF
+from scipy.spatial.distance import pdist
 
 from .._mne_private import coil_definitions, compensator
-from .._names import names_where
+from .._names import find_names, names_where
 from .._runtime import listed, log, warn
 from .._types import BoolArray, FloatArray, IntArray
 from .calibration import CalibrationInput, choose_source, cross_talk, fine_calibration
@@ -22,6 +23,7 @@ _COIL_BITS = 0xFFFF
 _SQUID_COILS = (FIFF.FIFFV_COIL_NM_122, *range(3000, 8000), *range(9000, 9200))
 _OFF_HEAD_METRES = 0.06
 _MIN_CHANNELS = 10
+_USUAL_MAG_SCALE = 100.0
 
 
 @dataclass(frozen=True)
@@ -31,7 +33,7 @@ class SensorOptions:
     calibration: CalibrationInput = None
     cross_talk: CalibrationInput = None
     ignore_ref: bool | None = None
-    mag_scale: float | str = 100.0
+    mag_scale: float | str | None = None
 
 
 @dataclass(frozen=True)
@@ -78,13 +80,17 @@ class Sensors:
         """Whether the sensors can touch the head, having no Dewar."""
         return not any(map(_is_squid, self.chs))
 
-    @property
-    def conditioner(self) -> FloatArray:
-        """Matrix from recorded good channels to scaled, decoupled readings."""
-        scale = np.diag(self.scale[self.good])
+    def condition(self, matrix: FloatArray) -> FloatArray:
+        """Turn a matrix for scaled, decoupled readings into one for recorded data."""
+        matrix = matrix * self.scale[self.good]
         if self.decoupler is None:
-            return scale
-        return scale @ self.decoupler[np.ix_(self.good, self.good)]
+            return matrix
+        return matrix @ self.decoupler[np.ix_(self.good, self.good)]
+
+    def conditioner(self, names: Sequence[str]) -> FloatArray:
+        """Return the matrix from the named channels to scaled, decoupled readings."""
+        pick = np.eye(len(names))[find_names(self.good_names, names)]
+        return self.condition(np.eye(len(pick))) @ pick
 
     def without(self, names: Collection[str]) -> "Sensors":
         """Return the sensors with more channels taken as bad."""
@@ -151,20 +157,22 @@ def _pick_usable(info: mne.Info, ignore_ref: bool | None) -> tuple[IntArray, lis
 
 
 def _mag_scale(
-    value: float | str, chs: list[dict[str, Any]], grads: BoolArray
+    value: float | str | None, chs: list[dict[str, Any]], by_baseline: bool
 ) -> float:
-    if value != "auto":
+    grads = [ch for ch in chs if ch["unit"] == FIFF.FIFF_UNIT_T_M]
+    if value is not None and value != "auto":
         return float(value)
-    if grads.all() or not grads.any():
-        return 100.0
-    coils = coil_definitions([chs[index] for index in np.flatnonzero(grads)])
-    baselines = {coil["base"] for coil in coils}
-    if len(baselines) != 1 or min(baselines) <= 0:
-        raise ValueError(
-            'mag_scale="auto" needs gradiometers of one baseline, and these have '
-            f"{sorted(baselines)} m. Pass a number, such as 100."
-        )
-    return float(1 / baselines.pop())
+    if (value is None and not by_baseline) or len(grads) in (0, len(chs)):
+        return _USUAL_MAG_SCALE
+    baselines = {coil["base"] for coil in coil_definitions(grads)}
+    if len(baselines) == 1 and min(baselines) > 0:
+        return float(1 / baselines.pop())
+    if value is None:
+        return _USUAL_MAG_SCALE
+    raise ValueError(
+        'mag_scale="auto" needs gradiometers of one baseline, and these have '
+        f"{sorted(baselines)} m. Pass a number, such as 100."
+    )
 
 
 def _compensation(info: mne.Info, picks: IntArray) -> FloatArray | None:
@@ -181,8 +189,10 @@ def _compensation(info: mne.Info, picks: IntArray) -> FloatArray | None:
     return compensator(info, grade)[np.ix_(picks, picks)]
 
 
-def read_sensors(info: mne.Info, options: SensorOptions) -> Sensors:
-    """Describe the MEG channels of a recording."""
+def read_sensors(
+    info: mne.Info, options: SensorOptions, by_baseline: bool = False
+) -> Sensors:
+    """Describe the MEG channels; ``by_baseline`` makes "auto" the default scale."""
     picks, unusable = _pick_usable(info, options.ignore_ref)
     if unusable:
         warn(
@@ -197,13 +207,14 @@ def read_sensors(info: mne.Info, options: SensorOptions) -> Sensors:
         if ch["coil_type"] in old_types and ch["cal"] > 3e-11:
             ch["coil_type"] = FIFF.FIFFV_COIL_VV_MAG_T3
     grads = np.array([ch["unit"] == FIFF.FIFF_UNIT_T_M for ch in chs])
-    mag_scale = _mag_scale(options.mag_scale, chs, grads)
+    mag_scale = _mag_scale(options.mag_scale, chs, by_baseline)
     scale = np.where(grads, 1.0, mag_scale)
     nominal = actual = channel_coils(chs)
 
     records: dict[str, Any] = {"sss_cal": {}, "sss_ctc": {}}
     if source := choose_source(options.calibration, info, "fine_calibration"):
-        fine = fine_calibration(source, chs, mag_scale)
+        stated_in = _USUAL_MAG_SCALE if options.mag_scale is None else mag_scale
+        fine = fine_calibration(source, chs, stated_in)
         actual, records["sss_cal"] = fine.coils, fine.record
         chs = [ch | {"loc": loc} for ch, loc in zip(chs, fine.locs, strict=True)]
         log("Using fine calibration")
@@ -229,3 +240,34 @@ def read_sensors(info: mne.Info, options: SensorOptions) -> Sensors:
         records=records,
     )
     return sensors.without(info["bads"])
+
+
+def check_same_array(
+    chs: Sequence[dict[str, Any]], info: mne.Info, what: str, strict: bool = False
+) -> None:
+    """Refuse a measurement whose channels of the same names are other sensors.
+
+    With ``strict``, also warn of sensors that have moved a little.
+    """
+    rows = find_names([ch["ch_name"] for ch in chs], info["ch_names"])
+    pairs = [
+        (ch, info["chs"][row]) for ch, row in zip(chs, rows, strict=True) if row >= 0
+    ]
+    differs = any(ours["unit"] != theirs["unit"] for ours, theirs in pairs)
+    placed = np.array([(a["loc"][:3], b["loc"][:3]) for a, b in pairs if _has_pose(b)])
+    # Distances between sensors do not depend on the frame. The limit lets sensors
+    # slide in their slots.
+    change = (
+        np.abs(pdist(placed[:, 0]) - pdist(placed[:, 1])) if len(placed) > 1 else [0]
+    )
+    if differs or np.median(change) > 0.025:
+        raise ValueError(
+            f"The sensors of the {what} have the expected names but other types or "
+            "positions. It is from another system or layout, or its positions are "
+            "not in metres; use one recorded with the same array."
+        )
+    if strict and np.max(change) > 0.002:
+        warn(
+            f"Sensors of the {what} have moved by up to {1e3 * np.max(change):.0f} mm "
+            "since the filter was fitted, which it does not know. Fit it again."
+        )

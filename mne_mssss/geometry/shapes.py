@@ -54,21 +54,21 @@ def fit_helmet_sphere(positions: FloatArray) -> tuple[FloatArray, float]:
     return centre, bounded
 
 
-def fit_spheroid(points: FloatArray, centre: FloatArray | None = None) -> Spheroid:
-    """Fit a prolate spheroid along any axis, about ``centre`` if that is given."""
+def fit_spheroid(points: FloatArray) -> Spheroid:
+    """Fit a prolate spheroid along any axis."""
     start, radius = fit_sphere(points)
     spread = np.linalg.eigh(np.cov(points.T))[1]
 
     def misfit(x: FloatArray) -> FloatArray:
         # On a spheroid the distances to the two foci add up to the long axis.
-        local = points - (x[4:] if centre is None else centre)
+        local = points - x[4:]
         foci = np.linalg.norm([local - x[:3], local + x[:3]], axis=-1)
         return foci.mean(axis=0) - x[3]
 
     fits = [
         least_squares(
             misfit,
-            np.r_[0.4 * radius * axis, radius, start if centre is None else []],
+            np.r_[0.4 * radius * axis, radius, start],
             xtol=1e-12,
             ftol=1e-12,
             gtol=1e-14,
@@ -81,7 +81,7 @@ def fit_spheroid(points: FloatArray, centre: FloatArray | None = None) -> Sphero
     across = np.eye(3) - np.outer(long_axis, long_axis)
     wide_axis = np.linalg.eigh(across @ np.cov(points.T) @ across)[1][:, -1]
     return Spheroid(
-        centre=x[4:] if centre is None else centre,
+        centre=x[4:],
         axes=np.c_[wide_axis, np.cross(long_axis, wide_axis), long_axis],
         major=float(x[3]),
         minor=float(np.sqrt(max(x[3] ** 2 - focus**2, 0.0))),

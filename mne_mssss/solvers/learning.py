@@ -56,6 +56,8 @@ class LearnedModel:
         EXTERNAL or ARTEFACT.
     noise : array, shape (n_channels,)
         Variance of each sensor.
+    outside : array, shape (n_channels, n_patterns)
+        A square root of R.
     disturbance : array, shape (n_channels, n_channels)
         R + N.
     n_independent : float
@@ -66,6 +68,7 @@ class LearnedModel:
     interference: FloatArray
     kinds: IntArray
     noise: FloatArray
+    outside: FloatArray
     disturbance: FloatArray
     n_independent: float
 
@@ -225,12 +228,16 @@ def learn_covariances(
         (sample, excess),
     )[:, : len(kinds)]
     interference = patterns[:, kinds != BRAIN]
+    harmonics = [
+        r * np.sqrt(p / np.sum(r**2)) for r, p in zip(roots, ambient, strict=True)
+    ]
     return LearnedModel(
         amplitudes=regions.amplitudes(power),
         strong=patterns[:, kinds == BRAIN],
         interference=interference,
         kinds=kinds[kinds != BRAIN],
         noise=noise,
+        outside=np.hstack([*harmonics, known, interference]),
         disturbance=interference @ interference.T + steady + diagonal,
         n_independent=excess.n_independent,
     )

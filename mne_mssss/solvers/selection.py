@@ -16,11 +16,10 @@ _SENSOR_NOISE = 5e-13 / 20  # T/m/√Hz, as calibrated against MaxFilter
 
 
 def harmonic_power(count: int) -> FloatArray:
-    """Return the power that random brain currents put in each moment."""
+    """Return the power that random currents on a sphere put in each moment."""
     degree = harmonic_degrees(count)
     power = _CURRENT_DENSITY**2 * _BRAIN_RADIUS ** (2 * degree + 4)
-    power *= degree / ((2 * degree + 1) ** 2 * (degree + 1))
-    return np.where(harmonic_azimuths(count) == 0, power / 2, power)
+    return power * degree / ((2 * degree + 1) ** 2 * (degree + 1))
 
 
 def select_informative(
@@ -43,9 +42,10 @@ def select_informative(
     norms = column_norms(basis)
     # With S = QR, the rows of R⁻¹ are those of S⁺ up to a rotation, and their
     # lengths are the noise in each moment.
-    corner = np.linalg.qr(basis / norms, mode="r")[-count:, -count:]
+    corner = np.asarray(np.linalg.qr(basis / norms, mode="r"))[-count:, -count:]
     duals = np.linalg.inv(corner) / norms[-count:, np.newaxis]
     signal = harmonic_power(count) / _SENSOR_NOISE**2
+    signal[harmonic_azimuths(count) == 0] /= 2  # as MaxFilter normalises them
     kept, dropped, information = np.arange(count), [], []
     while len(kept):
         noise = np.einsum("ij,ij->i", duals, duals)

@@ -1,0 +1,298 @@
+"""Applying a fitted filter to MNE's objects, matching channels by name."""
+
+import copy
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import mne
+import numpy as np
+from mne.io.constants import FIFF
+
+from ._mne_private import forward_matrices, set_info
+from ._names import find_names, names_where
+from ._runtime import listed, warn
+from ._types import BoolArray, FloatArray
+from .fitting.model import Decomposition
+from .fitting.summary import State
+from .geometry.sensors import check_same_array
+from .header import check_unprocessed, touches_meg
+from .noise.covariance import check_covariance
+from .processing.bands import BandSplitter
+from .processing.output import deliver, readable
+from .processing.recording import open_recording
+from .processing.spans import BLOCK_SAMPLES, blocks
+from .processing.stream import Plan, Projection
+from .solvers.pinv import pseudo_inverse
+
+_SAME_POSE_METRES = 0.002
+
+
+def channel_names(state: State) -> list[str]:
+    """Return the names of the channels that the operator writes."""
+    return [ch["ch_name"] for ch in state.header.chs]
+
+
+def project_part(state: State, band: Decomposition, part: str) -> Projection:
+    """Return the filter for the internal, external or residual part."""
+    if part == "internal":
+        return band.projection
+    k, good = band.recon.shape[1], state.good
+    offset = np.zeros(len(band.unmix)) if band.offset is None else band.offset
+    if part == "external":
+        return Projection(band.patterns[:, k:], band.unmix[k:], offset[k:])
+    decoupled = (
+        np.eye(good.sum())
+        if state.decoupler is None
+        else state.decoupler[good][:, good]
+    )
+    rest = decoupled - band.patterns[good] @ band.unmix
+    return Projection(np.eye(len(good))[:, good], rest, -band.patterns[good] @ offset)
+
+
+def _predictor(
+    state: State, band: Decomposition, lost: BoolArray, inside_only: bool
+) -> FloatArray:
+    """Return the matrix from the remaining good channels to all good channels."""
+    scale = state.scale[state.good]
+    patterns = band.patterns[state.good] * scale[:, np.newaxis]
+    if inside_only:
+        patterns = patterns[:, : band.recon.shape[1]]
+    matrix = np.eye(len(lost))[:, ~lost]
+    matrix[lost] = patterns[lost] @ pseudo_inverse(patterns[~lost])
+    return matrix * scale[~lost] / scale[:, np.newaxis]
+
+
+def _match(
+    state: State, names: Sequence[str], bads: Sequence[str], what: str
+) -> tuple[list[str], BoolArray]:
+    """Return the channels to read, and which good channels must be predicted."""
+    good = names_where(channel_names(state), state.good)
+    absent = find_names(good, names) < 0
+    is_ref = np.array([ch["kind"] == FIFF.FIFFV_REF_MEG_CH for ch in state.header.chs])
+    # MNE's forward solutions never hold the reference sensors.
+    missing = absent & ~(is_ref[state.good] & (what == "forward solution"))
+    if missing.any():
+        raise ValueError(
+            f"The {what} lacks channels that the operator reads: "
+            f"{listed(names_where(good, missing))}. Apply it before picking "
+            "channels, or fit it with these marked bad."
+        )
+    marked = (find_names(good, bads) >= 0) & ~absent
+    if marked.sum() > len(good) / 10:
+        raise ValueError(
+            f"The {what} marks {marked.sum()} channels bad that the operator reads: "
+            f"{listed(names_where(good, marked))}. Fit it with these marked bad."
+        )
+    if marked.any():
+        warn(
+            f"{listed(names_where(good, marked))} are bad in the {what} but were good "
+            "when the operator was fitted. They are predicted from the others; for "
+            "the same filter on both, fit with these marked bad."
+        )
+    lost = absent | marked
+    return names_where(good, ~lost), lost
+
+
+def _check_no_strangers(state: State, info: mne.Info, what: str) -> None:
+    picks = mne.pick_types(info, meg=True, ref_meg=False, exclude=[])
+    names = [info["ch_names"][pick] for pick in picks]
+    unknown = find_names(names, channel_names(state) + state.header.unusable) < 0
+    if unknown.any():
+        raise ValueError(
+            f"The {what} has MEG channels that the operator does not know: "
+            f"{listed(names_where(names, unknown))}. They would stay unfiltered; drop "
+            "them, or fit the operator with them."
+        )
+    check_same_array(state.header.chs, info, what, strict=True)
+
+
+def _distance(first: FloatArray, second: FloatArray) -> float:
+    """Return how far a point 7 cm from the origin can move between two poses."""
+    change = first - second
+    return float(
+        np.linalg.norm(change[:3, 3]) + 0.07 * np.linalg.norm(change[:3, :3], 2)
+    )
+
+
+def _check_pose(state: State, info: mne.Info, what: str) -> None:
+    if state.pose is None or info["dev_head_t"] is None:
+        return
+    if (
+        shift := _distance(state.pose, info["dev_head_t"]["trans"])
+    ) > _SAME_POSE_METRES:
+        message = (
+            f"The head in the {what} is up to {1e3 * shift:.0f} mm from where it was "
+            "when the operator was fitted. Fit an operator for this position."
+        )
+        if state.header.destination is not None:
+            raise ValueError(f"{message} Moving it to the destination would go wrong.")
+        warn(message)
+
+
+def check_grade(state: State, info: mne.Info, what: str) -> None:
+    """Refuse CTF data at another compensation grade than the operator's."""
+    grades = {
+        ch["coil_type"] >> 16
+        for ch in state.header.chs
+        if ch["kind"] == FIFF.FIFFV_MEG_CH
+    }
+    if {info.compensation_grade or 0} != grades:
+        raise ValueError(
+            f"The {what} is at another compensation grade than the operator. Call "
+            f"apply_gradient_compensation({min(grades)}) on it first."
+        )
+
+
+def _adapt(
+    state: State,
+    band: Decomposition,
+    projection: Projection,
+    lost: BoolArray,
+    inside_only: bool = False,
+) -> Projection:
+    if not lost.any():
+        return projection
+    predictor = _predictor(state, band, lost, inside_only)
+    return projection._replace(unmix=projection.unmix @ predictor)
+
+
+def _prepare_data(
+    state: State, inst: Any, part: str
+) -> tuple[list[str], list[Projection]]:
+    """Check data; return the channels to read and each band's filter for them."""
+    what = "data"
+    check_unprocessed(inst.info, what=what)
+    read, lost = _match(state, inst.ch_names, inst.info["bads"], what)
+    _check_no_strangers(state, inst.info, what)
+    _check_pose(state, inst.info, what)
+    check_grade(state, inst.info, what)
+    projections = [
+        _adapt(state, b, project_part(state, b, part), lost) for b in state.bands
+    ]
+    if (
+        getattr(inst, "baseline", None) is not None
+        or inst.info["highpass"] > state.highpass
+    ):
+        # The mean that Foster's offset restores has been taken out of these data.
+        projections = [projection._replace(offset=None) for projection in projections]
+    return read, projections
+
+
+def _skipped(state: State) -> Any:
+    return state.parameters["skip_by_annotation"]
+
+
+def apply_to_data(state: State, inst: Any, part: str, preload: bool) -> Any:
+    """Filter Raw, Epochs or Evoked."""
+    inst = readable(inst, preload)
+    read, projections = _prepare_data(state, inst, part)
+    rows = find_names(channel_names(state), inst.ch_names)
+    plan = Plan(
+        recording=open_recording(inst, read, _skipped(state)),
+        written=rows[rows >= 0],
+        still=[p._replace(recon=p.recon[rows >= 0]) for p in projections],
+        bands=BandSplitter(state.edges, inst.info["sfreq"]),
+    )
+    info = inst.info.copy()
+    if part == "internal":
+        spatial: dict[str, Any] = state.header.max_info | {"max_st": {}}
+        info = replace(state.header, max_info=spatial).applied_to(inst.info)
+    return deliver(inst, plan, info, preload)
+
+
+def moments_of(state: State, inst: Any, part: str) -> FloatArray:
+    """Return the moments of Raw, Epochs or Evoked, with time last."""
+    inst = readable(inst, preload=True)
+    read, (projection,) = _prepare_data(state, inst, part)
+    recording = open_recording(inst, read, _skipped(state))
+    moments = np.empty((len(projection.unmix), recording.n_times))
+    for start, stop in blocks([(0, recording.n_times)], BLOCK_SAMPLES):
+        moments[:, start:stop] = projection.moments(recording.good(start, stop))
+    for start, stop in recording.gaps:
+        moments[:, start:stop] = np.nan
+    if isinstance(inst, mne.BaseEpochs):
+        return moments.reshape(len(moments), len(inst), -1).swapaxes(0, 1)
+    return moments
+
+
+def apply_to_covariance(state: State, cov: mne.Covariance, part: str) -> mne.Covariance:
+    """Return W C Wᵀ; the reconstructed channels are added if it lacks them."""
+    own, names = channel_names(state), list(cov["names"])
+    if any(proj["active"] and touches_meg(proj, own) for proj in cov["projs"]):
+        raise RuntimeError(
+            "The covariance was computed with MEG projectors applied. Compute it from "
+            "data read with proj=False."
+        )
+    read, lost = _match(state, names, cov["bads"], "covariance")
+    band = state.bands[0]
+    projection = _adapt(state, band, project_part(state, band, part), lost)
+    data = np.diag(cov["data"]) if cov["data"].ndim == 1 else cov["data"]
+    columns = find_names(read, names)
+    check_covariance(data[np.ix_(columns, columns)], "covariance")
+    absent = find_names(own, names) < 0
+    after = names + names_where(own, absent)
+    order = find_names(after, state.all_names)
+    if absent.any() and (order >= 0).all():
+        after = [after[index] for index in np.argsort(order)]
+    others = [name for name in names if find_names([name], own)[0] < 0]
+    source = np.r_[columns, find_names(others, names)]
+    matrix = np.zeros((len(after), len(source)))
+    matrix[find_names(own, after), : len(read)] = projection.recon @ projection.unmix
+    matrix[find_names(others, after), len(read) :] = np.eye(len(others))
+    filtered = matrix @ data[np.ix_(source, source)] @ matrix.T
+    passed = names_where(others, find_names(others, state.header.unusable) >= 0)
+    return mne.Covariance(
+        (filtered + filtered.T) / 2,
+        after,
+        bads=[name for name in others if name in cov["bads"] or name in passed],
+        projs=[copy.deepcopy(p) for p in cov["projs"] if not touches_meg(p, own)],
+        nfree=cov["nfree"],
+        method=cov.get("method"),
+        verbose="error",
+    )
+
+
+def apply_to_forward(state: State, forward: mne.Forward, part: str) -> mne.Forward:
+    """Filter each source's field, for a head where it was recorded or moved to."""
+    what, info, names = "forward solution", forward["info"], forward["sol"]["row_names"]
+    if forward.get("maxwell_filtered"):
+        raise RuntimeError(
+            "This forward solution is filtered already. Use it as it is."
+        )
+    read, lost = _match(state, names, [], what)
+    _check_no_strangers(state, info, what)
+    band, destination = state.bands[0], state.header.destination
+    projection = project_part(state, band, part)
+    pose = info["dev_head_t"]["trans"]
+    if (
+        state.unmix_at_destination is not None
+        and part == "internal"
+        and destination is not None
+        and _distance(pose, destination) < 1e-4
+    ):
+        projection = projection._replace(unmix=state.unmix_at_destination[0])
+    else:
+        _check_pose(state, info, what)
+    projection = _adapt(state, band, projection, lost, inside_only=True)
+    rows, columns = find_names(channel_names(state), names), find_names(read, names)
+    matrix = projection.recon[rows >= 0] @ projection.unmix
+    out = forward.copy()
+    for gain, source in zip(
+        forward_matrices(out), forward_matrices(forward), strict=True
+    ):
+        if not np.isfinite(source[columns]).all():
+            raise ValueError(
+                "The forward solution has non-finite entries. Compute it again."
+            )
+        gain[rows[rows >= 0]] = matrix @ source[columns]
+    written = {names[row] for row in rows if row >= 0}
+    passed = names_where(names, find_names(names, state.header.unusable) >= 0)
+    bads = [name for name in info["bads"] if name not in written]
+    set_info(out["info"], bads=list(dict.fromkeys(bads + passed)))
+    if destination is not None:
+        set_info(
+            out["info"], dev_head_t=mne.Transform("meg", "head", destination.copy())
+        )
+    out["maxwell_filtered"] = True
+    return out

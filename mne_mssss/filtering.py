@@ -1,0 +1,363 @@
+"""The entry points, and the presets that ``method`` names."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import mne
+from numpy.typing import ArrayLike
+
+from ._runtime import log, running
+from ._types import PathLike, Verbose
+from .execution import check_input, execute
+from .fitting.fit import fit_filter
+from .fitting.summary import summarise
+from .geometry.coils import move
+from .geometry.head import Anatomy, find_head
+from .geometry.poses import recorded_pose
+from .geometry.sensors import SensorOptions, read_sensors
+from .geometry.spheres import MAX_ORIGINS, SphereFit, cover_brain
+from .operator import MaxwellOperator
+from .options import Options, check_choice, check_count, group_arguments
+from .processing.output import DATA_TYPES, readable
+
+# The basis, the solver, and whether an empty room is required.
+PRESETS = {
+    "sss": ("spherical", "pinv", False),
+    "esss": ("spherical", "pinv", True),
+    "msss": ("multi", "pinv", False),
+    "spheroidal": ("spheroidal", "pinv", False),
+    "iterative": ("spherical", "iterative", False),
+    "foster": ("spherical", "foster", False),
+    "auto": ("leadfield", "learned", False),
+}
+
+
+def resolve_options(arguments: Mapping[str, Any]) -> Options:
+    """Fill in the parts that ``method`` names, and check all arguments."""
+    given = dict(arguments)
+    method = given.pop("method", "sss")
+    check_choice("method", method, PRESETS)
+    basis, solver, needs_room = PRESETS[method]
+    for name, part in (("basis", basis), ("solver", solver)):
+        given[name] = part if given.get(name) is None else given[name]
+    options = group_arguments(method, given)
+    extension = options.extension
+    has_patterns = extension.extended_proj or extension.ext_patterns is not None
+    if needs_room and extension.empty_room is None and not has_patterns:
+        raise ValueError(
+            f'method="{method}" learns the interference from an empty room. Pass a '
+            "Raw, a Covariance or a path as empty_room=."
+        )
+    return options
+
+
+def uses_empty_room(arguments: Mapping[str, Any]) -> bool:
+    """Tell whether a filter has a use for an empty room, short of becoming eSSS."""
+    _, solver, needs_room = PRESETS.get(arguments.get("method", "sss"), ("", "", False))
+    solver = arguments.get("solver") or solver
+
+    def given(*names: str) -> bool:
+        return any(arguments.get(name) is not None for name in names)
+
+    as_noise = solver == "foster" and not given("noise_cov", "baseline", "noise_ratio")
+    asked = given("n_room_components", "room_bands")
+    return needs_room or as_noise or asked or solver == "learned"
+
+
+def _check_type(inst: object, types: tuple[type, ...], names: str) -> None:
+    if not isinstance(inst, types):
+        raise TypeError(
+            f"Expected {names}, not {type(inst).__name__}. Read a file first, for "
+            "example with mne.io.read_raw."
+        )
+
+
+def maxwell_filter_extended(
+    raw: Any,
+    *,
+    method: str = "sss",
+    origin: ArrayLike | str = "auto",
+    int_order: int | Sequence[int] | None = None,
+    ext_order: int | None = None,
+    calibration: PathLike | dict[str, Any] | bool | None = None,
+    cross_talk: PathLike | dict[str, Any] | bool | None = None,
+    st_duration: float | None = None,
+    st_correlation: float = 0.98,
+    coord_frame: str | None = None,
+    destination: Any = None,
+    regularize: str | None = "in",
+    ignore_ref: bool | None = None,
+    bad_condition: str | None = None,
+    head_pos: ArrayLike | PathLike | None = None,
+    st_fixed: bool = True,
+    st_only: bool = False,
+    mag_scale: float | str | None = None,
+    skip_by_annotation: str | Sequence[str] = ("edge", "bad_acq_skip"),
+    extended_proj: Sequence[mne.Projection] = (),
+    st_overlap: bool = True,
+    mc_interp: str = "hann",
+    basis: str | None = None,
+    ext_basis: str = "spherical",
+    solver: str | None = None,
+    threshold: float | None = None,
+    forward: mne.Forward | PathLike | None = None,
+    bem: Any = None,
+    trans: mne.Transform | PathLike | None = None,
+    subject: str | None = None,
+    subjects_dir: PathLike | None = None,
+    empty_room: mne.io.BaseRaw | mne.Covariance | PathLike | None = None,
+    n_room_components: int | None = None,
+    room_bands: ArrayLike | None = None,
+    n_band_components: int | None = None,
+    ext_patterns: Any = None,
+    n_sweeps: int | None = None,
+    noise_cov: mne.Covariance | PathLike | None = None,
+    noise_diag: bool | None = None,
+    baseline: tuple[float | None, float | None] | None = None,
+    noise_ratio: float | None = None,
+    prior: mne.Dipole | mne.Forward | PathLike | None = None,
+    shrinkage: float | None = None,
+    band_edges: ArrayLike | None = None,
+    preload: bool = True,
+    return_operator: bool = False,
+    verbose: Verbose = None,
+) -> Any:
+    """Separate the fields of the brain from interference and sensor noise.
+
+    Every argument of :func:`mne.preprocessing.maxwell_filter` has the same meaning
+    here. Where a default is None, MNE's value is used if the recording allows it,
+    and a suitable one is chosen and logged if not.
+
+    Parameters
+    ----------
+    raw : Raw | Epochs | Evoked
+        The data, with bad channels marked. They are not modified.
+    method : str
+        ``"sss"``, ``"esss"``, ``"msss"``, ``"spheroidal"``, ``"iterative"``,
+        ``"foster"`` or ``"auto"``: a preset for ``basis`` and ``solver``.
+    origin : array-like, shape (3,) or (n_origins, 3) | ``"auto"``
+        In metres, in ``coord_frame``. The multi-origin basis takes 2 to 8.
+        ``"auto"`` fits them to the head.
+    int_order : int | list of int | None
+        Order of the internal expansion, up to 20, or an order for each origin.
+        Usually 8.
+    ext_order : int | None
+        Order of the external expansion; usually 3. With 0 the basis is internal only.
+    calibration : path-like | dict | bool | None
+        Fine calibration. None uses the one in the recording, if there is one; True
+        requires that one; False uses none.
+    cross_talk : path-like | dict | bool | None
+        Cross-talk correction, chosen in the same way.
+    st_duration : float | None
+        Length of the tSSS windows in seconds. None turns tSSS off.
+    st_correlation : float
+        tSSS removes time courses that correlate this much between the internal
+        signal and the residual.
+    coord_frame : ``"head"`` | ``"meg"`` | None
+        The frame of ``origin``. None is the head frame, if the recording has one.
+    destination : path-like | array-like, shape (3,) | Transform | None
+        The head position to reconstruct the data at.
+    regularize : ``"in"`` | ``"in_argmax"`` | None
+        Whether to drop internal patterns that carry more noise than signal.
+        ``"in_argmax"`` follows MaxFilter 2.2 for the spherical basis.
+    ignore_ref : bool | None
+        Whether to pass reference sensors through. None uses those that can be used.
+    bad_condition : ``"error"`` | ``"warning"`` | ``"info"`` | ``"ignore"`` | None
+        What to do if the basis has a condition number of 1000 or more. None lowers
+        an ``int_order`` that you left out, and otherwise raises an error.
+    head_pos : array, shape (n_positions, 10) | path-like | None
+        Head positions for movement compensation, or their ``.pos`` file.
+    st_fixed : bool
+        Whether tSSS comes before movement compensation, at each window's mean
+        position.
+    st_only : bool
+        Whether to apply the temporal projection alone.
+    mag_scale : float | ``"auto"`` | None
+        Weight of magnetometers against gradiometers. ``"auto"`` is one over the
+        gradiometers' baseline. None is 100, or ``"auto"`` for the iterative solver.
+    skip_by_annotation : str | list of str
+        Annotations that break the recording. Data under them pass unfiltered.
+    extended_proj : list of Projection
+        Patterns to add to the external basis.
+    st_overlap : bool
+        Whether tSSS windows overlap by half.
+    mc_interp : ``"hann"`` | ``"linear"`` | ``"zero"``
+        How the filter passes from one head position to the next.
+    basis : ``"spherical"`` | ``"multi"`` | ``"spheroidal"`` | ``"leadfield"`` | None
+        The internal basis, in place of the preset's.
+    ext_basis : ``"spherical"`` | ``"spheroidal"``
+        The external harmonics.
+    solver : ``"pinv"`` | ``"iterative"`` | ``"foster"`` | ``"learned"`` | None
+        The solver, in place of the preset's.
+    threshold : float | None
+        For the multi-origin and lead-field bases: keep exactly the singular vectors
+        down to this fraction of the first (0.005 in the paper). None chooses the
+        patterns from the array.
+    forward : Forward | path-like | None
+        The brain's lead fields, for the lead-field basis and for ``"auto"``. Without
+        it they are computed for a spherical conductor.
+    bem : ConductorModel | path-like | list | None
+        The subject's inner skull, and the scalp if you have it: surfaces, or their
+        files. Without it a template is fitted to the digitisation or to the sensors.
+    trans : Transform | path-like | None
+        The head-to-MRI transform, for ``bem`` or ``subject``.
+    subject : str | None
+        A FreeSurfer subject whose ``bem`` folder has the surfaces.
+    subjects_dir : path-like | None
+        FreeSurfer's folder of subjects.
+    empty_room : Raw | Covariance | path-like | None
+        A measurement without a subject. It extends the external basis (eSSS), or is
+        the noise of Foster's inverse, or tells ``"auto"`` of the interference.
+        Channels that are bad in it are reconstructed in the output.
+    n_room_components : int | None
+        How many of its principal components extend the basis. None is 8, or 0 if the
+        solver uses the empty room itself.
+    room_bands : list of tuple | None
+        Bands ``(low, high)`` of the empty room, in Hz, that give further
+        components (eSSS′).
+    n_band_components : int | None
+        How many from each band; 3 if None.
+    ext_patterns : Projection | ICA | array | list | None
+        More patterns for the external basis: projectors, the excluded components of
+        an ICA, or columns in SI units with a row for each MEG channel.
+    n_sweeps : int | None
+        Sweeps of the iterative solver; 10 if None.
+    noise_cov : Covariance | path-like | ``"otp"`` | ``"sns"`` | ``"baseline"`` | None
+        The noise of Foster's inverse, in single trials. None is the baseline if one
+        is given, else the empty room, else ``"otp"``.
+    noise_diag : bool | None
+        Whether to use only the diagonal of that noise.
+    baseline : tuple | None
+        ``(tmin, tmax)`` of the baseline in seconds: from the start of a Raw, or within
+        each epoch, where the default is everything up to 0.
+    noise_ratio : float | None
+        The ratio r of noise to signal for the minimum-information form of Foster's
+        inverse, which needs no covariances.
+    prior : Dipole | Forward | path-like | None
+        Known sources, from which Foster's inverse takes the internal moments'
+        covariance. Activity elsewhere is suppressed.
+    shrinkage : float | None
+        For ``"auto"``. At 1, the default, the error is least and weak patterns
+        shrink. At 0 brain patterns have unit gain, and more noise remains.
+    band_edges : array-like | None
+        For ``"auto"``: frequencies in Hz that divide the data into bands, each with
+        its own filter.
+    preload : bool
+        If False, return a Raw that filters on demand, in bounded memory.
+    return_operator : bool
+        Whether to return the operator too.
+    verbose : bool | str | int | None
+        MNE's log level for this call.
+
+    Returns
+    -------
+    clean : Raw | Epochs | Evoked
+        The filtered data. ``mne.compute_rank(clean, rank="info")`` gives their rank.
+    operator : MaxwellOperator
+        Only if ``return_operator`` is True.
+
+    Notes
+    -----
+    Foster's inverse, the iterative solver and ``"auto"`` shrink weak field patterns.
+    For source estimates, apply the operator to the forward model as well.
+    """
+    arguments = dict(locals())
+    for name in ("raw", "preload", "return_operator", "verbose"):
+        del arguments[name]
+    _check_type(raw, DATA_TYPES, "Raw, Epochs or Evoked")
+    options = resolve_options(arguments)
+    if st_only and return_operator:
+        raise ValueError(
+            "st_only=True applies no spatial filter, so it has no operator."
+        )
+    with running(verbose):
+        log(f"Maxwell filtering with method={method!r}")
+        trajectory = check_input(raw, options.time)
+        inst = readable(raw, preload)
+        clean, state = execute(
+            inst, fit_filter(inst, options, trajectory), trajectory, preload
+        )
+    return (clean, MaxwellOperator(state)) if return_operator else clean
+
+
+def fit_maxwell_operator(
+    inst: Any, *, method: str = "sss", verbose: Verbose = None, **kwargs: Any
+) -> MaxwellOperator:
+    """Fit a Maxwell filter without applying it.
+
+    Parameters
+    ----------
+    inst : Raw | Epochs | Evoked | Info
+        An Info is enough unless the solver learns from the data, as those of
+        ``"foster"`` and ``"auto"`` do.
+    method : str
+        The preset.
+    verbose : bool | str | int | None
+        MNE's log level for this call.
+    **kwargs
+        The arguments of :func:`maxwell_filter_extended`. The operator is spatial,
+        so those of tSSS do not change it.
+
+    Returns
+    -------
+    operator : MaxwellOperator
+        The same as ``return_operator=True`` gives.
+    """
+    _check_type(inst, (*DATA_TYPES, mne.Info), "Raw, Epochs, Evoked or Info")
+    options = resolve_options(kwargs | {"method": method})
+    if options.time.st_only:
+        raise ValueError(
+            "st_only=True applies no spatial filter, so it has no operator."
+        )
+    with running(verbose):
+        trajectory = check_input(inst, options.time)
+        inst = readable(inst, preload=True)
+        fit = fit_filter(inst, options, trajectory)
+        return MaxwellOperator(summarise(fit, fit.scene.info, window=None))
+
+
+def fit_spheres(
+    info: mne.Info,
+    n_spheres: int = 2,
+    *,
+    bem: Any = None,
+    trans: mne.Transform | PathLike | None = None,
+    subject: str | None = None,
+    subjects_dir: PathLike | None = None,
+    verbose: Verbose = None,
+) -> SphereFit:
+    """Find spheres that cover the brain, inside the scalp and clear of the sensors.
+
+    The head is the subject's anatomy if that is given, else a template fitted to
+    the digitisation, else a template fitted to the sensors.
+
+    Parameters
+    ----------
+    info : Info
+        The measurement info.
+    n_spheres : int
+        How many, from 1 to 8.
+    bem : ConductorModel | path-like | list | None
+        The inner skull, and the scalp if you have it: surfaces, or their files.
+    trans : Transform | path-like | None
+        The head-to-MRI transform, for ``bem`` or ``subject``.
+    subject : str | None
+        A FreeSurfer subject whose ``bem`` folder has the surfaces.
+    subjects_dir : path-like | None
+        FreeSurfer's folder of subjects.
+    verbose : bool | str | int | None
+        MNE's log level for this call.
+
+    Returns
+    -------
+    spheres : SphereFit
+        Pass its ``origins`` as ``origin`` with ``method="msss"``.
+    """
+    _check_type(info, (mne.Info,), "an Info, such as raw.info")
+    check_count("n_spheres", n_spheres, 1, MAX_ORIGINS)
+    with running(verbose):
+        sensors = read_sensors(info, SensorOptions(calibration=False, cross_talk=False))
+        positions = move(recorded_pose(info), sensors.positions)
+        anatomy = Anatomy(bem, trans, subject, subjects_dir)
+        head = find_head(info, positions, sensors.on_scalp, anatomy)
+        return cover_brain(head, positions, n_spheres)

@@ -1,0 +1,1 @@
+"""Putting bases and a solver together for one recording."""

@@ -1,0 +1,229 @@
+"""The filter whose covariances are learned from the recording."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from .._linalg import eigh_descending, orthonormal, to_correlation
+from .._names import names_where
+from .._runtime import listed, log, warn
+from .._types import FloatArray
+from ..bases.basis import Basis
+from ..solvers.attribution import EXTERNAL
+from ..solvers.excess import SampleCovariance, factor_model, whitener
+from ..solvers.learning import LearnedModel, SourcePrior, learn_covariances
+from ..solvers.pinv import pseudo_inverse
+from ..solvers.truncation import gain_by_depth
+from ..solvers.wiener import visible_components, wiener_inverse
+from .evidence import Evidence
+from .external import External
+from .model import SpatialModel
+from .scene import Scene
+from .sources import explain
+
+_SUSPECT_RATIO = 3.5
+
+
+@dataclass(frozen=True)
+class Findings:
+    """What ``method="auto"`` found in one frequency band.
+
+    Attributes
+    ----------
+    patterns : array, shape (n_channels, n_components)
+        The field of each interference component at its rms strength, in SI units,
+        with a row for each of the operator's ``ch_names``. Zero on bad channels.
+    strengths : array, shape (n_components,)
+        Each component's rms over the good channels, in T. Gradiometer readings
+        are divided by ``mag_scale``.
+    kinds : list of str
+        ``"external"``, ``"artefact"`` (like no magnetic field) or ``"empty room"``.
+    noise : array, shape (n_channels,)
+        Each sensor's own rms noise, in SI units. NaN on bad channels.
+    suspect_channels : list of str
+        Channels with over 3.5 times the median noise of their type.
+    depths : array, shape (n_depths,)
+        Depths under the scalp, in metres.
+    gains : array, shape (n_depths,)
+        The median gain of the filter for a source at each depth.
+    n_independent : float
+        The estimated number of independent samples.
+    """
+
+    patterns: FloatArray
+    strengths: FloatArray
+    kinds: list[str]
+    noise: FloatArray
+    suspect_channels: list[str]
+    depths: FloatArray
+    gains: FloatArray
+    n_independent: float
+
+
+def _removed_directions(scene: Scene, sample: SampleCovariance) -> FloatArray:
+    """Return the scaled patterns that were projected out before we got the data."""
+    n = len(sample.cov)
+    correlation, deviation = to_correlation(sample.cov)
+    values, vectors = eigh_descending(correlation)
+    # Too few samples also leave directions empty, but other ones in each half.
+    half = np.linalg.eigvalsh(
+        (sample.cov + sample.error) / np.outer(deviation, deviation)
+    )
+    logs = np.log10(np.maximum(values / values[0], 1e-17))
+    rank = int(np.argmax(-np.diff(logs) * (logs[1:] < -11))) + 1
+    gap = logs[rank - 1] - logs[rank]
+    in_half = np.sum(half > values[0] * 10 ** (logs[rank] + gap / 2))
+    if (
+        logs[rank] >= -11
+        or gap < 2
+        or in_half < rank
+        or sample.n_samples < 2 * rank + 4
+    ):
+        return np.zeros((n, 0))
+    if n - rank > n // 4:
+        raise ValueError(
+            f"The data have rank {rank} on {n} channels, too low to tell brain from "
+            "noise: they were filtered before, or simulated without sensor noise. "
+            'Start from the unprocessed recording, or use method="sss".'
+        )
+    log(
+        f"The data have rank {rank} on {n} channels: ignoring the {n - rank} missing"
+        " directions"
+    )
+    # A projector is orthogonal in SI units, which fixes what it removed.
+    matrix = scene.sensors.conditioner(scene.sensors.good_names)
+    return orthonormal(
+        matrix @ matrix.T @ (vectors[:, rank:] / deviation[:, np.newaxis])
+    )
+
+
+def _solve(
+    internal: FloatArray, external: FloatArray, whiten: FloatArray, shrinkage: float
+) -> FloatArray:
+    unmix = wiener_inverse(internal, whiten, shrinkage)
+    rest = whiten - whiten @ internal @ unmix
+    return np.vstack([unmix, (whiten @ external).T @ rest])
+
+
+def _findings(
+    scene: Scene, learned: LearnedModel, room: FloatArray, model: SpatialModel
+) -> Findings:
+    sensors = scene.sensors
+    internal, leads = (
+        model.patterns(scene.pose)[0][sensors.good],
+        scene.leads[sensors.good],
+    )
+    moments = model.solve(internal, np.zeros((len(leads), 0))) @ leads
+    depths, gains, _ = gain_by_depth(
+        leads, internal @ moments, scene.head.depth(scene.sources.positions)
+    )
+    found = np.c_[learned.interference, room]
+    kinds = ["external" if kind == EXTERNAL else "artefact" for kind in learned.kinds]
+    kinds += ["empty room"] * room.shape[1]
+    order = np.argsort(-np.linalg.norm(found, axis=0))
+    patterns = np.zeros((len(sensors.good), len(order)))
+    patterns[sensors.good] = found[:, order]
+    noise = np.full(len(sensors.good), np.nan)
+    noise[sensors.good] = np.sqrt(learned.noise)
+    types = np.array([ch["coil_type"] for ch in sensors.chs])
+    suspect = np.zeros(len(noise), bool)
+    for kind in np.unique(types[sensors.good]):
+        alike = (types == kind) & sensors.good
+        suspect[alike] = noise[alike] > _SUSPECT_RATIO * np.median(noise[alike])
+    return Findings(
+        patterns=patterns / sensors.scale[:, np.newaxis],
+        strengths=np.sqrt(np.mean(found[:, order] ** 2, axis=0)) / sensors.scale.max(),
+        kinds=[kinds[index] for index in order],
+        noise=noise / sensors.scale,
+        suspect_channels=names_where(sensors.names, suspect),
+        depths=depths,
+        gains=gains,
+        n_independent=learned.n_independent,
+    )
+
+
+def _report(findings: Findings, n_good: int) -> None:
+    log(f"Found {len(findings.kinds)} interference components")
+    if findings.suspect_channels:
+        log(f"Noisy channels, given little weight: {listed(findings.suspect_channels)}")
+    if findings.n_independent < 5 * n_good:
+        warn(
+            f"The data have about {findings.n_independent:.0f} independent samples, few"
+            f" for {n_good} channels, so the filter leans on its prior and may miss"
+            " weak interference. Fit on a longer or less filtered recording if you"
+            " can."
+        )
+
+
+def _brain_basis(scene: Scene, model: SpatialModel) -> tuple[Basis, FloatArray]:
+    """Return the lead fields as far as the chosen basis can express them."""
+    good, options = scene.sensors.good, scene.options.bases
+    if options.basis == "leadfield" and options.threshold is None:
+        return scene.sources.basis, scene.leads[good]
+    patterns = model.patterns(scene.pose)[0][good]
+    moments = pseudo_inverse(patterns) @ scene.leads[good]
+    return model.internal.combined(moments), patterns @ moments
+
+
+def learn_models(
+    scene: Scene, model: SpatialModel, external: External, evidence: Evidence
+) -> tuple[list[SpatialModel], list[Findings], FloatArray]:
+    """Return a model for each band, what was found, and the first band's spectrum."""
+    sensors, options, good = scene.sensors, scene.options.solver, scene.sensors.good
+    brain, leads = _brain_basis(scene, model)
+    prior = SourcePrior(
+        leads, scene.sources.positions, external.harmonics[good], external.degrees
+    )
+    samples = [band.sample for band in evidence.statistics(sensors)]
+    rooms = [np.zeros((len(leads), 0))] * len(samples)
+    if evidence.room is not None:
+        rooms = [
+            (
+                factor_model(x) / np.sqrt(evidence.n_averaged)
+                if np.all(np.diag(x.cov) > 0)
+                else rooms[0]
+            )
+            for x in evidence.room.covariances(sensors, options.edges)
+        ]
+    broadband = SampleCovariance(
+        np.sum([x.cov for x in samples], axis=0),
+        np.sum([x.error for x in samples], axis=0),
+        samples[0].n_samples,
+    )
+    # Patterns named by the user, and directions that the data lack, count as
+    # interference so strong that nothing along them is believed.
+    blind = orthonormal(np.c_[_removed_directions(scene, broadband), external.offered])
+    shrinkage = 1.0 if options.shrinkage is None else options.shrinkage
+    models, findings, spectra = [], [], []
+    for sample, room in zip(samples, rooms, strict=True):
+        ignored = blind * np.sqrt(30 * np.trace(sample.cov))
+        filled = replace(sample, cov=sample.cov + ignored @ ignored.T)
+        learned = learn_covariances(filled, prior, np.c_[room, ignored])
+        whiten = whitener(learned.disturbance)[1]
+        # A strong source moves with the head as far as currents explain it.
+        weighted = leads * learned.amplitudes
+        currents = explain(weighted, learned.strong, error=0.02)
+        remainder = np.zeros((len(good), learned.strong.shape[1]))
+        remainder[good] = learned.strong - weighted @ currents
+        visible, spectrum = visible_components(
+            whiten @ np.c_[weighted, learned.strong], shrinkage
+        )
+        broad, strong = np.split(visible, [weighted.shape[1]])
+        weights = learned.amplitudes[:, np.newaxis] * (broad + currents @ strong)
+        internal = brain.combined(weights, remainder @ strong)
+        outside = np.zeros((len(good), learned.outside.shape[1]))
+        outside[good] = learned.outside
+        models.append(
+            SpatialModel(
+                sensors,
+                internal,
+                outside,
+                internal(scene.destination_coils),
+                partial(_solve, whiten=whiten, shrinkage=shrinkage),
+            )
+        )
+        spectra.append(spectrum)
+        findings.append(_findings(scene, learned, room, models[-1]))
+        _report(findings[-1], len(leads))
+    return models, findings, spectra[0]

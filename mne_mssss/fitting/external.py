@@ -1,0 +1,185 @@
+"""The external basis: harmonics, and the measured patterns that extend them."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import mne
+import numpy as np
+
+from .._linalg import orthonormal, unit_columns
+from .._names import find_names, names_where
+from .._runtime import listed, log, warn
+from .._types import BoolArray, FloatArray, IntArray
+from ..bases.basis import harmonic_degrees
+from ..bases.extended import extend_basis, principal_components
+from ..bases.spherical import spherical_basis
+from ..bases.spheroidal import spheroidal_basis
+from ..geometry.sensors import Sensors
+from ..noise.room import Room
+from .scene import Scene
+
+_CLOSE_DEGREES = 10.0
+
+
+@dataclass(frozen=True)
+class External:
+    """Scaled external patterns: first the harmonics, then the measured ones.
+
+    ``offered`` are the measured patterns as given, at the good channels. ``used``
+    and ``extended`` tell which harmonics and which of those are in the basis.
+    """
+
+    patterns: FloatArray
+    degrees: IntArray
+    offered: FloatArray
+    used: BoolArray
+    extended: BoolArray
+
+    @property
+    def harmonics(self) -> FloatArray:
+        """The computed patterns alone."""
+        return self.patterns[:, : len(self.degrees)]
+
+
+def _named_vectors(
+    item: Any, info: mne.Info, sensors: Sensors
+) -> tuple[Any, list[str]]:
+    """Return patterns in SI units, shape (n_channels, n_patterns), and their channels."""
+    if isinstance(item, mne.Projection):
+        return item["data"]["data"].T, item["data"]["col_names"]
+    if (
+        isinstance(item, tuple)
+        and len(item) == 2
+        and hasattr(item[0], "get_components")
+    ):
+        ica, chosen = item
+        # ICA's components are patterns of whitened data.
+        white = ica.get_components()[:, np.atleast_1d(chosen).astype(int)]
+        if ica.pre_whitener_.shape[1] == 1:
+            return white * ica.pre_whitener_, ica.ch_names
+        return np.linalg.pinv(ica.pre_whitener_) @ white, ica.ch_names
+    if hasattr(item, "get_components"):
+        if not item.exclude:
+            raise ValueError("The ICA has no components in ica.exclude. Mark some.")
+        return _named_vectors((item, item.exclude), info, sensors)
+    vectors = np.asarray(item)
+    if vectors.dtype.kind in "fiu" and vectors.ndim in (1, 2):
+        for names in (sensors.names, info["ch_names"], sensors.good_names):
+            if len(vectors) == len(names):
+                return vectors.reshape(len(names), -1), names
+    raise ValueError(
+        "ext_patterns takes projectors, an ICA with exclude set, or arrays of shape "
+        f"({len(sensors.names)}, n_patterns) with a row for each MEG channel."
+    )
+
+
+def _user_patterns(scene: Scene) -> FloatArray:
+    """Return ``extended_proj`` and ``ext_patterns`` at the good channels, scaled."""
+    sensors, options = scene.sensors, scene.options.extension
+    names = sensors.good_names
+    projs, others = options.extended_proj, options.ext_patterns
+    if not isinstance(projs, list | tuple) or not all(
+        isinstance(proj, mne.Projection) for proj in projs
+    ):
+        raise TypeError("extended_proj must be a list of Projection. See ext_patterns.")
+    if others is None:
+        others = []
+    elif not isinstance(others, list) or (others and np.isscalar(others[0])):
+        others = [others]
+    columns: list[FloatArray] = [np.zeros((len(names), 0))]
+    for index, item in enumerate([*projs, *others]):
+        vectors, own = _named_vectors(item, scene.info, sensors)
+        rows = find_names(names, own)
+        missing = rows < 0
+        is_extra = index >= len(projs)
+        if is_extra and isinstance(item, mne.Projection):
+            # A projector of one sensor type is zero on the other.
+            scale = sensors.scale[sensors.good]
+            missing &= np.isin(scale, scale[rows >= 0]) | missing.all()
+        if missing.any():
+            raise ValueError(
+                "An external pattern is missing the good MEG channels "
+                f"{listed(names_where(names, missing))}. Mark them bad, or compute it "
+                'on all channels (meg="combined" for projectors).'
+            )
+        picked = np.where(
+            rows[:, np.newaxis] >= 0, np.asarray(vectors, float)[rows], 0.0
+        )
+        if not np.isfinite(picked).all():
+            raise ValueError(
+                "An external pattern has non-finite values. Compute it again."
+            )
+        # MNE leaves the cross-talk in extended_proj.
+        scaled = picked * sensors.scale[sensors.good, np.newaxis]
+        columns.append(sensors.conditioner(names) @ picked if is_extra else scaled)
+    return np.hstack(columns)
+
+
+def _room_patterns(scene: Scene, room: Room, count: int) -> FloatArray:
+    """Return the empty room's principal components (Helle 2021, eq. 9 and 11)."""
+    sensors, options = scene.sensors, scene.options.extension
+    none = np.zeros((sensors.good.sum(), 0))
+    patterns = principal_components(room.covariances(sensors)[0].cov, count, none)
+    for band in options.bands:
+        if room.recording is not None and band[1] >= room.recording.sfreq / 2:
+            raise ValueError(
+                f"The band {band} Hz is above the empty room's Nyquist rate."
+            )
+        cov = room.covariances(sensors, band)[1].cov
+        found = principal_components(cov, options.n_band_components or 3, patterns)
+        patterns = np.c_[patterns, found]
+    return patterns
+
+
+def measured_patterns(
+    scene: Scene, room: Room | None, default_count: int
+) -> tuple[FloatArray, int]:
+    """Return all patterns offered to the external basis, and how many are the user's."""
+    patterns = _user_patterns(scene)
+    n_user = patterns.shape[1]
+    if room is not None:
+        count = scene.options.extension.n_room_components
+        from_room = _room_patterns(
+            scene, room, default_count if count is None else count
+        )
+        patterns = np.c_[patterns, from_room]
+    if patterns.shape[1]:
+        log(f"Extending the external basis by {patterns.shape[1]} measured patterns")
+    return patterns, n_user
+
+
+def build_external(scene: Scene, order: int, measured: FloatArray) -> External:
+    """Return the external basis of an order, extended by measured patterns."""
+    sensors = scene.sensors
+    if scene.options.bases.ext_basis == "spheroidal":
+        harmonics = spheroidal_basis(scene.coils, scene.spheroid, order, internal=False)
+    else:
+        harmonics = spherical_basis(scene.coils, scene.centre, order, internal=False)
+    degrees = harmonic_degrees(harmonics.shape[1])
+    used = (degrees > 1) | sensors.sees_uniform
+    new, extended = extend_basis(harmonics[sensors.good][:, used], measured)
+    added = np.zeros((len(harmonics), new.shape[1]))
+    added[sensors.good] = new
+    return External(
+        np.c_[harmonics[:, used], added], degrees[used], measured, used, extended
+    )
+
+
+def warn_if_internal(
+    patterns: FloatArray, internal: FloatArray, harmonics: FloatArray
+) -> None:
+    """Warn of the user's patterns that look more like the brain than the room."""
+    if not patterns.shape[1]:
+        return
+    inside, outside = (
+        np.degrees(
+            np.arccos(np.linalg.norm(x.T @ unit_columns(patterns), axis=0).clip(max=1))
+        )
+        for x in (orthonormal(internal), orthonormal(harmonics))
+    )
+    for index in np.flatnonzero((inside < _CLOSE_DEGREES) & (inside < outside)):
+        warn(
+            f"External pattern {index} lies only {inside[index]:.1f}° from the internal"
+            " space. Removing it will remove brain signal or add noise; leave it out"
+            " unless it is certainly an artefact."
+        )

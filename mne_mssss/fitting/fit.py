@@ -1,0 +1,239 @@
+"""From options and a recording to a fitted filter."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import mne
+import numpy as np
+
+from .._runtime import listed, log, warn
+from .._types import FloatArray, IntArray
+from ..bases.basis import harmonic_degrees, n_harmonics
+from ..geometry.poses import Trajectory, read_destination, recorded_pose, rigid
+from ..geometry.sensors import read_sensors
+from ..options import Options
+from ..processing.stream import Projection
+from ..processing.tsss import Splitter
+from ..solvers.iterative import iterative_inverse
+from .auto import Findings, learn_models
+from .evidence import gather
+from .external import External, build_external, measured_patterns, warn_if_internal
+from .foster import noise_source, with_foster
+from .internal import BUILDERS, Internal
+from .model import MAX_CONDITION, SpatialModel
+from .scene import Scene, choose_frame
+
+_PEAK_FRACTION = {"in": 0.98, "in_argmax": 1.0}
+# Output patterns weaker than this would drown in the rounding of a saved file.
+_RANK_TOLERANCE = 1e-4
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A fitted filter, for any position of the head.
+
+    Attributes
+    ----------
+    plain : SpatialModel
+        The basis with least squares. tSSS always uses this one: a solver that
+        shrinks leaves brain signal in its residual, which tSSS would remove.
+    bands : list of SpatialModel
+        The basis with the chosen solver, for each frequency band.
+    harmonics : array of int | None
+        Which harmonics were chosen once and for all.
+    rank : int | None
+        The rank of the output, unless it is the number of internal patterns.
+    """
+
+    scene: Scene
+    internal: Internal
+    external: External
+    plain: SpatialModel
+    bands: Sequence[SpatialModel]
+    harmonics: IntArray | None
+    rank: int | None = None
+    findings: Sequence[Findings] = ()
+
+    def projections(self, pose: FloatArray) -> list[Projection]:
+        """Return the filter of each band."""
+        return [band.at(pose).projection for band in self.bands]
+
+    def splitter(self, pose: FloatArray) -> Splitter:
+        """Return the coordinates in which tSSS looks for artefacts."""
+        return self.plain.splitter(pose)
+
+
+def _orders_to_try(scene: Scene, n_measured: int) -> Iterator[tuple[int, int]]:
+    """Yield the orders the array supports, then lower ones; typed orders stay."""
+    options, n = scene.options.bases, int(scene.sensors.good.sum())
+    typed = None if options.int_order is None else int(np.max(options.int_order))
+    inner, outer = typed or 8, 3 if options.ext_order is None else options.ext_order
+    too_many = n_harmonics(inner) + n_harmonics(outer) + n_measured > n
+    if too_many and options.ext_order is None:
+        outer = 2 if n >= 36 else 1
+    rest = n_harmonics(outer)
+    if too_many and typed is None:
+        # A basis that is nearly square fits noise as well as fields.
+        while inner > 1 and n_harmonics(inner) + rest > min(
+            0.85 * n, n - n_measured - 1
+        ):
+            inner -= 1
+    yield inner, outer
+    if (
+        typed is None
+        and options.bad_condition is None
+        and options.regularize is not None
+    ):
+        yield from ((lower, outer) for lower in range(inner - 1, 0, -1))
+
+
+def _least_squares_model(
+    scene: Scene, orders: tuple[int, int], measured: FloatArray, must_determine: bool
+) -> tuple[SpatialModel, Internal, External]:
+    sensors, options = scene.sensors, scene.options.bases
+    n = int(sensors.good.sum())
+
+    def check_count(count: int) -> None:
+        if count > n:
+            raise ValueError(
+                f"The basis has {count} components, more than the {n} good channels. "
+                "Lower or leave out int_order, ext_order and threshold, or use "
+                'method="iterative".'
+            )
+
+    check_count(n_harmonics(orders[1]) + measured.shape[1] + 3 if must_determine else 0)
+    external = build_external(scene, orders[1], measured)
+    internal = BUILDERS[options.basis](
+        scene, orders[0], external.patterns[sensors.good]
+    )
+    recon = internal.basis(scene.destination_coils)
+    count = recon.shape[1] + external.patterns.shape[1]
+    check_count(count if must_determine else 0)
+    reselect = None
+    if internal.order is not None and options.regularize is not None and count <= n:
+        reselect = _PEAK_FRACTION[options.regularize]
+    model = SpatialModel(
+        sensors, internal.basis, external.patterns, recon, reselect=reselect
+    )
+    return model, internal, external
+
+
+def _solve_iteratively(
+    internal: FloatArray, external: FloatArray, degrees: IntArray, n_sweeps: int
+) -> FloatArray:
+    return iterative_inverse(np.c_[internal, external], degrees, n_sweeps)
+
+
+def _with_definite_rank(
+    bands: Sequence[SpatialModel], pose: FloatArray
+) -> tuple[list[SpatialModel], int]:
+    """Drop output patterns that are too weak to count, and count the rest."""
+    sensors = bands[0].sensors
+    matrices = [band.recon @ band.at(pose).projection.unmix for band in bands]
+    u, singular, _ = np.linalg.svd(
+        np.hstack([x / sensors.scale[sensors.good] for x in matrices]),
+        full_matrices=False,
+    )
+    rank = int(np.sum(singular > _RANK_TOLERANCE * singular[0]))
+    keep = u[:, :rank] @ u[:, :rank].T
+    return [replace(band, recon=keep @ band.recon) for band in bands], rank
+
+
+def _check_parts(options: Options) -> None:
+    """Refuse arguments that the chosen basis and solver would ignore."""
+    bases, solver = options.bases, options.solver.solver
+    if bases.threshold is not None and bases.basis not in ("multi", "leadfield"):
+        raise ValueError(
+            f"threshold has no meaning for the {bases.basis} basis. Leave it out, or "
+            'pass basis="multi" or "leadfield".'
+        )
+    if bases.forward is not None and bases.basis == "spherical" and solver != "learned":
+        raise ValueError(
+            "forward= has no meaning for the spherical basis. Pass "
+            'basis="leadfield", or give it to Foster\'s inverse as prior=.'
+        )
+    if bases.int_order is not None and bases.basis == "leadfield":
+        log("int_order does not limit a lead-field basis")
+
+
+def fit_filter(inst: Any, options: Options, trajectory: Trajectory | None) -> Fit:
+    """Fit the filter that the options describe to an Info or to data."""
+    _check_parts(options)
+    info = inst if isinstance(inst, mne.Info) else inst.info
+    solver, has_room = options.solver, options.extension.empty_room is not None
+    is_foster = solver.solver == "foster" and solver.noise_ratio is None
+    is_learned = solver.solver == "learned"
+    must_determine = is_foster or solver.solver == "pinv"
+
+    # Sweeps converge fastest when both sensor types weigh as their geometry says.
+    sensors = read_sensors(info, options.sensors, solver.solver == "iterative")
+    frame = choose_frame(info, options)
+    pose = destination = recorded_pose(info)
+    if options.time.destination is not None:
+        destination = read_destination(options.time.destination)
+        if (shift := np.linalg.norm(destination[:3, 3] - pose[:3, 3])) > 0.025:
+            warn(
+                f"Head position change is over 25 mm ({1e3 * shift:.1f} mm), which adds"
+                " noise."
+            )
+    pose = rigid(pose)
+    if trajectory is not None and (is_foster or is_learned):
+        pose = trajectory.mean_pose(0, inst.n_times)
+    noise = noise_source(solver, has_room) if is_foster else None
+    evidence, sensors = gather(inst, sensors, options, noise, is_foster or is_learned)
+    if bads := [
+        name for name, good in zip(sensors.names, sensors.good, strict=True) if not good
+    ]:
+        log(f"Reconstructing bad channels: {listed(bads)}")
+    scene = Scene(info, sensors, options, frame, pose, destination)
+
+    # A solver that models the empty room has no need of its components as well.
+    models_room = is_learned or (isinstance(noise, str) and noise == "empty_room")
+    measured, n_user = measured_patterns(scene, evidence.room, 0 if models_room else 8)
+    for orders in _orders_to_try(scene, measured.shape[1]):
+        plain, internal, external = _least_squares_model(
+            scene, orders, measured, must_determine
+        )
+        patterns, kept = plain.patterns(pose)
+        if internal.order is None or not must_determine:
+            break
+        if plain.condition(patterns) < MAX_CONDITION:
+            break
+    if internal.order is not None:
+        log(
+            f"Orders {orders[0]} and {orders[1]} for {sensors.good.sum()} channels,"
+            f" using {len(kept)} of {n_harmonics(orders[0])} internal components"
+        )
+    warn_if_internal(
+        measured[:, :n_user], patterns[sensors.good], external.harmonics[sensors.good]
+    )
+    if must_determine:
+        plain = replace(plain, bad_condition=options.bases.bad_condition or "error")
+    if solver.solver == "pinv" and options.bases.basis == "spherical":
+        return Fit(scene, internal, external, plain, [plain], None)
+
+    # Other filters keep one set of components, and so one rank, as the head moves.
+    basis = plain.internal.combined(np.eye(plain.recon.shape[1])[:, kept])
+    model = plain = replace(
+        plain, internal=basis, recon=plain.recon[:, kept], reselect=None
+    )
+    if is_learned:
+        bands, findings, spectrum = learn_models(scene, plain, external, evidence)
+        internal = replace(internal, order=None, spectrum=spectrum)
+        bands, rank = _with_definite_rank(bands, pose)
+        return Fit(scene, internal, external, plain, bands, None, rank, findings)
+    if solver.solver == "foster":
+        model = with_foster(scene, plain, evidence)
+    elif solver.solver == "iterative":
+        n_added = external.patterns.shape[1] - len(external.degrees)
+        degrees = np.r_[
+            harmonic_degrees(kept[-1] + 1)[kept], external.degrees, [1] * n_added
+        ]
+        solve = partial(
+            _solve_iteratively, degrees=degrees, n_sweeps=solver.n_sweeps or 10
+        )
+        model = replace(plain, solve=solve)
+    bands, rank = _with_definite_rank([model], pose)
+    return Fit(scene, internal, external, plain, bands, kept, rank)

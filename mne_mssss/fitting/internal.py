@@ -1,0 +1,127 @@
+"""The internal bases, each built for the array at hand."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from .._linalg import column_norms
+from .._runtime import log
+from .._types import FloatArray
+from ..bases.basis import Basis, principal_patterns
+from ..bases.spherical import multi_origin_basis, spherical_basis
+from ..bases.spheroidal import spheroidal_basis
+from ..geometry.spheres import cover_brain, measure_spheres
+from ..solvers.selection import select_informative
+from ..solvers.truncation import best_count, brain_ordering, errors_by_count
+from .scene import Scene, millimetres
+
+_USUAL_ORDER = 8
+_PAPER_THRESHOLD = 0.005
+# About as many patterns as two spheres give, for regularisation to choose from.
+_SPHEROID_ORDER = 10
+
+
+@dataclass(frozen=True)
+class Internal:
+    """An internal basis, and what a report can say of it.
+
+    Attributes
+    ----------
+    order : int | None
+        The order, if the columns are one set of harmonics.
+    spectrum : array | None
+        Relative singular values, if the columns are the leading singular vectors.
+    """
+
+    basis: Basis
+    origins: FloatArray
+    order: int | None = None
+    spectrum: FloatArray | None = None
+    radii: FloatArray | None = None
+
+
+def _sss_errors(
+    scene: Scene, order: int, external: FloatArray, brain: FloatArray
+) -> FloatArray:
+    """Return the noise and the distortion of regularised SSS on this array."""
+    internal = spherical_basis(scene.coils, scene.usual_origin_or_centre, order)
+    internal = internal[scene.sensors.good, : max(1, len(external) - external.shape[1])]
+    kept = select_informative(internal, external, 0.98)
+    return errors_by_count(internal[:, kept], external, brain)[:, -1]
+
+
+def _reduced(
+    scene: Scene, full: Internal, order: int, external: FloatArray, normalise: bool
+) -> Internal:
+    """Keep the part of a redundant basis that the array can support."""
+    options, good = scene.options.bases, scene.sensors.good
+    patterns = full.basis(scene.coils)[good]
+    sizes = 1 / column_norms(patterns) if normalise else np.ones(patterns.shape[1])
+    weights, spectrum = principal_patterns(patterns, sizes)
+    if options.threshold is not None or options.regularize is None:
+        threshold = _PAPER_THRESHOLD if options.threshold is None else options.threshold
+        count = int(np.sum(spectrum >= threshold))
+    else:
+        brain = scene.leads[good]
+        weights = weights[:, spectrum > _PAPER_THRESHOLD]
+        mixing, spectrum = brain_ordering(patterns @ weights, external, brain)
+        weights = weights @ mixing
+        errors = errors_by_count(patterns @ weights, external, brain)
+        count = best_count(errors, _sss_errors(scene, order, external, brain))
+    log(
+        f"Keeping {count} internal patterns, down to {spectrum[count - 1]:.2g} of the"
+        " first"
+    )
+    basis = full.basis.combined(weights[:, :count])
+    return replace(full, basis=basis, order=None, spectrum=spectrum)
+
+
+def _spherical(scene: Scene, order: int, external: FloatArray) -> Internal:
+    basis = Basis(partial(spherical_basis, origin=scene.origin, order=order))
+    return Internal(basis, scene.origin[np.newaxis], order)
+
+
+def _spheroidal(scene: Scene, order: int, external: FloatArray) -> Internal:
+    spheroid, options = scene.spheroid, scene.options.bases
+    log(
+        f"Spheroid with semi-axes {1e3 * spheroid.major:.0f} and"
+        f" {1e3 * spheroid.minor:.0f} mm"
+    )
+    regularised = options.regularize is not None
+    own = options.int_order or (_SPHEROID_ORDER if regularised else order)
+    basis = Basis(partial(spheroidal_basis, spheroid=spheroid, order=own))
+    full = Internal(basis, spheroid.centre[np.newaxis], own)
+    return (
+        _reduced(scene, full, order, external, normalise=True) if regularised else full
+    )
+
+
+def _multi(scene: Scene, order: int, external: FloatArray) -> Internal:
+    typed = scene.options.bases.int_order
+    if scene.typed_origins is None:
+        spheres = cover_brain(scene.head, scene.positions, max(2, np.size(typed)))
+    else:
+        spheres = measure_spheres(scene.typed_origins, scene.head, scene.positions)
+    origins = spheres.origins
+    log(f"Origins {' and '.join(millimetres(x) for x in scene.stated(origins))}")
+    orders = np.broadcast_to(_USUAL_ORDER if typed is None else typed, len(origins))
+    basis = Basis(partial(multi_origin_basis, origins=origins, orders=orders.tolist()))
+    full = Internal(basis, origins, radii=spheres.radii)
+    return _reduced(scene, full, order, external, normalise=True)
+
+
+def _leadfield(scene: Scene, order: int, external: FloatArray) -> Internal:
+    full = Internal(scene.sources.basis, scene.centre[np.newaxis])
+    return _reduced(scene, full, order, external, normalise=False)
+
+
+# Each takes the order that the array supports and the external patterns at the
+# good channels.
+BUILDERS: dict[str, Callable[[Scene, int, FloatArray], Internal]] = {
+    "spherical": _spherical,
+    "spheroidal": _spheroidal,
+    "multi": _multi,
+    "leadfield": _leadfield,
+}

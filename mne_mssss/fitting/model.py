@@ -1,0 +1,151 @@
+"""A basis and a solver, ready for any head position."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._linalg import column_norms
+from .._runtime import log, warn
+from .._types import FloatArray, IntArray
+from ..bases.basis import Basis
+from ..geometry.sensors import Sensors
+from ..processing.stream import Projection
+from ..processing.tsss import Splitter
+from ..solvers.pinv import condition_number, pseudo_inverse
+from ..solvers.selection import select_informative
+
+MAX_CONDITION = 1000.0
+
+# From internal and external patterns at the good channels, to the matrix that
+# estimates the moments of both.
+Solve = Callable[[FloatArray, FloatArray], FloatArray]
+
+
+def least_squares(internal: FloatArray, external: FloatArray) -> FloatArray:
+    """Solve by the pseudo-inverse."""
+    return pseudo_inverse(np.c_[internal, external])
+
+
+@dataclass(frozen=True)
+class Decomposition:
+    """The model at one head position, in SI units.
+
+    Attributes
+    ----------
+    recon : array, shape (n_channels, n_internal)
+        The internal patterns at the ideal sensors, with the head at its destination.
+    patterns : array, shape (n_channels, n_internal + n_external)
+        All patterns as the real sensors see them.
+    unmix : array, shape (n_internal + n_external, n_good)
+        From recorded channels to moments.
+    offset : array, shape (n_internal + n_external,) | None
+        Added to the moments.
+    """
+
+    recon: FloatArray
+    patterns: FloatArray
+    unmix: FloatArray
+    offset: FloatArray | None
+
+    @property
+    def projection(self) -> Projection:
+        """The part that gives the filtered signal."""
+        k = self.recon.shape[1]
+        offset = None if self.offset is None else self.offset[:k]
+        # One memory layout makes the rounding the same after saving and reading.
+        recon, unmix = (np.ascontiguousarray(x) for x in (self.recon, self.unmix[:k]))
+        return Projection(recon, unmix, offset)
+
+
+@dataclass(frozen=True)
+class SpatialModel:
+    """Internal patterns that move with the head, and external ones that do not.
+
+    Attributes
+    ----------
+    external : array, shape (n_channels, n_external)
+        Scaled. Moving the head would only mix these among themselves.
+    recon : array, shape (n_channels, n_internal)
+        The scaled internal patterns at the destination.
+    reselect : float | None
+        If set, harmonics are chosen anew at each position, as MNE does.
+    mean : array, shape (n_internal + n_external,) | None
+        Mean moments, which the solver does not shrink (eq. 4.15).
+    """
+
+    sensors: Sensors
+    internal: Basis
+    external: FloatArray
+    recon: FloatArray
+    solve: Solve = least_squares
+    reselect: float | None = None
+    bad_condition: str = "ignore"
+    mean: FloatArray | None = None
+
+    def patterns(
+        self, pose: FloatArray, kept: IntArray | None = None
+    ) -> tuple[FloatArray, IntArray]:
+        """Return the scaled internal patterns in use, and which they are."""
+        internal = self.internal(self.sensors.actual.moved(pose))
+        good = self.sensors.good
+        if kept is None and self.reselect is not None:
+            kept = select_informative(
+                internal[good], self.external[good], self.reselect
+            )
+        kept = np.arange(internal.shape[1]) if kept is None else kept
+        return internal[:, kept], kept
+
+    def condition(self, internal: FloatArray) -> float:
+        """Return the condition number of the whole basis."""
+        return condition_number(np.c_[internal, self.external][self.sensors.good])
+
+    def _check_condition(self, internal: FloatArray) -> None:
+        if self.bad_condition == "ignore":
+            return
+        if (condition := self.condition(internal)) >= MAX_CONDITION:
+            message = (
+                f"Matrix is badly conditioned: {condition:.0f} >= {MAX_CONDITION:.0f}, "
+                "so the filter would amplify noise. Lower int_order, raise threshold, "
+                'check the origin, or pass bad_condition="warning" to go on.'
+            )
+            if self.bad_condition == "error":
+                raise RuntimeError(message)
+            (warn if self.bad_condition == "warning" else log)(message)
+
+    def at(self, pose: FloatArray, kept: IntArray | None = None) -> Decomposition:
+        """Solve the model with the head at ``pose``."""
+        sensors = self.sensors
+        internal, kept = self.patterns(pose, kept)
+        self._check_condition(internal)
+        patterns = np.c_[internal, self.external]
+        unmix = self.solve(internal[sensors.good], self.external[sensors.good])
+        offset = None
+        if self.mean is not None:
+            offset = self.mean - unmix @ (patterns[sensors.good] @ self.mean)
+        scale = sensors.scale[:, np.newaxis]
+        return Decomposition(
+            self.recon[:, kept] / scale,
+            patterns / scale,
+            sensors.condition(unmix),
+            offset,
+        )
+
+    def splitter(self, pose: FloatArray) -> Splitter:
+        """Return the least-squares split into internal signal and residual."""
+        sensors = self.sensors
+        internal = self.patterns(pose)[0][sensors.good]
+        basis = np.c_[internal, self.external[sensors.good]]
+        n, k = internal.shape
+        if basis.shape[1] >= n:
+            raise ValueError(
+                f"tSSS looks at what the basis leaves over, and {basis.shape[1]} "
+                f"components leave nothing of {n} channels. Lower int_order."
+            )
+        complement = np.linalg.qr(basis / column_norms(basis), "complete")[0]
+        complement = complement[:, basis.shape[1] :]
+        coordinates = np.vstack([pseudo_inverse(basis)[:k], complement.T])
+        scale = sensors.scale[sensors.good, np.newaxis]
+        return Splitter(
+            sensors.condition(coordinates), internal / scale, complement / scale
+        )

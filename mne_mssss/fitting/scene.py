@@ -1,0 +1,207 @@
+"""The sensors around a head, and the origin between them."""
+
+import warnings
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import mne
+import numpy as np
+
+from .._runtime import log, warn
+from .._types import FloatArray
+from ..geometry.coils import Coils, move
+from ..geometry.head import Head, find_head
+from ..geometry.poses import recorded_pose
+from ..geometry.sensors import Sensors
+from ..geometry.shapes import Spheroid, fit_helmet_sphere, fit_spheroid
+from ..options import Options
+from .sources import Sources, forward_sources, head_sources
+
+
+def millimetres(point: FloatArray) -> str:
+    """Format a position for a message."""
+    return "(" + ", ".join(f"{1e3 * x:.1f}" for x in point) + ") mm"
+
+
+def choose_frame(info: mne.Info, options: Options) -> str:
+    """Return the frame in which origins are stated."""
+    frame = options.bases.coord_frame
+    if info["dev_head_t"] is None:
+        if frame == "head":
+            raise ValueError(
+                'coord_frame="head" needs info["dev_head_t"], which this recording '
+                "lacks, as empty rooms do. Leave coord_frame out."
+            )
+        if frame is None:
+            log("Working in the device frame: there is no device-to-head transform")
+        frame = "meg"
+    for name in ("destination", "head_pos"):
+        if frame == "meg" and getattr(options.time, name) is not None:
+            raise ValueError(
+                f'{name} moves the head, so it needs info["dev_head_t"] and the head '
+                'frame. Set the first, and leave coord_frame="meg" out.'
+            )
+    return frame or "head"
+
+
+@dataclass(frozen=True)
+class Scene:
+    """Where everything is while the filter is fitted.
+
+    All positions are in the head frame, which is the device frame when the
+    recording has no transform between the two.
+    """
+
+    info: mne.Info
+    sensors: Sensors
+    options: Options
+    frame: str
+    pose: FloatArray
+    destination: FloatArray
+
+    @cached_property
+    def destination_coils(self) -> Coils:
+        """The ideal sensors that the output stands for."""
+        return self.sensors.nominal.moved(self.destination)
+
+    @cached_property
+    def coils(self) -> Coils:
+        """The calibrated sensors."""
+        return self.sensors.actual.moved(self.pose)
+
+    @cached_property
+    def positions(self) -> FloatArray:
+        """Where the sensors are."""
+        return move(self.pose, self.sensors.positions)
+
+    @cached_property
+    def head(self) -> Head:
+        """The subject's head, or the best guess at it."""
+        anatomy = self.options.anatomy
+        return find_head(self.info, self.positions, self.sensors.on_scalp, anatomy)
+
+    @cached_property
+    def sources(self) -> Sources:
+        """The lead fields of ``forward=``, else those of the head."""
+        forward = self.options.bases.forward
+        return head_sources(self) if forward is None else forward_sources(forward, self)
+
+    @cached_property
+    def leads(self) -> FloatArray:
+        """The sources as the calibrated sensors see them."""
+        return self.sources.basis(self.coils)
+
+    def is_inside(self, point: FloatArray) -> bool:
+        """Tell whether a point lies within the helmet."""
+        centre, radius = fit_helmet_sphere(self.positions)
+        gaps = np.linalg.norm(self.positions - point, axis=1)
+        reach = np.linalg.norm(point - centre)
+        wall = np.linalg.norm(self.positions[gaps.argmin()] - centre)
+        return bool(
+            gaps.min() > 0.003 and reach < (wall if gaps.min() < 0.03 else radius)
+        )
+
+    def stated(self, points: FloatArray) -> FloatArray:
+        """Return head-frame points in the frame that the user works in."""
+        if self.frame == "head":
+            return points
+        return move(np.linalg.inv(recorded_pose(self.info)), points)
+
+    def _from_stated(self, points: FloatArray) -> FloatArray:
+        return (
+            points if self.frame == "head" else move(recorded_pose(self.info), points)
+        )
+
+    @cached_property
+    def typed_origins(self) -> FloatArray | None:
+        """The user's origins, checked to be inside the helmet."""
+        if (typed := self.options.bases.origins) is None:
+            return None
+        origins = self._from_stated(typed)
+        for given, origin in zip(typed, origins, strict=True):
+            if self.is_inside(origin):
+                continue
+            if np.linalg.norm(given) > 0.9:
+                raise ValueError(
+                    f"The origin {given.tolist()} is metres away, so it seems to be in "
+                    f"millimetres. Pass it in metres: {(given / 1e3).tolist()}."
+                )
+            centre = self.stated(fit_helmet_sphere(self.positions)[0])
+            raise ValueError(
+                f"The origin {millimetres(given)} is outside the helmet, whose centre "
+                f"is at {millimetres(centre)} in the {self.frame} frame. Choose a "
+                'point in the head, or origin="auto".'
+            )
+        return origins
+
+    def _usual_origin(self) -> FloatArray | None:
+        """Return the origin that MNE would use, if it has one."""
+        if self.options.anatomy.given:
+            return None
+        if self.options.bases.coord_frame == "meg":
+            return self._from_stated(np.zeros(3))
+        if self.frame == "meg":
+            return None
+        try:
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "Estimated head radius")
+                fit = mne.bem.fit_sphere_to_headshape(
+                    self.info, units="m", verbose=False
+                )
+        except (RuntimeError, ValueError):
+            return None
+        return np.asarray(fit[1])
+
+    @property
+    def usual_origin_or_centre(self) -> FloatArray:
+        """Where plain SSS would expand, as a yardstick for the other bases."""
+        with mne.use_log_level("error"):
+            origin = self._usual_origin()
+        return (
+            origin
+            if origin is not None and self.is_inside(origin)
+            else self.head.centre
+        )
+
+    @cached_property
+    def origin(self) -> FloatArray:
+        """The origin of a single expansion."""
+        if self.typed_origins is not None:
+            return self.typed_origins[0]
+        origin = self._usual_origin()
+        if origin is not None and not self.is_inside(origin):
+            warn(
+                f"The usual origin, {millimetres(self.stated(origin))} in the "
+                f"{self.frame} frame, is outside the helmet. The centre of the head is "
+                "used instead."
+            )
+            origin = None
+        if origin is None:
+            origin = self.head.centre
+        log(f"Origin {millimetres(self.stated(origin))} in the {self.frame} frame")
+        return origin
+
+    @cached_property
+    def centre(self) -> FloatArray:
+        """A point amid the sensors, for expansions whose span does not depend on it."""
+        if self.options.bases.basis == "spherical":
+            return self.origin
+        typed = self.typed_origins
+        return self.head.centre if typed is None else typed.mean(axis=0)
+
+    @cached_property
+    def spheroid(self) -> Spheroid:
+        """The spheroid that fits the brain, about the user's origin if there is one."""
+        skull = self.head.skull[:: len(self.head.skull) // 600 + 1]
+        fitted = fit_spheroid(skull)
+        if self.typed_origins is not None:
+            fitted = replace(fitted, centre=self.centre)
+        for focus in np.outer([-1, 1], fitted.focus * fitted.axes[:, 2]):
+            while (
+                not self.is_inside(fitted.centre + 1.2 * focus) and fitted.focus > 1e-3
+            ):
+                # The fields are singular between the foci, so sensors must be clear.
+                focus *= 0.8
+                minor = np.sqrt(fitted.major**2 - min(focus @ focus, fitted.focus**2))
+                fitted = replace(fitted, minor=float(minor))
+        return fitted

@@ -1,0 +1,239 @@
+"""A fitted filter as plain arrays: all that an operator holds and stores."""
+
+from dataclasses import asdict, dataclass, fields, replace
+from numbers import Integral, Real
+from os import PathLike, fspath
+from typing import Any
+
+import mne
+import numpy as np
+import scipy
+from mne.io.constants import FIFF
+from scipy.linalg import subspace_angles
+
+from .._linalg import unit_columns
+from .._runtime import log, warn
+from .._types import BoolArray, FloatArray
+from .._version import __version__
+from ..geometry.poses import recorded_pose, rigid
+from ..header import Header, component_flags
+from ..options import Options
+from ..solvers.pinv import condition_number
+from .auto import Findings
+from .fit import Fit
+from .model import Decomposition
+
+_NOISE_GAIN_LIMIT = 2.0
+_SEPARATION_LIMIT = 3.0  # degrees
+
+
+@dataclass(frozen=True)
+class State:
+    """The contents of a MaxwellOperator. Its fields are the stored format.
+
+    Attributes
+    ----------
+    bands : list of Decomposition
+    unmix_at_destination : list of array | None
+        For each band, the internal moments of a head that is at the destination.
+    all_names : list of str
+        Every channel of the recording, MEG or not.
+    pose : array, shape (4, 4) | None
+        The device-to-head matrix that the input is expected to have.
+    geometry : dict of array
+        Points and shapes for figures, in the head frame.
+    """
+
+    header: Header
+    good: BoolArray
+    scale: FloatArray
+    decoupler: FloatArray | None
+    bands: list[Decomposition]
+    unmix_at_destination: list[FloatArray] | None
+    edges: list[float]
+    all_names: list[str]
+    sfreq: float
+    highpass: float
+    pose: FloatArray | None
+    rank: int
+    origins: FloatArray
+    condition_number: float
+    spectrum: FloatArray
+    geometry: dict[str, FloatArray]
+    findings: list[Findings]
+    parameters: dict[str, Any]
+    versions: dict[str, str]
+
+
+def _plain(value: Any) -> Any:
+    """Reduce an argument to something that can be stored and shown."""
+    if value is None or isinstance(value, bool | str):
+        return value
+    if isinstance(value, np.bool_):
+        return bool(value)
+    if isinstance(value, Real):
+        return int(value) if isinstance(value, Integral) else float(value)
+    if isinstance(value, PathLike):
+        return fspath(value)
+    if isinstance(value, np.ndarray) and value.size <= 48:
+        return value.tolist()
+    if isinstance(value, list | tuple) and len(value) <= 48:
+        return [_plain(item) for item in value]
+    return f"<{type(value).__name__}>"
+
+
+def _parameters(options: Options) -> dict[str, Any]:
+    groups = [getattr(options, field.name) for field in fields(options)[1:]]
+    values = {f.name: getattr(group, f.name) for group in groups for f in fields(group)}
+    return {"method": options.method} | {name: _plain(x) for name, x in values.items()}
+
+
+def noise_gain(matrix: FloatArray, scale: FloatArray, good: BoolArray) -> float:
+    """Return the rms of the output for white input of unit rms (eq. 2.36)."""
+    scaled = scale[:, np.newaxis] * matrix / scale[good]
+    return float(np.linalg.norm(scaled) / np.sqrt(len(scale)))
+
+
+def _warn_if_poor(fit: Fit, band: Decomposition) -> None:
+    sensors = fit.scene.sensors
+    gain = noise_gain(band.recon @ band.projection.unmix, sensors.scale, sensors.good)
+    log(f"Noise gain {gain:.2f}")
+    if fit.findings:
+        return  # its noise is shaped, so the gain for white noise says little
+    advice = 'Lower int_order or ext_order, or use method="auto".'
+    if gain > _NOISE_GAIN_LIMIT:
+        warn(
+            f"On this array the filter amplifies sensor noise {gain:.1f} times."
+            f" {advice}"
+        )
+    patterns = unit_columns(
+        (sensors.scale[:, np.newaxis] * band.patterns)[sensors.good]
+    )
+    internal, external = np.split(patterns, [band.recon.shape[1]], axis=1)
+    if external.shape[1] and gain <= _NOISE_GAIN_LIMIT:
+        angle = np.degrees(subspace_angles(internal, external).min())
+        if angle < _SEPARATION_LIMIT and fit.scene.options.solver.solver != "pinv":
+            warn(
+                "This array can hardly tell inside from outside: the two spaces come "
+                f"within {angle:.1f}° of each other, so some interference will stay "
+                f"and some brain signal will go. {advice}"
+            )
+
+
+def _max_info(fit: Fit, kept: Any, rank: int, window: int | None) -> dict[str, Any]:
+    scene, time = fit.scene, fit.scene.options.time
+    temporal: dict[str, Any] = {}
+    if window is not None:
+        job = FIFF.FIFFV_SSS_JOB_TPROJ if time.st_only else FIFF.FIFFV_SSS_JOB_ST
+        temporal = {
+            "job": job,
+            "subspcorr": float(time.st_correlation),
+            "buflen": window / scene.info["sfreq"],
+        }
+    if time.st_only:
+        return {"max_st": temporal, "sss_info": {}, "sss_cal": {}, "sss_ctc": {}}
+    external = fit.external
+    order, components = component_flags(
+        fit.internal.order, kept, rank, external.used, external.extended
+    )
+    spatial = {
+        "in_order": order,
+        "out_order": int(np.sqrt(len(external.used))),
+        "nchan": int(scene.sensors.good.sum()),
+        "origin": scene.stated(fit.internal.origins[0]).astype(np.float32),
+        "job": FIFF.FIFFV_SSS_JOB_FILTER,
+        "nfree": rank,
+        "frame": (
+            FIFF.FIFFV_COORD_HEAD if scene.frame == "head" else FIFF.FIFFV_COORD_DEVICE
+        ),
+        "components": components,
+    }
+    return {"max_st": temporal, "sss_info": spatial, **scene.sensors.records}
+
+
+def _geometry(fit: Fit) -> dict[str, FloatArray]:
+    scene = fit.scene
+    known = vars(scene)  # only what the fit has worked out anyway
+    geometry = {"sensors": scene.positions, "origins": fit.internal.origins}
+    if "head" in known:
+        for name in ("scalp", "skull"):
+            points = getattr(scene.head, name)
+            geometry[name] = points[:: len(points) // 2500 + 1]
+    elif scene.info["dev_head_t"] is not None and scene.info["dig"]:
+        geometry["scalp"] = np.array([point["r"] for point in scene.info["dig"]], float)
+    if fit.internal.radii is not None:
+        geometry["radii"] = fit.internal.radii
+    if "spheroid" in known:
+        geometry |= {
+            f"spheroid_{k}": np.array(x) for k, x in asdict(scene.spheroid).items()
+        }
+    return geometry
+
+
+def summarise(fit: Fit, info: mne.Info, window: int | None) -> State:
+    """Return the filter for a head at ``info["dev_head_t"]``.
+
+    ``window`` is the length of tSSS in samples, for the header.
+    """
+    scene, sensors, options = fit.scene, fit.scene.sensors, fit.scene.options
+    pose = rigid(recorded_pose(info))
+    kept = fit.plain.patterns(pose)[1]
+    chosen = kept if fit.plain.reselect is not None else None
+    bands = [band.at(pose, chosen) for band in fit.bands]
+    rank = len(kept)
+    if fit.rank is not None:
+        rank = fit.rank
+    if not options.time.st_only:
+        _warn_if_poor(fit, bands[0])
+    moved = options.time.destination is not None or options.time.head_pos is not None
+    at_destination = None
+    if not np.allclose(scene.destination, pose, atol=1e-5):
+        at_destination = [
+            replace(band, bad_condition="ignore")
+            .at(scene.destination, chosen)
+            .projection.unmix
+            for band in fit.bands
+        ]
+    spectrum = fit.internal.spectrum
+    if spectrum is None:
+        everything = unit_columns(fit.internal.basis(scene.coils)[sensors.good])
+        spectrum = np.linalg.svd(everything, compute_uv=False)
+    harmonics = kept if fit.harmonics is None else fit.harmonics
+    keys = ("ch_name", "kind", "unit", "coil_type", "loc")
+    header = Header(
+        method=options.method,
+        chs=[{key: ch[key] for key in keys} for ch in sensors.chs],
+        unusable=sensors.unusable,
+        max_info=_max_info(fit, harmonics, rank, window),
+        destination=scene.destination if moved else None,
+    )
+    patterns = (sensors.scale[:, np.newaxis] * bands[0].patterns)[sensors.good]
+    n_kept = bands[0].recon.shape[1]
+    return State(
+        header=header,
+        good=sensors.good,
+        scale=sensors.scale,
+        decoupler=sensors.decoupler,
+        bands=bands,
+        unmix_at_destination=at_destination,
+        edges=list(options.solver.edges),
+        all_names=list(info["ch_names"]),
+        sfreq=float(info["sfreq"]),
+        highpass=float(info["highpass"]),
+        pose=None if info["dev_head_t"] is None else recorded_pose(info),
+        rank=rank,
+        origins=scene.stated(fit.internal.origins),
+        condition_number=condition_number(
+            patterns[:, :n_kept] if fit.findings else patterns
+        ),
+        spectrum=spectrum / spectrum[0],
+        geometry=_geometry(fit),
+        findings=list(fit.findings),
+        parameters=_parameters(options) | {"coord_frame": scene.frame},
+        versions={
+            "mne-mssss": __version__,
+            "mne": mne.__version__,
+            "numpy": np.__version__,
+            "scipy": scipy.__version__,
+        },
+    )

@@ -1,0 +1,1 @@
+"""Sensor noise, empty rooms and bad channels."""

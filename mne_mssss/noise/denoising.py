@@ -1,0 +1,234 @@
+"""Removing and measuring the noise that each sensor has to itself."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import mne
+import numpy as np
+
+from .._linalg import floored_inverse, to_correlation
+from .._mne_private import pick_channels, with_data
+from .._runtime import running, share_work
+from .._types import FloatArray, IntArray, Span, Verbose
+from ..options import check_choice, check_count, check_number
+from ..processing.bands import BandSplitter
+from ..processing.output import DATA_TYPES, deliver, readable
+from ..processing.recording import Recording, open_recording
+from ..processing.spans import Windows, as_rows, overlaps
+from ..processing.statistics import count_clean, measure
+from ..processing.stream import Plan, Projection
+from .covariance import otp_covariance, residual_covariance
+from .regression import local_residual_filter, residual_filter
+
+
+def _open(inst: Any, picks: Any) -> tuple[Recording, IntArray]:
+    """Open the good channels among the picks; return the bad ones too."""
+    if not isinstance(inst, DATA_TYPES):
+        raise TypeError(f"Expected Raw, Epochs or Evoked, not {type(inst).__name__}.")
+    chosen = pick_channels(inst.info, picks)
+    is_bad = np.isin(np.array(inst.ch_names)[chosen], inst.info["bads"])
+    if np.sum(~is_bad) < 2:
+        raise ValueError(
+            "Each channel is predicted from others. Pick at least two good ones."
+        )
+    return open_recording(inst, [inst.ch_names[p] for p in chosen[~is_bad]]), chosen[
+        is_bad
+    ]
+
+
+def _denoise_window(recording: Recording, bad: IntArray, span: Span) -> FloatArray:
+    """Return one window of the good and then the bad channels, after OTP."""
+    good = recording.good(*span)
+    data = (
+        np.vstack([good, replace(recording, picks=bad).good(*span)])
+        if len(bad)
+        else good
+    )
+    valid = np.ones(data.shape[1])
+    for _, (first, last) in overlaps(recording.gaps, *span):
+        valid[first - span[0] : last - span[0]] = 0.0
+    mean = data.sum(axis=1, keepdims=True) / max(valid.sum(), 1)
+    centred = data - mean
+    if not valid.all():
+        centred *= valid
+    n = len(good)
+    cov = centred[:n] @ centred[:n].T
+    predict = np.eye(n) - residual_filter(cov)
+    if len(bad):
+        predict = np.vstack(
+            [predict, centred[n:] @ centred[:n].T @ floored_inverse(cov)]
+        )
+    out = predict @ centred[:n]
+    out += mean
+    return out
+
+
+def oversampled_temporal_projection(
+    raw: mne.io.BaseRaw,
+    duration: float = 10.0,
+    picks: Any = None,
+    verbose: Verbose = None,
+) -> mne.io.BaseRaw:
+    """Replace each channel by its prediction from the others, window by window.
+
+    This gives the result of :func:`mne.preprocessing.oversampled_temporal_projection`.
+
+    Parameters
+    ----------
+    raw : Raw
+        It is not modified.
+    duration : float
+        Length of the windows in seconds. A shorter recording is one window.
+    picks : str | array-like | slice | None
+        The channels to denoise; None is all data channels. Bad channels are denoised
+        but predict no other.
+    verbose : bool | str | int | None
+        MNE's log level for this call.
+
+    Returns
+    -------
+    clean : Raw
+        The denoised data.
+    """
+    if not isinstance(raw, mne.io.BaseRaw):
+        raise TypeError(f"Expected a Raw, not {type(raw).__name__}.")
+    check_number("duration", duration, 0, above=True)
+    with running(verbose):
+        recording, bad = _open(raw, picks)
+        length = min(round(duration * recording.sfreq), recording.n_times)
+        if length < max(len(recording.picks) - 1, 2):
+            raise ValueError(
+                f"Windows of {length} samples are too short for {len(recording.picks)} "
+                "channels. Lengthen duration or the recording, or pick fewer channels."
+            )
+        windows = Windows((0, recording.n_times), length, length // 2)
+        written = np.r_[recording.picks, bad]
+        rows, others = (
+            as_rows(written),
+            np.setdiff1d(np.arange(raw.info["nchan"]), written),
+        )
+        data = np.empty((raw.info["nchan"], recording.n_times))
+
+        def work(indices: Iterator[int]) -> tuple[int, FloatArray | None]:
+            # A window writes up to the next one's start, and hands on the rest.
+            reader, tail, end = recording.remembering(2 * length), None, 0
+            for index in indices:
+                start, stop = windows[index]
+                part = _denoise_window(reader, bad, (start, stop))
+                part *= windows.weights(index)
+                if tail is not None:
+                    part[:, : tail.shape[1]] += tail
+                end = stop if index == len(windows) - 1 else start + windows.step
+                data[rows, start:end], tail = np.split(part, [end - start], axis=1)
+                data[others, start:end] = reader.read(start, end)[others]
+            return end, tail
+
+        for start, tail in share_work(work, range(len(windows)), "Denoising"):
+            if tail is not None:
+                data[rows, start : start + tail.shape[1]] += tail
+        for start, stop in recording.gaps:
+            data[rows, start:stop] = np.nan
+        return with_data(raw, data, raw.info.copy())
+
+
+def sensor_noise_suppression(
+    inst: Any,
+    *,
+    n_neighbors: int | None = None,
+    picks: Any = "meg",
+    verbose: Verbose = None,
+) -> Any:
+    """Replace each good channel by its prediction from the others (SNS).
+
+    Unlike OTP, one matrix serves the whole recording. It is fitted outside BAD
+    annotations.
+
+    Parameters
+    ----------
+    inst : Raw | Epochs | Evoked
+        It is not modified.
+    n_neighbors : int | None
+        Predict from this many of the most correlated channels; None uses all.
+    picks : str | array-like | slice | None
+        The channels to denoise. Bad ones are left alone.
+    verbose : bool | str | int | None
+        MNE's log level for this call.
+
+    Returns
+    -------
+    clean : Raw | Epochs | Evoked
+        The denoised data.
+    """
+    with running(verbose):
+        inst = readable(inst, preload=True)
+        recording, _ = _open(inst, picks)
+        n = len(recording.picks)
+        check_count("n_neighbors", n_neighbors, 1, n - 1)
+        count_clean(recording, least=(n_neighbors or n) + 2)
+        statistics = measure(recording)[0]
+        cov = statistics.sample.cov
+        if n_neighbors is None:
+            residual = residual_filter(cov)
+        else:
+            likeness = np.abs(to_correlation(cov)[0]) - 2 * np.eye(n)
+            residual = local_residual_filter(
+                cov, np.argsort(-likeness)[:, :n_neighbors]
+            )
+        projection = Projection(
+            np.eye(n), np.eye(n) - residual, residual @ statistics.mean
+        )
+        plan = Plan(
+            recording, recording.picks, [projection], BandSplitter((), recording.sfreq)
+        )
+        return deliver(inst, plan, inst.info.copy(), preload=True)
+
+
+def compute_sensor_noise_cov(
+    inst: Any,
+    method: str = "otp",
+    *,
+    duration: float = 10.0,
+    diag: bool = False,
+    picks: Any = "meg",
+    verbose: Verbose = None,
+) -> mne.Covariance:
+    """Estimate the covariance of sensor noise from a recording with signal in it.
+
+    Parameters
+    ----------
+    inst : Raw | Epochs | Evoked
+        BAD annotations and bad channels are left out.
+    method : ``"otp"`` | ``"sns"``
+        Take what the other channels cannot predict within each window, or over the
+        whole recording.
+    duration : float
+        Length of OTP's windows in seconds; at least four samples for each channel
+        are used.
+    diag : bool
+        Whether to keep only the variances.
+    picks : str | array-like | slice | None
+        The channels.
+    verbose : bool | str | int | None
+        MNE's log level for this call.
+
+    Returns
+    -------
+    cov : Covariance
+        Suitable as ``noise_cov`` for Foster's inverse. It holds no brain noise, so
+        it is not the noise covariance that source estimates need.
+    """
+    check_choice("method", method, ("otp", "sns"))
+    check_number("duration", duration, 0, above=True)
+    with running(verbose):
+        recording, _ = _open(readable(inst, preload=True), picks)
+        count = count_clean(recording, least=len(recording.picks) + 2)
+        if method == "otp":
+            cov = otp_covariance(recording, duration)
+        else:
+            cov = residual_covariance(measure(recording)[0].sample.cov)
+    names = [inst.ch_names[pick] for pick in recording.picks]
+    data = np.diag(cov).copy() if diag else (cov + cov.T) / 2
+    return mne.Covariance(
+        data, names, [], [], count - 1, method=method, verbose="error"
+    )

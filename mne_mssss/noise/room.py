@@ -1,0 +1,112 @@
+"""The empty room: a recording or a covariance, matched to the subject's channels."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import mne
+import numpy as np
+from mne.io import BaseRaw
+
+from .._files import read_covariance, read_recording
+from .._names import find_names, names_where
+from .._runtime import listed, log
+from ..geometry.sensors import Sensors, check_same_array
+from ..header import check_unprocessed
+from ..processing.recording import Recording, open_recording
+from ..processing.statistics import Statistics, flat_channels, measure
+from ..solvers.excess import SampleCovariance
+from .covariance import covariance_matrix
+
+
+@dataclass(frozen=True)
+class Room:
+    """A measurement without a subject, of the channels in ``names``."""
+
+    names: list[str]
+    broadband: Statistics
+    recording: Recording | None
+
+    def _conditioned(
+        self, statistics: Statistics, sensors: Sensors
+    ) -> SampleCovariance:
+        return statistics.transformed(sensors.conditioner(self.names)).sample
+
+    def covariances(
+        self, sensors: Sensors, edges: Sequence[float] = ()
+    ) -> list[SampleCovariance]:
+        """Return the scaled covariance of the good channels in each band."""
+        if not edges:
+            return [self._conditioned(self.broadband, sensors)]
+        if self.recording is None:
+            raise ValueError(
+                "A covariance has no frequency bands. Pass the empty room as a Raw."
+            )
+        return [self._conditioned(x, sensors) for x in measure(self.recording, edges)]
+
+
+def _read(path: Any) -> Any:
+    name = os.fspath(path).lower().removesuffix(".gz")
+    return (read_covariance if name.endswith("cov.fif") else read_recording)(path)
+
+
+def drop_unmeasured(
+    sensors: Sensors, available: Sequence[str], bads: Sequence[str], what: str
+) -> Sensors:
+    """Take as bad the channels for which a second measurement has nothing."""
+    names = sensors.good_names
+    absent = find_names(names, available) < 0
+    if np.any(absent & sensors.is_reference[sensors.good]):
+        raise ValueError(
+            f"The {what} lacks the reference sensors that the filter uses. Include "
+            "them, or pass ignore_ref=True."
+        )
+    if absent.mean() > 0.25:
+        raise ValueError(
+            f"The {what} lacks {absent.sum()} of the {len(names)} good MEG channels "
+            f"({listed(names_where(names, absent))}). It is from another system or "
+            "another choice of channels; pass one that has these."
+        )
+    lost = names_where(names, absent | (find_names(names, bads) >= 0))
+    if lost:
+        log(
+            f"Reconstructing channels that are bad or absent in the {what}:"
+            f" {listed(lost)}"
+        )
+    return sensors.without(lost)
+
+
+def open_room(source: Any, sensors: Sensors, info: mne.Info) -> tuple[Room, Sensors]:
+    """Measure the empty room; return it with the sensors that are good in both."""
+    what = "empty room"
+    if isinstance(source, str | os.PathLike):
+        source = _read(source)
+    recording = None
+    if isinstance(source, mne.Covariance):
+        sensors = drop_unmeasured(sensors, source["names"], source["bads"], what)
+        cov = covariance_matrix(source, sensors.good_names, "empty-room covariance")
+        sample = SampleCovariance(cov, np.zeros_like(cov), max(source["nfree"], 2))
+        statistics = Statistics(np.zeros(len(cov)), sample)
+    elif isinstance(source, BaseRaw):
+        sensors = drop_unmeasured(sensors, source.ch_names, source.info["bads"], what)
+        check_unprocessed(source.info, what=what)
+        check_same_array(sensors.chs, source.info, what)
+        if (source.compensation_grade or 0) != (grade := info.compensation_grade or 0):
+            log(f"Reading the empty room at compensation grade {grade}")
+            source = source.copy().apply_gradient_compensation(grade, verbose="error")
+        recording = open_recording(source, sensors.good_names, label=what)
+        statistics = measure(recording)[0]
+    else:
+        raise TypeError(
+            "empty_room must be a Raw, a Covariance or the path of either, not "
+            f"{type(source).__name__}."
+        )
+    names = sensors.good_names
+    flat = flat_channels(
+        np.diag(statistics.sample.cov) * sensors.scale[sensors.good] ** 2
+    )
+    if flat.all():
+        raise ValueError("The empty room is flat on every channel. Check the file.")
+    sensors = drop_unmeasured(sensors, names, names_where(names, flat), what)
+    return Room(names, statistics, recording), sensors

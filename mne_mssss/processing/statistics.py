@@ -1,0 +1,90 @@
+"""Means and covariances, gathered block by block."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._runtime import share_work
+from .._types import BoolArray, FloatArray, Span
+from ..solvers.excess import SampleCovariance
+from .bands import BandSplitter
+from .recording import Recording
+from .spans import blocks, overlaps
+
+_MIN_BLOCKS = 16
+
+
+@dataclass(frozen=True)
+class Statistics:
+    """The first two moments of the picked channels."""
+
+    mean: FloatArray
+    sample: SampleCovariance
+
+    def transformed(self, matrix: FloatArray) -> "Statistics":
+        """Return the statistics of ``matrix @ data``."""
+        cov, error = (
+            matrix @ x @ matrix.T for x in (self.sample.cov, self.sample.error)
+        )
+        sample = SampleCovariance((cov + cov.T) / 2, error, self.sample.n_samples)
+        return Statistics(matrix @ self.mean, sample)
+
+
+def count_clean(recording: Recording, least: int = 2) -> int:
+    """Return the number of samples that a fit may use, if there are enough."""
+    count = sum(stop - start for start, stop in recording.clean)
+    if count < least:
+        raise ValueError(
+            f"The {recording.label} has {count} samples outside BAD annotations, and "
+            f"this fit needs at least {least}. Use more data, or fewer annotations."
+        )
+    return count
+
+
+def flat_channels(variance: FloatArray) -> BoolArray:
+    """Tell which channels, on a common scale, do not vary beyond rounding."""
+    return variance <= 1e-14 * np.median(variance)
+
+
+def measure(recording: Recording, edges: Sequence[float] = ()) -> list[Statistics]:
+    """Return the statistics of each frequency band, outside BAD annotations."""
+    total = count_clean(recording)
+    splitter = BandSplitter(edges, recording.sfreq)
+    spans = blocks(
+        recording.clean, min(splitter.block_samples, -(-total // _MIN_BLOCKS))
+    )
+    n = len(recording.picks)
+    # Sums are taken about a first guess of the mean, or a DC offset would cost
+    # precision. The median is exact for a flat channel.
+    level = np.median(recording.good(*spans[0]), axis=1, keepdims=True)
+
+    def work(items: Iterator[tuple[int, Span]]) -> FloatArray:
+        reader = recording.remembering(4 * splitter.margin)
+        # A row of ones makes the products hold the sums and the count as well.
+        sums = np.zeros((len(edges) + 1, 2, n + 1, n + 1))
+        for index, (start, stop) in items:
+            clean = next(overlaps(recording.clean, start, stop))[0]
+            bands = splitter.split(
+                lambda *s: reader.good(*s) - level, clean, start, stop
+            )
+            for band, data in zip(sums, bands, strict=True):
+                half, summed = band[index % 2], data.sum(axis=1)
+                half[:n, :n] += data @ data.T
+                half[n, :n] += summed
+                half[:n, n] += summed
+                half[n, n] += stop - start
+        return sums
+
+    statistics = []
+    sums = np.sum(share_work(work, list(enumerate(spans)), "Measuring"), axis=0)
+    for index, halves in enumerate(sums):
+        mean = halves[:, n, :n].sum(axis=0) / total
+        centre = np.c_[np.eye(n), -mean]
+        scatter = centre @ halves @ centre.T
+        covs = scatter / halves[:, n:, n:]
+        sample = SampleCovariance(
+            scatter.sum(axis=0) / (total - 1), (covs[0] - covs[1]) / 2, total
+        )
+        statistics.append(Statistics(mean + level[:, 0] * (index == 0), sample))
+    return statistics

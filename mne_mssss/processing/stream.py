@@ -1,0 +1,325 @@
+"""Filtered samples on demand: any stretch, in any order, with the same result."""
+
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from .._runtime import Progress, running, share_work
+from .._types import FloatArray, IntArray, Span
+from ..geometry.poses import Trajectory, pose_matrix
+from .bands import BandSplitter
+from .movement import position_weights
+from .recording import Recording
+from .spans import Recent, Windows, as_rows, blocks, overlaps, subtract
+from .tsss import Splitter, common_courses, common_courses_exact, make_piece
+
+Signal = Callable[[int, int], FloatArray]
+
+
+class Projection(NamedTuple):
+    """The filter ``recon @ (unmix @ data + offset)`` of one band at one pose."""
+
+    recon: FloatArray
+    unmix: FloatArray
+    offset: FloatArray | None = None
+
+    def moments(self, data: FloatArray) -> FloatArray:
+        """Return the moments of data of shape (..., n_good, n_times)."""
+        moments = self.unmix @ data
+        if self.offset is not None:
+            moments += self.offset[:, np.newaxis]
+        return moments
+
+    def __call__(self, data: FloatArray, out: FloatArray | None = None) -> FloatArray:
+        """Filter data of shape (..., n_good, n_times)."""
+        return np.matmul(self.recon, self.moments(data), out=out)
+
+
+class Model(Protocol):
+    """A fitted filter that can follow the head."""
+
+    def projections(self, pose: FloatArray) -> Sequence[Projection]:
+        """Return the filter of each band."""
+
+    def splitter(self, pose: FloatArray) -> Splitter:
+        """Return the coordinates in which tSSS looks for artefacts."""
+
+
+@dataclass(frozen=True)
+class Temporal:
+    """The settings of tSSS, in samples."""
+
+    length: int
+    overlap: int
+    limit: float
+    before_movement: bool
+    only: bool
+    decoupler: FloatArray | None
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What is to be done to a recording.
+
+    Attributes
+    ----------
+    written : array of int
+        The channels that the projections write.
+    still : list of Projection
+        The filter of each band while the head is at ``pose``.
+    """
+
+    recording: Recording
+    written: IntArray
+    still: Sequence[Projection]
+    bands: BandSplitter
+    model: Model | None = None
+    pose: FloatArray | None = None
+    temporal: Temporal | None = None
+    trajectory: Trajectory | None = None
+    interp: str = "hann"
+
+    @property
+    def adds_positions(self) -> bool:
+        """Whether the output gains the nine head-position channels."""
+        return self.trajectory is not None and not (
+            self.temporal and self.temporal.only
+        )
+
+    @property
+    def n_channels(self) -> int:
+        """Number of channels in the output."""
+        return int(self.recording.info["nchan"]) + 9 * self.adds_positions
+
+
+class Stream:
+    """Carries out a plan, remembering what neighbouring blocks share. One thread."""
+
+    def __init__(self, plan: Plan) -> None:
+        self.plan = plan
+        reach = 3 * plan.temporal.length if plan.temporal else 0
+        self._recording = plan.recording.remembering(reach + 4 * plan.bands.margin)
+        self._others = np.setdiff1d(
+            np.arange(plan.recording.info["nchan"]), plan.written
+        )
+        self._skipped = subtract([(0, plan.recording.n_times)], plan.recording.segments)
+        self._unbroken = subtract(plan.recording.segments, plan.recording.gaps)
+        self._poses, self._splitters, self._pieces = Recent(4), Recent(4), Recent(3)
+        self._windows = Recent(64)
+
+    def fill(self, out: FloatArray, start: int, stop: int) -> None:
+        """Write all output channels of a stretch into ``out``."""
+        plan, recording = self.plan, self._recording
+        rows = as_rows(plan.written)
+        n_in = recording.info["nchan"]
+
+        def columns(span: Span) -> slice:
+            return slice(span[0] - start, span[1] - start)
+
+        if len(self._others):
+            out[self._others] = recording.read(start, stop)[self._others]
+        out[n_in:] = 0.0
+        for _, span in overlaps(self._skipped, start, stop):
+            out[rows, columns(span)] = recording.read(*span)[rows]
+        for segment, span in overlaps(recording.segments, start, stop):
+            if isinstance(rows, slice) and plan.temporal is plan.trajectory is None:
+                self._spatial(recording.good, *span, out=out[rows, columns(span)])
+            else:
+                out[rows, columns(span)] = self._filtered(segment, *span)
+            if plan.trajectory is not None and plan.adds_positions:
+                current = plan.trajectory.index_at(np.arange(*span))
+                out[n_in:, columns(span)] = plan.trajectory.rows[current].T
+            for _, gap in overlaps(recording.gaps, *span):
+                out[rows, columns(gap)] = np.nan
+
+    def _filtered(self, segment: Span, start: int, stop: int) -> FloatArray:
+        temporal, good = self.plan.temporal, self._recording.good
+        if temporal is None:
+            return self._spatial(good, start, stop)
+        windows = Windows(segment, temporal.length, temporal.overlap)
+        if temporal.only:
+            return self._cleaned(self._as_recorded, windows, start, stop)
+        if temporal.before_movement:
+            return self._spatial(partial(self._cleaned, good, windows), start, stop)
+        return self._cleaned(partial(self._spatial, good), windows, start, stop)
+
+    def _as_recorded(self, start: int, stop: int) -> FloatArray:
+        data = self._recording.read(start, stop).copy()
+        good, temporal = self._recording.good(start, stop), self.plan.temporal
+        if temporal and temporal.decoupler is not None:
+            good = temporal.decoupler @ good
+        data[self._recording.picks] = good
+        for _, (first, last) in overlaps(self._recording.gaps, start, stop):
+            data[:, first - start : last - start] = 0.0
+        return data[as_rows(self.plan.written)]
+
+    def _spatial(
+        self, signal: Signal, start: int, stop: int, out: FloatArray | None = None
+    ) -> FloatArray:
+        """Apply each band's projection, following the head if it moves."""
+        plan = self.plan
+        if len(plan.still) == 1 and plan.trajectory is None:
+            return plan.still[0](signal(start, stop), out)
+        if out is None:
+            out = np.empty((len(plan.written), stop - start))
+        out[:] = 0.0
+        for unbroken, (first, last) in overlaps(self._unbroken, start, stop):
+            bands = list(plan.bands.split(signal, unbroken, first, last))
+            for span, projections, weights in self._blend(first, last):
+                within = slice(span[0] - first, span[1] - first)
+                for project, band in zip(projections, bands, strict=True):
+                    part = project(band[:, within])
+                    if weights is not None:
+                        part *= weights
+                    out[:, span[0] - start : span[1] - start] += part
+        return out
+
+    def _blend(
+        self, start: int, stop: int
+    ) -> Iterator[tuple[Span, Sequence[Projection], FloatArray | None]]:
+        plan = self.plan
+        if plan.trajectory is None or plan.model is None:
+            yield (start, stop), plan.still, None
+            return
+        for span, pose, weights in self._poses_over(plan.trajectory, start, stop):
+            compute = partial(plan.model.projections, pose)
+            yield span, self._poses.get(pose.tobytes(), compute), weights
+
+    def _poses_over(
+        self, trajectory: Trajectory, start: int, stop: int
+    ) -> Iterator[tuple[Span, FloatArray, FloatArray | None]]:
+        for span, shares in position_weights(trajectory, self.plan.interp, start, stop):
+            for index, weights in shares:
+                yield span, pose_matrix(trajectory.rows[index]), weights
+
+    def _cleaned(
+        self, signal: Signal, windows: Windows, start: int, stop: int
+    ) -> FloatArray:
+        """Subtract from a signal what tSSS finds in the windows around it."""
+        data = signal(start, stop)
+        found = []
+        for index in windows.meeting(start, stop):
+            first, last = windows[index]
+            compute = partial(self._artefact, signal, windows, index)
+            patterns, courses = self._windows.get(first, compute)
+            if len(courses):
+                shared = max(first, start), min(last, stop)
+                part = np.zeros((len(courses), stop - start))
+                part[:, shared[0] - start : shared[1] - start] = courses[
+                    :, shared[0] - first : shared[1] - first
+                ]
+                found.append((patterns, part))
+        if not found:
+            return data
+        removed = np.hstack([x for x, _ in found]) @ np.vstack([x for _, x in found])
+        return np.subtract(data, removed, out=removed)
+
+    def _artefact(
+        self, signal: Signal, windows: Windows, index: int
+    ) -> tuple[FloatArray, FloatArray]:
+        """Return a window's artefact as patterns, and their weighted time courses."""
+        courses = self._courses(windows, index)
+        start = windows[index][0]
+        if not len(courses):
+            return np.empty(0), courses
+        patterns = np.sum(
+            [
+                signal(first, last) @ courses[:, first - start : last - start].T
+                for first, last in windows.pieces(index)
+            ],
+            axis=0,
+        )
+        return patterns, courses * windows.weights(index)
+
+    def _splitter(self, pose: FloatArray) -> Splitter:
+        assert self.plan.model is not None
+        return self._splitters.get(
+            pose.tobytes(), partial(self.plan.model.splitter, pose)
+        )
+
+    def _courses(self, windows: Windows, index: int) -> FloatArray:
+        temporal, trajectory, pose = (
+            self.plan.temporal,
+            self.plan.trajectory,
+            self.plan.pose,
+        )
+        assert temporal is not None and pose is not None
+        start, stop = windows[index]
+        good = self._recording.good
+        if trajectory is not None and not temporal.before_movement:
+            parts = np.zeros((2, len(self._recording.picks), stop - start))
+            for span, pose, weights in self._poses_over(trajectory, start, stop):
+                splitter = self._splitter(pose)
+                signals = splitter.coordinates @ good(*span)
+                signals *= 1.0 if weights is None else weights
+                k, at = (
+                    splitter.internal.shape[1],
+                    slice(span[0] - start, span[1] - start),
+                )
+                parts[0, :, at] += splitter.internal @ signals[:k]
+                parts[1, :, at] += splitter.residual @ signals[k:]
+            return common_courses_exact(
+                parts[0], parts[1], temporal.limit, len(parts[0])
+            )
+        if trajectory is not None:
+            pose = trajectory.mean_pose(start, stop)
+        splitter = self._splitter(pose)
+        pieces = [
+            self._pieces.get(
+                (span, pose.tobytes()),
+                lambda span=span: make_piece(splitter, good(*span)),  # type: ignore[misc]
+            )
+            for span in windows.pieces(index)
+        ]
+        return common_courses(splitter, pieces, temporal.limit)
+
+
+def render(plan: Plan) -> FloatArray:
+    """Return the whole output, shape (n_channels, n_times)."""
+    out = np.empty((plan.n_channels, plan.recording.n_times))
+
+    def work(spans: Iterator[Span]) -> None:
+        stream = Stream(plan)
+        for start, stop in spans:
+            stream.fill(out[:, start:stop], start, stop)
+
+    everything = [(0, plan.recording.n_times)]
+    share_work(work, blocks(everything, plan.bands.block_samples), "Filtering")
+    return out
+
+
+class BlockReader:
+    """Serves a plan's output to a lazy Raw, whose reads are many and short."""
+
+    def __init__(self, plan: Plan) -> None:
+        self._stream, self._blocks = Stream(plan), Recent(2)
+        self._lock = threading.Lock()
+        self.progress: Progress | None = None
+
+    def __reduce__(self) -> tuple[type, tuple[Plan]]:
+        return BlockReader, (self._stream.plan,)
+
+    def __deepcopy__(self, memo: dict[int, object]) -> "BlockReader":
+        return BlockReader(self._stream.plan)  # a plan never changes
+
+    def _compute(self, start: int, stop: int) -> FloatArray:
+        out = np.empty((self._stream.plan.n_channels, stop - start))
+        with running():
+            self._stream.fill(out, start, stop)
+        return out
+
+    def __call__(self, start: int, stop: int) -> Iterator[tuple[int, FloatArray]]:
+        """Yield the stretch in blocks, each with its offset from ``start``."""
+        plan = self._stream.plan
+        size = plan.bands.block_samples
+        for first in range(start - start % size, stop, size):
+            last = min(first + size, plan.recording.n_times)
+            with self._lock:
+                block = self._blocks.get(first, partial(self._compute, first, last))
+            if self.progress is not None:
+                self.progress.update(last)
+            yield max(first - start, 0), block[:, max(start - first, 0) : stop - first]

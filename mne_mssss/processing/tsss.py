@@ -1,0 +1,91 @@
+"""Time courses common to the internal signal and the residual (Taulu 2006)."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._linalg import EPS, to_correlation
+from .._types import FloatArray
+
+# A Gram matrix squares the condition number; beyond this one it is not trusted.
+_MAX_GRAM_CONDITION = 1e10
+
+
+@dataclass(frozen=True)
+class Splitter:
+    """Coordinates of the internal signal and of the residual.
+
+    Attributes
+    ----------
+    coordinates : array, shape (n_internal + n_residual, n_good)
+        Neither part holds the external signal, which would spoil a Gram matrix.
+    internal, residual : array, shape (n_good, n_internal or n_residual)
+        From each part's coordinates back to the sensors.
+    """
+
+    coordinates: FloatArray
+    internal: FloatArray
+    residual: FloatArray
+
+
+@dataclass(frozen=True)
+class Piece:
+    """Part of a window in a splitter's coordinates, with its Gram matrix."""
+
+    signals: FloatArray
+    gram: FloatArray
+
+
+def make_piece(splitter: Splitter, data: FloatArray) -> Piece:
+    """Return a piece that the windows on both sides of it can share."""
+    signals = splitter.coordinates @ data
+    return Piece(signals, signals @ signals.T)
+
+
+def _whiten(gram: FloatArray) -> FloatArray | None:
+    correlation, deviation = to_correlation(gram)
+    values, vectors = np.linalg.eigh(correlation)
+    if values[0] <= values[-1] / _MAX_GRAM_CONDITION:
+        return None
+    return (vectors / np.sqrt(values)).T / deviation
+
+
+def _time_basis(signals: FloatArray, n_channels: int) -> FloatArray:
+    """Return orthonormal time courses, with the rank rule that MNE applies."""
+    u, s, _ = np.linalg.svd(signals.T, full_matrices=False)
+    return u[:, s > EPS * max(n_channels, len(u)) * s[0]]
+
+
+def common_courses_exact(
+    internal: FloatArray, residual: FloatArray, limit: float, n_channels: int
+) -> FloatArray:
+    """Return the residual's time courses that correlate by ``limit`` or more.
+
+    Returns
+    -------
+    courses : array, shape (n_common, n_times)
+        Orthonormal rows.
+    """
+    inner, outer = (_time_basis(x, n_channels) for x in (internal, residual))
+    _, correlations, vt = np.linalg.svd(inner.T @ outer, full_matrices=False)
+    return vt[correlations >= limit] @ outer.T
+
+
+def common_courses(
+    splitter: Splitter, pieces: Sequence[Piece], limit: float
+) -> FloatArray:
+    """Do as :func:`common_courses_exact`, from Gram matrices where that is safe."""
+    n_channels, k = splitter.internal.shape
+    gram = np.sum([piece.gram for piece in pieces], axis=0)
+    inner, outer = _whiten(gram[:k, :k]), _whiten(gram[k:, k:])
+    if inner is None or outer is None:
+        signals = np.hstack([piece.signals for piece in pieces])
+        # The triangular factors give the singular values that the sensors see.
+        internal = np.linalg.qr(splitter.internal, mode="r") @ signals[:k]
+        residual = np.linalg.qr(splitter.residual, mode="r") @ signals[k:]
+        return common_courses_exact(internal, residual, limit, n_channels)
+    cross = inner @ gram[:k, k:] @ outer.T
+    _, correlations, vt = np.linalg.svd(cross, full_matrices=False)
+    weights = vt[correlations >= limit] @ outer
+    return np.hstack([weights @ piece.signals[k:] for piece in pieces])

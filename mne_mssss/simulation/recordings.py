@@ -1,0 +1,240 @@
+"""Recordings of a brain or a phantom, with interference and sensor noise."""
+
+from dataclasses import dataclass
+
+import mne
+import numpy as np
+from mne.io.constants import FIFF
+
+from .._mne_private import set_info
+from .._runtime import running
+from .._types import FloatArray
+from ..geometry.coils import move
+from ..geometry.head import Anatomy, find_head
+from ..geometry.poses import recorded_pose
+from ..geometry.sensors import SensorOptions, read_sensors
+from ..options import check_count, check_number
+from .arrays import miscalibrate
+from .fields import current_dipole_fields, magnetic_dipole_fields
+
+_N_BRAIN_SOURCES = 200
+_FAR_DISTANCES = np.array([20.0, 8.0, 4.0, 3.0, 2.0])
+
+
+@dataclass(frozen=True)
+class Simulation:
+    """A recording with a known answer.
+
+    Attributes
+    ----------
+    raw : Raw
+        Brain, interference and sensor noise.
+    empty_room : Raw
+        The same room and sensors at another time, without the brain.
+    brain : Raw
+        What the sensors saw of the brain alone.
+    true_info : Info
+        Where the sensors really are.
+    gains : array, shape (n_channels, 1)
+        Their true gains.
+    """
+
+    raw: mne.io.RawArray
+    empty_room: mne.io.RawArray
+    brain: mne.io.RawArray
+    true_info: mne.Info
+    gains: FloatArray
+
+    def score(self, clean: mne.io.BaseRaw) -> float:
+        """Return the brain signal over the error of filtered data.
+
+        Parameters
+        ----------
+        clean : Raw
+            The filtered recording.
+
+        Returns
+        -------
+        score : float
+            In dB, with gradiometers weighted by 1 cm.
+        """
+        weights = 1 / _unit_sizes(self.raw.info)
+        brain = weights * self.brain.get_data()
+        error = weights * clean.get_data(self.raw.ch_names) - brain
+        return float(20 * np.log10(np.linalg.norm(brain) / np.linalg.norm(error)))
+
+
+def _unit_sizes(info: mne.Info) -> FloatArray:
+    """Return, as a column, what each channel reads for a noise of 1 T."""
+    return np.array(
+        [[100.0 if ch["unit"] == FIFF.FIFF_UNIT_T_M else 1.0] for ch in info["chs"]]
+    )
+
+
+def _meg_only(info: mne.Info) -> mne.Info:
+    return mne.pick_info(info, mne.pick_types(info, meg=True, ref_meg=True, exclude=[]))
+
+
+def _directions(count: int, rng: np.random.Generator) -> FloatArray:
+    vectors = rng.standard_normal((count, 3))
+    return vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
+
+
+def _pink(
+    count: int, n_times: int, sfreq: float, rng: np.random.Generator
+) -> FloatArray:
+    """Return unit-variance courses whose power falls as 1/f above 1 Hz."""
+    slope = np.fft.rfftfreq(n_times, 1 / sfreq).clip(min=1.0) ** -0.5
+    courses = np.fft.irfft(
+        np.fft.rfft(rng.standard_normal((count, n_times))) * slope, n_times
+    )
+    return (courses - courses.mean(axis=1, keepdims=True)) / courses.std(
+        axis=1, keepdims=True
+    )
+
+
+def simulate_recording(
+    info: mne.Info,
+    duration: float = 30.0,
+    *,
+    interference: float = 50e-12,
+    noise_density: float = 15e-15,
+    calibration_error: float = 0.02,
+    seed: int = 0,
+) -> Simulation:
+    """Simulate ongoing brain activity in a noisy room, on imperfect sensors.
+
+    Parameters
+    ----------
+    info : Info
+        The array, for example from :func:`make_opm_array`. Only its MEG channels
+        are kept.
+    duration : float
+        In seconds.
+    interference : float
+        The rms of the ambient field in T. It comes from five magnetic dipoles,
+        2 to 20 m away.
+    noise_density : float
+        White sensor noise in T/√Hz; for planar gradiometers, that much in a
+        centimetre. It varies by 20 % between sensors.
+    calibration_error : float
+        The rms error of the gains, and of the directions in radians. Positions are
+        off by that fraction of 5 cm.
+    seed : int
+        The source of all random numbers.
+
+    Returns
+    -------
+    simulation : Simulation
+        The recording, its empty room and the truth.
+    """
+    check_number("duration", duration, 4 / info["sfreq"])
+    check_number("interference", interference, 0)
+    check_number("noise_density", noise_density, 0)
+    rng, info = np.random.default_rng(seed), _meg_only(info)
+    n_times, sfreq = round(duration * info["sfreq"]), info["sfreq"]
+    error = calibration_error
+    true_info, gains = miscalibrate(
+        info, gain=error, angle=error, shift=0.05 * error, seed=rng
+    )
+    with running("error"):
+        sensors = read_sensors(info, SensorOptions(calibration=False, cross_talk=False))
+        positions = move(recorded_pose(info), sensors.positions)
+        head = find_head(info, positions, sensors.on_scalp, Anatomy())
+    places = rng.permutation(head.brain_points(5000, reach=0.85))[:_N_BRAIN_SOURCES]
+    moments = (
+        6e-9 * rng.lognormal(0, 0.5, (len(places), 1)) * _directions(len(places), rng)
+    )
+    cortex = gains * current_dipole_fields(true_info, places, moments, head.centre)
+
+    count = len(_FAR_DISTANCES)
+    far = _FAR_DISTANCES[:, np.newaxis] * _directions(count, rng)
+    sizes = 0.5 ** np.arange(count)
+    # A dipole's field has an rms of about 10⁻⁷ m / r³ along any one direction.
+    sizes *= interference / np.linalg.norm(sizes) * 1e7 * _FAR_DISTANCES**3
+    room = gains * magnetic_dipole_fields(
+        true_info, far, sizes[:, None] * _directions(count, rng)
+    )
+    noise = noise_density * np.sqrt(sfreq / 2) * _unit_sizes(info)
+    noise *= rng.lognormal(0, 0.2, noise.shape)
+
+    def background() -> FloatArray:
+        sensor = noise * rng.standard_normal((len(noise), n_times))
+        return room @ _pink(count, n_times, sfreq, rng) + sensor
+
+    brain = cortex @ _pink(len(places), n_times, sfreq, rng)
+    empty_info = info.copy()
+    set_info(empty_info, dig=None, dev_head_t=None)
+    return Simulation(
+        raw=mne.io.RawArray(brain + background(), info.copy(), verbose="error"),
+        empty_room=mne.io.RawArray(background(), empty_info, verbose="error"),
+        brain=mne.io.RawArray(brain, info.copy(), verbose="error"),
+        true_info=true_info,
+        gains=gains,
+    )
+
+
+def phantom_dipoles() -> tuple[FloatArray, FloatArray]:
+    """Return the 32 dipoles of MEGIN's dry phantom, whose centre is the origin.
+
+    Returns
+    -------
+    positions : array, shape (32, 3)
+        In metres.
+    orientations : array, shape (32, 3)
+        Unit vectors.
+    """
+    positions, orientations = mne.dipole.get_phantom_dipoles("vectorview")
+    return positions, orientations
+
+
+def simulate_phantom(
+    info: mne.Info,
+    *,
+    amplitude: float = 200e-9,
+    n_trials: int = 10,
+    noise_density: float = 3.5e-15,
+    seed: int = 0,
+) -> tuple[mne.io.RawArray, np.ndarray]:
+    """Simulate the 32-dipole phantom, one dipole after another.
+
+    Each trial is 100 ms of rest and then two cycles at 20 Hz.
+
+    Parameters
+    ----------
+    info : Info
+        The array. Its digitisation is dropped, and the phantom is put at the origin
+        of the device, which is also that of the head frame.
+    amplitude : float
+        The peak moment in A m.
+    n_trials : int
+        Trials for each dipole.
+    noise_density : float
+        As for :func:`simulate_recording`.
+    seed : int
+        The source of the noise.
+
+    Returns
+    -------
+    raw : Raw
+        The MEG channels.
+    events : array, shape (32 * n_trials, 3)
+        The onsets, numbered 1 to 32 like :func:`phantom_dipoles`.
+    """
+    check_count("n_trials", n_trials, 1, 1000)
+    info = _meg_only(info)
+    set_info(info, dig=None, dev_head_t=mne.Transform("meg", "head"))
+    positions, orientations = phantom_dipoles()
+    fields = current_dipole_fields(
+        info, positions, amplitude * orientations, np.zeros(3)
+    )
+    rest = round(0.1 * info["sfreq"])
+    trial = np.r_[
+        np.zeros(rest), np.sin(2 * np.pi * 20 * np.arange(rest) / info["sfreq"])
+    ]
+    data = np.kron(fields, np.tile(trial, n_trials))
+    noise = noise_density * np.sqrt(info["sfreq"] / 2) * _unit_sizes(info)
+    data += noise * np.random.default_rng(seed).standard_normal(data.shape)
+    trials = np.arange(len(positions) * n_trials)
+    events = np.c_[rest + len(trial) * trials, 0 * trials, trials // n_trials + 1]
+    return mne.io.RawArray(data, info, verbose="error"), events

@@ -1,0 +1,82 @@
+import mne
+import numpy as np
+
+import mne_mssss as ms
+
+METHODS = ["sss", "esss", "msss", "spheroidal", "iterative", "foster", "auto"]
+
+
+def simulate(info, duration, **kwargs):
+    if "grad" in info.get_channel_types():
+        kwargs = {"noise_density": 3.5e-15, "calibration_error": 0.003} | kwargs
+    return ms.simulation.simulate_recording(info, duration, **kwargs)
+
+
+def preset(method, case):
+    """Return the least arguments that a method needs."""
+    room = {"empty_room": case.empty_room} if method == "esss" else {}
+    return {"method": method} | room
+
+
+def with_samples(raw, samples):
+    return mne.io.RawArray(samples, raw.info.copy(), raw.first_samp)
+
+
+def scaled(inst):
+    """Return the MEG data with magnetometers and gradiometers on one scale."""
+    picks = mne.pick_types(inst.info, meg=True, ref_meg=True, exclude=[])
+    is_mag = np.array(inst.get_channel_types(picks)) != "grad"
+    return inst.get_data(picks) * np.where(is_mag, 100, 1)[:, np.newaxis]
+
+
+def relative_error(actual, expected):
+    if hasattr(actual, "info"):
+        actual, expected = scaled(actual), scaled(expected)
+    return np.linalg.norm(actual - expected) / np.linalg.norm(expected)
+
+
+def true_rank(inst):
+    picks = mne.pick_types(inst.info, meg=True, ref_meg=False, exclude="bads")
+    samples = scaled(inst.copy().pick(picks))
+    singular = np.linalg.svd(samples - samples.mean(1, keepdims=True), compute_uv=False)
+    return int(np.argmax(singular[:-1] / singular[1:])) + 1
+
+
+def declared_rank(inst):
+    ranks = mne.compute_rank(inst, rank="info")
+    return sum(rank for kind, rank in ranks.items() if kind != "eeg")
+
+
+def without_head(info, *keys):
+    info = info.copy()
+    with info._unlock():
+        info.update(dict.fromkeys(keys or ("dig",)))
+    return info
+
+
+def head_centre(info):
+    return mne.bem.fit_sphere_to_headshape(info, units="m", verbose="error")[1]
+
+
+def wandering(raw, count, seed=0, step=0.001):
+    """Return head positions that start after the first sample."""
+    rng = np.random.default_rng(seed)
+    pose = raw.info["dev_head_t"]["trans"]
+    start = np.r_[mne.transforms.rot_to_quat(pose[:3, :3]), pose[:3, 3]]
+    moves = np.cumsum(rng.normal(0, step, (count, 6)) * [5, 5, 5, 1, 1, 1], axis=0)
+    times = raw.first_time + np.linspace(0, raw.times[-1], count + 2)[1:-1]
+    return np.c_[times, start + moves, rng.uniform(size=(count, 3))]
+
+
+def sphere_forward(info, positions, centre):
+    """Return MNE's own forward solution for dipoles in a spherical conductor."""
+    normals = np.tile([0.0, 1.0, 0.0], (len(positions), 1))
+    src = mne.setup_volume_source_space(pos={"rr": np.array(positions), "nn": normals})
+    sphere = mne.make_sphere_model(centre, None)
+    return mne.make_forward_solution(info, None, src, sphere, eeg=False)
+
+
+def brain_grid(centre, spacing=0.015, radius=0.065):
+    steps = np.arange(-4.5, 5) * spacing
+    grid = np.stack(np.meshgrid(steps, steps, steps), axis=-1).reshape(-1, 3)
+    return centre + grid[np.linalg.norm(grid, axis=1) < radius]
