@@ -48,6 +48,7 @@ def covariance_root(cov: FloatArray) -> FloatArray:
 def floored_inverse(cov: FloatArray) -> FloatArray:
     """Invert a covariance, raising eigenvalues lost to rounding to that level."""
     correlation, deviation = to_correlation(cov)
+    np.fill_diagonal(correlation, 1.0)  # a flat channel then stands apart
     values, vectors = np.linalg.eigh(correlation)
-    values = np.maximum(values, EPS * max(values[-1], 1.0))
+    values = np.maximum(values, EPS * values[-1])
     return (vectors / values) @ vectors.T / np.outer(deviation, deviation)

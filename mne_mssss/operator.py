@@ -14,7 +14,7 @@ from ._names import find_names, names_where
 from ._runtime import running
 from ._types import FloatArray, PathLike, Verbose
 from .fitting.auto import Findings
-from .fitting.summary import State, noise_gain
+from .fitting.summary import State, channel_noise_gains
 from .options import check_choice, check_number
 from .processing.bands import BandSplitter
 from .processing.output import DATA_TYPES
@@ -80,12 +80,12 @@ class MaxwellOperator:
         Magnetometers count as scaled by ``mag_scale``.
         """
         state = self._state
-        gains = [
-            noise_gain(p.recon @ p.unmix, state.scale, state.good)
+        powers = [
+            channel_noise_gains(p, state.scale, state.good).mean()
             for p in self._internal
         ]
         widths = np.diff([0, *state.edges, state.sfreq / 2])
-        return float(np.sqrt(np.average(np.square(gains), weights=widths)))
+        return float(np.sqrt(np.average(powers, weights=widths)))
 
     @property
     def ch_names(self) -> list[str]:

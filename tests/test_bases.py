@@ -134,7 +134,7 @@ def test_current_dipoles_match_mne(make):
 
 def test_spherical_basis_spans_matlabs(data):
     info = mne.io.read_info(data / "neuromag/test-ave.fif.gz")
-    coils = channel_coils(info["chs"][:306])
+    coils = channel_coils(info["chs"][:306]).moved(info["dev_head_t"]["trans"])
     stored = loadmat(data / "neuromag/sss_data.mat")
     scale = np.where(np.array(info.get_channel_types("meg")) == "mag", 100, 1)[:, None]
     for internal, order, key in ((True, 8, "SNin0040"), (False, 3, "SNout0040")):

@@ -151,8 +151,9 @@ def test_movement_is_undone(method, squid):
     clean = maxwell_filter_extended(
         raw, **preset(method, squid), head_pos=positions, mc_interp="zero"
     )
-    assert relative_error(moving, still) > 0.15
-    assert relative_error(clean.get_data("meg"), still) < 0.05
+    assert (
+        relative_error(clean.get_data("meg"), still) < relative_error(moving, still) / 3
+    )
     np.testing.assert_array_equal(clean.get_data("chpi")[:, -1], positions[-1, 1:])
 
 

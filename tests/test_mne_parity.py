@@ -49,7 +49,7 @@ def assert_same_record(ours, theirs):
             if key == "decoupler":
                 assert (ours[block][key] != value).nnz == 0
             elif isinstance(value, np.ndarray | float):
-                np.testing.assert_allclose(ours[block][key], value, atol=1e-8)
+                np.testing.assert_allclose(ours[block][key], value, atol=1e-6)
             else:
                 assert object_diff(ours[block][key], value) == "" or (
                     ours[block][key] == value

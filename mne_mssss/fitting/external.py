@@ -44,7 +44,7 @@ class External:
 def _named_vectors(
     item: Any, info: mne.Info, sensors: Sensors
 ) -> tuple[Any, list[str]]:
-    """Return patterns in SI units, shape (n_channels, n_patterns), and their channels."""
+    """Return patterns as columns in SI units, and the names of their rows."""
     if isinstance(item, mne.Projection):
         return item["data"]["data"].T, item["data"]["col_names"]
     if (
@@ -134,7 +134,7 @@ def _room_patterns(scene: Scene, room: Room, count: int) -> FloatArray:
 def measured_patterns(
     scene: Scene, room: Room | None, default_count: int
 ) -> tuple[FloatArray, int]:
-    """Return all patterns offered to the external basis, and how many are the user's."""
+    """Return all patterns for the external basis, and how many are the user's."""
     patterns = _user_patterns(scene)
     n_user = patterns.shape[1]
     if room is not None:

@@ -1,6 +1,6 @@
 """From options and a recording to a fitted filter."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -10,7 +10,7 @@ import numpy as np
 
 from .._runtime import listed, log, warn
 from .._types import FloatArray, IntArray
-from ..bases.basis import harmonic_degrees, n_harmonics
+from ..bases.basis import harmonic_degrees
 from ..geometry.poses import Trajectory, read_destination, recorded_pose, rigid
 from ..geometry.sensors import read_sensors
 from ..options import Options
@@ -19,13 +19,13 @@ from ..processing.tsss import Splitter
 from ..solvers.iterative import iterative_inverse
 from .auto import Findings, learn_models
 from .evidence import gather
-from .external import External, build_external, measured_patterns, warn_if_internal
+from .expansion import choose_expansion
+from .external import External, measured_patterns, warn_if_internal
 from .foster import noise_source, with_foster
-from .internal import BUILDERS, Internal
-from .model import MAX_CONDITION, SpatialModel
+from .internal import Internal
+from .model import SpatialModel
 from .scene import Scene, choose_frame
 
-_PEAK_FRACTION = {"in": 0.98, "in_argmax": 1.0}
 # Output patterns weaker than this would drown in the rounding of a saved file.
 _RANK_TOLERANCE = 1e-4
 
@@ -63,61 +63,6 @@ class Fit:
     def splitter(self, pose: FloatArray) -> Splitter:
         """Return the coordinates in which tSSS looks for artefacts."""
         return self.plain.splitter(pose)
-
-
-def _orders_to_try(scene: Scene, n_measured: int) -> Iterator[tuple[int, int]]:
-    """Yield the orders the array supports, then lower ones; typed orders stay."""
-    options, n = scene.options.bases, int(scene.sensors.good.sum())
-    typed = None if options.int_order is None else int(np.max(options.int_order))
-    inner, outer = typed or 8, 3 if options.ext_order is None else options.ext_order
-    too_many = n_harmonics(inner) + n_harmonics(outer) + n_measured > n
-    if too_many and options.ext_order is None:
-        outer = 2 if n >= 36 else 1
-    rest = n_harmonics(outer)
-    if too_many and typed is None:
-        # A basis that is nearly square fits noise as well as fields.
-        while inner > 1 and n_harmonics(inner) + rest > min(
-            0.85 * n, n - n_measured - 1
-        ):
-            inner -= 1
-    yield inner, outer
-    if (
-        typed is None
-        and options.bad_condition is None
-        and options.regularize is not None
-    ):
-        yield from ((lower, outer) for lower in range(inner - 1, 0, -1))
-
-
-def _least_squares_model(
-    scene: Scene, orders: tuple[int, int], measured: FloatArray, must_determine: bool
-) -> tuple[SpatialModel, Internal, External]:
-    sensors, options = scene.sensors, scene.options.bases
-    n = int(sensors.good.sum())
-
-    def check_count(count: int) -> None:
-        if count > n:
-            raise ValueError(
-                f"The basis has {count} components, more than the {n} good channels. "
-                "Lower or leave out int_order, ext_order and threshold, or use "
-                'method="iterative".'
-            )
-
-    check_count(n_harmonics(orders[1]) + measured.shape[1] + 3 if must_determine else 0)
-    external = build_external(scene, orders[1], measured)
-    internal = BUILDERS[options.basis](
-        scene, orders[0], external.patterns[sensors.good]
-    )
-    recon = internal.basis(scene.destination_coils)
-    count = recon.shape[1] + external.patterns.shape[1]
-    check_count(count if must_determine else 0)
-    reselect = None
-    if internal.order is not None and options.regularize is not None and count <= n:
-        reselect = _PEAK_FRACTION[options.regularize]
-    model = SpatialModel(
-        sensors, internal.basis, external.patterns, recon, reselect=reselect
-    )
-    return model, internal, external
 
 
 def _solve_iteratively(
@@ -192,20 +137,8 @@ def fit_filter(inst: Any, options: Options, trajectory: Trajectory | None) -> Fi
     # A solver that models the empty room has no need of its components as well.
     models_room = is_learned or (isinstance(noise, str) and noise == "empty_room")
     measured, n_user = measured_patterns(scene, evidence.room, 0 if models_room else 8)
-    for orders in _orders_to_try(scene, measured.shape[1]):
-        plain, internal, external = _least_squares_model(
-            scene, orders, measured, must_determine
-        )
-        patterns, kept = plain.patterns(pose)
-        if internal.order is None or not must_determine:
-            break
-        if plain.condition(patterns) < MAX_CONDITION:
-            break
-    if internal.order is not None:
-        log(
-            f"Orders {orders[0]} and {orders[1]} for {sensors.good.sum()} channels,"
-            f" using {len(kept)} of {n_harmonics(orders[0])} internal components"
-        )
+    plain, internal, external = choose_expansion(scene, measured, must_determine)
+    patterns, kept = plain.patterns(pose)
     warn_if_internal(
         measured[:, :n_user], patterns[sensors.good], external.harmonics[sensors.good]
     )

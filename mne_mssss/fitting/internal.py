@@ -17,7 +17,7 @@ from ..solvers.selection import select_informative
 from ..solvers.truncation import best_count, brain_ordering, errors_by_count
 from .scene import Scene, millimetres
 
-_USUAL_ORDER = 8
+USUAL_ORDER = 8
 _PAPER_THRESHOLD = 0.005
 # About as many patterns as two spheres give, for regularisation to choose from.
 _SPHEROID_ORDER = 10
@@ -106,7 +106,7 @@ def _multi(scene: Scene, order: int, external: FloatArray) -> Internal:
         spheres = measure_spheres(scene.typed_origins, scene.head, scene.positions)
     origins = spheres.origins
     log(f"Origins {' and '.join(millimetres(x) for x in scene.stated(origins))}")
-    orders = np.broadcast_to(_USUAL_ORDER if typed is None else typed, len(origins))
+    orders = np.broadcast_to(USUAL_ORDER if typed is None else typed, len(origins))
     basis = Basis(partial(multi_origin_basis, origins=origins, orders=orders.tolist()))
     full = Internal(basis, origins, radii=spheres.radii)
     return _reduced(scene, full, order, external, normalise=True)

@@ -91,9 +91,14 @@ class Scene:
         """The sources as the calibrated sensors see them."""
         return self.sources.basis(self.coils)
 
+    @cached_property
+    def helmet(self) -> tuple[FloatArray, float]:
+        """The centre and radius of the sphere that fits the sensors."""
+        return fit_helmet_sphere(self.positions)
+
     def is_inside(self, point: FloatArray) -> bool:
         """Tell whether a point lies within the helmet."""
-        centre, radius = fit_helmet_sphere(self.positions)
+        centre, radius = self.helmet
         gaps = np.linalg.norm(self.positions - point, axis=1)
         reach = np.linalg.norm(point - centre)
         wall = np.linalg.norm(self.positions[gaps.argmin()] - centre)
@@ -126,7 +131,7 @@ class Scene:
                     f"The origin {given.tolist()} is metres away, so it seems to be in "
                     f"millimetres. Pass it in metres: {(given / 1e3).tolist()}."
                 )
-            centre = self.stated(fit_helmet_sphere(self.positions)[0])
+            centre = self.stated(self.helmet[0])
             raise ValueError(
                 f"The origin {millimetres(given)} is outside the helmet, whose centre "
                 f"is at {millimetres(centre)} in the {self.frame} frame. Choose a "

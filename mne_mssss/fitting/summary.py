@@ -18,13 +18,15 @@ from .._version import __version__
 from ..geometry.poses import recorded_pose, rigid
 from ..header import Header, component_flags
 from ..options import Options
+from ..processing.stream import Projection
 from ..solvers.pinv import condition_number
 from .auto import Findings
 from .fit import Fit
 from .model import Decomposition
 
-_NOISE_GAIN_LIMIT = 2.0
-_SEPARATION_LIMIT = 3.0  # degrees
+_NOISE_GAIN_LIMIT = 1.5
+_BRAIN_GAIN_LIMIT = 0.5
+_SEPARATION_LIMIT = 2.0  # degrees
 
 
 @dataclass(frozen=True)
@@ -88,36 +90,44 @@ def _parameters(options: Options) -> dict[str, Any]:
     return {"method": options.method} | {name: _plain(x) for name, x in values.items()}
 
 
-def noise_gain(matrix: FloatArray, scale: FloatArray, good: BoolArray) -> float:
-    """Return the rms of the output for white input of unit rms (eq. 2.36)."""
-    scaled = scale[:, np.newaxis] * matrix / scale[good]
-    return float(np.linalg.norm(scaled) / np.sqrt(len(scale)))
+def channel_noise_gains(
+    projection: Projection, scale: FloatArray, good: BoolArray
+) -> FloatArray:
+    """Return each output channel's power, for white input of unit power (eq. 2.36)."""
+    matrix = projection.recon @ projection.unmix
+    return np.sum((scale[:, np.newaxis] * matrix / scale[good]) ** 2, axis=1)
 
 
 def _warn_if_poor(fit: Fit, band: Decomposition) -> None:
-    sensors = fit.scene.sensors
-    gain = noise_gain(band.recon @ band.projection.unmix, sensors.scale, sensors.good)
-    log(f"Noise gain {gain:.2f}")
+    scale, good = fit.scene.sensors.scale, fit.scene.sensors.good
     if fit.findings:
-        return  # its noise is shaped, so the gain for white noise says little
+        # Its noise is shaped, so the gain for white noise would say little.
+        if (gain := np.median(fit.findings[0].gains)) < _BRAIN_GAIN_LIMIT:
+            warn(
+                "This array can hardly tell brain from interference and noise: a "
+                f"typical source keeps {gain:.2f} of its size. Apply the operator to "
+                "the forward model, or lower shrinkage."
+            )
+        return
+    powers = channel_noise_gains(band.projection, scale, good)
+    # Magnetometers among gradiometers always gain noise, and the others lose it.
+    gain = min(np.sqrt(powers[scale == value].mean()) for value in np.unique(scale))
     advice = 'Lower int_order or ext_order, or use method="auto".'
+    patterns = unit_columns((scale[:, np.newaxis] * band.patterns)[good])
+    internal, external = np.split(patterns, [band.recon.shape[1]], axis=1)
+    angle = (
+        np.degrees(subspace_angles(internal, external).min()) if external.size else 90
+    )
     if gain > _NOISE_GAIN_LIMIT:
         warn(
             f"On this array the filter amplifies sensor noise {gain:.1f} times."
             f" {advice}"
         )
-    patterns = unit_columns(
-        (sensors.scale[:, np.newaxis] * band.patterns)[sensors.good]
-    )
-    internal, external = np.split(patterns, [band.recon.shape[1]], axis=1)
-    if external.shape[1] and gain <= _NOISE_GAIN_LIMIT:
-        angle = np.degrees(subspace_angles(internal, external).min())
-        if angle < _SEPARATION_LIMIT and fit.scene.options.solver.solver != "pinv":
-            warn(
-                "This array can hardly tell inside from outside: the two spaces come "
-                f"within {angle:.1f}° of each other, so some interference will stay "
-                f"and some brain signal will go. {advice}"
-            )
+    if angle < _SEPARATION_LIMIT:
+        warn(
+            "This array can hardly tell inside from outside: the two spaces come "
+            f"within {angle:.1f}° of each other. {advice}"
+        )
 
 
 def _max_info(fit: Fit, kept: Any, rank: int, window: int | None) -> dict[str, Any]:
@@ -183,6 +193,7 @@ def summarise(fit: Fit, info: mne.Info, window: int | None) -> State:
     rank = len(kept)
     if fit.rank is not None:
         rank = fit.rank
+    log(f"The filtered data have rank {rank}")
     if not options.time.st_only:
         _warn_if_poor(fit, bands[0])
     moved = options.time.destination is not None or options.time.head_pos is not None

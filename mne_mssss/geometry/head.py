@@ -1,7 +1,7 @@
 """The scalp and the brain, from anatomy or from a fitted template."""
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from itertools import product
 from pathlib import Path
@@ -60,6 +60,8 @@ class Head:
         Centre of the sphere that fits the inner skull.
     source : str
         What the head was made from.
+    axes : array, shape (3, 3) | None
+        Right, front and up as columns, if they had to be guessed from the sensors.
     """
 
     scalp: FloatArray
@@ -67,6 +69,7 @@ class Head:
     triangles: IntArray
     centre: FloatArray
     source: str
+    axes: FloatArray | None = None
 
     def brain_points(self, count: int, reach: float = 1.0) -> FloatArray:
         """Fill the inner skull evenly, out to a fraction ``reach`` of its size.
@@ -227,7 +230,8 @@ def fit_head_to_sensors(positions: FloatArray, on_scalp: bool) -> Head:
 
     x = least_squares(misfit, start, x_scale=spread, ftol=1e-12, xtol=1e-12).x
     source = "a template fitted to the sensors"
-    return template.placed(axes @ _linear(x), centre + axes @ x[:3], source)
+    head = template.placed(axes @ _linear(x), centre + axes @ x[:3], source)
+    return replace(head, axes=axes)
 
 
 def _read_surfaces(anatomy: Anatomy) -> list[dict[str, Any]]:

@@ -113,7 +113,7 @@ class Trajectory:
     Attributes
     ----------
     samples : array, shape (n_positions,)
-        Increasing, and starting at 0.
+        Increasing, and starting at or before 0.
     rows : array, shape (n_positions, 9)
         Quaternion, translation, goodness of fit, error and velocity.
     """
@@ -171,11 +171,14 @@ def read_trajectory(head_pos: Any, raw: mne.io.BaseRaw) -> Trajectory:
         )
     if np.any(samples < 0) or np.any(samples >= raw.n_times):
         log("Using the head positions that bear on the recorded stretch")
-    samples, rows = np.maximum(samples, 0), table[:, 1:]
+    # MaxFilter rounds times to 1 ms, so a position that early is at the start.
+    samples[(samples < 0) & (samples >= -np.ceil(1e-3 * sfreq))] = 0
+    rows = table[:, 1:]
     if not len(samples) or samples[0] > 0:
         start = np.r_[pose_row(recorded_pose(raw.info)), np.zeros(3)]
         samples, rows = np.r_[0, samples], np.vstack([start, rows])
-    # Of positions on one sample the last holds. One past the end is kept, as
-    # the point that the final samples are interpolated towards.
+    # Of positions on one sample the last holds. One on either side of the run is
+    # kept, for its first and final samples to be interpolated from.
     keep = np.r_[np.diff(samples) > 0, True] & np.r_[True, samples[:-1] < raw.n_times]
+    keep &= np.r_[samples[1:] > 0, True]
     return Trajectory(samples[keep], rows[keep])

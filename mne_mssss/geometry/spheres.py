@@ -78,7 +78,9 @@ def cover_brain(head: Head, positions: FloatArray, n_spheres: int) -> SphereFit:
         growth = pull(shares / total / to_walls, origins, walls)
         gradient = pull(slope / to_brain, origins, brain)
         gradient -= slope.sum(axis=1, keepdims=True) * growth
-        return float(missed.mean()), gradient.ravel() / 100
+        # The logarithm keeps the optimum sharp when nearly all is covered.
+        share = missed.mean() + 1e-9
+        return float(np.log(share)), gradient.ravel() / (100 * share)
 
     middle = brain.mean(axis=0)
     axes = np.linalg.eigh(np.cov(brain.T))[1].T
@@ -89,9 +91,9 @@ def cover_brain(head: Head, positions: FloatArray, n_spheres: int) -> SphereFit:
         ring = np.c_[np.cos(angles), np.sin(angles)] @ axes[[first, second]]
         x = 100 * (middle + 0.015 * ring).ravel()  # centimetres suit the optimiser
         for blur in (0.002, 0.0007):
-            options = {"ftol": 1e-13, "gtol": 1e-9, "maxiter": 150}
+            options = {"ftol": 1e-13, "gtol": 1e-6, "maxiter": 150}
             fit = minimize(uncovered, x, (blur,), "L-BFGS-B", True, options=options)
             x = fit.x
         fits.append(fit)
-    origins = min(fits, key=lambda fit: round(fit.fun, 6)).x.reshape(-1, 3) / 100
+    origins = min(fits, key=lambda fit: round(fit.fun, 4)).x.reshape(-1, 3) / 100
     return measure_spheres(origins[np.argsort(origins @ axes[2])], head, positions)

@@ -11,11 +11,13 @@ def residual_filter(cov: FloatArray) -> FloatArray:
     # One inverse holds every regression: row i of the precision matrix, scaled
     # to 1 at i, is channel i minus its best prediction.
     precision = floored_inverse(cov)
-    return precision / np.diag(precision)[:, np.newaxis]
+    varies = np.diag(cov) > 0
+    residual = precision / np.diag(precision)[:, np.newaxis]
+    return np.where(np.outer(varies, varies), residual, np.eye(len(cov)))
 
 
 def local_residual_filter(cov: FloatArray, neighbours: IntArray) -> FloatArray:
-    """Do as :func:`residual_filter`, with channel i predicted from ``neighbours[i]``."""
+    """Do as :func:`residual_filter`, predicting channel i from ``neighbours[i]``."""
     correlation, deviation = to_correlation(cov)
     rows = np.arange(len(cov))[:, np.newaxis]
     local = correlation[neighbours[:, :, np.newaxis], neighbours[:, np.newaxis]]

@@ -45,7 +45,7 @@ class BandSplitter:
     def split(
         self, read: Callable[[int, int], FloatArray], span: Span, start: int, stop: int
     ) -> Iterator[FloatArray]:
-        """Yield each band of a stretch, mirroring the signal at the ends of ``span``."""
+        """Yield each band of a stretch; the signal is mirrored where ``span`` ends."""
         if not self.filters:
             yield read(start, stop)
             return

@@ -20,7 +20,7 @@ BRAIN, EXTERNAL, ARTEFACT = range(3)
 
 # Relative errors of a pattern, from a calibrated SQUID array to a loose OPM cap.
 _CALIBRATION_ERRORS = (0.01, 0.03, 0.1)
-_N_SWEEPS = 10
+_N_SWEEPS = 6
 # Weaker components than these barely mix with the strong, and are left as found.
 _MAX_ROTATED = 32
 
@@ -99,10 +99,10 @@ def _best_turn(priors: _Priors, pair: FloatArray) -> float:
     return float(best)
 
 
-def _rotate(priors: _Priors) -> FloatArray:
+def _climb(priors: _Priors, start: FloatArray) -> FloatArray:
     """Turn pairs of columns so as to make them more probable."""
-    count = priors.precisions.shape[1]
-    rotation, precisions = np.eye(count), priors.precisions.copy()
+    count = len(start)
+    rotation, precisions = start.copy(), start.T @ priors.precisions @ start
     for _ in range(_N_SWEEPS):
         for pair in map(list, combinations(range(min(count, _MAX_ROTATED)), 2)):
             angle = _best_turn(priors, precisions[:, pair][:, :, pair])
@@ -112,6 +112,23 @@ def _rotate(priors: _Priors) -> FloatArray:
             precisions[:, :, pair] = precisions[:, :, pair] @ turn
             precisions[:, pair] = turn.T @ precisions[:, pair]
     return rotation
+
+
+def _rotate(priors: _Priors) -> FloatArray:
+    """Return the more probable rotation from two starts.
+
+    As found, the columns are in order of strength, which keeps sources of unlike
+    strength apart. Ordered by how brain-like they are, weak ones come apart too.
+    """
+    by_likeness = np.linalg.eigh(priors.precisions[priors.kinds == BRAIN][1])[1][
+        :, ::-1
+    ]
+    rotations = [
+        _climb(priors, start) for start in (np.eye(len(by_likeness)), by_likeness)
+    ]
+    return min(
+        rotations, key=lambda x: priors.cost(priors.lengths(x)).min(axis=0).sum()
+    )
 
 
 def _undo_chance(

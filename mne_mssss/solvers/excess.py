@@ -91,6 +91,11 @@ def find_excess(sample: SampleCovariance, model: FloatArray, margin: float) -> E
 
 def private_variance(cov: FloatArray) -> FloatArray:
     """Estimate the variance that each channel shares with no other."""
+    if not (varies := np.diag(cov) > 0).all():
+        partial = np.zeros(len(cov))
+        if varies.any():
+            partial[varies] = private_variance(cov[np.ix_(varies, varies)])
+        return partial
     unpredicted = variance = 1 / np.diag(floored_inverse(cov))
     # With few independent samples the others predict any channel exactly, so
     # what remains beyond the leading components sets a lower bound.

@@ -8,18 +8,17 @@ external harmonics, plus a few measured patterns. The noise N is diagonal.
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve
 
 from .._types import FloatArray, IntArray
-from .attribution import BRAIN, EXTERNAL, attribute, with_calibration_error
-from .excess import Excess, SampleCovariance, find_excess, private_variance
+from .attribution import ARTEFACT, BRAIN, EXTERNAL, attribute, with_calibration_error
+from .excess import SampleCovariance, find_excess, private_variance
+from .refinement import clear_of_brain, noise_within
 
 _N_GLOBAL_STEPS, _N_STEPS = 3, 18
 _EXCESS_MARGIN = 1.5
 _SMOOTHING = 0.008  # metres over which source power varies
 _PRIOR_SAMPLES = 0.3  # how strongly each region's power is pulled to the mean
 _MODEL_ERROR = 0.02  # of the lead fields, from calibration and the head model
-_EXTERNAL_ERRORS = 0.002 * 2.0 ** np.arange(8)
 
 
 @dataclass(frozen=True)
@@ -123,45 +122,11 @@ def _localised(
     floor = size * (
         _MODEL_ERROR**2 / len(span) * np.eye(len(span)) + 1e3 * span @ span.T
     )
-    for _ in range(8):
+    for _ in range(20):
         precision = np.linalg.inv(regions.covariance(power) + floor)
         observed = regions.total(np.sum((strong.T @ precision @ regions.leads) ** 2, 0))
         power *= observed / regions.traces(precision)
     return regions.covariance(power)
-
-
-def _remove_brain_traces(
-    patterns: FloatArray,
-    chosen: IntArray,
-    external: FloatArray,
-    background: FloatArray,
-    fit: tuple[SampleCovariance, Excess],
-) -> FloatArray:
-    """Clear interference patterns of the brain activity they met by chance.
-
-    A measured pattern is the true one plus a draw from ``background`` / n_samples,
-    where slow interference has few independent samples. The true one is near the
-    external space, so the posterior mean takes much of the draw back out.
-    """
-    sample, excess = fit
-    weighted = patterns.T @ excess.precision
-    unmix = np.linalg.pinv(weighted @ patterns, hermitian=True) @ weighted
-    rest = np.eye(len(patterns)) - patterns @ unmix
-    expected = np.sum(rest @ background * rest)
-    cleared = patterns.copy()
-    for index in chosen:
-        pattern = patterns[:, index]
-        draw = np.sum((rest @ sample.error @ unmix[index]) ** 2) / expected
-        chance = np.clip(draw, 1 / sample.n_samples, 0.1) * background
-        options = []
-        for error in _EXTERNAL_ERRORS:
-            true = (pattern @ pattern) * with_calibration_error(external, error)
-            factor = cho_factor(true + chance, check_finite=False)
-            solved = cho_solve(factor, pattern, check_finite=False)
-            cost = pattern @ solved + 2 * np.log(np.diag(factor[0])).sum()
-            options.append((cost, solved))
-        cleared[:, index] -= chance @ min(options, key=lambda option: option[0])[1]
-    return cleared
 
 
 def learn_covariances(
@@ -214,28 +179,33 @@ def learn_covariances(
     far = np.tensordot(0.25**degrees, orders, 1)
     shapes = [(BRAIN, usual), (EXTERNAL, far)] if len(degrees) else [(BRAIN, usual)]
     n_samples = excess.n_independent_strong
+    shapes.append((ARTEFACT, np.diag(noise)))
     patterns, kinds = attribute(excess.patterns, known, shapes, n_samples)
-    strong = patterns[:, kinds == BRAIN]
-    if np.sum(strong**2) > np.trace(brain):
+    is_dominant = np.sum(patterns**2, axis=0) > 0.2 * np.trace(brain)
+    strong = patterns[:, (kinds == BRAIN) & is_dominant]
+    if strong.size:
         focal = _localised(regions, strong, np.c_[patterns[:, kinds != BRAIN], known])
         shapes.append((BRAIN, focal / np.trace(focal) + 1e-3 * usual))
         patterns, kinds = attribute(excess.patterns, known, shapes, n_samples)
-    patterns = _remove_brain_traces(
+    is_brain = kinds == BRAIN
+    interference = clear_of_brain(
         np.c_[patterns, known],
-        np.flatnonzero(kinds == EXTERNAL),
+        np.flatnonzero(~is_brain),
         far,
         brain + diagonal,
         (sample, excess),
-    )[:, : len(kinds)]
-    interference = patterns[:, kinds != BRAIN]
+    )
+    strong = patterns[:, is_brain]
+    stray = noise_within(strong, with_calibration_error(usual, _MODEL_ERROR), noise)
+    steady += stray @ stray.T
     harmonics = [
         r * np.sqrt(p / np.sum(r**2)) for r, p in zip(roots, ambient, strict=True)
     ]
     return LearnedModel(
         amplitudes=regions.amplitudes(power),
-        strong=patterns[:, kinds == BRAIN],
+        strong=strong - stray,
         interference=interference,
-        kinds=kinds[kinds != BRAIN],
+        kinds=kinds[~is_brain],
         noise=noise,
         outside=np.hstack([*harmonics, known, interference]),
         disturbance=interference @ interference.T + steady + diagonal,

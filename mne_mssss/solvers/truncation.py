@@ -7,6 +7,7 @@ import numpy as np
 
 from .._linalg import eigh_descending, orthonormal, unit_columns
 from .._types import FloatArray
+from .pinv import pseudo_inverse
 
 
 def _outside_removed(patterns: FloatArray, external: FloatArray) -> FloatArray:
@@ -70,6 +71,12 @@ def errors_by_count(
     kept = np.cumsum(np.sum((recon.T @ sources) * moments, axis=1))
     size = ((recon.T @ recon) * (moments @ moments.T)).cumsum(0).cumsum(1).diagonal()
     return np.array([noise, np.maximum(np.sum(sources**2) - 2 * kept + size, 1e-12)])
+
+
+def noise_gain(internal: FloatArray, external: FloatArray) -> float:
+    """Return the rms that least squares passes of white noise of unit rms."""
+    matrix = internal @ pseudo_inverse(_outside_removed(internal, external))
+    return float(np.linalg.norm(matrix) / np.sqrt(len(matrix)))
 
 
 def best_count(errors: FloatArray, yardstick: FloatArray) -> int:

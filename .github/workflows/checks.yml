@@ -1,0 +1,30 @@
+name: Checks
+
+on:
+  push:
+    branches: [main]
+  pull_request:
+
+permissions:
+  contents: read
+
+jobs:
+  make:
+    runs-on: ubuntu-latest
+    timeout-minutes: 30
+    strategy:
+      fail-fast: false
+      matrix:
+        include:
+          - { python: "3.11", targets: "test-oldest" }
+          - { python: "3.13", targets: "test" }
+          - { python: "3.11", targets: "lint test-install doc" }
+    steps:
+      - uses: actions/checkout@v4
+      - uses: actions/setup-python@v5
+        with:
+          python-version: ${{ matrix.python }}
+          cache: pip
+      # The runner has no ../shared. With CI unset, the tests that need it are
+      # skipped; .ci/run, where it exists, requires them.
+      - run: env -u CI make ${{ matrix.targets }}

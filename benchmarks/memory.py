@@ -1,0 +1,80 @@
+"""Peak memory, streaming an hour of 306 channels at 1 kHz and in memory (Linux).
+
+It needs 9 GB of free disk in the temporary folder.
+"""
+
+import argparse
+import os
+import subprocess
+import sys
+import tempfile
+import time
+import tracemalloc
+import warnings
+from pathlib import Path
+
+import mne
+from speed import head_positions, make_case
+
+import mne_mssss as ms
+
+# A child's peak starts at its parent's, so a small process starts the command.
+LAUNCH = (
+    "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True);"
+    "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
+)
+
+
+def streaming(minutes):
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        make_case(60).raw.save(folder / "minute_raw.fif")
+        parts = [mne.io.read_raw_fif(folder / "minute_raw.fif") for _ in range(minutes)]
+        files = (
+            mne.concatenate_raws(parts)
+            .set_annotations(None)
+            .save(folder / "in_raw.fif")
+        )
+        print(f"{minutes} minutes in {len(files)} files")
+        for flags in ("", "--st-duration 10", "--method foster", "--method auto"):
+            command = [sys.executable, "-m", "mne_mssss", "filter", files[0]]
+            command += [folder / "out_raw.fif", "--quiet", *flags.split()]
+            start = time.perf_counter()
+            output = subprocess.check_output([sys.executable, "-c", LAUNCH, *command])
+            seconds, peak = time.perf_counter() - start, int(output.split()[-1]) * 1024
+            print(f"filter {flags:18}{seconds:6.0f} s{peak / 1e6:6.0f} MB", flush=True)
+            for file in folder.glob("out_raw*"):
+                os.remove(file)
+
+
+def in_memory():
+    raw = make_case(120).raw
+    size = raw.get_data().nbytes
+    print(f"Beyond an input of {size / 1e6:.0f} MB:")
+    for label, kwargs in (
+        ("sss", {}),
+        ("tSSS", {"st_duration": 10}),
+        ("tSSS, movement", {"st_duration": 10, "head_pos": head_positions(raw, 20)}),
+        ("foster", {"method": "foster"}),
+        ("auto", {"method": "auto"}),
+        ("auto, 3 bands", {"method": "auto", "band_edges": (4, 30)}),
+    ):
+        tracemalloc.start()
+        ms.maxwell_filter_extended(raw, **kwargs)
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        print(f"{label:16}{peak / 1e6:6.0f} MB", flush=True)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--minutes", type=int, default=60)
+    minutes = parser.parse_args().minutes
+    mne.set_log_level("error")
+    warnings.simplefilter("ignore")
+    in_memory()
+    streaming(minutes)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,60 @@
+"""Where the human N100m localises after "auto", against MNE's SSS."""
+
+import argparse
+import warnings
+from pathlib import Path
+
+import mne
+import numpy as np
+
+import mne_mssss as ms
+
+DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+
+
+def fit_both_sides(evoked):
+    """Fit one dipole to the mean of 80 to 110 ms on each side's channels."""
+    evoked = evoked.copy().apply_baseline((None, 0))
+    peak = evoked.copy().crop(0.08, 0.11).data.mean(axis=1, keepdims=True)
+    peak = mne.EvokedArray(peak, evoked.info)
+    sphere = mne.make_sphere_model("auto", "auto", evoked.info)
+    side = np.sign([ch["loc"][0] for ch in evoked.info["chs"]])
+    halves = (peak.copy().pick(np.flatnonzero(side == sign)) for sign in (-1, 1))
+    fits = (
+        mne.fit_dipole(x, mne.make_ad_hoc_cov(x.info), sphere, rank="full")
+        for x in halves
+    )
+    return np.array([dipole.pos[0] for dipole, _ in fits])
+
+
+def distances(data, condition):
+    """Return the two dipoles after "auto", and their distances in mm from SSS's."""
+    folder = data / "neuromag"
+    evoked = mne.read_evokeds(folder / "test-ave.fif.gz", condition, proj=False)
+    evoked.pick("meg").info["bads"] = ["MEG 2443"]
+    files = {
+        "calibration": folder / "sss_cal_mgh.dat",
+        "cross_talk": folder / "ct_sparse_mgh.fif",
+    }
+    sss = mne.preprocessing.maxwell_filter(
+        mne.io.RawArray(evoked.data, evoked.info), **files
+    )
+    theirs = fit_both_sides(mne.EvokedArray(sss.get_data(), sss.info, evoked.tmin))
+    ours = fit_both_sides(ms.maxwell_filter_extended(evoked, method="auto", **files))
+    return ours, 1e3 * np.linalg.norm(ours - theirs, axis=1)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--data", type=Path, default=DATA)
+    data = parser.parse_args().data
+    mne.set_log_level("error")
+    warnings.simplefilter("ignore")
+    for condition, name in enumerate(("left ear", "right ear")):
+        positions, shifts = distances(data, condition)
+        for position, shift in zip(1e3 * positions, shifts, strict=True):
+            print(f"{name}: dipole at {position.round()} mm, {shift:.1f} mm from SSS's")
+
+
+if __name__ == "__main__":
+    main()

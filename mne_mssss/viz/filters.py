@@ -1,0 +1,181 @@
+"""Figures of a fitted filter."""
+
+from typing import Any
+
+import mne
+import numpy as np
+from matplotlib.figure import Figure
+from scipy.spatial import ConvexHull
+
+from .._figures import finish, get_axes
+from .._types import FloatArray
+from ..comparison import probe_fields
+from ..operator import MaxwellOperator, state_of
+from ..solvers.truncation import gain_by_depth
+
+_VIEWS = {"From the right": (1, 2), "From behind": (0, 2), "From above": (0, 1)}
+
+
+def _outlines(geometry: dict[str, FloatArray]) -> list[tuple[FloatArray, FloatArray]]:
+    """Return the centre and the semi-axes, as columns, of each expansion's region."""
+    if "spheroid_centre" in geometry:
+        sizes = [geometry[f"spheroid_{name}"] for name in ("minor", "minor", "major")]
+        return [
+            (geometry["spheroid_centre"], geometry["spheroid_axes"] * np.ravel(sizes))
+        ]
+    origins = geometry["origins"]
+    nearest = np.linalg.norm(geometry["sensors"] - origins[:, np.newaxis], axis=-1).min(
+        axis=1
+    )
+    radii = geometry.get("radii", nearest)
+    return [
+        (origin, radius * np.eye(3))
+        for origin, radius in zip(origins, radii, strict=True)
+    ]
+
+
+def plot_geometry(
+    op: MaxwellOperator, *, axes: Any = None, show: bool = True
+) -> Figure:
+    """Draw the sensors, the head, and the spheres or spheroid from three sides.
+
+    A single origin is drawn with the largest sphere that holds no sensor.
+
+    Parameters
+    ----------
+    op : MaxwellOperator
+        The filter.
+    axes : list of Axes | None
+        Three axes to draw in.
+    show : bool
+        Whether to show the figure.
+
+    Returns
+    -------
+    fig : Figure
+        The figure.
+    """
+    geometry = state_of(op).geometry
+    figure, (row,) = get_axes(axes, (1, 3), (3.4, 3.9))
+    turn = np.linspace(0, 2 * np.pi, 100)
+    regions = [] if op.parameters["basis"] == "leadfield" else _outlines(geometry)
+    for ax, (title, view) in zip(row, _VIEWS.items(), strict=True):
+        keep = 1e3 * np.eye(3)[list(view)]
+        if "scalp" in geometry:
+            ax.plot(
+                *keep @ geometry["scalp"].T, ".", ms=1.5, color="0.7", label="scalp"
+            )
+        if "skull" in geometry:
+            flat = geometry["skull"] @ keep.T
+            ax.fill(
+                *flat[ConvexHull(flat).vertices].T, color="mistyrose", label="brain"
+            )
+        ax.plot(
+            *keep @ geometry["sensors"].T,
+            "s",
+            ms=2.5,
+            color="tab:blue",
+            label="sensors",
+        )
+        for index, (centre, semi_axes) in enumerate(regions):
+            u, sizes, _ = np.linalg.svd(keep @ semi_axes)
+            rim = (u * sizes) @ np.array([np.cos(turn), np.sin(turn)])
+            label = None if index else "expansion"
+            ax.plot(*rim + (keep @ centre)[:, np.newaxis], color="tab:red", label=label)
+            ax.plot(*keep @ centre, "+", color="tab:red")
+        labels = [f"{'xyz'[axis]} (mm)" for axis in view]
+        ax.set(title=title, xlabel=labels[0], ylabel=labels[1], aspect="equal")
+    row[1].legend(
+        loc="upper center", bbox_to_anchor=(0.5, -0.2), ncols=2, frameon=False
+    )
+    return finish(figure, show)
+
+
+def plot_singular_values(
+    op: MaxwellOperator, *, axes: Any = None, show: bool = True
+) -> Figure:
+    """Draw the singular values of the internal basis, and where they were cut.
+
+    Parameters
+    ----------
+    op : MaxwellOperator
+        The filter. Of frequency bands, the lowest is drawn.
+    axes : Axes | None
+        The axes to draw in.
+    show : bool
+        Whether to show the figure.
+
+    Returns
+    -------
+    fig : Figure
+        The figure.
+    """
+    state = state_of(op)
+    figure, ((ax,),) = get_axes(axes, (1, 1), (6.4, 3.4))
+    spectrum, count = (
+        state.spectrum[state.spectrum > 1e-7],
+        state.bands[0].recon.shape[1],
+    )
+    ax.semilogy(
+        np.arange(1, len(spectrum) + 1),
+        spectrum,
+        ".",
+        color="0.6",
+        label="all patterns",
+    )
+    kept = spectrum[:count]
+    if op.parameters["basis"] == "spherical" and not state.findings:
+        # Harmonics are dropped whole, so those kept have a spectrum of their own.
+        patterns = (state.scale[:, np.newaxis] * state.bands[0].patterns)[
+            state.good, :count
+        ]
+        kept = np.linalg.svd(
+            patterns / np.linalg.norm(patterns, axis=0), compute_uv=False
+        )
+    ax.semilogy(np.arange(1, len(kept) + 1), kept / kept[0], ".", label=f"{count} kept")
+    ax.axvline(count + 0.5, color="tab:red", lw=1, label="cut")
+    ax.set(xlabel="Component", ylabel="Relative singular value")
+    ax.legend()
+    return finish(figure, show)
+
+
+def plot_gain_by_depth(
+    op: MaxwellOperator, info: mne.Info, *, axes: Any = None, show: bool = True
+) -> Figure:
+    """Draw what the filter does to the field of a dipole, by the dipole's depth.
+
+    Parameters
+    ----------
+    op : MaxwellOperator
+        The filter. Each frequency band gets its own lines.
+    info : Info
+        Of the unfiltered data. The head is a template fitted to it.
+    axes : Axes | None
+        The axes to draw in.
+    show : bool
+        Whether to show the figure.
+
+    Returns
+    -------
+    fig : Figure
+        The figure.
+    """
+    starts = [0.0, *state_of(op).edges]
+    figure, ((ax,),) = get_axes(axes, (1, 1), (6.4, 3.4))
+    for start in starts:
+        depths, gains, changes = gain_by_depth(
+            *probe_fields(op.at_frequency(start), info)
+        )
+        band = f", from {start:g} Hz" if op.band_edges else ""
+        (line,) = ax.plot(1e3 * depths, gains, "o-", label=f"gain{band}")
+        ax.plot(
+            1e3 * depths, changes, "s--", color=line.get_color(), label=f"change{band}"
+        )
+    ax.axhline(1, color="0.8", zorder=0)
+    ax.set(
+        xlabel="Depth under the scalp (mm)",
+        ylabel="Median over dipoles",
+        ylim=(0, None),
+    )
+    ax.legend(fontsize="small")
+    return finish(figure, show)

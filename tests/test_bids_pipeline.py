@@ -1,0 +1,176 @@
+"""The real MNE-BIDS-Pipeline, run as users run it."""
+
+import os
+import pickle
+import subprocess
+import sys
+from datetime import UTC, datetime
+from pathlib import Path
+
+import mne
+import numpy as np
+import pytest
+from helpers import declared_rank, relative_error, simulate, true_rank, with_samples
+
+import mne_mssss as ms
+from mne_mssss.bids_pipeline import configure
+
+CONFIG = """
+from mne_mssss.bids_pipeline import configure
+
+bids_root = {bids!r}
+deriv_root = {derivatives!r}
+task = "tones"
+ch_types = [{kind!r}]
+conditions = ["tone"]
+epochs_tmin, epochs_tmax = -0.2, 0.3
+h_freq = 80
+noise_cov = "emptyroom"
+spatial_filter = "ssp"  # the pipeline's empty-room covariance needs one
+n_proj_ecg = n_proj_eog = dict(n_mag=0, n_grad=0, n_eeg=0)
+use_maxwell_filter = True
+mf_cal_missing = mf_ctc_missing = "ignore"
+mf_extra_kws = configure(method={method!r})
+{more}
+"""
+# The pipeline spends most of its time on pictures for its own report.
+NO_PICTURES = """
+import mne
+
+for name in ("raw", "epochs", "evokeds", "events", "covariance"):
+    setattr(mne.Report, f"add_{name}", lambda *args, **kwargs: None)
+"""
+PARALLEL = {
+    "one job": "",
+    "loky": "n_jobs = 2",
+    "dask": 'n_jobs = 2\nparallel_backend = "dask"\ndask_worker_memory_limit = "6G"',
+}
+
+
+def write_data_set(case, root):
+    """Write two runs, the second with the head moved, and an empty room."""
+    from mne_bids import BIDSPath, write_raw_bids
+
+    options = {"allow_preload": True, "format": "FIF", "verbose": "error"}
+    date = datetime(2020, 1, 2, tzinfo=UTC)
+    room = case.empty_room.copy().set_meas_date(date)
+    room_path = BIDSPath("emptyroom", "20200102", "noise", root=root, datatype="meg")
+    room.info["line_freq"] = 50
+    room_path = write_raw_bids(room, room_path, **options)
+    for run, samples in enumerate(np.split(case.raw.get_data(), 2, axis=1), 1):
+        raw = with_samples(case.raw, samples).set_meas_date(date)
+        raw.info["line_freq"], raw.info["bads"] = 50, [raw.ch_names[run]]
+        raw.info["dev_head_t"]["trans"][0, 3] += 0.003 * (run - 1)
+        raw.set_annotations(mne.Annotations(np.arange(1, raw.times[-1] - 1), 0, "tone"))
+        path = BIDSPath("01", task="tones", run=run, root=root, datatype="meg")
+        write_raw_bids(raw, path, event_id={"tone": 1}, empty_room=room_path, **options)
+
+
+@pytest.fixture(scope="module")
+def data_sets(pipeline, tmp_path_factory):
+    arrays = {
+        "meg": ms.simulation.make_squid_array(),
+        "mag": ms.simulation.make_opm_array("triaxial", 28),
+    }
+    roots = {kind: tmp_path_factory.mktemp(kind) for kind in arrays}
+    for kind, info in arrays.items():
+        write_data_set(simulate(info, 24), roots[kind])
+    return roots
+
+
+def run_pipeline(root, folder, kind, method, more, steps):
+    config = folder / "config.py"
+    names = {"bids": str(root), "derivatives": str(folder / "derivatives")}
+    config.write_text(CONFIG.format(**names, kind=kind, method=method, more=more))
+    program = Path(sys.executable).with_name("mne_bids_pipeline")
+    command = [program, "--config", config, "--steps", steps]
+    (folder / "sitecustomize.py").write_text(NO_PICTURES)
+    path = os.pathsep.join(filter(None, [str(folder), os.environ.get("PYTHONPATH")]))
+    environment = os.environ | {"PYTHONPATH": path}
+    done = subprocess.run(command, capture_output=True, text=True, env=environment)
+    assert done.returncode == 0, done.stdout[-4000:] + done.stderr[-4000:]
+    return folder / "derivatives" / "sub-01" / "meg"
+
+
+@pytest.mark.parametrize(
+    ("kind", "method", "parallel"),
+    [
+        ("meg", "msss", "one job"),
+        ("meg", "esss", "one job"),
+        ("meg", "foster", "one job"),
+        ("meg", "auto", "one job"),
+        ("mag", "msss", "one job"),
+        ("mag", "esss", "dask"),
+        ("mag", "foster", "one job"),
+        ("mag", "auto", "loky"),
+    ],
+)
+def test_through_to_evoked_and_covariance(data_sets, kind, method, parallel, tmp_path):
+    steps = "preprocessing,sensor/make_evoked,sensor/make_cov"
+    out = run_pipeline(
+        data_sets[kind], tmp_path, kind, method, PARALLEL[parallel], steps
+    )
+    runs = [mne.io.read_raw_fif(x) for x in sorted(out.glob("*proc-sss_raw.fif"))]
+    room, first, second = map(ms.read_maxwell_operator, sorted(out.glob("*maxwell.h5")))
+    assert len(runs) == 3 and len(first.bads) == 2
+    assert {op.method for op in (room, first, second)} == {method}
+    assert (first.parameters["empty_room"] is None) == (method == "msss")
+    assert relative_error(room.matrix, first.matrix) < 1e-6
+    assert relative_error(second.matrix, first.matrix) > 0.01
+    assert (
+        {true_rank(x) for x in runs} == {declared_rank(x) for x in runs} == {first.rank}
+    )
+    recorded = mne.io.read_raw(next(data_sets[kind].glob("sub-01/meg/*run-*2_meg.fif")))
+    assert relative_error(second.apply(recorded), runs[2]) < 1e-5
+
+    (evoked,) = mne.read_evokeds(next(out.glob("*_ave.fif")))
+    cov = mne.read_cov(next(out.glob("*_cov.fif")))
+    scale = np.where(np.array(evoked.get_channel_types()) == "mag", 100, 1)
+    values, vectors = np.linalg.eigh(cov.data * np.outer(scale, scale))
+    assert values[-first.rank] > 1e3 * abs(values[-first.rank - 1])
+    outside = ms.metrics.subspace_angles(
+        scale[:, None] * evoked.data, vectors[:, -first.rank :]
+    )
+    assert outside.max() < 0.1
+
+
+def test_cache_follows_the_method(data_sets, tmp_path):
+    def written(method):
+        steps = "preprocessing/data_quality,preprocessing/maxfilter"
+        out = run_pipeline(data_sets["mag"], tmp_path, "mag", method, "", steps)
+        (file,) = out.glob("*run-*1_proc-sss_maxwell.h5")
+        return file.stat().st_mtime_ns, ms.read_maxwell_operator(file).method
+
+    first = written("msss")
+    assert written("msss") == first
+    assert written("spheroidal")[1] == "spheroidal"
+
+
+def test_hook_leaves_other_calls_alone(pipeline, opm, monkeypatch):
+    original = mne.preprocessing.maxwell_filter
+    monkeypatch.setattr(mne.preprocessing, "maxwell_filter", original)
+    stored = pickle.dumps(configure(method="msss"))
+    plain = mne.preprocessing.maxwell_filter(opm.raw)
+    np.testing.assert_array_equal(plain.get_data(), original(opm.raw).get_data())
+
+    mne.preprocessing.maxwell_filter = original  # as in a worker that has just started
+    arguments = pickle.loads(stored)
+    hooked = mne.preprocessing.maxwell_filter(opm.raw, **arguments)
+    assert (
+        relative_error(hooked, ms.maxwell_filter_extended(opm.raw, method="msss"))
+        < 1e-9
+    )
+    with pytest.raises(TypeError, match="mne_mssss"):
+        original(opm.raw, **arguments)
+
+
+def test_bad_configs(pipeline, opm, monkeypatch):
+    with pytest.raises(ValueError, match="Unknown method"):
+        configure(method="best")
+    with pytest.raises(ValueError, match="Set mf_st_duration"):
+        configure(st_duration=10)
+    with pytest.raises(TypeError, match="pass the path"):
+        configure(empty_room=opm.empty_room)
+    monkeypatch.setattr("importlib.metadata.version", lambda name: "1.11.0")
+    with pytest.raises(RuntimeError, match=r"installed is 1\.11\.0"):
+        configure()

@@ -1,0 +1,348 @@
+"""Recordings as labs have them must simply work."""
+
+import shutil
+
+import mne
+import numpy as np
+import pytest
+from helpers import (
+    METHODS,
+    declared_rank,
+    preset,
+    relative_error,
+    simulate,
+    true_rank,
+    wandering,
+    with_samples,
+    without_head,
+)
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from mne.io.constants import FIFF
+from scipy.spatial.transform import Rotation
+
+import mne_mssss as ms
+from mne_mssss import maxwell_filter_extended
+
+every_method = pytest.mark.parametrize("method", METHODS)
+
+
+def moved_array(raw, seed, keep_head):
+    """Describe the same sensors in a device frame that is turned and far away."""
+    raw, change = raw.copy(), np.eye(4)
+    change[:3, :3] = Rotation.random(None, seed).as_matrix()
+    change[:3, 3] = np.random.default_rng(seed).normal(0, 0.3, 3)
+    for ch in raw.info["chs"]:
+        ch["loc"] = (ch["loc"].reshape(4, 3) @ change[:3, :3].T).ravel()
+        ch["loc"][:3] += change[:3, 3]
+    if keep_head:
+        pose = raw.info["dev_head_t"]["trans"] @ np.linalg.inv(change)
+        raw.info["dev_head_t"] = mne.Transform("meg", "head", pose)
+    return raw
+
+
+@every_method
+@pytest.mark.parametrize("kind", ["no shape", "fiducials", "no transform", "MRI frame"])
+def test_without_a_head(opm, method, kind, caplog):
+    raw = opm.raw.copy()
+    if kind == "fiducials":
+        with raw.info._unlock():
+            raw.info["dig"] = raw.info["dig"][:3]
+    elif kind == "no shape":
+        raw.info = without_head(raw.info)
+    else:
+        raw = moved_array(raw, 0, keep_head=False)
+        raw.info = without_head(
+            raw.info, "dig", *["dev_head_t"] * (kind == "no transform")
+        )
+    kwargs = preset(method, opm)
+    with mne.utils.catch_logging("info") as log:
+        clean = maxwell_filter_extended(raw, **kwargs)
+    assert "The head is a template fitted to the" in log.getvalue()
+    assert (
+        opm.score(clean) > opm.score(maxwell_filter_extended(opm.raw, **kwargs)) - 2.5
+    )
+
+
+@every_method
+def test_empty_room_on_its_own(data, method):
+    raw = mne.io.read_raw_fif(data / "neuromag/141027_cropped_90Hz_raw.fif")
+    room = {"empty_room": raw} if method == "esss" else {}
+    calibration = data / "neuromag/141027.dat"
+    clean = maxwell_filter_extended(raw, method=method, calibration=calibration, **room)
+    assert clean.get_data("mag").std(1).mean() < raw.get_data("mag").std(1).mean() / 10
+
+
+def test_device_origin_outside_the_helmet(opm):
+    raw = moved_array(opm.raw, 1, keep_head=True)
+    with pytest.warns(RuntimeWarning, match="outside the helmet"):
+        clean = maxwell_filter_extended(raw, coord_frame="meg")
+    assert opm.score(clean) > opm.score(maxwell_filter_extended(opm.raw)) - 2
+
+
+@every_method
+def test_fil_channels_without_a_position(data, method, tmp_path):
+    for file in (data / "opm/fil").iterdir():
+        shutil.copyfile(file, tmp_path / file.name)
+    count = len(next(tmp_path.glob("*channels.tsv")).read_text().split("\n")[1:-1])
+    binary = tmp_path / "sub-noise_ses-001_task-noise220622_run-001_meg.bin"
+    np.random.default_rng(0).normal(0, 500, (3000, count)).astype(">f4").tofile(binary)
+    raw = mne.io.read_raw_fil(binary, verbose="error")
+    meg = [raw.info["chs"][pick] for pick in mne.pick_types(raw.info, meg=True)]
+    lost = [ch["ch_name"] for ch in meg if not np.nan_to_num(ch["loc"]).any()]
+    room = {"empty_room": raw} if method == "esss" else {}
+    with pytest.warns(RuntimeWarning, match="passed through"):
+        clean = maxwell_filter_extended(raw, method=method, **room)
+    assert len(lost) == 6 and clean.info["bads"] == lost
+    np.testing.assert_array_equal(clean.get_data(lost), raw.get_data(lost))
+    assert declared_rank(clean) == true_rank(clean)
+
+
+@every_method
+def test_unplaced_and_off_head_sensors_are_never_used(opm, method):
+    raw, lost = opm.raw.copy(), opm.raw.ch_names[:5]
+    chs = raw.info["chs"]
+    chs[0]["loc"][:], chs[1]["loc"][:] = np.nan, 0
+    chs[2]["loc"][:3] += [0, -0.1, 0.2]
+    chs[3]["loc"][:3] += [0.3, 0, 0]
+    chs[4]["kind"] = FIFF.FIFFV_REF_MEG_CH
+    kwargs = preset(method, opm)
+    clean = maxwell_filter_extended(raw, **kwargs)
+    expected = maxwell_filter_extended(raw.copy().drop_channels(lost), **kwargs)
+    assert clean.info["bads"] == lost
+    np.testing.assert_array_equal(clean.get_data(lost), raw.get_data(lost))
+    assert relative_error(clean.get_data(expected.ch_names), expected.get_data()) < 1e-9
+    assert declared_rank(clean) == true_rank(clean)
+
+
+@every_method
+def test_custom_coil(opm, method, tmp_path):
+    file = tmp_path / "coil_def.dat"
+    lines = ['1 9999 2 1 3e-03 0.0 "Test OPM"', "1.0 0.0 0.0 0.0 0.0 0.0 1.0"]
+    file.write_text("\n".join(lines) + "\n")
+    raw = opm.raw.copy()
+    for ch in raw.info["chs"]:
+        ch["coil_type"] = 9999
+    kwargs = preset(method, opm)
+    with pytest.raises(ValueError, match="use_coil_def"):
+        maxwell_filter_extended(raw, **kwargs)
+    with mne.use_coil_def(file):
+        lazy = maxwell_filter_extended(raw, **kwargs, preload=False)
+    assert opm.score(lazy) > opm.score(maxwell_filter_extended(opm.raw, **kwargs)) - 0.5
+
+
+def test_old_magnetometer_types(vectorview):
+    expected = maxwell_filter_extended(vectorview)
+    for ch in vectorview.info["chs"][2:306:3]:
+        ch.update(coil_type=FIFF.FIFFV_COIL_VV_MAG_T1, cal=4.14e-11)
+    clean = maxwell_filter_extended(vectorview)
+    assert relative_error(clean, expected) < 1e-12
+    assert clean.info["chs"][2]["coil_type"] == FIFF.FIFFV_COIL_VV_MAG_T3
+
+
+@every_method
+@pytest.mark.parametrize("picks", ["triplet off", "mag", "grad", "reversed"])
+def test_fewer_channels_than_the_calibration(vectorview, data, method, picks):
+    files = {
+        "calibration": data / "neuromag/sss_cal_3053.dat",
+        "cross_talk": data / "neuromag/ct_sparse.fif",
+    }
+    room = {"empty_room": vectorview.copy()} if method == "esss" else {}
+    names = {
+        "triplet off": vectorview.ch_names[3:],
+        "reversed": vectorview.ch_names[::-1],
+    }
+    raw = vectorview.pick(names.get(picks, picks))
+    raw.rename_channels(lambda name: name.replace("MEG", "MEG "))
+    clean = maxwell_filter_extended(raw, method=method, **files, **room)
+    assert declared_rank(clean) == true_rank(clean)
+    if "mag" in raw:
+        assert clean.get_data("mag").std(1).mean() < raw.get_data("mag").std(1).mean()
+    if "eeg" in raw:
+        np.testing.assert_array_equal(clean.get_data("eeg"), raw.get_data("eeg"))
+
+
+def test_kit_references_pass_through(data):
+    raw = mne.io.read_raw(
+        data / "other_systems/Example_PQA160C_1001-export_anonymyze.con"
+    )
+    clean = maxwell_filter_extended(raw)
+    np.testing.assert_array_equal(clean.get_data("ref_meg"), raw.get_data("ref_meg"))
+
+
+@every_method
+def test_ctf_at_grade_three(data, method):
+    raw = mne.io.read_raw(
+        data / "other_systems/testdata_ctf_short_discontinuous.ds_raw.fif"
+    )
+    room = {"empty_room": raw.copy()} if method == "esss" else {}
+    op = ms.fit_maxwell_operator(
+        raw.apply_gradient_compensation(3), method=method, **room
+    )
+    uniform = np.zeros((raw.info["nchan"], 1))
+    picks = mne.pick_types(raw.info, meg=True, ref_meg=True)
+    uniform[picks] = ms.simulation.magnetic_dipole_fields(
+        raw.info, [0, 0, 900], [1, 1, 1]
+    )
+    field = with_samples(raw.copy().apply_gradient_compensation(0), uniform)
+    left = (
+        op.apply(field.apply_gradient_compensation(3)).get_data(picks)[:, 0] - op.offset
+    )
+    assert np.abs(left).max() < 0.02 * np.abs(uniform).max()
+
+
+@every_method
+@pytest.mark.parametrize(
+    ("axes", "count", "part"),
+    [("triaxial", 10, 1), ("dual", 45, 1), ("triaxial", 90, 0.2)],
+)
+def test_small_and_partial_arrays(method, axes, count, part):
+    info = ms.simulation.make_opm_array(axes, count)
+    nearest = np.argsort([ch["loc"][0] for ch in info["chs"]])[
+        : int(part * info["nchan"])
+    ]
+    case = simulate(mne.pick_info(info, np.sort(nearest)), 8)
+    clean = maxwell_filter_extended(case.raw, **preset(method, case))
+    assert case.score(clean) > case.score(case.raw) + 10
+    assert declared_rank(clean) == np.linalg.matrix_rank(
+        clean.get_data() - clean.get_data().mean(1, keepdims=True), rtol=1e-8
+    )
+
+
+@pytest.mark.parametrize(
+    ("method", "message"),
+    [
+        ("sss", r"amplifies sensor noise \d"),
+        ("iterative", r"within \d.*° of each other"),
+    ],
+)
+def test_radial_array_is_warned_of(method, message):
+    info = ms.simulation.make_squid_array()
+    info = mne.pick_info(info, mne.pick_types(info, "mag"))
+    with pytest.warns(RuntimeWarning, match=message):
+        ms.fit_maxwell_operator(info, method=method)
+
+
+@every_method
+def test_short_stretches_and_annotated_nan(opm, method):
+    raw = mne.concatenate_raws(
+        [opm.raw.copy().crop(t, t + 4.9955) for t in (0, 5, 10, 15)]
+    )
+    raw.annotations.append(6, 1, "BAD_nan")
+    expected = maxwell_filter_extended(raw, **preset(method, opm)).get_data()
+    raw._data[5, 1520:1700] = np.nan
+    for kwargs in ({"st_duration": 5}, {}):
+        clean = maxwell_filter_extended(raw, **preset(method, opm), **kwargs).get_data()
+        assert np.flatnonzero(np.isnan(clean).any(axis=0)).tolist() == [
+            *range(1520, 1700)
+        ]
+    assert relative_error(clean[:, 1700:], expected[:, 1700:]) < 1e-9
+
+
+def test_recording_shorter_than_the_window(opm):
+    with pytest.warns(RuntimeWarning, match="windows of 20 s"):
+        clean = maxwell_filter_extended(opm.raw, st_duration=60)
+    assert (
+        relative_error(clean, maxwell_filter_extended(opm.raw, st_duration=20)) < 1e-12
+    )
+
+
+def test_head_positions_beyond_a_cropped_run(opm):
+    kwargs = {"head_pos": wandering(opm.raw, 8)}
+    whole = maxwell_filter_extended(opm.raw, **kwargs)
+    part = maxwell_filter_extended(opm.raw.copy().crop(5, 13), **kwargs)
+    assert relative_error(part, whole.crop(5, 13)) < 1e-9
+
+
+FORMS = {
+    "BOM": lambda text: text.encode("utf-8-sig"),
+    "CRLF": lambda text: text.replace("\n", "\r\n").encode(),
+    "UTF-16": lambda text: text.encode("utf-16"),
+    "UTF-16 without a mark": lambda text: text.encode("utf-16-be"),
+    "blank lines": lambda text: (text + " \n\t\n\n").encode(),
+    "tabs": lambda text: text.replace(" ", "\t").encode(),
+}
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_text_files_as_people_save_them(squid, form, tmp_path):
+    positions = wandering(squid.raw, 2).round(6)
+    table = "".join(" ".join(map(str, row)) + "\n" for row in positions)
+    locs = np.array([ch["loc"] for ch in squid.raw.info["chs"]]).round(6)
+    terms = np.where(np.array(squid.raw.get_channel_types()) == "mag", 1.01, 0.002)
+    names = squid.raw.ch_names
+    calibration = {"ch_names": names, "locs": locs, "imb_cals": terms[:, None]}
+    rows = zip(names, locs, terms, strict=True)
+    text = "".join(f"{int(n[3:])} {' '.join(map(str, x))} {t}\n" for n, x, t in rows)
+    (tmp_path / "é cal.dat").write_bytes(FORMS[form](text))
+    expected = maxwell_filter_extended(
+        squid.raw, head_pos=positions, calibration=calibration
+    )
+    for header in ("", " Time q1 q2 q3 q4 q5 q6 g-value error velocity\n"):
+        (tmp_path / "é run.pos").write_bytes(FORMS[form](header + table))
+        actual = maxwell_filter_extended(
+            squid.raw,
+            head_pos=tmp_path / "é run.pos",
+            calibration=tmp_path / "é cal.dat",
+        )
+        np.testing.assert_array_equal(actual.get_data(), expected.get_data())
+
+
+@pytest.mark.parametrize("array", ["opm", "squid"])
+@pytest.mark.parametrize("low_pass", [None, 40])
+def test_bad_channels_are_found(array, low_pass, request):
+    raw = request.getfixturevalue(array).raw.copy()
+    names = raw.ch_names
+    assert ms.find_bad_channels(raw) == ([], [])
+    raw._data[10] += np.random.default_rng(0).normal(
+        0, 3e-12 if array == "opm" else 8e-11, raw.n_times
+    )
+    raw.filter(None, low_pass)
+    raw._data[20] = 3e-12
+    raw._data[30] = raw._data[30].clip(max=np.median(raw._data[30]))
+    noisy, flat, scores = ms.find_bad_channels(raw, return_scores=True)
+    assert (noisy, flat) == ([names[10]], [names[20], names[30]])
+    assert scores["scores_noisy"].shape == (len(names), len(scores["bins"]))
+    assert np.all(scores["scores_noisy"][10] > scores["limits_noisy"][10])
+
+
+@pytest.mark.parametrize("method", ["foster", "auto"])
+def test_flat_channel_breaks_no_inverse(opm, method):
+    raw, room = opm.raw.copy(), opm.empty_room.copy()
+    raw._data[4], raw._data[9], room._data[12] = 0.0, 1.1e-9, 0.0
+    with pytest.warns(RuntimeWarning, match="flat channels"):
+        clean = maxwell_filter_extended(raw, method=method, empty_room=room)
+    usual = maxwell_filter_extended(opm.raw, method=method, empty_room=opm.empty_room)
+    assert opm.score(clean) > opm.score(usual) - 1.5
+    denoised = ms.oversampled_temporal_projection(raw).get_data()
+    assert np.isfinite(denoised).all() and not denoised[4].any()
+    assert np.isfinite(ms.compute_sensor_noise_cov(raw).data).all()
+
+
+@every_method
+@settings(max_examples=2)
+@given(seed=st.integers(1, 2**31), size=st.sampled_from([1e-3, 1e4]))
+def test_order_frame_and_scale_do_not_matter(opm, method, seed, size):
+    def changed(raw, keep_head):
+        raw = moved_array(with_samples(raw, size * raw.get_data()), seed, keep_head)
+        return raw.reorder_channels(
+            np.random.default_rng(seed).permutation(raw.ch_names).tolist()
+        )
+
+    kwargs = preset(method, opm)
+    expected = maxwell_filter_extended(opm.raw, **kwargs).get_data()
+    if "empty_room" in kwargs:
+        kwargs["empty_room"] = changed(opm.empty_room, keep_head=False)
+    clean = maxwell_filter_extended(changed(opm.raw, keep_head=True), **kwargs)
+    assert relative_error(clean.get_data(opm.raw.ch_names) / size, expected) < 1e-5
+
+
+@pytest.mark.parametrize("method", [x for x in METHODS if x != "esss"])
+def test_frame_does_not_matter_without_a_head(opm, method):
+    raw = opm.raw.copy()
+    raw.info = without_head(raw.info, "dig", "dev_head_t")
+    expected = maxwell_filter_extended(raw, method=method)
+    actual = maxwell_filter_extended(
+        moved_array(raw, 5, keep_head=False), method=method
+    )
+    assert relative_error(actual, expected) < 1e-4

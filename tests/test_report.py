@@ -1,0 +1,75 @@
+import matplotlib.pyplot as plt
+import mne
+import numpy as np
+import pytest
+from helpers import METHODS, preset, with_samples
+
+import mne_mssss as ms
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    plt.close("all")
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_report_keeps_names_as_text(opm, method, tmp_path):
+    raw, names = opm.raw.copy(), ["<b>$\\x{$", "<script>1"]
+    raw._data[0] += np.random.default_rng(0).normal(0, 1e-11, raw.n_times)
+    case = preset(method, opm)
+    renaming = dict(zip(raw.ch_names, names, strict=False))
+    if "empty_room" in case:
+        case["empty_room"] = opm.empty_room.copy().rename_channels(renaming)
+    raw.rename_channels(renaming).info["bads"] = names[1:]
+    raw = mne.io.read_raw_fif(raw.save(tmp_path / "a&b<i>_raw.fif")[0])
+    clean, op = ms.maxwell_filter_extended(
+        raw, **case, st_duration=10, return_operator=True
+    )
+    report = ms.add_to_report(mne.Report(), raw, clean, op, section="<u>s")
+    report.save(tmp_path / "report.html", open_browser=False)
+    page = (tmp_path / "report.html").read_text()
+    assert "a&amp;b&lt;i&gt;_raw.fif" in page and "&lt;script&gt;1" in page
+    assert not any(markup in page for markup in ("b<i>", "<script>1", "<u>s"))
+    assert "Taulu S, Simola J (2006)" in page and f"had rank {op.rank}." in page
+    assert ("Helle L" in page) == (method == "esss")
+    assert ("not been peer reviewed" in page) == (method == "auto")
+
+
+def test_shielding_curve_is_the_ratio(squid):
+    _, axes = plt.subplots(2, 2)
+    after = with_samples(squid.raw, squid.raw.get_data() / 8)
+    assert (
+        ms.viz.plot_spectra(squid.raw, after, axes=axes, show=False)
+        is axes[0, 0].figure
+    )
+    np.testing.assert_allclose(axes[1, 0].lines[0].get_ydata(), 8)
+    with pytest.raises(ValueError, match="2 × 2 axes"):
+        ms.viz.plot_spectra(squid.raw, after, axes=axes[0], show=False)
+
+
+def test_figures_show_the_operators_numbers(opm):
+    op = ms.fit_maxwell_operator(opm.raw.info, method="msss", threshold=0.05)
+    _, kept, cut = ms.viz.plot_singular_values(op, show=False).axes[0].lines
+    assert len(kept.get_ydata()) == op.rank == cut.get_xdata()[0] - 0.5
+    assert kept.get_ydata().min() >= 0.05
+    above = ms.viz.plot_geometry(op, show=False).axes[2]
+    centres = [x.get_xydata()[0] for x in above.lines if x.get_marker() == "+"]
+    np.testing.assert_allclose(centres, 1e3 * op.origins[:, :2])
+    gain = ms.viz.plot_gain_by_depth(op, opm.raw.info, show=False).axes[0].lines[0]
+    np.testing.assert_allclose(gain.get_ydata(), 1, atol=0.06)
+
+
+def test_comparison(opm):
+    table = ms.compare_methods(opm.raw, empty_room=opm.empty_room)
+    assert list(table.rows) == METHODS
+    sss, esss, auto = (table.rows[name] for name in ("sss", "esss", "auto"))
+    clean = ms.maxwell_filter_extended(opm.raw)
+    ratio = opm.raw.get_data().std() / clean.get_data().std()
+    assert sss["shielding"] == pytest.approx(ratio, 0.01)
+    assert esss["shielding"] > 2 * sss["shielding"]
+    assert auto["noise"] < sss["noise"] and auto["distortion"] > sss["distortion"]
+    own = ms.compare_methods(
+        opm.raw, {"<b>": {"int_order": 4}, "big": {"int_order": 15}}
+    )
+    assert "&lt;b&gt;" in own._repr_html_() and "more than the 120" in repr(own)
