@@ -14,8 +14,8 @@ from mne.preprocessing import compute_proj_hfc, maxwell_filter
 
 import mne_mssss as ms
 from mne_mssss.bases.dipoles import current_dipole_basis
+from mne_mssss.geometry.anatomy import Anatomy, find_head
 from mne_mssss.geometry.coils import channel_coils
-from mne_mssss.geometry.head import Anatomy, find_head
 
 DEPTHS = (0.025, 0.035, 0.045, 0.055)  # under the scalp
 N_TRIALS, TRIAL, BASELINE, MOMENT = 100, 250, 100, 20e-9

@@ -61,7 +61,7 @@ def read_forward(path: PathLike) -> mne.Forward:
     return _read_whole(path, "forward solution", mne.read_forward_solution)
 
 
-def check_not_input(target: Path, inputs: Sequence[PathLike]) -> None:
+def _check_not_input(target: Path, inputs: Sequence[PathLike]) -> None:
     """Refuse an output that is an input under any name, or lies within one."""
     for source in map(Path, inputs):
         inside = source.is_dir() and source.resolve() in target.resolve().parents
@@ -76,7 +76,7 @@ def check_output(
     target: Path, overwrite: bool, inputs: Sequence[PathLike] = ()
 ) -> None:
     """Refuse an output that cannot be written, or would replace what must stay."""
-    check_not_input(target, inputs)
+    _check_not_input(target, inputs)
     if not target.parent.is_dir():
         raise FileNotFoundError(
             f"The folder {target.parent} does not exist. Create it."
@@ -109,8 +109,7 @@ def _uninterrupted() -> Iterator[None]:
 
 def _earlier_parts(target: Path) -> list[Path]:
     """Return the continuation files that an existing split FIF file points to."""
-    stem, dot, ending = target.name.rpartition(".")
-    if not (target.exists() and target.with_name(f"{stem}-1{dot}{ending}").exists()):
+    if not (target.exists() and target.name.endswith((".fif", ".fif.gz"))):
         return []
     try:
         files = read_recording(target).filenames[1:]
@@ -143,19 +142,21 @@ def staged(
     try:
         draft = folder / target.name
         yield draft
-        parts = sorted(set(folder.iterdir()) - {draft})
-        finals = [target.with_name(part.name) for part in parts]
-        earlier = _earlier_parts(target)
-        for final in (target, *finals, *earlier):
-            check_output(final, overwrite, inputs)
-        for file in (draft, *parts):
-            with file.open("rb+") as handle:
-                os.fsync(handle.fileno())
         # The first file is what makes a set look complete, so the old one goes
         # before any part changes, and the new one comes last.
-        old = dict.fromkeys([target, *earlier, *finals] if parts or earlier else [])
-        moves = [(x, folder / f"earlier-{x.name}") for x in old if os.path.lexists(x)]
+        drafts = sorted(
+            folder.iterdir(), key=lambda x: (x != draft, x.name), reverse=True
+        )
+        finals = [target.with_name(x.name) for x in drafts]
+        old = list(dict.fromkeys([*finals[::-1], target, *_earlier_parts(finals[-1])]))
+        for final in old:
+            check_output(final, overwrite, inputs)
+        for file in drafts:
+            with file.open("rb+") as handle:
+                os.fsync(handle.fileno())
+        aside = [x for x in old if os.path.lexists(x) and len(old) > 1]
+        moves = [(x, folder / f"earlier-{x.name}") for x in aside]
         with _uninterrupted():
-            _publish([*moves, *zip(parts, finals, strict=True), (draft, target)])
+            _publish([*moves, *zip(drafts, finals, strict=True)])
     finally:
         shutil.rmtree(folder, ignore_errors=True)

@@ -71,16 +71,17 @@ def history_entry(max_info: dict[str, Any], creator: str) -> dict[str, Any]:
 
 def with_data(inst: Any, data: FloatArray, info: mne.Info) -> Any:
     """Copy a Raw, loaded Epochs or Evoked around new data, never the old."""
-    replaced = {id(inst.info): info}
+    replaced = {id(inst.info): info, id(data): data}
     if getattr(inst, "_data", None) is not None:
         replaced[id(inst._data)] = data
     out = object.__new__(type(inst))
     for name, value in vars(inst).items():
-        # A loaded copy reads no more, and must not keep its source alive.
-        if name in ("_raw", "_init_kwargs"):
-            vars(out)[name] = value if name == "_init_kwargs" else None
-        else:
-            vars(out)[name] = copy.deepcopy(value, replaced)
+        # A loaded copy reads no more, and must not keep its source's samples alive.
+        if name == "_raw":
+            value = None
+        elif name == "_init_kwargs" and value and "data" in value:
+            value = value | {"data": data}
+        vars(out)[name] = copy.deepcopy(value, replaced)
     out._data, out.preload, out._projector = data, True, None
     if isinstance(out, BaseRaw):
         added = info["chs"][len(out._cals) :]

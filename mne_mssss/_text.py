@@ -3,6 +3,7 @@
 import codecs
 import math
 import re
+import unicodedata
 from pathlib import Path
 
 from ._types import PathLike
@@ -33,7 +34,8 @@ def read_lines(path: PathLike, what: str) -> list[tuple[int, str]]:
         # Only digits and the micro sign carry meaning in these tables, and the
         # Western code pages agree on those.
         text = content.decode("latin-1")
-    lines = enumerate(re.split(r"\r\n|\r|\n", text.rstrip("\x1a")), start=1)
+    text = unicodedata.normalize("NFKC", text).rstrip("\x1a")
+    lines = enumerate(re.split(r"\r\n|\r|\n", text), start=1)
     return [
         (number, line)
         for number, line in lines

@@ -9,12 +9,14 @@ import mne
 import numpy as np
 from mne.io.constants import FIFF
 
+from ._linalg import orthonormal
 from ._mne_private import forward_matrices, set_info
 from ._names import find_names, names_where
 from ._runtime import listed, warn
 from ._types import BoolArray, FloatArray
 from .fitting.model import Decomposition
 from .fitting.summary import State
+from .geometry.poses import recorded_pose
 from .geometry.sensors import check_same_array
 from .header import check_unprocessed, touches_meg
 from .noise.covariance import check_covariance
@@ -116,8 +118,8 @@ def _distance(first: FloatArray, second: FloatArray) -> float:
 
 
 def _check_pose(state: State, info: mne.Info, what: str) -> None:
-    if state.pose is None or info["dev_head_t"] is None:
-        return
+    if state.pose is None or np.array_equal(recorded_pose(info), np.eye(4)):
+        return  # an empty room has no transform, or the identity
     if (
         shift := _distance(state.pose, info["dev_head_t"]["trans"])
     ) > _SAME_POSE_METRES:
@@ -216,6 +218,21 @@ def moments_of(state: State, inst: Any, part: str) -> FloatArray:
     return moments
 
 
+def _warn_if_filtered(state: State, cov: FloatArray) -> None:
+    """Warn of a covariance of the good channels that lies in the filter's output."""
+    scale = state.scale[state.good, np.newaxis]
+    span, scaled = (
+        orthonormal(scale * state.bands[0].recon[state.good], 1e-6),
+        scale * cov * scale.T,
+    )
+    inside = np.sum(span * (scaled @ span))
+    if span.shape[1] < len(cov) and inside > (1 - 1e-9) * np.trace(scaled):
+        warn(
+            "This covariance seems to be of data that are filtered already. If so, "
+            "use it as it is: filtering it again would shrink it twice."
+        )
+
+
 def apply_to_covariance(state: State, cov: mne.Covariance, part: str) -> mne.Covariance:
     """Return W C Wᵀ; the reconstructed channels are added if it lacks them."""
     own, names = channel_names(state), list(cov["names"])
@@ -230,6 +247,8 @@ def apply_to_covariance(state: State, cov: mne.Covariance, part: str) -> mne.Cov
     data = np.diag(cov["data"]) if cov["data"].ndim == 1 else cov["data"]
     columns = find_names(read, names)
     check_covariance(data[np.ix_(columns, columns)], "covariance")
+    if not lost.any():
+        _warn_if_filtered(state, data[np.ix_(columns, columns)])
     absent = find_names(own, names) < 0
     after = names + names_where(own, absent)
     order = find_names(after, state.all_names)

@@ -13,8 +13,8 @@ from ._runtime import running
 from ._types import FloatArray, Verbose
 from .bases.dipoles import current_dipole_basis
 from .filtering import PRESETS, fit_maxwell_operator, resolve_options, uses_empty_room
+from .geometry.anatomy import Anatomy, find_head
 from .geometry.coils import move
-from .geometry.head import Anatomy, find_head
 from .geometry.poses import recorded_pose
 from .geometry.sensors import SensorOptions, read_sensors
 from .operator import MaxwellOperator, state_of

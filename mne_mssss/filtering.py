@@ -11,8 +11,8 @@ from ._types import PathLike, Verbose
 from .execution import check_input, execute
 from .fitting.fit import fit_filter
 from .fitting.summary import summarise
+from .geometry.anatomy import Anatomy, find_head
 from .geometry.coils import move
-from .geometry.head import Anatomy, find_head
 from .geometry.poses import recorded_pose
 from .geometry.sensors import SensorOptions, read_sensors
 from .geometry.spheres import MAX_ORIGINS, SphereFit, cover_brain

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .geometry.head import Anatomy
+from .geometry.anatomy import Anatomy
 from .geometry.sensors import SensorOptions
 from .geometry.spheres import MAX_ORIGINS
 

@@ -75,6 +75,8 @@ def add_to_report(
     ):
         with running():
             figure = plot(*arguments, show=False)
+        # MNE shears a figure that it has to scale down to the page's 850 pixels.
+        figure.set_dpi(100)
         report.add_figure(figure, title, **place)
         plt.close(figure)
     if comparison is not None:

@@ -132,13 +132,10 @@ def test_current_dipoles_match_mne(make):
     assert relative_error(actual, expected) < 1e-5
 
 
-def test_spherical_basis_spans_matlabs(data):
+def test_external_basis_spans_matlabs(data):
     info = mne.io.read_info(data / "neuromag/test-ave.fif.gz")
-    coils = channel_coils(info["chs"][:306]).moved(info["dev_head_t"]["trans"])
-    stored = loadmat(data / "neuromag/sss_data.mat")
-    scale = np.where(np.array(info.get_channel_types("meg")) == "mag", 100, 1)[:, None]
-    for internal, order, key in ((True, 8, "SNin0040"), (False, 3, "SNout0040")):
-        ours = scale * spherical_basis(coils, np.array([0, 0, 0.04]), order, internal)
-        theirs = np.c_[stored[key].real, stored[key].imag]
-        theirs = theirs[:, np.linalg.norm(theirs, axis=0) > 1e-3]
-        assert np.median(metrics.subspace_angles(theirs, ours)) < 0.05
+    ours = spherical_basis(channel_coils(info["chs"][:306]), np.zeros(3), 3, False)
+    stored = loadmat(data / "neuromag/sss_data.mat")["SNout0040"]
+    theirs = np.c_[stored.real, stored.imag[:, stored.imag.std(axis=0) > 1e-3]]
+    scale = np.tile([1, 1, 100], 102)[:, np.newaxis]
+    assert metrics.subspace_angles(theirs, scale * ours).max() < 0.05

@@ -92,9 +92,10 @@ def table(delimiter=",", decimal=".", unit="nT", size=1e9, length=1e3):
             "cp1252"
         ),
         table(unit="μT", size=1e6).replace(" (", "_").replace(")", "").encode(),
+        table().replace("\n", "\nmm,mm,mm,nT,nT,nT\n", 1).encode(),
         ("x,y,z,Bx,By,Bz\nmm,mm,mm,nT,nT,nT\n" + table().split("\n", 1)[1]).encode(),
     ],
-    ids=range(6),
+    ids=range(7),
 )
 def test_tables_as_people_save_them(content, tmp_path):
     (tmp_path / "map.csv").write_bytes(content)

@@ -52,12 +52,22 @@ def test_filtering_and_averaging_commute(fitted, baseline):
     assert not epochs.preload
 
 
+@pytest.mark.parametrize("method", ["foster", "auto"])
+def test_fitting_to_epochs_keeps_their_baseline(opm, method):
+    epochs = epochs_of(opm.raw)
+    clean, op = ms.maxwell_filter_extended(epochs, method=method, return_operator=True)
+    assert relative_error(op.apply(epochs), clean) < 1e-12
+    assert relative_error(clean.copy().apply_baseline((None, 0)), clean) < 1e-9
+
+
 def test_covariance_is_that_of_the_filtered_data(fitted):
     raw, clean, op = fitted
     actual = op.apply(mne.compute_raw_covariance(raw))
     expected = mne.compute_raw_covariance(clean)
     assert (actual.ch_names, actual["bads"]) == (expected.ch_names, [])
     assert relative_error(actual.data, expected.data) < 1e-6
+    with pytest.warns(RuntimeWarning, match="filtered already"):
+        op.apply(expected)
 
 
 @pytest.mark.parametrize("fixed", [False, True])

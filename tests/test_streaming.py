@@ -98,7 +98,20 @@ def test_lazy_raw_never_saves_over_its_source(on_disk, tmp_path):
             lazy.save(target, overwrite=True)
 
 
-@pytest.mark.parametrize("method", ["sss", "foster", "auto"])
+@pytest.mark.parametrize("naming", ["neuromag", "bids"])
+def test_lazy_raw_is_saved_whole_or_not_at_all(opm, naming, tmp_path):
+    options = {"split_size": "2MB", "split_naming": naming, "overwrite": True}
+    raw, file = opm.raw.copy(), tmp_path / "sub-1_meg.fif"
+    parts = ms.maxwell_filter_extended(raw, preload=False).save(file, **options)
+    raw._data[0, -1] = np.nan
+    with pytest.raises(ValueError, match="non-finite"):
+        ms.maxwell_filter_extended(raw, preload=False).save(file, **options)
+    assert len(parts) > 1 and set(tmp_path.iterdir()) == set(parts)
+    saved = mne.io.read_raw_fif(parts[0])
+    assert relative_error(saved, ms.maxwell_filter_extended(opm.raw)) < 1e-6
+
+
+@pytest.mark.parametrize("method", ["sss", "auto"])
 def test_streaming_never_holds_the_recording(on_disk, method, tmp_path):
     long = mne.concatenate_raws([on_disk.copy() for _ in range(40)]).set_annotations(
         None

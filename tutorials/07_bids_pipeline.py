@@ -21,7 +21,7 @@ scratch = tempfile.TemporaryDirectory()
 folder = Path(scratch.name)
 raw = ms.simulation.simulate_recording(ms.simulation.make_opm_array("triaxial", 30)).raw
 raw.info["line_freq"] = 50
-path = BIDSPath("01", task="rest", root=folder / "bids", datatype="meg")
+path = BIDSPath("01", task="tones", root=folder / "bids", datatype="meg")
 path = write_raw_bids(raw, path, allow_preload=True, format="FIF")
 
 # %%
@@ -38,8 +38,7 @@ mf_extra_kws = configure(method="auto")
 mf_cal_missing = mf_ctc_missing = "ignore"
 
 bids_root = {str(path.root)!r}
-task, task_is_rest, ch_types = "rest", True, ["mag"]
-rest_epochs_duration, rest_epochs_overlap, epochs_tmin, baseline = 2, 0, 0, None
+task, conditions, ch_types = "tones", ["tone"], ["mag"]
 process_empty_room = process_rest = False
 """
 )

@@ -7,8 +7,8 @@ import mne_mssss as ms
 from mne_mssss import metrics
 from mne_mssss.bases.dipoles import magnetic_dipole_basis
 from mne_mssss.bases.spheroidal import spheroidal_basis
+from mne_mssss.geometry.anatomy import Anatomy, find_head
 from mne_mssss.geometry.coils import move, point_coils
-from mne_mssss.geometry.head import Anatomy, find_head
 from mne_mssss.geometry.shapes import Spheroid, fit_spheroid
 from mne_mssss.geometry.spheres import measure_spheres
 from mne_mssss.simulation import current_dipole_fields

@@ -22,6 +22,7 @@ from .._text import existing_file
 from ..filtering import maxwell_filter_extended, resolve_options
 from ..noise.bad_channels import find_bad_channels
 from ..options import check_count
+from ..processing.output import write_raw
 from . import FAILED, error_line, one_line, plain_warnings
 
 
@@ -139,8 +140,9 @@ def _filter_file(job: Job, settings: Settings) -> None:
     )
     operator: Any
     clean, operator = result if wants_operator else (result, None)
-    with staged(job.output, settings.overwrite, protected) as draft:
-        clean.save(draft, split_size=settings.split_size)
+    write_raw(
+        clean, job.output, protected, settings.overwrite, split_size=settings.split_size
+    )
     if job.operator is not None:
         with staged(job.operator, settings.overwrite, protected) as draft:
             operator.save(draft)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import pairwise
 
 import numpy as np
 
@@ -23,6 +24,7 @@ from .scene import Scene
 from .sources import explain
 
 _SUSPECT_RATIO = 3.5
+_MIN_BAND_SAMPLES = 40
 
 
 @dataclass(frozen=True)
@@ -166,64 +168,87 @@ def _brain_basis(scene: Scene, model: SpatialModel) -> tuple[Basis, FloatArray]:
     return model.internal.combined(moments), patterns @ moments
 
 
+def _band_evidence(
+    scene: Scene, evidence: Evidence
+) -> tuple[SampleCovariance, list[tuple[SampleCovariance, FloatArray]]]:
+    """Return the whole covariance, and each band's with its empty-room patterns."""
+    sensors, edges = scene.sensors, scene.options.solver.edges
+    samples = [band.sample for band in evidence.statistics(sensors)]
+    rooms: list[FloatArray] = [np.zeros((sensors.good.sum(), 0))] * len(samples)
+    if evidence.room is not None:
+        for index, room in enumerate(evidence.room.covariances(sensors, edges)):
+            if np.all(
+                np.diag(room.cov) > 0
+            ):  # else it is above the room's Nyquist rate
+                rooms[index] = factor_model(room) / np.sqrt(evidence.n_averaged)
+    n_samples, sfreq = samples[0].n_samples, scene.info["sfreq"]
+    whole = SampleCovariance(
+        np.sum([x.cov for x in samples], axis=0),
+        np.sum([x.error for x in samples], axis=0),
+        n_samples,
+    )
+    bands = list(zip(samples, rooms, strict=True))
+    strongest = max(rooms, key=lambda room: np.sum(room**2))
+    for index, (low, high) in enumerate(pairwise([0, *edges, sfreq / 2])):
+        if (
+            edges
+            and (count := 2 * (high - low) * n_samples / sfreq) < _MIN_BAND_SAMPLES
+        ):
+            warn(
+                f"The band from {low:g} to {high:g} Hz has only {count:.0f} independent"
+                " samples, so it gets the filter of the whole recording. Widen it."
+            )
+            bands[index] = whole, strongest
+    return whole, bands
+
+
+def _wiener_model(
+    scene: Scene, brain: Basis, leads: FloatArray, learned: LearnedModel
+) -> tuple[SpatialModel, FloatArray]:
+    """Return the filter for learned covariances, and its singular values."""
+    good, shrinkage = scene.sensors.good, scene.options.solver.shrinkage
+    shrinkage = 1.0 if shrinkage is None else shrinkage
+    whiten, weighted = whitener(learned.disturbance)[1], leads * learned.amplitudes
+    visible, spectrum = visible_components(
+        whiten @ np.c_[weighted, learned.strong], shrinkage
+    )
+    broad, strong = np.split(visible, [weighted.shape[1]])
+    # A strong source moves with the head as far as currents explain it.
+    currents = explain(weighted, learned.strong, error=0.02)
+    to_all = np.eye(len(good))[:, good]
+    internal = brain.combined(
+        learned.amplitudes[:, np.newaxis] * (broad + currents @ strong),
+        to_all @ (learned.strong - weighted @ currents) @ strong,
+    )
+    model = SpatialModel(
+        scene.sensors,
+        internal,
+        to_all @ learned.outside,
+        internal(scene.destination_coils),
+        partial(_solve, whiten=whiten, shrinkage=shrinkage),
+    )
+    return model, spectrum
+
+
 def learn_models(
     scene: Scene, model: SpatialModel, external: External, evidence: Evidence
 ) -> tuple[list[SpatialModel], list[Findings], FloatArray]:
     """Return a model for each band, what was found, and the first band's spectrum."""
-    sensors, options, good = scene.sensors, scene.options.solver, scene.sensors.good
     brain, leads = _brain_basis(scene, model)
-    prior = SourcePrior(
-        leads, scene.sources.positions, external.harmonics[good], external.degrees
-    )
-    samples = [band.sample for band in evidence.statistics(sensors)]
-    rooms = [np.zeros((len(leads), 0))] * len(samples)
-    if evidence.room is not None:
-        rooms = [
-            (
-                factor_model(x) / np.sqrt(evidence.n_averaged)
-                if np.all(np.diag(x.cov) > 0)
-                else rooms[0]
-            )
-            for x in evidence.room.covariances(sensors, options.edges)
-        ]
-    broadband = SampleCovariance(
-        np.sum([x.cov for x in samples], axis=0),
-        np.sum([x.error for x in samples], axis=0),
-        samples[0].n_samples,
-    )
+    harmonics = external.harmonics[scene.sensors.good]
+    prior = SourcePrior(leads, scene.sources.positions, harmonics, external.degrees)
+    whole, bands = _band_evidence(scene, evidence)
     # Patterns named by the user, and directions that the data lack, count as
     # interference so strong that nothing along them is believed.
-    blind = orthonormal(np.c_[_removed_directions(scene, broadband), external.offered])
-    shrinkage = 1.0 if options.shrinkage is None else options.shrinkage
+    blind = orthonormal(np.c_[_removed_directions(scene, whole), external.offered])
     models, findings, spectra = [], [], []
-    for sample, room in zip(samples, rooms, strict=True):
+    for sample, room in bands:
         ignored = blind * np.sqrt(30 * np.trace(sample.cov))
         filled = replace(sample, cov=sample.cov + ignored @ ignored.T)
         learned = learn_covariances(filled, prior, np.c_[room, ignored])
-        whiten = whitener(learned.disturbance)[1]
-        # A strong source moves with the head as far as currents explain it.
-        weighted = leads * learned.amplitudes
-        currents = explain(weighted, learned.strong, error=0.02)
-        remainder = np.zeros((len(good), learned.strong.shape[1]))
-        remainder[good] = learned.strong - weighted @ currents
-        visible, spectrum = visible_components(
-            whiten @ np.c_[weighted, learned.strong], shrinkage
-        )
-        broad, strong = np.split(visible, [weighted.shape[1]])
-        weights = learned.amplitudes[:, np.newaxis] * (broad + currents @ strong)
-        internal = brain.combined(weights, remainder @ strong)
-        outside = np.zeros((len(good), learned.outside.shape[1]))
-        outside[good] = learned.outside
-        models.append(
-            SpatialModel(
-                sensors,
-                internal,
-                outside,
-                internal(scene.destination_coils),
-                partial(_solve, whiten=whiten, shrinkage=shrinkage),
-            )
-        )
+        band, spectrum = _wiener_model(scene, brain, leads, learned)
+        models.append(band)
         spectra.append(spectrum)
-        findings.append(_findings(scene, learned, room, models[-1]))
+        findings.append(_findings(scene, learned, room, band))
         _report(findings[-1], len(leads))
     return models, findings, spectra[0]

@@ -32,6 +32,7 @@ class Evidence:
     recording: Recording | None = None
     recorded: tuple[Statistics, ...] = ()
     n_averaged: int = 1
+    baseline_corrected: bool = False
 
     def statistics(self, sensors: Sensors) -> list[Statistics]:
         """Return the statistics of the scaled, decoupled readings."""
@@ -81,6 +82,8 @@ def gather(
         recording = replace(
             recording, picks=find_names(sensors.good_names, inst.ch_names)
         )
-    return Evidence(
-        room, noise, recording, tuple(bands), getattr(inst, "nave", 1)
-    ), sensors
+    n_averaged, baseline = getattr(inst, "nave", 1), getattr(inst, "baseline", None)
+    evidence = Evidence(
+        room, noise, recording, tuple(bands), n_averaged, baseline is not None
+    )
+    return evidence, sensors

@@ -154,7 +154,7 @@ def build_external(scene: Scene, order: int, measured: FloatArray) -> External:
     if scene.options.bases.ext_basis == "spheroidal":
         harmonics = spheroidal_basis(scene.coils, scene.spheroid, order, internal=False)
     else:
-        harmonics = spherical_basis(scene.coils, scene.centre, order, internal=False)
+        harmonics = spherical_basis(scene.coils, scene.centre, order, False, scene.axes)
     degrees = harmonic_degrees(harmonics.shape[1])
     used = (degrees > 1) | sensors.sees_uniform
     new, extended = extend_basis(harmonics[sensors.good][:, used], measured)

@@ -150,4 +150,6 @@ def with_foster(scene: Scene, model: SpatialModel, evidence: Evidence) -> Spatia
         outside = covariance_root(power[k:, k:]) if len(power) > k else np.zeros((0, 0))
         root = block_diag(known, outside)
     solve = partial(_solve, moments=root, noise=covariance_root(noise))
-    return replace(model, solve=solve, mean=inverse @ data.mean)
+    # An offset would undo the user's baseline correction.
+    mean = None if evidence.baseline_corrected else inverse @ data.mean
+    return replace(model, solve=solve, mean=mean)

@@ -46,7 +46,8 @@ def _sss_errors(
     scene: Scene, order: int, external: FloatArray, brain: FloatArray
 ) -> FloatArray:
     """Return the noise and the distortion of regularised SSS on this array."""
-    internal = spherical_basis(scene.coils, scene.usual_origin_or_centre, order)
+    origin = scene.head.centre if scene.usual_origin is None else scene.usual_origin
+    internal = spherical_basis(scene.coils, origin, order, axes=scene.axes)
     internal = internal[scene.sensors.good, : max(1, len(external) - external.shape[1])]
     kept = select_informative(internal, external, 0.98)
     return errors_by_count(internal[:, kept], external, brain)[:, -1]
@@ -70,16 +71,16 @@ def _reduced(
         weights = weights @ mixing
         errors = errors_by_count(patterns @ weights, external, brain)
         count = best_count(errors, _sss_errors(scene, order, external, brain))
-    log(
-        f"Keeping {count} internal patterns, down to {spectrum[count - 1]:.2g} of the"
-        " first"
-    )
+    if scene.options.solver.solver != "learned":  # which makes its own cut
+        log(f"Keeping {count} patterns, down to {spectrum[count - 1]:.2g} of the first")
     basis = full.basis.combined(weights[:, :count])
     return replace(full, basis=basis, order=None, spectrum=spectrum)
 
 
 def _spherical(scene: Scene, order: int, external: FloatArray) -> Internal:
-    basis = Basis(partial(spherical_basis, origin=scene.origin, order=order))
+    basis = Basis(
+        partial(spherical_basis, origin=scene.origin, order=order, axes=scene.axes)
+    )
     return Internal(basis, scene.origin[np.newaxis], order)
 
 
@@ -107,7 +108,11 @@ def _multi(scene: Scene, order: int, external: FloatArray) -> Internal:
     origins = spheres.origins
     log(f"Origins {' and '.join(millimetres(x) for x in scene.stated(origins))}")
     orders = np.broadcast_to(USUAL_ORDER if typed is None else typed, len(origins))
-    basis = Basis(partial(multi_origin_basis, origins=origins, orders=orders.tolist()))
+    basis = Basis(
+        partial(
+            multi_origin_basis, origins=origins, orders=orders.tolist(), axes=scene.axes
+        )
+    )
     full = Internal(basis, origins, radii=spheres.radii)
     return _reduced(scene, full, order, external, normalise=True)
 

@@ -9,8 +9,9 @@ import numpy as np
 
 from .._runtime import log, warn
 from .._types import FloatArray
+from ..geometry.anatomy import find_head
 from ..geometry.coils import Coils, move
-from ..geometry.head import Head, find_head
+from ..geometry.head import Head
 from ..geometry.poses import recorded_pose
 from ..geometry.sensors import Sensors
 from ..geometry.shapes import Spheroid, fit_helmet_sphere, fit_spheroid
@@ -139,8 +140,7 @@ class Scene:
             )
         return origins
 
-    def _usual_origin(self) -> FloatArray | None:
-        """Return the origin that MNE would use, if it has one."""
+    def _mne_origin(self) -> FloatArray | None:
         if self.options.anatomy.given:
             return None
         if self.options.bases.coord_frame == "meg":
@@ -157,32 +157,36 @@ class Scene:
             return None
         return np.asarray(fit[1])
 
-    @property
-    def usual_origin_or_centre(self) -> FloatArray:
-        """Where plain SSS would expand, as a yardstick for the other bases."""
-        with mne.use_log_level("error"):
-            origin = self._usual_origin()
-        return (
-            origin
-            if origin is not None and self.is_inside(origin)
-            else self.head.centre
-        )
+    @cached_property
+    def usual_origin(self) -> FloatArray | None:
+        """The origin that MNE would use, if it has one inside the helmet."""
+        origin = self._mne_origin()
+        if origin is None or self.is_inside(origin):
+            return origin
+        if self.typed_origins is None:
+            warn(
+                f"The usual origin, {millimetres(self.stated(origin))} in the "
+                f"{self.frame} frame, is outside the helmet. The centre of the head is "
+                "used instead."
+            )
+        return None
+
+    @cached_property
+    def axes(self) -> FloatArray | None:
+        """The array's own axes, where no head says which way is up.
+
+        Which harmonics are dropped depends on the axes, and must not depend on an
+        arbitrary device frame.
+        """
+        is_stated = self.typed_origins is not None or self.usual_origin is not None
+        return None if is_stated else self.head.axes
 
     @cached_property
     def origin(self) -> FloatArray:
         """The origin of a single expansion."""
         if self.typed_origins is not None:
             return self.typed_origins[0]
-        origin = self._usual_origin()
-        if origin is not None and not self.is_inside(origin):
-            warn(
-                f"The usual origin, {millimetres(self.stated(origin))} in the "
-                f"{self.frame} frame, is outside the helmet. The centre of the head is "
-                "used instead."
-            )
-            origin = None
-        if origin is None:
-            origin = self.head.centre
+        origin = self.head.centre if self.usual_origin is None else self.usual_origin
         log(f"Origin {millimetres(self.stated(origin))} in the {self.frame} frame")
         return origin
 

@@ -14,7 +14,7 @@ from .terms import BASIC_TERMS, term_fields, vector_coils
 from .wiring import contour_loops, join_loops, svg_drawing
 
 _COPPER = 1.72e-8  # Ω m at 20 °C
-_GRID_POINTS = 121
+_GRID_POINTS = 81
 _PARTNERS = {"Bx": "dBx/dz", "By": "dBy/dz", "Bz": "dBz/dz"}
 
 

@@ -88,7 +88,7 @@ def plot_remaining_field(
         The figure.
     """
     check_number("side", side, 0, above=True)
-    middle, edge = as_points(centre, "centre")[0], np.linspace(-side / 2, side / 2, 17)
+    middle, edge = as_points(centre, "centre")[0], np.linspace(-side / 2, side / 2, 13)
     square = np.stack(np.meshgrid(edge, edge), axis=-1).reshape(-1, 2)
     planes = [[0, 1], [0, 2], [1, 2]]
     points = np.vstack([middle + square @ np.eye(3)[plane] for plane in planes])

@@ -178,12 +178,10 @@ def read_field_table(
             )
     rows = [(number, [cells[i] for i, _ in columns.values()]) for number, cells in rows]
     units = [unit for _, unit in columns.values()]
-    if (
-        rows
-        and not any(re.search(r"\d", cell) for cell in rows[0][1])
-        and not any(units)
-    ):
-        units = [cell.strip("()[] ") for cell in rows.pop(0)[1]]
+    if rows and not any(re.search(r"\d", cell) for cell in rows[0][1]):
+        below = [cell.strip("()[] ").lower() for cell in rows[0][1]]
+        if all(unit in (None, word) for unit, word in zip(units, below, strict=True)):
+            units, rows = list(below), rows[1:]
     if not rows:
         raise ValueError(f"{fname} has no readings under its headings.")
     sizes = [

@@ -1,6 +1,7 @@
 """Handing a plan's result back as the kind of object that came in."""
 
-from glob import escape
+import inspect
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -8,7 +9,7 @@ import mne
 import numpy as np
 from mne.io import BaseRaw
 
-from .._files import check_not_input
+from .._files import staged
 from .._mne_private import ComputedRaw, source_files, with_data
 from .._runtime import Progress
 from .._types import PathLike
@@ -20,18 +21,29 @@ DATA_TYPES = (BaseRaw, mne.BaseEpochs, mne.Evoked)
 class FilteredRaw(ComputedRaw):
     """A Raw that filters its source as it is read."""
 
-    def save(self, fname: PathLike, *args: Any, **kwargs: Any) -> Any:
-        """Save as any Raw does, but never over a file that is being read."""
-        if not self.preload:
-            target = Path(fname).expanduser()
-            for name in (target, *target.parent.glob(f"{escape(target.stem)}-*")):
-                check_not_input(name, source_files(self))
-        readers = self.block_readers()
-        readers[0].progress = Progress(int(self.n_times), "Filtering")
-        try:
-            return super().save(fname, *args, **kwargs)
-        finally:
-            readers[0].progress = None
+    def save(self, *args: Any, **kwargs: Any) -> list[Path]:
+        """Save as any Raw does, but all or nothing, and never over the source."""
+        options = inspect.signature(BaseRaw.save).bind(self, *args, **kwargs).arguments
+        del options["self"]
+        return write_raw(self, options.pop("fname"), [], **options)
+
+
+def write_raw(
+    raw: FilteredRaw,
+    fname: PathLike,
+    protected: Sequence[PathLike],
+    overwrite: bool = False,
+    **options: Any,
+) -> list[Path]:
+    """Filter into a file, and return the names of its parts."""
+    reader = raw.block_readers()[0]
+    reader.progress = Progress(int(raw.n_times), "Filtering")
+    try:
+        with staged(fname, overwrite, [*protected, *source_files(raw)]) as draft:
+            parts = BaseRaw.save(raw, draft, **options)
+    finally:
+        reader.progress = None
+    return [draft.parent.parent / part.name for part in parts]
 
 
 def readable(inst: Any, preload: bool) -> Any:

@@ -109,7 +109,8 @@ class Stream:
         self._skipped = subtract([(0, plan.recording.n_times)], plan.recording.segments)
         self._unbroken = subtract(plan.recording.segments, plan.recording.gaps)
         self._poses, self._splitters, self._pieces = Recent(4), Recent(4), Recent(3)
-        self._windows = Recent(64)
+        step = plan.temporal.length - plan.temporal.overlap if plan.temporal else 1
+        self._windows = Recent(2 * plan.bands.block_samples // step + 4)
 
     def fill(self, out: FloatArray, start: int, stop: int) -> None:
         """Write all output channels of a stretch into ``out``."""

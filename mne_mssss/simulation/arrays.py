@@ -6,7 +6,7 @@ from mne.io.constants import FIFF
 from scipy.spatial.transform import Rotation
 
 from .._types import FloatArray
-from ..geometry.head import template_fiducials, template_head, template_scalp
+from ..geometry.template import template_fiducials, template_head, template_scalp
 from ..options import check_choice, check_count, check_number
 
 # Which of a sensor's axes are read: two tangential, then the radial.

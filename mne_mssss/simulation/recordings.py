@@ -9,8 +9,8 @@ from mne.io.constants import FIFF
 from .._mne_private import set_info
 from .._runtime import running
 from .._types import FloatArray
+from ..geometry.anatomy import Anatomy, find_head
 from ..geometry.coils import move
-from ..geometry.head import Anatomy, find_head
 from ..geometry.poses import recorded_pose
 from ..geometry.sensors import SensorOptions, read_sensors
 from ..options import check_count, check_number

@@ -9,6 +9,7 @@ from .._linalg import eigh_descending, floored_inverse
 from .._types import FloatArray
 
 _MEDIAN_SQUARED_NORMAL = 0.455
+_EMPTY = 1e-3  # of the modelled variance
 
 
 @dataclass(frozen=True)
@@ -77,9 +78,14 @@ def find_excess(sample: SampleCovariance, model: FloatArray, margin: float) -> E
     level = unmix / np.sqrt(np.maximum(ratios, 1.0))[:, np.newaxis]
     # Only directions in which the data vary say anything about sampling error.
     n_independent = _count_independent(sample, level[: max(2, np.sum(ratios > 0.1))])
+    if (rank := int(np.sum(ratios > _EMPTY))) < n / 2:
+        n_independent = min(n_independent, max(rank, 3))
     strong = ratios > margin * (1 + np.sqrt(n / n_independent)) ** 2
-    strong[n // 2 :] = False
+    # Every component uses up a sample. Unless most are left for the model, and that
+    # loss is allowed for, the model shrinks until all the data are excess.
+    strong[int(min(n / 2, n_independent / 3)) :] = False
     fitted = np.where(strong, ratios, 1.0)
+    ratios = np.where(strong, ratios, ratios / (1 - strong.sum() / n_independent))
     return Excess(
         patterns=root @ vectors[:, strong] * np.sqrt(ratios[strong] - 1),
         precision=(unmix.T / fitted) @ unmix,

@@ -14,6 +14,7 @@ from .._linalg import eigh_descending
 from .._names import find_names
 from .._runtime import running
 from .._types import FloatArray, IntArray
+from ..geometry.poses import recorded_pose
 from ..geometry.shapes import fit_helmet_sphere
 from ..options import check_count
 from ..processing.output import DATA_TYPES, readable
@@ -36,6 +37,7 @@ class _Excerpt:
     chs: list[dict[str, Any]]
     types: dict[str, IntArray]
     sfreq: float
+    to_head: FloatArray
 
     def covariance(self, data: FloatArray) -> FloatArray:
         flat = data.reshape(len(data), -1)
@@ -72,6 +74,7 @@ def _excerpt(before: Any, after: Any) -> _Excerpt:
         [before.info["chs"][pick] for pick in pair[0].picks],
         {kind: np.flatnonzero(kinds == kind) for kind in _UNITS if kind in kinds},
         pair[0].sfreq,
+        recorded_pose(before.info)[:3, :3],
     )
 
 
@@ -95,7 +98,9 @@ def plot_spectra(
         The figure.
     """
     excerpt = _excerpt(before, after)
-    figure, grid = get_axes(axes, (2, len(excerpt.types)), (5.5, 2.6))
+    figure, grid = get_axes(
+        axes, (2, len(excerpt.types)), (8.4 / len(excerpt.types), 2.6)
+    )
     for (top, bottom), (kind, rows) in zip(grid.T, excerpt.types.items(), strict=True):
         factor, unit = _UNITS[kind]
         levels = []
@@ -116,7 +121,7 @@ def plot_channel_noise(
 ) -> Figure:
     """Draw each channel's rms before and after, and the noise it has to itself.
 
-    The three noisiest channels of each type are named.
+    Up to three channels of each type with twice the median noise are named.
 
     Parameters
     ----------
@@ -142,6 +147,8 @@ def plot_channel_noise(
             ax.semilogy(factor * data[rows].std(axis=(1, 2)), ".", ms=4, label=label)
         ax.semilogy(factor * own[rows], "k.", ms=4, label="sensor noise")
         for index in np.argsort(own[rows])[-3:]:
+            if own[rows[index]] < 2 * np.median(own[rows]):
+                continue
             name, place = (
                 excerpt.chs[rows[index]]["ch_name"],
                 (index, factor * own[rows[index]]),
@@ -168,7 +175,8 @@ def _maps(excerpt: _Excerpt) -> dict[str, tuple[FloatArray, FloatArray, bool]]:
     locs = np.array([ch["loc"] for ch in excerpt.chs])
     outward = locs[:, :3] - fit_helmet_sphere(locs[:, :3])[0]
     outward /= np.linalg.norm(outward, axis=1, keepdims=True)
-    polar, azimuth = np.arccos(outward[:, 2]), np.arctan2(outward[:, 1], outward[:, 0])
+    x, y, z = excerpt.to_head @ outward.T
+    polar, azimuth = np.arccos(z.clip(-1, 1)), np.arctan2(y, x)
     flat = polar[:, np.newaxis] * np.c_[np.cos(azimuth), np.sin(azimuth)]
     flat *= 0.095 / polar.max()
     facing = np.sum(outward * locs[:, 9:], axis=1)

@@ -56,15 +56,17 @@ def plot_geometry(
         The figure.
     """
     geometry = state_of(op).geometry
-    figure, (row,) = get_axes(axes, (1, 3), (3.4, 3.9))
+    figure, (row,) = get_axes(axes, (1, 3), (2.8, 3.5))
     turn = np.linspace(0, 2 * np.pi, 100)
     regions = [] if op.parameters["basis"] == "leadfield" else _outlines(geometry)
     for ax, (title, view) in zip(row, _VIEWS.items(), strict=True):
         keep = 1e3 * np.eye(3)[list(view)]
         if "scalp" in geometry:
-            ax.plot(
-                *keep @ geometry["scalp"].T, ".", ms=1.5, color="0.7", label="scalp"
+            scalp = geometry["scalp"]
+            near = (
+                np.linalg.norm(scalp - geometry["origins"].mean(axis=0), axis=1) < 0.14
             )
+            ax.plot(*keep @ scalp[near].T, ".", ms=1.5, color="0.7", label="scalp")
         if "skull" in geometry:
             flat = geometry["skull"] @ keep.T
             ax.fill(
@@ -86,7 +88,7 @@ def plot_geometry(
         labels = [f"{'xyz'[axis]} (mm)" for axis in view]
         ax.set(title=title, xlabel=labels[0], ylabel=labels[1], aspect="equal")
     row[1].legend(
-        loc="upper center", bbox_to_anchor=(0.5, -0.2), ncols=2, frameon=False
+        loc="upper center", bbox_to_anchor=(0.5, -0.3), ncols=2, frameon=False
     )
     return finish(figure, show)
 
