@@ -226,7 +226,9 @@ def maxwell_filter_extended(
         The noise of Foster's inverse, in single trials. None is the baseline if one
         is given, else the empty room, else ``"otp"``.
     noise_diag : bool | None
-        Whether to use only the diagonal of that noise.
+        Whether to use only the diagonal of that noise. None uses all of it, except
+        for an OTP or SNS estimate: of that it takes the diagonal, and adds what the
+        basis fails to fit.
     baseline : tuple | None
         ``(tmin, tmax)`` of the baseline in seconds: from the start of a Raw, or within
         each epoch, where the default is everything up to 0.

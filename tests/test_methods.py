@@ -249,6 +249,25 @@ def test_foster_takes_its_noise_in_order(opm, tmp_path):
     assert relative_error(matrix(), matrix(noise_cov=room)) > 0.01
 
 
+@pytest.mark.parametrize("name", ["vectorview_a", "vectorview_b", "cerca"])
+def test_foster_is_no_worse_than_sss_in_real_rooms(scenarios, name):
+    case = scenarios.make_recorded(name)
+    foster, sss = (
+        case.score(maxwell_filter_extended(case.raw, method=x).get_data())
+        for x in ("foster", "sss")
+    )
+    assert foster > sss - 0.5
+
+
+def test_foster_without_noise_is_least_squares(squid):
+    field = current_dipole_fields(
+        squid.raw.info, [0, 0.03, 0.08], [1e-8, 0, 0], [0, 0, 0.04]
+    )
+    raw = with_samples(squid.raw, field * np.sin(20 * squid.raw.times))
+    foster, sss = (maxwell_filter_extended(raw, method=x) for x in ("foster", "sss"))
+    assert relative_error(foster, sss) < 1e-3
+
+
 def test_foster_from_a_baseline(opm):
     samples = opm.empty_room.get_data() + opm.brain.get_data() * (opm.raw.times > 8)
     raw = with_samples(opm.raw, samples)

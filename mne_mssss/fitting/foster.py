@@ -16,7 +16,7 @@ from .._types import FloatArray
 from ..noise.covariance import covariance_matrix, otp_covariance, residual_covariance
 from ..options import SolverOptions, check_choice
 from ..processing.statistics import count_clean, measure
-from ..solvers.foster import foster_inverse, minimum_information_inverse
+from ..solvers.foster import complete_noise, foster_inverse, minimum_information_inverse
 from ..solvers.pinv import pseudo_inverse
 from .evidence import Evidence
 from .model import SpatialModel
@@ -59,7 +59,7 @@ def _room_noise(scene: Scene, evidence: Evidence) -> FloatArray:
 
 
 def _noise(scene: Scene, evidence: Evidence) -> tuple[FloatArray, bool]:
-    """Return the scaled noise covariance, and whether it can hold signal."""
+    """Return the scaled noise covariance, and whether a regression estimated it."""
     sensors, options, source = scene.sensors, scene.options.solver, evidence.noise
     recording = evidence.recording
     assert recording is not None
@@ -85,7 +85,8 @@ def _noise(scene: Scene, evidence: Evidence) -> tuple[FloatArray, bool]:
         noise = matrix @ cov @ matrix.T
     if options.noise_diag:
         noise = np.diag(np.diag(noise))
-    return noise, kind not in ("otp", "sns")
+    estimator = source.get("method") if isinstance(source, mne.Covariance) else kind
+    return noise, estimator in ("otp", "sns")
 
 
 def _prior_root(
@@ -131,12 +132,15 @@ def with_foster(scene: Scene, model: SpatialModel, evidence: Evidence) -> Spatia
         return replace(model, solve=partial(_solve_minimum, ratio=options.noise_ratio))
     internal = model.patterns(scene.pose)[0]
     k = internal.shape[1]
-    inverse = pseudo_inverse(np.c_[internal, model.external][good])
+    basis = np.c_[internal, model.external][good]
+    inverse = pseudo_inverse(basis)
     data = evidence.statistics(scene.sensors)[0]
-    noise, may_hold_signal = _noise(scene, evidence)
+    noise, by_regression = _noise(scene, evidence)
+    if by_regression and options.noise_diag is None:
+        noise = complete_noise(np.diag(noise), basis, data.sample.cov)
     power = inverse @ data.sample.cov @ inverse.T  # eq. 4.17
     moment_noise = inverse[:k] @ noise @ inverse[:k].T
-    if may_hold_signal and np.any(noise):
+    if not by_regression and np.any(noise):
         ratio = np.sum(floored_inverse(moment_noise) * power[:k, :k]) / k
         if ratio < 1.5 and options.prior is None:
             warn(
