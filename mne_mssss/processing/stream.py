@@ -4,7 +4,7 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from .._runtime import Progress, running, share_work
 from .._types import FloatArray, IntArray, Span
 from ..geometry.poses import Trajectory, pose_matrix
 from .bands import BandSplitter
-from .movement import position_weights
+from .movement import Weights, position_weights
 from .recording import Recording
 from .spans import Recent, Windows, as_rows, blocks, overlaps, subtract
 from .tsss import Splitter, common_courses, common_courses_exact, make_piece
@@ -170,32 +170,34 @@ class Stream:
         out[:] = 0.0
         for unbroken, (first, last) in overlaps(self._unbroken, start, stop):
             bands = list(plan.bands.split(signal, unbroken, first, last))
-            for span, projections, weights in self._blend(first, last):
+            for span, shares in self._poses_over(first, last):
                 within = slice(span[0] - first, span[1] - first)
-                for project, band in zip(projections, bands, strict=True):
-                    part = project(band[:, within])
-                    if weights is not None:
-                        part *= weights
-                    out[:, span[0] - start : span[1] - start] += part
+                # Blending moments, not channels, leaves one large product.
+                recons, moments = [], []
+                for pose, weights in shares:
+                    for part, band in zip(self._projections(pose), bands, strict=True):
+                        recons.append(part.recon)
+                        moments.append(weights * part.moments(band[:, within]))
+                target = out[:, span[0] - start : span[1] - start]
+                np.matmul(np.hstack(recons), np.vstack(moments), out=target)
         return out
 
-    def _blend(
-        self, start: int, stop: int
-    ) -> Iterator[tuple[Span, Sequence[Projection], FloatArray | None]]:
-        plan = self.plan
-        if plan.trajectory is None or plan.model is None:
-            yield (start, stop), plan.still, None
-            return
-        for span, pose, weights in self._poses_over(plan.trajectory, start, stop):
-            compute = partial(plan.model.projections, pose)
-            yield span, self._poses.get(pose.tobytes(), compute), weights
+    def _projections(self, pose: FloatArray | None) -> Sequence[Projection]:
+        if pose is None or self.plan.model is None:
+            return self.plan.still
+        compute = partial(self.plan.model.projections, pose)
+        return self._poses.get(pose.tobytes(), compute)
 
     def _poses_over(
-        self, trajectory: Trajectory, start: int, stop: int
-    ) -> Iterator[tuple[Span, FloatArray, FloatArray | None]]:
+        self, start: int, stop: int
+    ) -> Iterator[tuple[Span, list[tuple[Any, Weights]]]]:
+        """Yield stretches with the poses that bear on them; None for a still head."""
+        trajectory = self.plan.trajectory
+        if trajectory is None:
+            yield (start, stop), [(None, 1.0)]
+            return
         for span, shares in position_weights(trajectory, self.plan.interp, start, stop):
-            for index, weights in shares:
-                yield span, pose_matrix(trajectory.rows[index]), weights
+            yield span, [(pose_matrix(trajectory.rows[k]), x) for k, x in shares]
 
     def _cleaned(
         self, signal: Signal, windows: Windows, start: int, stop: int
@@ -242,6 +244,19 @@ class Stream:
             pose.tobytes(), partial(self.plan.model.splitter, pose)
         )
 
+    def _moving_parts(self, start: int, stop: int) -> tuple[FloatArray, FloatArray]:
+        """Return the internal signal and the residual, split as the head moves."""
+        internal, residual = np.zeros((2, len(self._recording.picks), stop - start))
+        for span, shares in self._poses_over(start, stop):
+            at = slice(span[0] - start, span[1] - start)
+            for pose, weights in shares:
+                splitter = self._splitter(pose)
+                signals = weights * (splitter.coordinates @ self._recording.good(*span))
+                k = splitter.internal.shape[1]
+                internal[:, at] += splitter.internal @ signals[:k]
+                residual[:, at] += splitter.residual @ signals[k:]
+        return internal, residual
+
     def _courses(self, windows: Windows, index: int) -> FloatArray:
         temporal, trajectory, pose = (
             self.plan.temporal,
@@ -252,20 +267,8 @@ class Stream:
         start, stop = windows[index]
         good = self._recording.good
         if trajectory is not None and not temporal.before_movement:
-            parts = np.zeros((2, len(self._recording.picks), stop - start))
-            for span, pose, weights in self._poses_over(trajectory, start, stop):
-                splitter = self._splitter(pose)
-                signals = splitter.coordinates @ good(*span)
-                signals *= 1.0 if weights is None else weights
-                k, at = (
-                    splitter.internal.shape[1],
-                    slice(span[0] - start, span[1] - start),
-                )
-                parts[0, :, at] += splitter.internal @ signals[:k]
-                parts[1, :, at] += splitter.residual @ signals[k:]
-            return common_courses_exact(
-                parts[0], parts[1], temporal.limit, len(parts[0])
-            )
+            parts = self._moving_parts(start, stop)
+            return common_courses_exact(*parts, temporal.limit, len(parts[0]))
         if trajectory is not None:
             pose = trajectory.mean_pose(start, stop)
         splitter = self._splitter(pose)
