@@ -23,6 +23,7 @@ numpydoc_show_class_members = False
 html_theme = "pydata_sphinx_theme"
 html_theme_options = {"header_links_before_dropdown": 4}
 html_title = project
+html_sidebars = {"**": []}  # the pages are flat, and the tables need the width
 sphinx_gallery_conf = {
     "examples_dirs": "../tutorials",
     "gallery_dirs": "tutorials",

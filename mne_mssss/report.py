@@ -75,8 +75,9 @@ def add_to_report(
     ):
         with running():
             figure = plot(*arguments, show=False)
-        # MNE shears a figure that it has to scale down to the page's 850 pixels.
+        # MNE shears a figure whose width falls just short of a whole pixel count.
         figure.set_dpi(100)
+        figure.set_size_inches((4 * figure.get_size_inches()).round() / 4)
         report.add_figure(figure, title, **place)
         plt.close(figure)
     if comparison is not None:

@@ -1,3 +1,7 @@
+import base64
+import io
+import re
+
 import matplotlib.pyplot as plt
 import mne
 import numpy as np
@@ -73,3 +77,14 @@ def test_comparison(opm):
         opm.raw, {"<b>": {"int_order": 4}, "big": {"int_order": 15}}
     )
     assert "&lt;b&gt;" in own._repr_html_() and "more than the 120" in repr(own)
+
+
+def test_report_pictures_are_not_sheared(opm):
+    clean, op = ms.maxwell_filter_extended(opm.raw, return_operator=True)
+    report = ms.add_to_report(mne.Report(image_format="png"), opm.raw, clean, op)
+    pictures = re.findall(r"png;base64,\s*([^\"]+)", "".join(report.html))
+    assert len(pictures) == 6
+    for picture in pictures:
+        pixels = plt.imread(io.BytesIO(base64.b64decode(picture)))[..., :3]
+        # Rows of the wrong length drag ink through the blank side margins.
+        assert pixels[:, [0, -1]].min() == 1
