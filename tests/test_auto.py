@@ -50,6 +50,15 @@ def test_close_to_the_best_possible_filter(scenarios, array, room, margins):
         )
 
 
+@pytest.mark.xfail(
+    strict=True, raises=AssertionError, reason="a known limit; see doc/figures.rst"
+)
+def test_hardest_known_room_is_within_2_db(scenarios):
+    case = scenarios.make_scenario("fieldline_beta2", "faulty", seed=7)
+    best = case.oracle @ case.raw.get_data()
+    assert case.score(auto(case.raw).get_data()) > case.score(best) - 2
+
+
 @pytest.mark.parametrize("axes", ["radial", "dual", "triaxial"])
 @pytest.mark.parametrize(
     ("distance", "moment", "brief"),
