@@ -24,6 +24,9 @@ def assert_like_mne(raw, tolerance=None, **kwargs):
     assert actual.ch_names == expected.ch_names
     meg = mne.pick_types(expected.info, meg=True, ref_meg=True, exclude=[])
     others = np.setdiff1d(np.arange(len(expected.ch_names)), meg)
+    if not check_version("mne", "1.13"):
+        # Before 1.13 MNE writes stale values to the position channels it adds.
+        others = others[others < len(raw.ch_names)]
     if len(others):
         np.testing.assert_allclose(
             actual.get_data(others), expected.get_data(others), atol=1e-12
@@ -36,6 +39,12 @@ def assert_like_mne(raw, tolerance=None, **kwargs):
     if check_version("mne", "1.13"):
         assert_same_record(actual.info, expected.info)
     return actual
+
+
+def assert_holds_positions(clean, positions):
+    starts = clean.time_as_index(positions[:, 0] - clean.first_time, use_rounding=True)
+    held = np.repeat(positions[:, 1:], np.diff([*starts, clean.n_times]), axis=0)
+    np.testing.assert_allclose(clean.get_data()[-9:, starts[0] :].T, held, atol=1e-12)
 
 
 def assert_same_record(ours, theirs):
@@ -174,7 +183,10 @@ def with_nearby_artefact(raw, size=1e-10):
 def test_movement(squid, kwargs):
     raw = with_nearby_artefact(squid.raw)
     raw.info["bads"] = raw.ch_names[5:7]
-    assert_like_mne(raw, head_pos=wandering(raw, 5), **kwargs)
+    positions = wandering(raw, 5)
+    clean = assert_like_mne(raw, head_pos=positions, **kwargs)
+    if not kwargs.get("st_only"):
+        assert_holds_positions(clean, positions)
 
 
 @needs_mne_1_13
@@ -189,7 +201,8 @@ def test_skipped_stretches(squid, st_duration):
 def test_real_head_positions(vectorview, data):
     positions = mne.chpi.read_head_pos(data / "neuromag/test_move_anon_raw.pos")[:6]
     positions[:, 0] = vectorview.first_time + np.linspace(0, 0.9, 6)
-    assert_like_mne(vectorview, head_pos=positions, origin=ORIGIN)
+    clean = assert_like_mne(vectorview, head_pos=positions, origin=ORIGIN)
+    assert_holds_positions(clean, positions)
 
 
 def _strong_interference(raw):
