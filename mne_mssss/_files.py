@@ -5,7 +5,6 @@ import shutil
 import signal
 import tempfile
 import threading
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -13,6 +12,7 @@ from typing import Any
 
 import mne
 
+from ._log import silenced
 from ._text import existing_file
 from ._types import PathLike
 
@@ -22,11 +22,7 @@ def _read_whole(path: PathLike, what: str, read: Callable[[Path], Any]) -> Any:
     remedy = "If it is truncated or damaged, copy it again from its source."
     try:
         # MNE reads a truncated FIF file as a shorter one, and only warns.
-        with (
-            warnings.catch_warnings(record=True) as caught,
-            mne.use_log_level("warning"),
-        ):
-            warnings.simplefilter("always")
+        with silenced() as caught:
             result = read(file)
     except Exception as error:  # each of MNE's readers fails in its own way
         raise ValueError(f"Cannot read the {what} {file}: {error}. {remedy}") from error

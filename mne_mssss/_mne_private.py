@@ -16,12 +16,13 @@ from mne.annotations import _annotations_starts_stops
 from mne.forward import _create_meg_coils
 from mne.io import BaseRaw
 
+from ._log import silenced
 from ._types import FloatArray, IntArray, PathLike, Span
 
 
 def coil_definitions(chs: Sequence[dict[str, Any]]) -> list[dict[str, Any]]:
     """Return the integration points of each channel, in the device frame."""
-    with mne.use_log_level("error"):
+    with silenced():
         return list(_create_meg_coils(chs, "accurate"))
 
 
@@ -110,14 +111,14 @@ class ComputedRaw(BaseRaw):
             "cals": np.array([[ch["cal"] * ch["range"]] for ch in info["chs"]]),
             "source_files": source_files(source),
         }
-        super().__init__(
-            info,
-            first_samps=[source.first_samp],
-            last_samps=[source.first_samp + source.n_times - 1],
-            raw_extras=[extras],
-            buffer_size_sec=source.buffer_size_sec,
-            verbose="error",
-        )
+        with silenced():
+            super().__init__(
+                info,
+                first_samps=[source.first_samp],
+                last_samps=[source.first_samp + source.n_times - 1],
+                raw_extras=[extras],
+                buffer_size_sec=source.buffer_size_sec,
+            )
         # set_annotations would shift and crop them.
         self._annotations = source.annotations.copy()
         self._init_kwargs = None

@@ -11,7 +11,7 @@ from typing import Any
 
 import mne
 
-from ._runtime import log
+from ._log import log
 
 
 @dataclass(frozen=True)

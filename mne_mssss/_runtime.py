@@ -1,18 +1,20 @@
-"""Logging, progress and threads."""
+"""Progress and threads."""
 
+import logging
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from contextlib import ExitStack, contextmanager
+from contextvars import copy_context
 from functools import cache
 from time import monotonic
 from typing import TypeVar
 
-import mne
 import scipy.linalg  # noqa: F401  (its BLAS must be loaded to be limited)
-from mne.utils import ProgressBar, logger
+from mne.utils import ProgressBar
 from threadpoolctl import ThreadpoolController
 
+from ._log import log_level, shows
 from ._types import Verbose
 
 Item = TypeVar("Item")
@@ -21,22 +23,6 @@ Result = TypeVar("Result")
 # Each worker holds its own blocks, so more would break the memory bound.
 _MAX_WORKERS = 4
 _QUIET_SECONDS = 2.0
-
-
-def log(message: str) -> None:
-    """Report a step or a choice through MNE's logger."""
-    logger.info("    %s", message)
-
-
-def warn(message: str) -> None:
-    """Warn through MNE, pointing at the caller's line."""
-    mne.utils.warn(message, ignore_namespaces=("mne", "mne_mssss"))
-
-
-def listed(names: Sequence[str], most: int = 8) -> str:
-    """Join names for a message, cutting a long list short."""
-    more = f" and {len(names) - most} more" if len(names) > most else ""
-    return ", ".join(names[:most]) + more
 
 
 @cache
@@ -78,10 +64,7 @@ _serial_blas = _SerialBlas()
 @contextmanager
 def running(verbose: Verbose = None) -> Iterator[None]:
     """Set the log level and the thread policy for one public call."""
-    with ExitStack() as stack:
-        if verbose is not None:
-            stack.enter_context(mne.use_log_level(verbose))
-        stack.enter_context(_serial_blas)
+    with log_level(verbose), _serial_blas:
         yield
 
 
@@ -92,10 +75,12 @@ class Progress:
         self._total, self._label = total, label
         self._start = monotonic()
         self._bar: ProgressBar | None = None
+        self._wanted = shows(logging.INFO)
 
     def update(self, done: int) -> None:
         """Show that ``done`` of the total are finished."""
-        if self._bar is None and monotonic() - self._start > _QUIET_SECONDS:
+        is_long = monotonic() - self._start > _QUIET_SECONDS
+        if self._bar is None and self._wanted and is_long:
             self._bar = ProgressBar(self._total, mesg=self._label)
         if self._bar is not None:
             self._bar.update(done)
@@ -124,7 +109,10 @@ def share_work(
         progress = Progress(len(items), label)
         with ThreadPoolExecutor(n_workers) as pool:
             try:
-                jobs = [pool.submit(work, share(k)) for k in range(n_workers)]
+                jobs = [
+                    pool.submit(copy_context().run, work, share(k))
+                    for k in range(n_workers)
+                ]
                 while True:
                     finished, pending = wait(jobs, 0.2, FIRST_EXCEPTION)
                     progress.update(sum(done))

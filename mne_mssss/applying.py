@@ -10,9 +10,9 @@ import numpy as np
 from mne.io.constants import FIFF
 
 from ._linalg import orthonormal
+from ._log import listed, warn
 from ._mne_private import forward_matrices, set_info
 from ._names import find_names, names_where
-from ._runtime import listed, warn
 from ._types import BoolArray, FloatArray
 from .fitting.model import Decomposition
 from .fitting.summary import State
@@ -268,7 +268,6 @@ def apply_to_covariance(state: State, cov: mne.Covariance, part: str) -> mne.Cov
         projs=[copy.deepcopy(p) for p in cov["projs"] if not touches_meg(p, own)],
         nfree=cov["nfree"],
         method=cov.get("method"),
-        verbose="error",
     )
 
 

@@ -6,8 +6,8 @@ import mne
 import numpy as np
 from mne.io import BaseRaw
 
+from ._log import listed, log, warn
 from ._names import find_names, names_where
-from ._runtime import listed, log, warn
 from .fitting.fit import Fit
 from .fitting.summary import State, summarise
 from .geometry.poses import Trajectory, read_trajectory, recorded_pose, rigid

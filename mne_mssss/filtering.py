@@ -6,7 +6,8 @@ from typing import Any
 import mne
 from numpy.typing import ArrayLike
 
-from ._runtime import log, running
+from ._log import log
+from ._runtime import running
 from ._types import PathLike, Verbose
 from .execution import check_input, execute
 from .fitting.fit import fit_filter

@@ -15,9 +15,9 @@ import mne
 from threadpoolctl import threadpool_limits
 
 from .._files import check_output, read_recording, staged
+from .._log import listed, log
 from .._mne_private import source_files
 from .._names import find_names, names_where
-from .._runtime import listed, log
 from .._text import existing_file
 from ..filtering import maxwell_filter_extended, resolve_options
 from ..noise.bad_channels import find_bad_channels

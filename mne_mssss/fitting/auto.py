@@ -7,8 +7,8 @@ from itertools import pairwise
 import numpy as np
 
 from .._linalg import eigh_descending, orthonormal, to_correlation
+from .._log import listed, log, warn
 from .._names import names_where
-from .._runtime import listed, log, warn
 from .._types import FloatArray
 from ..bases.basis import Basis
 from ..solvers.attribution import EXTERNAL

@@ -6,8 +6,8 @@ from typing import Any
 import mne
 import numpy as np
 
+from .._log import listed, warn
 from .._names import find_names, names_where
-from .._runtime import listed, warn
 from ..geometry.sensors import Sensors
 from ..noise.room import Room, drop_unmeasured, open_room
 from ..options import Options

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._runtime import log, warn
+from .._log import log, warn
 from .._types import FloatArray
 from ..bases.basis import n_harmonics
 from ..solvers.truncation import noise_gain

@@ -7,8 +7,8 @@ import mne
 import numpy as np
 
 from .._linalg import orthonormal, unit_columns
+from .._log import listed, log, warn
 from .._names import find_names, names_where
-from .._runtime import listed, log, warn
 from .._types import BoolArray, FloatArray, IntArray
 from ..bases.basis import harmonic_degrees
 from ..bases.extended import extend_basis, principal_components

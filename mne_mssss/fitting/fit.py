@@ -8,7 +8,7 @@ from typing import Any
 import mne
 import numpy as np
 
-from .._runtime import listed, log, warn
+from .._log import listed, log, warn
 from .._types import FloatArray, IntArray
 from ..bases.basis import harmonic_degrees
 from ..geometry.poses import Trajectory, read_destination, recorded_pose, rigid

@@ -11,7 +11,7 @@ from scipy.linalg import block_diag
 
 from .._files import read_covariance
 from .._linalg import covariance_root, floored_inverse
-from .._runtime import log, warn
+from .._log import log, warn
 from .._types import FloatArray
 from ..noise.covariance import covariance_matrix, otp_covariance, residual_covariance
 from ..options import SolverOptions, check_choice

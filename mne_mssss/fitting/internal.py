@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from .._linalg import column_norms
-from .._runtime import log
+from .._log import log
 from .._types import FloatArray
 from ..bases.basis import Basis, principal_patterns
 from ..bases.spherical import multi_origin_basis, spherical_basis

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._linalg import column_norms
-from .._runtime import log, warn
+from .._log import log, warn
 from .._types import FloatArray, IntArray
 from ..bases.basis import Basis
 from ..geometry.sensors import Sensors

@@ -1,13 +1,12 @@
 """The sensors around a head, and the origin between them."""
 
-import warnings
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import mne
 import numpy as np
 
-from .._runtime import log, warn
+from .._log import log, silenced, warn
 from .._types import FloatArray
 from ..geometry.anatomy import find_head
 from ..geometry.coils import Coils, move
@@ -148,13 +147,13 @@ class Scene:
         if self.frame == "meg":
             return None
         try:
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "Estimated head radius")
-                fit = mne.bem.fit_sphere_to_headshape(
-                    self.info, units="m", verbose=False
-                )
+            with silenced() as caught:
+                fit = mne.bem.fit_sphere_to_headshape(self.info, units="m")
         except (RuntimeError, ValueError):
             return None
+        for warning in caught:
+            if "Estimated head radius" not in str(warning.message):
+                warn(str(warning.message))
         return np.asarray(fit[1])
 
     @cached_property

@@ -13,8 +13,8 @@ from scipy.spatial import KDTree
 
 from .._files import read_forward
 from .._linalg import eigh_descending
+from .._log import listed
 from .._names import find_names, names_where
-from .._runtime import listed
 from .._types import FloatArray, IntArray
 from ..bases.basis import Basis
 from ..bases.dipoles import current_dipole_basis

@@ -12,7 +12,7 @@ from mne.io.constants import FIFF
 from scipy.linalg import subspace_angles
 
 from .._linalg import unit_columns
-from .._runtime import log, warn
+from .._log import log, warn
 from .._types import BoolArray, FloatArray
 from .._version import __version__
 from ..geometry.poses import recorded_pose, rigid

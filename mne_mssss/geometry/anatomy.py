@@ -9,7 +9,7 @@ import mne
 import numpy as np
 from mne.io.constants import FIFF
 
-from .._runtime import log, warn
+from .._log import log, silenced, warn
 from .._text import existing_file
 from .._types import FloatArray, PathLike
 from .coils import move
@@ -60,7 +60,8 @@ def _read_surfaces(anatomy: Anatomy) -> list[dict[str, Any]]:
     for item in items:
         if isinstance(item, str | os.PathLike):
             file = existing_file(item, "BEM file")
-            surfaces += mne.read_bem_surfaces(file, verbose="error")
+            with silenced():
+                surfaces += mne.read_bem_surfaces(file)
         elif isinstance(item, dict):
             surfaces += item.get("surfs", [item])
     return surfaces

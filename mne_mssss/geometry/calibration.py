@@ -10,9 +10,9 @@ import mne
 import numpy as np
 from mne.io.constants import FIFF
 
+from .._log import listed, log
 from .._mne_private import read_cross_talk
 from .._names import find_names, names_where
-from .._runtime import listed, log
 from .._text import existing_file, parse_numbers, read_lines, to_number
 from .._types import FloatArray, IntArray, PathLike
 from .coils import Coils, channel_coils, point_coils

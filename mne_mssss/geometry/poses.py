@@ -9,7 +9,7 @@ import numpy as np
 from mne.io.constants import FIFF
 from mne.transforms import Transform, quat_to_rot, rot_to_quat
 
-from .._runtime import log, warn
+from .._log import log, warn
 from .._text import existing_file, parse_numbers, read_lines, to_number
 from .._types import FloatArray, IntArray, PathLike
 

@@ -9,9 +9,9 @@ import numpy as np
 from mne.io.constants import FIFF
 from scipy.spatial.distance import pdist
 
+from .._log import listed, log, warn
 from .._mne_private import coil_definitions, compensator
 from .._names import find_names, names_where
-from .._runtime import listed, log, warn
 from .._types import BoolArray, FloatArray, IntArray
 from .calibration import CalibrationInput, choose_source, cross_talk, fine_calibration
 from .coils import Coils, channel_coils

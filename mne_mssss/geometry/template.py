@@ -11,6 +11,7 @@ from mne.io.constants import FIFF
 from scipy.optimize import least_squares
 from scipy.spatial.transform import Rotation
 
+from .._log import silenced
 from .._types import FloatArray
 from .coils import move
 from .head import Head, make_head
@@ -54,13 +55,14 @@ class _Template:
 def _template() -> _Template:
     folder = Path(mne.__file__).parent / "data" / "fsaverage"
     to_head = np.linalg.inv(mne.read_trans(folder / "fsaverage-trans.fif")["trans"])
-    scalp, skull = (
-        mne.read_bem_surfaces(folder / f"fsaverage-{name}.fif", verbose="error")[0]
-        for name in ("head", "inner_skull-bem")
-    )
+    with silenced():
+        scalp, skull = (
+            mne.read_bem_surfaces(folder / f"fsaverage-{name}.fif")[0]
+            for name in ("head", "inner_skull-bem")
+        )
+        marks = mne.io.read_fiducials(folder / "fsaverage-fiducials.fif")
     points = (move(to_head, surface["rr"]) for surface in (scalp, skull))
     head = make_head(next(points), next(points), skull["tris"], "the template")
-    marks = mne.io.read_fiducials(folder / "fsaverage-fiducials.fif", verbose="error")
     by_name = {mark["ident"]: mark["r"] for mark in marks[0]}
     fiducials = move(to_head, np.array([by_name[name] for name in _FIDUCIALS]))
     local = head.scalp - head.centre

@@ -7,8 +7,9 @@ import mne
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from .._log import listed, log
 from .._names import names_where
-from .._runtime import listed, log, running, share_work
+from .._runtime import running, share_work
 from .._types import FloatArray, IntArray, Span, Verbose
 from ..geometry.sensors import SensorOptions, read_sensors
 from ..header import check_unprocessed

@@ -6,8 +6,9 @@ import mne
 import numpy as np
 
 from .._linalg import to_correlation
+from .._log import warn
 from .._names import find_names
-from .._runtime import share_work, warn
+from .._runtime import share_work
 from .._types import FloatArray, Span
 from ..processing.recording import Recording
 from ..processing.spans import blocks

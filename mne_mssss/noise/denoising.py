@@ -229,6 +229,4 @@ def compute_sensor_noise_cov(
             cov = residual_covariance(measure(recording)[0].sample.cov)
     names = [inst.ch_names[pick] for pick in recording.picks]
     data = np.diag(cov).copy() if diag else (cov + cov.T) / 2
-    return mne.Covariance(
-        data, names, [], [], count - 1, method=method, verbose="error"
-    )
+    return mne.Covariance(data, names, [], [], count - 1, method=method)

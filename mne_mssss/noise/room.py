@@ -10,8 +10,8 @@ import numpy as np
 from mne.io import BaseRaw
 
 from .._files import read_covariance, read_recording
+from .._log import listed, log, silenced
 from .._names import find_names, names_where
-from .._runtime import listed, log
 from ..geometry.sensors import Sensors, check_same_array
 from ..header import check_unprocessed
 from ..processing.recording import Recording, open_recording
@@ -94,7 +94,8 @@ def open_room(source: Any, sensors: Sensors, info: mne.Info) -> tuple[Room, Sens
         check_same_array(sensors.chs, source.info, what)
         if (source.compensation_grade or 0) != (grade := info.compensation_grade or 0):
             log(f"Reading the empty room at compensation grade {grade}")
-            source = source.copy().apply_gradient_compensation(grade, verbose="error")
+            with silenced():
+                source = source.copy().apply_gradient_compensation(grade)
         recording = open_recording(source, sensors.good_names, label=what)
         statistics = measure(recording)[0]
     else:

@@ -11,7 +11,7 @@ from scipy import sparse
 from scipy.optimize import lsq_linear
 
 from .._linalg import column_norms
-from .._runtime import warn
+from .._log import warn
 from .._types import FloatArray, IntArray
 from ..geometry.coils import Coils
 from ..options import check_count, check_number

@@ -8,7 +8,7 @@ import mne
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._runtime import listed, warn
+from .._log import listed, warn
 from .._types import FloatArray
 from ..bases.basis import harmonic_degrees
 from ..geometry.coils import Coils, channel_coils, point_coils

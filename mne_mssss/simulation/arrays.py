@@ -5,6 +5,7 @@ import numpy as np
 from mne.io.constants import FIFF
 from scipy.spatial.transform import Rotation
 
+from .._log import silenced
 from .._types import FloatArray
 from ..geometry.template import template_fiducials, template_head, template_scalp
 from ..options import check_choice, check_count, check_number
@@ -30,7 +31,8 @@ def _digitise(info: mne.Info, scale: float = 1.0) -> mne.Info:
     montage = mne.channels.make_dig_montage(
         nasion=nasion, lpa=lpa, rpa=rpa, hsp=shape, coord_frame="head"
     )
-    return info.set_montage(montage, verbose="error")
+    with silenced():
+        return info.set_montage(montage)
 
 
 def _axis_channels(
@@ -103,7 +105,8 @@ def make_squid_array(*, sfreq: float = 250.0) -> mne.Info:
     info : Info
         With a digitised head.
     """
-    source = mne.channels.read_meg_canonical_info("neuromag", verbose="error")
+    with silenced():
+        source = mne.channels.read_meg_canonical_info("neuromag")
     locs = np.array([ch["loc"] for ch in source["chs"]])
     coils = [ch["coil_type"] for ch in source["chs"]]
     info = _make_info(source.ch_names, locs, coils, source.get_channel_types(), sfreq)

@@ -6,6 +6,7 @@ import mne
 import numpy as np
 from mne.io.constants import FIFF
 
+from .._log import silenced
 from .._mne_private import set_info
 from .._runtime import running
 from .._types import FloatArray
@@ -73,6 +74,11 @@ def _unit_sizes(info: mne.Info) -> FloatArray:
 
 def _meg_only(info: mne.Info) -> mne.Info:
     return mne.pick_info(info, mne.pick_types(info, meg=True, ref_meg=True, exclude=[]))
+
+
+def _as_raw(data: FloatArray, info: mne.Info) -> mne.io.RawArray:
+    with silenced():
+        return mne.io.RawArray(data, info.copy())
 
 
 def _directions(count: int, rng: np.random.Generator) -> FloatArray:
@@ -166,9 +172,9 @@ def simulate_recording(
     empty_info = info.copy()
     set_info(empty_info, dig=None, dev_head_t=None)
     return Simulation(
-        raw=mne.io.RawArray(brain + background(), info.copy(), verbose="error"),
-        empty_room=mne.io.RawArray(background(), empty_info, verbose="error"),
-        brain=mne.io.RawArray(brain, info.copy(), verbose="error"),
+        raw=_as_raw(brain + background(), info),
+        empty_room=_as_raw(background(), empty_info),
+        brain=_as_raw(brain, info),
         true_info=true_info,
         gains=gains,
     )
@@ -237,4 +243,4 @@ def simulate_phantom(
     data += noise * np.random.default_rng(seed).standard_normal(data.shape)
     trials = np.arange(len(positions) * n_trials)
     events = np.c_[rest + len(trial) * trials, 0 * trials, trials // n_trials + 1]
-    return mne.io.RawArray(data, info, verbose="error"), events
+    return _as_raw(data, info), events
