@@ -105,7 +105,11 @@ def _make_parser() -> argparse.ArgumentParser:
     add = run.add_argument
     add("inputs", nargs="+", metavar="IN", help="any recording that MNE reads")
     add("output", metavar="OUT", help="a .fif file, or an existing folder")
-    add("--overwrite", action="store_true", help="replace outputs, never inputs")
+    add(
+        "--overwrite",
+        action="store_true",
+        help="replace earlier outputs, never a recording",
+    )
     add("--bads", nargs="+", default=[], metavar="NAME", help="more bad channels")
     add("--auto-bad", action="store_true", help="find flat and noisy channels first")
     add("--report", metavar="HTML", help="write a quality report (or to this folder)")

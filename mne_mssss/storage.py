@@ -10,13 +10,13 @@ import h5py
 import numpy as np
 from scipy import sparse
 
-from ._files import staged
-from ._text import existing_file
 from ._types import PathLike
 from .fitting.auto import Findings
 from .fitting.model import Decomposition
 from .fitting.summary import State
 from .header import Header
+from .io.reading import existing_file
+from .io.writing import staged
 
 FORMAT = "mne-mssss operator"
 FORMAT_VERSION = 1

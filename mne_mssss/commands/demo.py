@@ -6,8 +6,9 @@ import mne
 import numpy as np
 from matplotlib.figure import Figure
 
-from .._files import check_output, staged
 from ..filtering import maxwell_filter_extended
+from ..io.protection import check_output
+from ..io.writing import staged
 from ..simulation import Simulation, make_opm_array, simulate_recording
 
 _DEFAULT_PICTURE = "mne-mssss-demo.png"

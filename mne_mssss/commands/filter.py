@@ -14,12 +14,13 @@ from typing import Any
 import mne
 from threadpoolctl import threadpool_limits
 
-from .._files import check_output, read_recording, staged
 from .._log import listed, log
 from .._mne_private import source_files
 from .._names import find_names, names_where
-from .._text import existing_file
 from ..filtering import maxwell_filter_extended, resolve_options
+from ..io.protection import check_not_recording, check_output
+from ..io.reading import existing_file, read_recording
+from ..io.writing import staged
 from ..noise.bad_channels import find_bad_channels
 from ..options import check_count
 from ..processing.output import write_raw
@@ -80,6 +81,7 @@ def _target(given: str | None, source: Path, ending: str, several: bool) -> Path
     if path.is_dir():
         stem = Path(source.name.removesuffix(".gz")).stem.removesuffix("_raw")
         return path / f"{stem}{ending}"
+    check_not_recording(path)
     if several:
         raise ValueError(f"With several inputs, {path} must be a folder that exists.")
     return path

@@ -9,10 +9,10 @@ import mne
 import numpy as np
 from scipy.linalg import block_diag
 
-from .._files import read_covariance
 from .._linalg import covariance_root, floored_inverse
 from .._log import log, warn
 from .._types import FloatArray
+from ..io.reading import read_covariance
 from ..noise.covariance import covariance_matrix, otp_covariance, residual_covariance
 from ..options import SolverOptions, check_choice
 from ..processing.statistics import count_clean, measure

@@ -11,7 +11,6 @@ import mne
 import numpy as np
 from scipy.spatial import KDTree
 
-from .._files import read_forward
 from .._linalg import eigh_descending
 from .._log import listed
 from .._names import find_names, names_where
@@ -20,6 +19,7 @@ from ..bases.basis import Basis
 from ..bases.dipoles import current_dipole_basis
 from ..geometry.poses import recorded_pose
 from ..geometry.sensors import check_same_array
+from ..io.reading import read_forward
 
 if TYPE_CHECKING:
     from .scene import Scene

@@ -10,8 +10,8 @@ import numpy as np
 from mne.io.constants import FIFF
 
 from .._log import log, silenced, warn
-from .._text import existing_file
 from .._types import FloatArray, PathLike
+from ..io.reading import existing_file
 from .coils import move
 from .head import Head, make_head
 from .template import fit_head_to_digitisation, fit_head_to_sensors

@@ -13,8 +13,9 @@ from mne.io.constants import FIFF
 from .._log import listed, log
 from .._mne_private import read_cross_talk
 from .._names import find_names, names_where
-from .._text import existing_file, parse_numbers, read_lines, to_number
 from .._types import FloatArray, IntArray, PathLike
+from ..io.reading import existing_file
+from ..io.text import parse_numbers, read_lines, to_number
 from .coils import Coils, channel_coils, point_coils
 
 CalibrationInput = PathLike | dict[str, Any] | bool | None

@@ -10,8 +10,9 @@ from mne.io.constants import FIFF
 from mne.transforms import Transform, quat_to_rot, rot_to_quat
 
 from .._log import log, warn
-from .._text import existing_file, parse_numbers, read_lines, to_number
 from .._types import FloatArray, IntArray, PathLike
+from ..io.reading import existing_file
+from ..io.text import parse_numbers, read_lines, to_number
 
 
 def pose_matrix(row: FloatArray) -> FloatArray:

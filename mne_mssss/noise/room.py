@@ -9,11 +9,11 @@ import mne
 import numpy as np
 from mne.io import BaseRaw
 
-from .._files import read_covariance, read_recording
 from .._log import listed, log, silenced
 from .._names import find_names, names_where
 from ..geometry.sensors import Sensors, check_same_array
 from ..header import check_unprocessed
+from ..io.reading import read_covariance, read_recording
 from ..processing.recording import Recording, open_recording
 from ..processing.statistics import Statistics, flat_channels, measure
 from ..solvers.excess import SampleCovariance

@@ -4,9 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._files import staged
 from .._types import FloatArray, PathLike
 from ..bases.dipoles import magnetic_dipole_basis
+from ..io.writing import staged
 from ..options import check_choice, check_count, check_number
 from .coils import Coil
 from .remnant import cube_points

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._text import parse_numbers, read_lines
 from .._types import FloatArray, PathLike
+from ..io.text import parse_numbers, read_lines
 from ..options import check_choice
 
 _LENGTHS = {"m": 1.0, "cm": 1e-2, "mm": 1e-3}

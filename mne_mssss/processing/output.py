@@ -1,18 +1,23 @@
 """Handing a plan's result back as the kind of object that came in."""
 
 import inspect
-from collections.abc import Sequence
+import logging
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import mne
 import numpy as np
 from mne.io import BaseRaw
+from mne.utils import logger
 
-from .._files import staged
+from .._log import log
 from .._mne_private import ComputedRaw, source_files, with_data
 from .._runtime import Progress
 from .._types import PathLike
+from ..io.split_files import link_by_name
+from ..io.writing import staged
 from .stream import BlockReader, Plan, render
 
 DATA_TYPES = (BaseRaw, mne.BaseEpochs, mne.Evoked)
@@ -28,6 +33,20 @@ class FilteredRaw(ComputedRaw):
         return write_raw(self, options.pop("fname"), [], **options)
 
 
+@contextmanager
+def _without_mention_of(folder: Path) -> Iterator[None]:
+    """Drop MNE's log lines about the files in a temporary folder."""
+
+    def is_wanted(record: logging.LogRecord) -> bool:
+        return folder.name not in record.getMessage()
+
+    logger.addFilter(is_wanted)
+    try:
+        yield
+    finally:
+        logger.removeFilter(is_wanted)
+
+
 def write_raw(
     raw: FilteredRaw,
     fname: PathLike,
@@ -40,10 +59,13 @@ def write_raw(
     reader.progress = Progress(int(raw.n_times), "Filtering")
     try:
         with staged(fname, overwrite, [*protected, *source_files(raw)]) as draft:
-            parts = BaseRaw.save(raw, draft, **options)
+            log(f"Writing {fname}")
+            with _without_mention_of(draft.parent):
+                parts = BaseRaw.save(raw, draft, **options)
+            link_by_name(parts)
     finally:
         reader.progress = None
-    return [draft.parent.parent / part.name for part in parts]
+    return [(draft.parent.parent / part.name).absolute() for part in parts]
 
 
 def readable(inst: Any, preload: bool) -> Any:

@@ -4,17 +4,9 @@ import codecs
 import math
 import re
 import unicodedata
-from pathlib import Path
 
-from ._types import PathLike
-
-
-def existing_file(path: PathLike, what: str) -> Path:
-    """Return the path, or say which input is missing."""
-    file = Path(path).expanduser()
-    if not file.exists():
-        raise FileNotFoundError(f"The {what} {file} does not exist. Check the path.")
-    return file
+from .._types import PathLike
+from .reading import existing_file
 
 
 def read_lines(path: PathLike, what: str) -> list[tuple[int, str]]:

@@ -1,0 +1,145 @@
+"""Reading MNE's files whole, with the true cause when that fails."""
+
+import gzip
+import os
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import mne
+
+from .._log import silenced
+from .._types import PathLike
+
+# Every FIF file begins with a tag of kind 100, its identity.
+_FIF_START = (100).to_bytes(4, "big") + (31).to_bytes(4, "big")
+_CONTENTS = {
+    "raw": "a continuous recording",
+    "epochs": "epochs",
+    "evoked": "evoked responses",
+    "cov": "a covariance",
+    "forward": "a forward solution",
+    "inverse": "an inverse operator",
+    "ica": "an ICA",
+    "src": "a source space",
+    "transform": "a transform",
+    "events": "events",
+    "proj": "projectors",
+}
+
+
+def existing_file(path: PathLike, what: str) -> Path:
+    """Return the path, or say which input is missing or empty."""
+    file = Path(path).expanduser()
+    if not file.exists():
+        raise FileNotFoundError(f"The {what} {file} does not exist. Check the path.")
+    if file.is_file() and not file.stat().st_size:
+        raise ValueError(
+            f"The {what} {file} is empty (0 bytes). Copy it again from its source."
+        )
+    return file
+
+
+@contextmanager
+def blaming(source: object) -> Iterator[None]:
+    """If the source is a path, name it in any refusal that does not already."""
+    try:
+        yield
+    except (ValueError, RuntimeError) as error:
+        if isinstance(source, str | os.PathLike):
+            file = Path(source).expanduser()
+            if str(file) not in str(error):
+                error.args = (f"{file}: {error}",)
+        raise
+
+
+def is_fif(file: Path) -> bool:
+    """Tell from its first bytes whether a file is FIF, compressed or not."""
+    for opener in (open, gzip.open):
+        try:
+            with opener(file, "rb") as handle:
+                if handle.read(len(_FIF_START)) == _FIF_START:
+                    return True
+        except (OSError, EOFError):
+            pass
+    return False
+
+
+def _why_unreadable(file: Path, kind: str, error: Exception) -> str:
+    if isinstance(error, PermissionError):
+        return "permission is denied. Ask for the right to read it."
+    if is_fif(file):
+        with silenced():
+            found = mne.what(file)
+        if found in _CONTENTS and found != kind:
+            return (
+                f"it holds {_CONTENTS[found]}, not {_CONTENTS[kind]}. Name a file "
+                "that does."
+            )
+    elif file.is_dir() and not file.suffix:
+        return "it is a folder. Name the files in it."
+    elif file.name.lower().endswith((".fif", ".fif.gz")):
+        return "it is no FIF file, or its start is damaged. Copy it again."
+    return f"{error}. If it is truncated or damaged, copy it again from its source."
+
+
+def _read_whole(
+    path: PathLike, what: str, kind: str, read: Callable[[Path], Any]
+) -> Any:
+    file = existing_file(path, what)
+    try:
+        # MNE reads a truncated FIF file as a shorter one, and only warns.
+        with silenced() as caught:
+            result = read(file)
+    except Exception as error:  # each of MNE's readers fails in its own way
+        why = _why_unreadable(file, kind, error)
+        raise ValueError(f"Cannot read the {what} {file}: {why}") from error
+    for warning in caught:
+        if any(sign in str(warning.message) for sign in ("Invalid tag", "truncated")):
+            raise ValueError(
+                f"The {what} {file} is truncated. Copy it again from its source."
+            )
+    return result
+
+
+def read_recording(path: PathLike, what: str = "recording") -> mne.io.BaseRaw:
+    """Open any recording that MNE reads, without loading it."""
+
+    def read(file: Path) -> mne.io.BaseRaw:
+        if file.name.lower().endswith((".fif", ".fif.gz")):
+            return mne.io.read_raw_fif(file, allow_maxshield="yes")
+        raw = mne.io.read_raw(file)
+        raw.get_data(start=raw.n_times - 1)
+        return raw
+
+    return _read_whole(path, what, "raw", read)
+
+
+def read_covariance(path: PathLike) -> mne.Covariance:
+    """Read a covariance file."""
+    return _read_whole(path, "covariance", "cov", mne.read_cov)
+
+
+def read_forward(path: PathLike) -> mne.Forward:
+    """Read a forward-solution file."""
+    return _read_whole(path, "forward solution", "forward", mne.read_forward_solution)
+
+
+def read_projectors(path: PathLike) -> list[mne.Projection]:
+    """Read the projectors of a file."""
+    return _read_whole(path, "projector file", "proj", mne.read_proj)
+
+
+def read_transform(path: PathLike, what: str) -> mne.Transform:
+    """Read the first transform of a file."""
+    return _read_whole(path, what, "transform", mne.read_trans)
+
+
+def read_fif_header(file: Path) -> mne.Info | None:
+    """Return the measurement info of a FIF file of any kind, if it has one."""
+    try:
+        with silenced():
+            return mne.io.read_info(file)
+    except Exception:  # MNE's tag reader raises many kinds
+        return None
