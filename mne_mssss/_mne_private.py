@@ -84,6 +84,8 @@ def with_data(inst: Any, data: FloatArray, info: mne.Info) -> Any:
             value = value | {"data": data}
         vars(out)[name] = copy.deepcopy(value, replaced)
     out._data, out.preload, out._projector = data, True, None
+    if not isinstance(out, BaseRaw):
+        out._set_times(inst.times)  # a copy has lost its protection from writing
     if isinstance(out, BaseRaw):
         added = info["chs"][len(out._cals) :]
         out._comp = None
@@ -102,7 +104,7 @@ def source_files(raw: BaseRaw) -> list[Path]:
 
 
 class ComputedRaw(BaseRaw):
-    """A Raw whose samples come from ``reader(start, stop)`` when asked for."""
+    """A Raw whose samples come from ``reader(start, stop, n_channels)``."""
 
     def __init__(self, source: BaseRaw, info: mne.Info, reader: Any) -> None:
         extras = {
@@ -139,7 +141,7 @@ class ComputedRaw(BaseRaw):
     ) -> None:
         extras = self._raw_extras[fi]
         first = extras["first_samp"]
-        for at, block in extras["reader"](start - first, stop - first):
+        for at, block in extras["reader"](start - first, stop - first, len(data)):
             part = data[:, at : at + block.shape[1]]
             if cals is not None and np.array_equal(cals, extras["cals"][idx]):
                 part[:] = block[idx]  # keeps trigger values exact

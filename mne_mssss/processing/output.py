@@ -18,12 +18,13 @@ from .._runtime import Progress
 from .._types import PathLike
 from ..io.split_files import link_by_name
 from ..io.writing import staged
-from .stream import BlockReader, Plan, render
+from .lazy import BlockReader
+from .stream import Plan, render
 
 DATA_TYPES = (BaseRaw, mne.BaseEpochs, mne.Evoked)
 
 
-class FilteredRaw(ComputedRaw):
+class FilteredRaw(ComputedRaw, BaseRaw):  # spectra look for it among direct bases
     """A Raw that filters its source as it is read."""
 
     def save(self, *args: Any, **kwargs: Any) -> list[Path]:

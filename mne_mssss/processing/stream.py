@@ -1,6 +1,5 @@
 """Filtered samples on demand: any stretch, in any order, with the same result."""
 
-import threading
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -8,7 +7,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from .._runtime import Progress, running, share_work
+from .._runtime import share_work
 from .._types import FloatArray, IntArray, Span
 from ..geometry.poses import Trajectory, pose_matrix
 from .bands import BandSplitter
@@ -294,36 +293,3 @@ def render(plan: Plan) -> FloatArray:
     everything = [(0, plan.recording.n_times)]
     share_work(work, blocks(everything, plan.bands.block_samples), "Filtering")
     return out
-
-
-class BlockReader:
-    """Serves a plan's output to a lazy Raw, whose reads are many and short."""
-
-    def __init__(self, plan: Plan) -> None:
-        self._stream, self._blocks = Stream(plan), Recent(2)
-        self._lock = threading.Lock()
-        self.progress: Progress | None = None
-
-    def __reduce__(self) -> tuple[type, tuple[Plan]]:
-        return BlockReader, (self._stream.plan,)
-
-    def __deepcopy__(self, memo: dict[int, object]) -> "BlockReader":
-        return BlockReader(self._stream.plan)  # a plan never changes
-
-    def _compute(self, start: int, stop: int) -> FloatArray:
-        out = np.empty((self._stream.plan.n_channels, stop - start))
-        with running():
-            self._stream.fill(out, start, stop)
-        return out
-
-    def __call__(self, start: int, stop: int) -> Iterator[tuple[int, FloatArray]]:
-        """Yield the stretch in blocks, each with its offset from ``start``."""
-        plan = self._stream.plan
-        size = plan.bands.block_samples
-        for first in range(start - start % size, stop, size):
-            last = min(first + size, plan.recording.n_times)
-            with self._lock:
-                block = self._blocks.get(first, partial(self._compute, first, last))
-            if self.progress is not None:
-                self.progress.update(last)
-            yield max(first - start, 0), block[:, max(start - first, 0) : stop - first]
