@@ -17,7 +17,7 @@ from ._types import BoolArray, FloatArray
 from .fitting.model import Decomposition
 from .fitting.summary import State
 from .geometry.poses import recorded_pose
-from .geometry.sensors import check_same_array
+from .geometry.sensors import check_same_array, check_same_grade
 from .header import check_unprocessed, touches_meg
 from .noise.covariance import check_covariance
 from .processing.bands import BandSplitter
@@ -28,6 +28,9 @@ from .processing.stream import Plan, Projection
 from .solvers.pinv import pseudo_inverse
 
 _SAME_POSE_METRES = 0.002
+_FORWARD_MARK = "Maxwell filtered by mne-mssss"
+# A source this far from the origin has a field that no basis holds in every digit.
+_SUPERFICIAL_METRES = 0.035
 
 
 def channel_names(state: State) -> list[str]:
@@ -132,20 +135,6 @@ def _check_pose(state: State, info: mne.Info, what: str) -> None:
         warn(message)
 
 
-def check_grade(state: State, info: mne.Info, what: str) -> None:
-    """Refuse CTF data at another compensation grade than the operator's."""
-    grades = {
-        ch["coil_type"] >> 16
-        for ch in state.header.chs
-        if ch["kind"] == FIFF.FIFFV_MEG_CH
-    }
-    if {info.compensation_grade or 0} != grades:
-        raise ValueError(
-            f"The {what} is at another compensation grade than the operator. Call "
-            f"apply_gradient_compensation({min(grades)}) on it first."
-        )
-
-
 def _adapt(
     state: State,
     band: Decomposition,
@@ -168,7 +157,7 @@ def _prepare_data(
     read, lost = _match(state, inst.ch_names, inst.info["bads"], what)
     _check_no_strangers(state, inst.info, what)
     _check_pose(state, inst.info, what)
-    check_grade(state, inst.info, what)
+    check_same_grade(state.header.chs, inst.info, what)
     projections = [
         _adapt(state, b, project_part(state, b, part), lost) for b in state.bands
     ]
@@ -196,10 +185,10 @@ def apply_to_data(state: State, inst: Any, part: str, preload: bool) -> Any:
         still=[p._replace(recon=p.recon[rows >= 0]) for p in projections],
         bands=BandSplitter(state.edges, inst.info["sfreq"]),
     )
-    info = inst.info.copy()
-    if part == "internal":
-        spatial: dict[str, Any] = state.header.max_info | {"max_st": {}}
-        info = replace(state.header, max_info=spatial).applied_to(inst.info)
+    if part != "internal":
+        return deliver(inst, plan, inst.info.copy(), preload)
+    spatial: dict[str, Any] = state.header.max_info | {"max_st": {}}
+    info = replace(state.header, max_info=spatial).applied_to(inst.info)
     return deliver(inst, plan, info, preload)
 
 
@@ -218,15 +207,38 @@ def moments_of(state: State, inst: Any, part: str) -> FloatArray:
     return moments
 
 
+def _lies_in_output(
+    state: State, cov: FloatArray, rows: BoolArray, share: float
+) -> bool:
+    """Tell whether the output space holds all but a share of the power on some rows."""
+    scale = state.scale[rows, np.newaxis]
+    span = orthonormal(scale * state.bands[0].recon[rows], 1e-6)
+    scaled = scale * cov * scale.T
+    inside = np.sum(span * (scaled @ span))
+    return span.shape[1] < len(cov) and inside > (1 - share) * np.trace(scaled)
+
+
+def _is_filtered(state: State, forward: mne.Forward) -> bool:
+    """Recognise a filtered Forward by its mark, or failing that by its fields."""
+    if forward.get("maxwell_filtered") or _FORWARD_MARK in (
+        forward["info"].get("command_line") or ""
+    ):
+        return True
+    offsets = forward["source_rr"] - state.geometry["origins"].mean(axis=0)
+    if (
+        # These may have made the output space out of this very Forward.
+        any(state.parameters[name] is not None for name in ("forward", "prior"))
+        or np.linalg.norm(offsets, axis=1).max() < _SUPERFICIAL_METRES
+    ):
+        return False
+    rows = find_names(channel_names(state), forward["sol"]["row_names"])
+    gain = np.asarray(forward["sol"]["data"][rows[rows >= 0]], float)
+    return _lies_in_output(state, gain @ gain.T, rows >= 0, 1e-12)
+
+
 def _warn_if_filtered(state: State, cov: FloatArray) -> None:
     """Warn of a covariance of the good channels that lies in the filter's output."""
-    scale = state.scale[state.good, np.newaxis]
-    span, scaled = (
-        orthonormal(scale * state.bands[0].recon[state.good], 1e-6),
-        scale * cov * scale.T,
-    )
-    inside = np.sum(span * (scaled @ span))
-    if span.shape[1] < len(cov) and inside > (1 - 1e-9) * np.trace(scaled):
+    if _lies_in_output(state, cov, state.good, 1e-9):
         warn(
             "This covariance seems to be of data that are filtered already. If so, "
             "use it as it is: filtering it again would shrink it twice."
@@ -246,15 +258,15 @@ def apply_to_covariance(state: State, cov: mne.Covariance, part: str) -> mne.Cov
     projection = _adapt(state, band, project_part(state, band, part), lost)
     data = np.diag(cov["data"]) if cov["data"].ndim == 1 else cov["data"]
     columns = find_names(read, names)
-    check_covariance(data[np.ix_(columns, columns)], "covariance")
+    check_covariance(of_good := data[np.ix_(columns, columns)], "covariance")
     if not lost.any():
-        _warn_if_filtered(state, data[np.ix_(columns, columns)])
+        _warn_if_filtered(state, of_good)
     absent = find_names(own, names) < 0
     after = names + names_where(own, absent)
     order = find_names(after, state.all_names)
     if absent.any() and (order >= 0).all():
         after = [after[index] for index in np.argsort(order)]
-    others = [name for name in names if find_names([name], own)[0] < 0]
+    others = names_where(names, find_names(names, own) < 0)
     source = np.r_[columns, find_names(others, names)]
     matrix = np.zeros((len(after), len(source)))
     matrix[find_names(own, after), : len(read)] = projection.recon @ projection.unmix
@@ -274,12 +286,13 @@ def apply_to_covariance(state: State, cov: mne.Covariance, part: str) -> mne.Cov
 def apply_to_forward(state: State, forward: mne.Forward, part: str) -> mne.Forward:
     """Filter each source's field, for a head where it was recorded or moved to."""
     what, info, names = "forward solution", forward["info"], forward["sol"]["row_names"]
-    if forward.get("maxwell_filtered"):
+    read, lost = _match(state, names, [], what)
+    _check_no_strangers(state, info, what)
+    check_same_grade(state.header.chs, info, what)
+    if _is_filtered(state, forward):
         raise RuntimeError(
             "This forward solution is filtered already. Use it as it is."
         )
-    read, lost = _match(state, names, [], what)
-    _check_no_strangers(state, info, what)
     band, destination = state.bands[0], state.header.destination
     projection = project_part(state, band, part)
     pose = info["dev_head_t"]["trans"]
@@ -312,5 +325,8 @@ def apply_to_forward(state: State, forward: mne.Forward, part: str) -> mne.Forwa
         set_info(
             out["info"], dev_head_t=mne.Transform("meg", "head", destination.copy())
         )
+    # Of all that a Forward holds, FIF keeps only this free text.
+    steps = [info.get("command_line"), _FORWARD_MARK]
+    set_info(out["info"], command_line="; ".join(filter(None, steps)))
     out["maxwell_filtered"] = True
     return out

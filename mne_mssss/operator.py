@@ -240,6 +240,11 @@ class MaxwellOperator:
                 f"The array has shape {data.shape}. It needs a row for each of the "
                 f"operator's {len(self._names)} ch_names: (..., n_channels, n_times)."
             )
+        if data.dtype.kind not in "fciu" or np.ma.is_masked(data):
+            raise TypeError(
+                "The array must hold a number for every sample, in T or T/m. This one "
+                f"has {'masked values' if np.ma.is_masked(data) else data.dtype}."
+            )
         good = data[..., self._good, :]
         if not math.isfinite(abs(good.sum())):
             *_, row, sample = np.argwhere(~np.isfinite(good))[0]
@@ -256,8 +261,9 @@ class MaxwellOperator:
             return self._apply_to_array(data[:, np.newaxis], part)[:, 0]
         if data.shape[-2:-1] == (len(state.all_names),) != (len(self._names),):
             rows = find_names(self._names, state.all_names)
-            out = data.astype(np.result_type(data, float))
-            out[..., rows, :] = self._apply_to_array(data[..., rows, :], part)
+            filtered = self._apply_to_array(data[..., rows, :], part)
+            out = data.astype(filtered.dtype)
+            out[..., rows, :] = filtered
             return out
         good, projections = self._good_rows(data), self._projections(part)
         if not state.edges:

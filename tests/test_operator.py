@@ -308,3 +308,59 @@ def test_source_estimates_find_the_source(method, array, request, tmp_path):
     assert np.linalg.norm(dipole.pos[0] - grid[index]) < 0.01
     ica = mne.preprocessing.ICA(declared_rank(clean), random_state=0, max_iter=2)
     assert ica.fit(clean, decim=3).n_components_ == op.rank
+
+
+@pytest.mark.parametrize("method", ["sss", "auto"])
+@pytest.mark.parametrize("marked", [True, False])
+def test_saved_forward_is_not_filtered_twice(opm, method, marked, tmp_path):
+    centre = head_centre(opm.raw.info)
+    forward = sphere_forward(opm.raw.info, centre + 0.045 * np.eye(3), centre)
+    op = ms.fit_maxwell_operator(opm.raw, method=method)
+    filtered = op.apply(forward)
+    if not marked:  # as version 0.1 wrote it
+        filtered["info"] = forward["info"]
+    filtered.save(tmp_path / "a-fwd.fif")
+    saved = mne.read_forward_solution(tmp_path / "a-fwd.fif")
+    other = ms.fit_maxwell_operator(opm.raw.info, method="msss")
+    for again in (op, other) if marked else (op,):
+        with pytest.raises(RuntimeError, match="filtered already"):
+            again.apply(mne.convert_forward_solution(saved, force_fixed=True))
+
+
+def test_forward_at_another_ctf_grade_is_refused(data):
+    raw = mne.io.read_raw(next((data / "other_systems").glob("*ctf*")))
+    infos = [raw.copy().apply_gradient_compensation(x).info for x in (0, 3)]
+    forward = sphere_forward(infos[0], [[0.03, 0, 0.06]], (0, 0, 0.04))
+    with pytest.raises(ValueError, match="grade 0, and the filter at 3"):
+        ms.fit_maxwell_operator(infos[1]).apply(forward)
+    with pytest.raises(ValueError, match="grade 0, and the filter at 3"):
+        ms.fit_maxwell_operator(infos[1], basis="leadfield", forward=forward)
+
+
+def test_what_holds_no_fields_is_refused(opm):
+    op, epochs = ms.fit_maxwell_operator(opm.raw.info), epochs_of(opm.raw)
+    for use in (
+        op.apply,
+        op.get_moments,
+        ms.maxwell_filter_extended,
+        ms.sensor_noise_suppression,
+    ):
+        with pytest.raises(ValueError, match="'standard_error', so it holds no"):
+            use(epochs.standard_error())
+    samples = opm.raw.get_data(stop=9)
+    for other in (opm.raw.compute_psd(), samples > 0, np.ma.masked_less(samples, 0)):
+        with pytest.raises(TypeError):
+            op.apply(other)
+
+
+@pytest.mark.parametrize(
+    ("at", "change", "message"), [(2, 0.01, "moved"), (slice(9, 12), 1, "turned")]
+)
+def test_operator_owns_its_geometry(opm, at, change, message):
+    raw = opm.raw.copy()
+    op = ms.fit_maxwell_operator(raw)
+    raw.info["chs"][0]["loc"][at] += change
+    with pytest.warns(RuntimeWarning, match=message):
+        op.apply(raw)
+    unchanged = op.apply(opm.raw).info["chs"][0]["loc"]
+    np.testing.assert_array_equal(unchanged, opm.raw.info["chs"][0]["loc"])

@@ -18,7 +18,7 @@ from .._types import FloatArray, IntArray
 from ..bases.basis import Basis
 from ..bases.dipoles import current_dipole_basis
 from ..geometry.poses import recorded_pose
-from ..geometry.sensors import check_same_array
+from ..geometry.sensors import check_same_array, check_same_grade
 from ..io.reading import read_forward
 
 if TYPE_CHECKING:
@@ -88,6 +88,7 @@ def forward_sources(forward: Any, scene: Scene) -> Sources:
             'info["dev_head_t"]. Copy the one that the forward was computed with.'
         )
     check_same_array(sensors.chs, forward["info"], "forward solution")
+    check_same_grade(sensors.chs, forward["info"], "forward solution")
     known = rows >= 0
     gain = forward["sol"]["data"][rows[known]] * sensors.scale[known, np.newaxis]
     if not np.isfinite(gain).all():

@@ -1,5 +1,6 @@
 """Which channels the filter uses, and how each of them sees a field."""
 
+import copy
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -9,6 +10,7 @@ import numpy as np
 from mne.io.constants import FIFF
 from scipy.spatial.distance import pdist
 
+from .._linalg import unit_columns
 from .._log import listed, log, warn
 from .._mne_private import coil_definitions, compensator
 from .._names import find_names, names_where
@@ -199,7 +201,7 @@ def read_sensors(
             f"{listed(unusable)} have no position on the head. They are passed "
             "through unfiltered and marked bad."
         )
-    chs = [dict(info["chs"][pick]) for pick in picks]
+    chs = [copy.deepcopy(info["chs"][pick]) for pick in picks]
     for ch in chs:
         # Large Vectorview magnetometers were long recorded under the types of the
         # small ones; their calibration factor gives them away.
@@ -254,7 +256,8 @@ def check_same_array(
         (ch, info["chs"][row]) for ch, row in zip(chs, rows, strict=True) if row >= 0
     ]
     differs = any(ours["unit"] != theirs["unit"] for ours, theirs in pairs)
-    placed = np.array([(a["loc"][:3], b["loc"][:3]) for a, b in pairs if _has_pose(b)])
+    locs = np.array([(a["loc"], b["loc"]) for a, b in pairs if _has_pose(b)])
+    placed = locs[..., :3]
     # Distances between sensors do not depend on the frame. The limit lets sensors
     # slide in their slots.
     change = (
@@ -270,4 +273,26 @@ def check_same_array(
         warn(
             f"Sensors of the {what} have moved by up to {1e3 * np.max(change):.0f} mm "
             "since the filter was fitted, which it does not know. Fit it again."
+        )
+    if strict and len(locs):
+        # Nor do the angles between them. The limit admits any fine calibration.
+        ours, theirs = (unit_columns(x[:, 9:].T) for x in locs.swapaxes(0, 1))
+        if np.abs(ours.T @ ours - theirs.T @ theirs).max() > 0.25:
+            warn(
+                f"Sensors of the {what} have turned since the filter was fitted, "
+                "which it does not know. Fit it again."
+            )
+
+
+def check_same_grade(chs: Sequence[dict[str, Any]], info: mne.Info, what: str) -> None:
+    """Refuse CTF fields at another compensation grade than the filter's."""
+    ours, theirs = (
+        {ch["coil_type"] >> 16 for ch in group if ch["kind"] == FIFF.FIFFV_MEG_CH}
+        for group in (chs, info["chs"])
+    )
+    if ours != theirs:
+        raise ValueError(
+            f"The {what} is at compensation grade {max(theirs)}, and the filter at "
+            f"{max(ours)}. Call apply_gradient_compensation({max(ours)}) on the data "
+            "first, and compute any forward solution from their info."
         )

@@ -14,6 +14,15 @@ from .._names import find_names
 from .._types import FloatArray, IntArray, Span
 from .spans import BLOCK_SAMPLES, Recent, as_rows, blocks, overlaps, subtract
 
+# Standard errors, spectra and dipole amplitudes come as Evoked too.
+_FIELD_KINDS = (
+    "average",
+    "single_epoch",
+    "partial_average",
+    "alternating_subaverage",
+    "sample_cut_out_by_graph",
+)
+
 
 @dataclass(frozen=True)
 class Recording:
@@ -149,6 +158,11 @@ def open_recording(
 ) -> Recording:
     """Prepare to read the named channels of Raw, loaded Epochs or Evoked."""
     picks = find_names(names, inst.ch_names)
+    if isinstance(inst, mne.Evoked) and inst.kind not in _FIELD_KINDS:
+        raise ValueError(
+            f"This Evoked is of the kind {inst.kind!r}, so it holds no magnetic "
+            "fields. Filter the Raw or the Epochs, and compute it from the result."
+        )
     if isinstance(inst, BaseRaw):
         kinds = [skip] if isinstance(skip, str) else skip
         segments = subtract([(0, int(inst.n_times))], annotated_spans(inst, kinds))
