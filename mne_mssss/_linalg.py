@@ -1,10 +1,34 @@
 """Small pieces of linear algebra that several parts need."""
 
 import numpy as np
+import scipy.linalg
 
 from ._types import FloatArray
 
 EPS = float(np.finfo(float).eps)
+
+
+def svd(matrix: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
+    """Return the thin SVD, by LAPACK's slower method if the fast one fails."""
+    try:
+        return np.linalg.svd(matrix, full_matrices=False)
+    except np.linalg.LinAlgError:
+        return scipy.linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd")
+
+
+def singular_values(matrix: FloatArray) -> FloatArray:
+    """Return the singular values alone, with the same fallback."""
+    try:
+        return np.linalg.svd(matrix, compute_uv=False)
+    except np.linalg.LinAlgError:
+        return scipy.linalg.svd(matrix, compute_uv=False, lapack_driver="gesvd")
+
+
+def pinv(matrix: FloatArray) -> FloatArray:
+    """Return the pseudo-inverse, leaving out what is lost to rounding."""
+    u, s, vt = svd(matrix)
+    keep = s > EPS * max(matrix.shape) * s.max(initial=0.0)
+    return (vt[keep].T / s[keep]) @ u[:, keep].T
 
 
 def column_norms(matrix: FloatArray) -> FloatArray:
@@ -20,7 +44,7 @@ def unit_columns(matrix: FloatArray) -> FloatArray:
 
 def orthonormal(matrix: FloatArray, rtol: float = 1e-10) -> FloatArray:
     """Return an orthonormal basis of the columns, whatever their scales."""
-    u, s, _ = np.linalg.svd(unit_columns(matrix), full_matrices=False)
+    u, s, _ = svd(unit_columns(matrix))
     return u[:, s > rtol * s.max(initial=0.0)]
 
 

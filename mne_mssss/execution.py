@@ -29,6 +29,11 @@ def check_input(inst: Any, options: TimeOptions) -> Trajectory | None:
                 f"{name} needs a continuous recording. Filter the Raw before making "
                 "epochs, or leave it out."
             )
+    if not options.st_fixed:
+        warn(
+            "st_fixed=False is untested against MaxFilter. Compare the result with "
+            "that of the default."
+        )
     return None if options.head_pos is None else read_trajectory(options.head_pos, inst)
 
 

@@ -156,8 +156,9 @@ def maxwell_filter_extended(
         signal and the residual.
     coord_frame : ``"head"`` | ``"meg"`` | None
         The frame of ``origin``. None is the head frame, if the recording has one.
-    destination : path-like | array-like, shape (3,) | Transform | None
-        The head position to reconstruct the data at.
+    destination : path-like | Raw | Info | Transform | array-like, shape (3,) | None
+        The head position to reconstruct the data at. Of a recording in any format
+        that MNE reads, it is the ``dev_head_t``.
     regularize : ``"in"`` | ``"in_argmax"`` | None
         Whether to drop internal patterns that carry more noise than signal.
         ``"in_argmax"`` follows MaxFilter 2.2 for the spherical basis.

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._linalg import svd
 from .._types import FloatArray, IntArray
 from ..geometry.coils import Coils
 
@@ -62,7 +63,7 @@ def principal_patterns(
     are relative to the largest, and the weights are ordered like them
     (McPherson 2025, eq. 3.2).
     """
-    _, singular, vt = np.linalg.svd(patterns * sizes, full_matrices=False)
+    _, singular, vt = svd(patterns * sizes)
     keep = singular > 1e-10 * singular[0]
     weights = sizes[:, np.newaxis] * vt[keep].T / singular[keep]
     return weights, singular[keep] / singular[0]

@@ -8,7 +8,9 @@ from typing import Any
 import mne
 import numpy as np
 
+from .._linalg import svd
 from .._log import listed, log, warn
+from .._names import names_where
 from .._types import FloatArray, IntArray
 from ..bases.basis import harmonic_degrees
 from ..geometry.poses import Trajectory, read_destination, recorded_pose, rigid
@@ -77,10 +79,7 @@ def _with_definite_rank(
     """Drop output patterns that are too weak to count, and count the rest."""
     sensors = bands[0].sensors
     matrices = [band.recon @ band.at(pose).projection.unmix for band in bands]
-    u, singular, _ = np.linalg.svd(
-        np.hstack([x / sensors.scale[sensors.good] for x in matrices]),
-        full_matrices=False,
-    )
+    u, singular, _ = svd(np.hstack([x / sensors.scale[sensors.good] for x in matrices]))
     rank = int(np.sum(singular > _RANK_TOLERANCE * singular[0]))
     keep = u[:, :rank] @ u[:, :rank].T
     return [replace(band, recon=keep @ band.recon) for band in bands], rank
@@ -128,9 +127,7 @@ def fit_filter(inst: Any, options: Options, trajectory: Trajectory | None) -> Fi
         pose = trajectory.mean_pose(0, inst.n_times)
     noise = noise_source(solver, has_room) if is_foster else None
     evidence, sensors = gather(inst, sensors, options, noise, is_foster or is_learned)
-    if bads := [
-        name for name, good in zip(sensors.names, sensors.good, strict=True) if not good
-    ]:
+    if bads := names_where(sensors.names, ~sensors.good):
         log(f"Reconstructing bad channels: {listed(bads)}")
     scene = Scene(info, sensors, options, frame, pose, destination)
 
@@ -142,8 +139,9 @@ def fit_filter(inst: Any, options: Options, trajectory: Trajectory | None) -> Fi
     warn_if_internal(
         measured[:, :n_user], patterns[sensors.good], external.harmonics[sensors.good]
     )
-    if must_determine:
-        plain = replace(plain, bad_condition=options.bases.bad_condition or "error")
+    # Unless it is typed, only solvers that invert the whole basis mind its condition.
+    reaction = options.bases.bad_condition or ("error" if must_determine else "ignore")
+    plain = replace(plain, bad_condition=reaction)
     if solver.solver == "pinv" and options.bases.basis == "spherical":
         return Fit(scene, internal, external, plain, [plain], None)
 
@@ -153,6 +151,7 @@ def fit_filter(inst: Any, options: Options, trajectory: Trajectory | None) -> Fi
         plain, internal=basis, recon=plain.recon[:, kept], reselect=None
     )
     if is_learned:
+        plain.check_condition(patterns)
         bands, findings, spectrum = learn_models(scene, plain, external, evidence)
         internal = replace(internal, order=None, spectrum=spectrum)
         bands, rank = _with_definite_rank(bands, pose)

@@ -100,7 +100,8 @@ class SpatialModel:
         """Return the condition number of the whole basis."""
         return condition_number(np.c_[internal, self.external][self.sensors.good])
 
-    def _check_condition(self, internal: FloatArray) -> None:
+    def check_condition(self, internal: FloatArray) -> None:
+        """React to a badly conditioned basis as ``bad_condition`` says."""
         if self.bad_condition == "ignore":
             return
         if (condition := self.condition(internal)) >= MAX_CONDITION:
@@ -117,7 +118,7 @@ class SpatialModel:
         """Solve the model with the head at ``pose``."""
         sensors = self.sensors
         internal, kept = self.patterns(pose, kept)
-        self._check_condition(internal)
+        self.check_condition(internal)
         patterns = np.c_[internal, self.external]
         unmix = self.solve(internal[sensors.good], self.external[sensors.good])
         offset = None

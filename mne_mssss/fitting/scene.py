@@ -182,9 +182,9 @@ class Scene:
 
     @cached_property
     def origin(self) -> FloatArray:
-        """The origin of a single expansion."""
+        """The origin of a single expansion, or the middle of several."""
         if self.typed_origins is not None:
-            return self.typed_origins[0]
+            return self.typed_origins.mean(axis=0)
         origin = self.head.centre if self.usual_origin is None else self.usual_origin
         log(f"Origin {millimetres(self.stated(origin))} in the {self.frame} frame")
         return origin

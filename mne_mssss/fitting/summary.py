@@ -11,7 +11,7 @@ import scipy
 from mne.io.constants import FIFF
 from scipy.linalg import subspace_angles
 
-from .._linalg import unit_columns
+from .._linalg import singular_values, unit_columns
 from .._log import log, warn
 from .._types import BoolArray, FloatArray
 from .._version import __version__
@@ -208,7 +208,7 @@ def summarise(fit: Fit, info: mne.Info, window: int | None) -> State:
     spectrum = fit.internal.spectrum
     if spectrum is None:
         everything = unit_columns(fit.internal.basis(scene.coils)[sensors.good])
-        spectrum = np.linalg.svd(everything, compute_uv=False)
+        spectrum = singular_values(everything)
     harmonics = kept if fit.harmonics is None else fit.harmonics
     keys = ("ch_name", "kind", "unit", "coil_type", "loc")
     header = Header(

@@ -10,7 +10,7 @@ import mne
 import numpy as np
 from mne.io.constants import FIFF
 
-from .._log import listed, log
+from .._log import listed, warn
 from .._mne_private import read_cross_talk
 from .._names import find_names, names_where
 from .._types import FloatArray, IntArray, PathLike
@@ -102,7 +102,10 @@ def _calibration_table(source: Any) -> dict[str, Any]:
     }
 
 
-def _match(names: Sequence[str], available: Sequence[str], what: str) -> IntArray:
+def _match(
+    names: Sequence[str], available: Sequence[str], recorded: Sequence[str], what: str
+) -> IntArray:
+    """Return the rows of the named channels, in a table for the recorded ones."""
     rows = find_names(names, available)
     stems = [name.split("-")[0] for name in names]  # CTF appends a serial number
     if (rows < 0).any() and len(set(stems)) == len(stems):
@@ -112,8 +115,13 @@ def _match(names: Sequence[str], available: Sequence[str], what: str) -> IntArra
             f"The {what} lacks the channels {listed(names_where(names, rows < 0))}. "
             "It is cut short or from another system; pass this system's file."
         )
-    if len(available) > len(names):
-        log(f"The {what} has {len(available) - len(names)} channels to spare")
+    spare = names_where(available, ~np.isin(np.arange(len(available)), rows))
+    if absent := names_where(spare, find_names(spare, recorded) < 0):
+        warn(
+            f"The {what} has channels that are not in the data: {listed(absent)}. "
+            "Mark channels bad instead of dropping them, and check that the file is "
+            "this system's."
+        )
     return rows
 
 
@@ -133,11 +141,16 @@ def _calibrated_axes(nominal: FloatArray, measured: FloatArray) -> FloatArray:
 
 
 def fine_calibration(
-    source: Any, chs: Sequence[dict[str, Any]], mag_scale: float
+    source: Any,
+    chs: Sequence[dict[str, Any]],
+    recorded: Sequence[str],
+    mag_scale: float,
 ) -> FineCalibration:
     """Model the sensors as the calibration describes them."""
     table = _calibration_table(source)
-    rows = _match([ch["ch_name"] for ch in chs], table["ch_names"], "fine calibration")
+    rows = _match(
+        [ch["ch_name"] for ch in chs], table["ch_names"], recorded, "fine calibration"
+    )
     measured = np.array(table["locs"], float)[rows]
     terms = [np.atleast_1d(table["imb_cals"][row]) for row in rows]
     locs = np.array([ch["loc"] for ch in chs])
@@ -186,7 +199,9 @@ def fine_calibration(
     return FineCalibration(coils, locs, record)
 
 
-def cross_talk(source: Any, names: Sequence[str]) -> tuple[FloatArray, dict[str, Any]]:
+def cross_talk(
+    source: Any, names: Sequence[str], recorded: Sequence[str]
+) -> tuple[FloatArray, dict[str, Any]]:
     """Return the matrix that undoes cross-talk, and its record for the header."""
     if isinstance(source, dict):
         record = copy.deepcopy(source)
@@ -207,5 +222,5 @@ def cross_talk(source: Any, names: Sequence[str]) -> tuple[FloatArray, dict[str,
             'A cross-talk dict needs ch_names and decoupler, as info["cross_talk"] '
             "has them. Pass that, or the path of ct_sparse.fif."
         )
-    rows = _match(names, available, "cross-talk matrix")
+    rows = _match(names, available, recorded, "cross-talk matrix")
     return record["decoupler"].toarray().T[np.ix_(rows, rows)], record

@@ -7,11 +7,18 @@ from typing import Any
 import mne
 import numpy as np
 from mne.io.constants import FIFF
-from mne.transforms import Transform, quat_to_rot, rot_to_quat
+from mne.transforms import Transform, invert_transform, quat_to_rot, rot_to_quat
 
 from .._log import log, warn
 from .._types import FloatArray, IntArray, PathLike
-from ..io.reading import existing_file
+from ..io.reading import (
+    blaming,
+    existing_file,
+    is_fif,
+    read_fif_header,
+    read_recording,
+    read_transform,
+)
 from ..io.text import parse_numbers, read_lines, to_number
 
 
@@ -53,18 +60,31 @@ def _checked(pose: FloatArray, name: str) -> FloatArray:
     return np.array(pose, float)
 
 
+def _read_destination_file(path: PathLike) -> mne.Info | Transform:
+    what = "destination file"
+    file = existing_file(path, what)
+    if not is_fif(file):
+        return read_recording(file, what).info
+    # A recording's first transform need not be the head's position: CTF's is not.
+    if (info := read_fif_header(file)) is not None:
+        return info
+    transform = read_transform(file, what)
+    is_reversed = transform["to"] == FIFF.FIFFV_COORD_DEVICE
+    return invert_transform(transform) if is_reversed else transform
+
+
 def read_destination(destination: Any) -> FloatArray:
     """Return the device-to-head matrix that ``destination`` stands for."""
     if isinstance(destination, str | os.PathLike):
-        file = existing_file(destination, "destination file")
-        try:
-            destination = mne.read_trans(file, verbose="error")
-        except (OSError, ValueError):
-            destination = mne.io.read_info(file, verbose="error")["dev_head_t"]
-        if destination is not None and destination["to"] == FIFF.FIFFV_COORD_DEVICE:
-            destination = mne.transforms.invert_transform(destination)
-        if destination is None:
-            raise ValueError(f"{file} holds no head position. Name a subject's run.")
+        with blaming(destination):
+            return read_destination(_read_destination_file(destination))
+    destination = getattr(destination, "info", destination)
+    if isinstance(destination, mne.Info):
+        if destination["dev_head_t"] is None:
+            raise ValueError(
+                "The destination holds no head position. Name a subject's run."
+            )
+        destination = destination["dev_head_t"]
     if isinstance(destination, Transform):
         frames = (destination["from"], destination["to"])
         if frames != (FIFF.FIFFV_COORD_DEVICE, FIFF.FIFFV_COORD_HEAD):
@@ -76,7 +96,8 @@ def read_destination(destination: Any) -> FloatArray:
         return _checked(destination["trans"], "destination")
     if np.shape(destination) != (3,):
         raise ValueError(
-            "destination must be three coordinates in metres, a Transform or a path."
+            "destination must be three coordinates in metres, a Transform, or a "
+            "recording: its path, its Raw or its Info."
         )
     pose = np.eye(4)
     pose[:3, 3] = destination

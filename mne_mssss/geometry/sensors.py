@@ -15,6 +15,7 @@ from .._log import listed, log, warn
 from .._mne_private import coil_definitions, compensator
 from .._names import find_names, names_where
 from .._types import BoolArray, FloatArray, IntArray
+from ..io.reading import blaming
 from .calibration import CalibrationInput, choose_source, cross_talk, fine_calibration
 from .coils import Coils, channel_coils
 from .shapes import fit_helmet_sphere
@@ -216,13 +217,16 @@ def read_sensors(
     records: dict[str, Any] = {"sss_cal": {}, "sss_ctc": {}}
     if source := choose_source(options.calibration, info, "fine_calibration"):
         stated_in = _USUAL_MAG_SCALE if options.mag_scale is None else mag_scale
-        fine = fine_calibration(source, chs, stated_in)
+        with blaming(source):
+            fine = fine_calibration(source, chs, info["ch_names"], stated_in)
         actual, records["sss_cal"] = fine.coils, fine.record
         chs = [ch | {"loc": loc} for ch, loc in zip(chs, fine.locs, strict=True)]
         log("Using fine calibration")
     decoupler = None
     if source := choose_source(options.cross_talk, info, "cross_talk"):
-        decoupler, records["sss_ctc"] = cross_talk(source, [c["ch_name"] for c in chs])
+        names = [ch["ch_name"] for ch in chs]
+        with blaming(source):
+            decoupler, records["sss_ctc"] = cross_talk(source, names, info["ch_names"])
         log("Correcting cross-talk")
 
     uniform = np.linalg.norm(actual.weights @ actual.normals, axis=1)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._linalg import EPS, to_correlation
+from .._linalg import EPS, svd, to_correlation
 from .._types import FloatArray
 
 # A Gram matrix squares the condition number; beyond this one it is not trusted.
@@ -45,7 +45,10 @@ def make_piece(splitter: Splitter, data: FloatArray) -> Piece:
 
 def _whiten(gram: FloatArray) -> FloatArray | None:
     correlation, deviation = to_correlation(gram)
-    values, vectors = np.linalg.eigh(correlation)
+    try:
+        values, vectors = np.linalg.eigh(correlation)
+    except np.linalg.LinAlgError:
+        return None
     if values[0] <= values[-1] / _MAX_GRAM_CONDITION:
         return None
     return (vectors / np.sqrt(values)).T / deviation
@@ -53,7 +56,7 @@ def _whiten(gram: FloatArray) -> FloatArray | None:
 
 def _time_basis(signals: FloatArray, n_channels: int) -> FloatArray:
     """Return orthonormal time courses, with the rank rule that MNE applies."""
-    u, s, _ = np.linalg.svd(signals.T, full_matrices=False)
+    u, s, _ = svd(signals.T)
     return u[:, s > EPS * max(n_channels, len(u)) * s[0]]
 
 
@@ -68,7 +71,7 @@ def common_courses_exact(
         Orthonormal rows.
     """
     inner, outer = (_time_basis(x, n_channels) for x in (internal, residual))
-    _, correlations, vt = np.linalg.svd(inner.T @ outer, full_matrices=False)
+    _, correlations, vt = svd(inner.T @ outer)
     return vt[correlations >= limit] @ outer.T
 
 
@@ -86,6 +89,6 @@ def common_courses(
         residual = np.linalg.qr(splitter.residual, mode="r") @ signals[k:]
         return common_courses_exact(internal, residual, limit, n_channels)
     cross = inner @ gram[:k, k:] @ outer.T
-    _, correlations, vt = np.linalg.svd(cross, full_matrices=False)
+    _, correlations, vt = svd(cross)
     weights = vt[correlations >= limit] @ outer
     return np.hstack([weights @ piece.signals[k:] for piece in pieces])

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._linalg import EPS, column_norms, unit_columns
+from .._linalg import column_norms, pinv, unit_columns
 from .._types import FloatArray
 from .excess import whitener
 
@@ -25,7 +25,7 @@ def foster_inverse(
     # Aᵀ (A Aᵀ)⁺ = A⁺ for A = [S F, M], which avoids squaring the condition
     # number: interference can be 10⁵ times the noise.
     joint = np.c_[basis @ moment_root, noise_root]
-    inverse = np.linalg.pinv(joint, EPS * max(joint.shape))
+    inverse = pinv(joint)
     return moment_root @ inverse[: moment_root.shape[1]]
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._linalg import eigh_descending
+from .._linalg import eigh_descending, svd
 from .._types import FloatArray
 
 # A component is kept at half its size or more, or else dropped. That costs about
@@ -48,7 +48,7 @@ def wiener_inverse(
     A component with signal-to-disturbance ratio λ gets the gain λ / (λ + μ): the
     least squared error at μ = 1, and unit gain at μ = 0. No gain is under one half.
     """
-    u, s, vt = np.linalg.svd(whiten @ brain, full_matrices=False)
+    u, s, vt = svd(whiten @ brain)
     gain = s**2 / (s**2 + shrinkage)
     # The floor fades out below break-even, where a moved head can put a component.
     fade = s**2 / np.maximum(s**2, _BREAK_EVEN * shrinkage)
