@@ -458,3 +458,33 @@ def test_metrics_on_known_cases():
     assert metrics.pairwise_angle_norm(np.eye(115)) == pytest.approx(180, abs=0.2)
     with pytest.raises(ValueError, match="do not match"):
         metrics.shielding_factor(wave, wave[:1])
+
+
+@pytest.mark.parametrize(
+    "kwargs",
+    [
+        {"method": "msss"},
+        {"method": "msss", "threshold": 0.05},
+        {"method": "spheroidal", "n_room_components": 4},
+        {"basis": "leadfield", "solver": "foster"},
+    ],
+    ids=str,
+)
+@pytest.mark.parametrize("n_channels", [120, 96])
+def test_subspace_does_not_depend_on_bad_channels(opm, kwargs, n_channels):
+    runs = [opm.raw.copy().pick(range(n_channels)) for _ in range(2)]
+    runs[1].info["bads"] = [opm.raw.ch_names[index] for index in (7, 30, 62)]
+    if "n_room_components" in kwargs:
+        kwargs = kwargs | {"empty_room": opm.empty_room}
+    joined = mne.concatenate_raws([maxwell_filter_extended(x, **kwargs) for x in runs])
+    assert declared_rank(joined) == true_rank(joined)
+
+
+def test_patterns_that_bad_channels_hide_are_given_up(opm):
+    raw = opm.brain.copy()
+    raw.info["bads"] = [ch["ch_name"] for ch in raw.info["chs"] if ch["loc"][0] > 0.04]
+    with pytest.warns(RuntimeWarning, match="supports only"):
+        op = ms.fit_maxwell_operator(raw.info, method="msss")
+    whole = ms.fit_maxwell_operator(opm.raw.info, method="msss")
+    assert op.rank < whole.rank and op.condition_number < 1000
+    assert metrics.subspace_angles(op.get_patterns(), whole.get_patterns()).max() < 1e-4

@@ -20,6 +20,10 @@ _FAITHFUL_ORDER = 5
 def _starting_orders(scene: Scene, n_measured: int) -> tuple[int, int, bool]:
     """Return orders that fit the channel count, and whether the usual ones did not."""
     options, n = scene.options.bases, int(scene.sensors.good.sum())
+    is_plain = options.basis == "spheroidal" and options.regularize is None
+    if options.basis != "spherical" and not is_plain:
+        # The orders steer which mixtures are kept, which must be the same in all runs.
+        n, n_measured = len(scene.sensors.good), 0
     typed = options.int_order is not None
     inner = int(np.max(options.int_order)) if typed else USUAL_ORDER
     outer = 3 if options.ext_order is None else options.ext_order
@@ -68,7 +72,7 @@ def choose_expansion(
     external = build_external(scene, outer, measured)
     outside = external.patterns[good]
     while True:
-        internal = BUILDERS[options.basis](scene, inner, outside)
+        internal = BUILDERS[options.basis](scene, inner, external.harmonics)
         model = _model(scene, internal, external)
         if must_determine:
             _check_count(model.recon.shape[1] + outside.shape[1], scene)

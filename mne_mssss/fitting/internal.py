@@ -7,20 +7,22 @@ from functools import partial
 import numpy as np
 
 from .._linalg import column_norms
-from .._log import log
+from .._log import log, warn
 from .._types import FloatArray
 from ..bases.basis import Basis, principal_patterns
 from ..bases.spherical import multi_origin_basis, spherical_basis
 from ..bases.spheroidal import spheroidal_basis
 from ..geometry.spheres import cover_brain, measure_spheres
 from ..solvers.selection import select_informative
-from ..solvers.truncation import best_count, brain_ordering, errors_by_count
+from ..solvers.truncation import best_count, brain_ordering, errors_by_count, noise_gain
 from .scene import Scene, millimetres
 
 USUAL_ORDER = 8
 _PAPER_THRESHOLD = 0.005
 # About as many patterns as two spheres give, for regularisation to choose from.
 _SPHEROID_ORDER = 10
+# Bad channels may raise the noise this many times before patterns are given up.
+_MAX_NOISE_RISE = 2.0
 
 
 @dataclass(frozen=True)
@@ -48,29 +50,51 @@ def _sss_errors(
     """Return the noise and the distortion of regularised SSS on this array."""
     origin = scene.head.centre if scene.usual_origin is None else scene.usual_origin
     internal = spherical_basis(scene.coils, origin, order, axes=scene.axes)
-    internal = internal[scene.sensors.good, : max(1, len(external) - external.shape[1])]
+    internal = internal[:, : max(1, len(external) - external.shape[1])]
     kept = select_informative(internal, external, 0.98)
     return errors_by_count(internal[:, kept], external, brain)[:, -1]
+
+
+def _supported_count(scene: Scene, patterns: FloatArray, external: FloatArray) -> int:
+    """Return how many of the leading patterns the good channels can still estimate."""
+    good = scene.sensors.good
+    usable = patterns[:, : max(1, good.sum() - external.shape[1] - 1)]
+    noise, _ = errors_by_count(usable[good], external[good], scene.leads[good])
+    limit = (_MAX_NOISE_RISE * noise_gain(patterns, external)) ** 2 * len(patterns)
+    count = max(1, int(np.sum(noise <= limit)))
+    if count < patterns.shape[1]:
+        warn(
+            f"With so many bad channels the array supports only {count} of its "
+            f"{patterns.shape[1]} patterns. Before joining this run to others, filter "
+            "them with the same bad channels."
+        )
+    return count
 
 
 def _reduced(
     scene: Scene, full: Internal, order: int, external: FloatArray, normalise: bool
 ) -> Internal:
-    """Keep the part of a redundant basis that the array can support."""
-    options, good = scene.options.bases, scene.sensors.good
-    patterns = full.basis(scene.coils)[good]
+    """Keep the part of a redundant basis that the array can support.
+
+    The choice is made for the whole array, bad channels included, so that runs with
+    different bad channels share one subspace.
+    """
+    options = scene.options.bases
+    patterns = full.basis(scene.coils)
     sizes = 1 / column_norms(patterns) if normalise else np.ones(patterns.shape[1])
     weights, spectrum = principal_patterns(patterns, sizes)
     if options.threshold is not None or options.regularize is None:
         threshold = _PAPER_THRESHOLD if options.threshold is None else options.threshold
         count = int(np.sum(spectrum >= threshold))
     else:
-        brain = scene.leads[good]
+        brain = scene.leads
         weights = weights[:, spectrum > _PAPER_THRESHOLD]
         mixing, spectrum = brain_ordering(patterns @ weights, external, brain)
         weights = weights @ mixing
         errors = errors_by_count(patterns @ weights, external, brain)
         count = best_count(errors, _sss_errors(scene, order, external, brain))
+        if not scene.sensors.good.all() and scene.options.solver.solver != "learned":
+            count = _supported_count(scene, patterns @ weights[:, :count], external)
     if scene.options.solver.solver != "learned":  # which makes its own cut
         log(f"Keeping {count} patterns, down to {spectrum[count - 1]:.2g} of the first")
     basis = full.basis.combined(weights[:, :count])
@@ -122,8 +146,7 @@ def _leadfield(scene: Scene, order: int, external: FloatArray) -> Internal:
     return _reduced(scene, full, order, external, normalise=False)
 
 
-# Each takes the order that the array supports and the external patterns at the
-# good channels.
+# Each takes the order that the array supports and the external harmonics.
 BUILDERS: dict[str, Callable[[Scene, int, FloatArray], Internal]] = {
     "spherical": _spherical,
     "spheroidal": _spheroidal,
