@@ -11,6 +11,7 @@ from .._log import listed, log, warn
 from .._names import names_where
 from .._types import FloatArray
 from ..bases.basis import Basis
+from ..bases.extended import extend_basis
 from ..solvers.attribution import EXTERNAL
 from ..solvers.excess import SampleCovariance, factor_model, whitener
 from ..solvers.learning import LearnedModel, SourcePrior, learn_covariances
@@ -245,7 +246,9 @@ def learn_models(
     for sample, room in bands:
         ignored = blind * np.sqrt(30 * np.trace(sample.cov))
         filled = replace(sample, cov=sample.cov + ignored @ ignored.T)
-        learned = learn_covariances(filled, prior, np.c_[room, ignored])
+        # A pattern that both name would make the priors singular.
+        is_new = extend_basis(blind, room)[1]
+        learned = learn_covariances(filled, prior, np.c_[room[:, is_new], ignored])
         band, spectrum = _wiener_model(scene, brain, leads, learned)
         models.append(band)
         spectra.append(spectrum)
