@@ -21,8 +21,9 @@ from .geometry.sensors import check_same_array, check_same_grade
 from .header import check_unprocessed, touches_meg
 from .noise.covariance import check_covariance
 from .processing.bands import BandSplitter
+from .processing.growth import GrowthWatch
 from .processing.output import deliver, readable
-from .processing.recording import open_recording
+from .processing.recording import Recording, open_recording
 from .processing.spans import BLOCK_SAMPLES, blocks
 from .processing.stream import Plan, Projection
 from .solvers.pinv import pseudo_inverse
@@ -174,6 +175,14 @@ def _skipped(state: State) -> Any:
     return state.parameters["skip_by_annotation"]
 
 
+def watch_growth(state: State, recording: Recording) -> GrowthWatch:
+    """Return a watch on the channels around the head that are read and written."""
+    rows = find_names(channel_names(state), recording.info["ch_names"])
+    is_meg = np.array([ch["kind"] == FIFF.FIFFV_MEG_CH for ch in state.header.chs])
+    chosen = is_meg & np.isin(rows, recording.picks)
+    return GrowthWatch(recording, rows[chosen], state.scale[chosen])
+
+
 def apply_to_data(state: State, inst: Any, part: str, preload: bool) -> Any:
     """Filter Raw, Epochs or Evoked."""
     inst = readable(inst, preload)
@@ -189,7 +198,8 @@ def apply_to_data(state: State, inst: Any, part: str, preload: bool) -> Any:
         return deliver(inst, plan, inst.info.copy(), preload)
     spatial: dict[str, Any] = state.header.max_info | {"max_st": {}}
     info = replace(state.header, max_info=spatial).applied_to(inst.info)
-    return deliver(inst, plan, info, preload)
+    watch = watch_growth(state, plan.recording)
+    return deliver(inst, replace(plan, watch=watch), info, preload)
 
 
 def moments_of(state: State, inst: Any, part: str) -> FloatArray:

@@ -6,17 +6,44 @@ import mne
 import numpy as np
 from mne.io import BaseRaw
 
-from ._log import listed, log, warn
+from ._log import held_back, listed, log, warn
 from ._names import find_names, names_where
+from .applying import watch_growth
 from .fitting.fit import Fit
 from .fitting.summary import State, summarise
-from .geometry.poses import Trajectory, read_trajectory, recorded_pose, rigid
+from .geometry.poses import (
+    Trajectory,
+    pose_matrix,
+    read_trajectory,
+    recorded_pose,
+    rigid,
+)
 from .header import check_unprocessed
+from .io.reading import blaming
 from .options import TimeOptions
 from .processing.bands import BandSplitter
 from .processing.output import deliver
-from .processing.recording import Recording, open_recording
+from .processing.recording import Recording, find_segments, open_recording
+from .processing.statistics import excerpt, without_offsets
 from .processing.stream import Plan, Temporal
+
+# Each worker holds several copies of a window. This is 650 s of 306 channels at 1 kHz.
+_MAX_WINDOW_VALUES = 200_000_000
+_N_POSES_TRIED = 5
+
+
+def _check_window(raw: BaseRaw, options: TimeOptions, duration: float) -> None:
+    sfreq = raw.info["sfreq"]
+    if duration * sfreq < 1.5:
+        raise ValueError(f"st_duration is in seconds, and {duration} is too short.")
+    n_channels = len(mne.pick_types(raw.info, meg=True, ref_meg=False, exclude=[]))
+    longest = np.diff(find_segments(raw, options.skip_by_annotation)).max(initial=0)
+    if (length := min(duration * sfreq, longest)) * n_channels > _MAX_WINDOW_VALUES:
+        raise ValueError(
+            f"st_duration is too long: a tSSS window of {length / sfreq:.0f} s takes "
+            f"too much memory. The limit for {n_channels} channels at {sfreq:g} Hz is "
+            f"{_MAX_WINDOW_VALUES // (n_channels * sfreq):.0f} s, and 10 s is usual."
+        )
 
 
 def check_input(inst: Any, options: TimeOptions) -> Trajectory | None:
@@ -29,12 +56,17 @@ def check_input(inst: Any, options: TimeOptions) -> Trajectory | None:
                 f"{name} needs a continuous recording. Filter the Raw before making "
                 "epochs, or leave it out."
             )
+    if options.st_duration is not None:
+        _check_window(inst, options, options.st_duration)
     if not options.st_fixed:
         warn(
             "st_fixed=False is untested against MaxFilter. Compare the result with "
             "that of the default."
         )
-    return None if options.head_pos is None else read_trajectory(options.head_pos, inst)
+    if options.head_pos is None:
+        return None
+    with blaming(options.head_pos):
+        return read_trajectory(options.head_pos, inst)
 
 
 def _temporal(fit: Fit, recording: Recording) -> Temporal | None:
@@ -42,11 +74,7 @@ def _temporal(fit: Fit, recording: Recording) -> Temporal | None:
     if options.st_duration is None:
         return None
     sfreq, lengths = recording.sfreq, np.diff(recording.segments).ravel()
-    length = round(options.st_duration * sfreq)
-    if length < 2:
-        raise ValueError(
-            f"st_duration is in seconds, and {options.st_duration} is too short."
-        )
+    length = round(min(options.st_duration * sfreq, lengths.max() + 1))
     if length > lengths.max():
         length = int(lengths.max())
         warn(
@@ -81,6 +109,42 @@ def _temporal(fit: Fit, recording: Recording) -> Temporal | None:
     )
 
 
+def _warn_of_offsets(fit: Fit, recording: Recording, trajectory: Trajectory) -> None:
+    """Warn if constant offsets, seen from a moving head, rival the signal."""
+    try:
+        signal, offsets = excerpt(recording)
+    except ValueError:  # bad samples are refused if they are read
+        return
+    samples = np.linspace(0, recording.n_times - 1, _N_POSES_TRIED)
+    poses = map(pose_matrix, trajectory.rows[np.unique(trajectory.index_at(samples))])
+    with held_back():
+        filters = [fit.projections(pose)[0] for pose in poses]
+    scale = fit.scene.sensors.scale[:, np.newaxis]
+    spurious = np.hstack([scale * x(offsets[:, np.newaxis]) for x in filters])
+    if spurious.var(axis=1).sum() > (scale * filters[0](signal)).var(axis=1).sum() / 4:
+        warn(
+            "Movement compensation turns the sensors' constant offsets into a signal "
+            "that rivals the real one, or is larger. Subtract each channel's mean "
+            'first, or use a method other than "sss", which then does it for you.'
+        )
+
+
+def _for_movement(fit: Fit, recording: Recording, trajectory: Trajectory) -> Recording:
+    """Deal with the offsets, which stay with the sensors while the head moves."""
+    reach = np.linalg.norm(
+        trajectory.rows[:, 3:6] - fit.scene.destination[:3, 3], axis=1
+    )
+    log(
+        f"Compensating for movement: {len(trajectory.rows)} head positions, up to "
+        f"{1e3 * reach.max():.1f} mm from the destination"
+    )
+    if fit.scene.options.is_mnes:
+        _warn_of_offsets(fit, recording, trajectory)
+        return recording
+    log("Removing each channel's offset first")
+    return without_offsets(recording)
+
+
 def execute(
     inst: Any, fit: Fit, trajectory: Trajectory | None, preload: bool
 ) -> tuple[Any, State]:
@@ -105,6 +169,8 @@ def execute(
     pose = rigid(recorded_pose(inst.info))
     if temporal:
         fit.splitter(pose)  # refuses a basis that leaves no residual
+    if trajectory is not None and not options.time.st_only:
+        recording = _for_movement(fit, recording, trajectory)
     plan = Plan(
         recording=recording,
         written=written,
@@ -115,6 +181,7 @@ def execute(
         temporal=temporal,
         trajectory=trajectory,
         interp=options.time.mc_interp,
+        watch=watch_growth(state, recording),
     )
     info = state.header.applied_to(inst.info, plan.adds_positions)
     return deliver(inst, plan, info, preload), state

@@ -236,6 +236,12 @@ class Options:
     solver: SolverOptions
     time: TimeOptions
 
+    @property
+    def is_mnes(self) -> bool:
+        """Whether this is the filter that promises MNE's numbers."""
+        parts = (self.method, self.bases.basis, self.solver.solver)
+        return parts == ("sss", "spherical", "pinv")
+
 
 _GROUPS = (
     SensorOptions,

@@ -59,15 +59,16 @@ def _model(scene: Scene, internal: Internal, external: External) -> SpatialModel
 
 
 def choose_expansion(
-    scene: Scene, measured: FloatArray, must_determine: bool
-) -> tuple[SpatialModel, Internal, External]:
-    """Return the least-squares model and its bases.
+    scene: Scene, measured: FloatArray, must_determine: bool, ext_order: int | None
+) -> tuple[SpatialModel, Internal, External, bool]:
+    """Return the least-squares model, its bases, and whether MNE's orders fail.
 
     An order is lowered only if the user left it out and MNE would refuse its own.
     ``must_determine`` says that the solver needs more channels than components.
     """
     options, good = scene.options.bases, scene.sensors.good
     inner, outer, refused = _starting_orders(scene, measured.shape[1])
+    outer = outer if ext_order is None else ext_order
     _check_count(n_harmonics(outer) + measured.shape[1] + 3, scene)
     external = build_external(scene, outer, measured)
     outside = external.patterns[good]
@@ -103,4 +104,4 @@ def choose_expansion(
                 f"This array supports only int_order={internal.order}, which bends the "
                 'fields of superficial sources. Consider method="auto" or "msss".'
             )
-    return model, internal, external
+    return model, internal, external, refused

@@ -36,6 +36,11 @@ class External:
     extended: BoolArray
 
     @property
+    def order(self) -> int:
+        """The order of the harmonics."""
+        return int(np.sqrt(len(self.used)))
+
+    @property
     def harmonics(self) -> FloatArray:
         """The computed patterns alone."""
         return self.patterns[:, : len(self.degrees)]

@@ -1,6 +1,7 @@
 """From options and a recording to a fitted filter."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -9,18 +10,20 @@ import mne
 import numpy as np
 
 from .._linalg import svd
-from .._log import listed, log, warn
+from .._log import held_back, listed, log, warn
 from .._names import names_where
 from .._types import FloatArray, IntArray
 from ..bases.basis import harmonic_degrees
 from ..geometry.poses import Trajectory, read_destination, recorded_pose, rigid
 from ..geometry.sensors import read_sensors
 from ..options import Options
+from ..processing.recording import open_recording
+from ..processing.statistics import excerpt
 from ..processing.stream import Projection
 from ..processing.tsss import Splitter
 from ..solvers.iterative import iterative_inverse
 from .auto import Findings, learn_models
-from .evidence import gather
+from .evidence import Evidence, gather
 from .expansion import choose_expansion
 from .external import External, measured_patterns, warn_if_internal
 from .foster import noise_source, with_foster
@@ -30,6 +33,8 @@ from .scene import Scene, choose_frame
 
 # Output patterns weaker than this would drown in the rounding of a saved file.
 _RANK_TOLERANCE = 1e-4
+# Clean data come out as large as they went in, give or take this.
+_GROWTH_TOLERATED = 1.05
 
 
 @dataclass(frozen=True)
@@ -57,6 +62,7 @@ class Fit:
     harmonics: IntArray | None
     rank: int | None = None
     findings: Sequence[Findings] = ()
+    mne_accepts: bool = False
 
     def projections(self, pose: FloatArray) -> list[Projection]:
         """Return the filter of each band."""
@@ -109,7 +115,6 @@ def fit_filter(inst: Any, options: Options, trajectory: Trajectory | None) -> Fi
     solver, has_room = options.solver, options.extension.empty_room is not None
     is_foster = solver.solver == "foster" and solver.noise_ratio is None
     is_learned = solver.solver == "learned"
-    must_determine = is_foster or solver.solver == "pinv"
 
     # Sweeps converge fastest when both sensor types weigh as their geometry says.
     sensors = read_sensors(info, options.sensors, solver.solver == "iterative")
@@ -134,7 +139,71 @@ def fit_filter(inst: Any, options: Options, trajectory: Trajectory | None) -> Fi
     # A solver that models the empty room has no need of its components as well.
     models_room = is_learned or (isinstance(noise, str) and noise == "empty_room")
     measured, n_user = measured_patterns(scene, evidence.room, 0 if models_room else 8)
-    plain, internal, external = choose_expansion(scene, measured, must_determine)
+    fit_at = partial(_fit_at_order, scene, evidence, measured, n_user)
+    is_free = options.bases.ext_order is None and not options.time.st_only
+    if inst is info or is_learned or not is_free:
+        return fit_at(None)
+    return _without_growth(fit_at, inst)
+
+
+def _growth(fit: Fit, data: FloatArray) -> float:
+    """Return the size of the output over that of the input, at the same sensors."""
+    sensors, model = fit.scene.sensors, fit.bands[0]
+    solved = replace(model, bad_condition="ignore").at(fit.scene.pose)
+    k, rows = solved.recon.shape[1], ~sensors.is_reference[sensors.good]
+    output = solved.patterns[sensors.good, :k] @ (solved.unmix[:k] @ data)
+    scale = sensors.scale[sensors.good, np.newaxis]
+    before, after = (np.linalg.norm((scale * x)[rows]) for x in (data, output))
+    return float(after / before) if before else 0.0
+
+
+def _without_growth(fit_at: Callable[[int | None], Fit], inst: Any) -> Fit:
+    """Lower the external order if the usual one enlarges the data.
+
+    Where the two spaces lie close, sensor noise grows by more than a quiet room's
+    interference falls. MNE's numbers stand wherever MNE would give any.
+    """
+    with held_back() as messages:
+        fit = fit_at(None)
+    trials = [(0.0, fit, messages)]
+    if not (fit.scene.options.is_mnes and fit.mne_accepts):
+        skip = fit.scene.options.time.skip_by_annotation
+        with suppress(ValueError):  # bad samples are refused if they are read
+            data = excerpt(open_recording(inst, fit.scene.sensors.good_names, skip))[0]
+            trials = [(_growth(fit, data), fit, messages)]
+    if trials[0][0] > _GROWTH_TOLERATED:
+        for order in range(fit.external.order - 1, 0, -1):
+            with held_back() as messages, suppress(RuntimeError):  # ill-conditioned
+                lower = fit_at(order)
+                trials.append((_growth(lower, data), lower, messages))
+            if trials[-1][0] <= 1:
+                break
+    _, best, messages = min(trials, key=lambda trial: trial[0])
+    if best is not fit:
+        log(
+            f"Using ext_order={best.external.order}: order {fit.external.order} would "
+            f"make these data {trials[0][0]:.1f} times larger"
+        )
+    for send in messages:
+        send()
+    return best
+
+
+def _fit_at_order(
+    scene: Scene,
+    evidence: Evidence,
+    measured: FloatArray,
+    n_user: int,
+    order: int | None,
+) -> Fit:
+    """Fit with an external order, or with the one that the options imply."""
+    options, sensors, pose = scene.options, scene.sensors, scene.pose
+    solver = options.solver
+    is_learned = solver.solver == "learned"
+    must_determine = evidence.noise is not None or solver.solver == "pinv"
+    plain, internal, external, lowered = choose_expansion(
+        scene, measured, must_determine, order
+    )
     patterns, kept = plain.patterns(pose)
     warn_if_internal(
         measured[:, :n_user], patterns[sensors.good], external.harmonics[sensors.good]
@@ -143,7 +212,8 @@ def fit_filter(inst: Any, options: Options, trajectory: Trajectory | None) -> Fi
     reaction = options.bases.bad_condition or ("error" if must_determine else "ignore")
     plain = replace(plain, bad_condition=reaction)
     if solver.solver == "pinv" and options.bases.basis == "spherical":
-        return Fit(scene, internal, external, plain, [plain], None)
+        accepts = scene.suits_mne and not lowered
+        return Fit(scene, internal, external, plain, [plain], None, mne_accepts=accepts)
 
     # Other filters keep one set of components, and so one rank, as the head moves.
     basis = plain.internal.combined(np.eye(plain.recon.shape[1])[:, kept])

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import mne
 import numpy as np
+from mne.io.constants import FIFF
 
 from .._log import log, silenced, warn
 from .._types import FloatArray
@@ -169,6 +170,19 @@ class Scene:
                 "used instead."
             )
         return None
+
+    @property
+    def suits_mne(self) -> bool:
+        """Whether MNE would find a frame, an origin and usable sensors."""
+        options, types = self.options, {ch["coil_type"] for ch in self.info["chs"]}
+        return (
+            (self.frame == "head" or options.bases.coord_frame == "meg")
+            and (self.typed_origins is not None or self.usual_origin is not None)
+            and not self.sensors.unusable
+            and bool(
+                options.sensors.ignore_ref or FIFF.FIFFV_COIL_KIT_REF_MAG not in types
+            )
+        )
 
     @cached_property
     def axes(self) -> FloatArray | None:

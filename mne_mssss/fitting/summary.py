@@ -148,7 +148,7 @@ def _max_info(fit: Fit, kept: Any, rank: int, window: int | None) -> dict[str, A
     )
     spatial = {
         "in_order": order,
-        "out_order": int(np.sqrt(len(external.used))),
+        "out_order": external.order,
         "nchan": int(scene.sensors.good.sum()),
         "origin": scene.stated(fit.internal.origins[0]).astype(np.float32),
         "job": FIFF.FIFFV_SSS_JOB_FILTER,

@@ -10,10 +10,11 @@ import numpy as np
 
 from .._runtime import Progress, running
 from .._types import FloatArray, Span
-from .spans import Recent
+from .spans import Recent, blocks
 from .stream import Plan, Stream
 
 _BLOCKS_IN_MEMORY = 2
+_N_TRIALS = 4
 
 
 class BlockReader:
@@ -34,9 +35,26 @@ class BlockReader:
 
     def _compute(self, start: int, stop: int) -> FloatArray:
         out = np.empty((self._stream.plan.n_channels, stop - start))
+        plan = self._stream.plan
         with running():
             self._stream.fill(out, start, stop)
+            if plan.watch is not None and stop == plan.recording.n_times:
+                plan.watch.check()
         return out
+
+    def try_out(self) -> None:
+        """Filter a few stretches now, so that the call itself can warn of growth."""
+        plan = self._stream.plan
+        if plan.watch is None:
+            return
+        spans = blocks(plan.recording.segments, plan.bands.block_samples)
+        for index in np.unique(np.linspace(0, len(spans) - 1, _N_TRIALS).astype(int)):
+            with suppress(ValueError):  # bad samples are refused if they are read
+                start, stop = spans[index]
+                self._stream.fill(
+                    np.empty((plan.n_channels, stop - start)), start, stop
+                )
+        plan.watch.check()
 
     def _block(self, span: Span) -> FloatArray:
         if span[0] in self._on_disk:

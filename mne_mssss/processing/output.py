@@ -81,7 +81,9 @@ def readable(inst: Any, preload: bool) -> Any:
 def deliver(inst: Any, plan: Plan, info: mne.Info, preload: bool) -> Any:
     """Carry out a plan now, or on demand, under the given info."""
     if not preload:
-        return FilteredRaw(inst, info, BlockReader(plan))
+        reader = BlockReader(plan)
+        reader.try_out()
+        return FilteredRaw(inst, info, reader)
     data = render(plan)
     if isinstance(inst, mne.BaseEpochs):
         data = np.ascontiguousarray(

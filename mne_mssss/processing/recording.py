@@ -41,6 +41,8 @@ class Recording:
         Non-finite samples under BAD annotations.
     times : array | None
         The times within each epoch; None for Raw.
+    offsets : dict | None
+        For each segment, a column that :meth:`good` subtracts.
     """
 
     source: Any
@@ -52,6 +54,7 @@ class Recording:
     times: FloatArray | None = None
     label: str = "recording"
     cache: Recent | None = None
+    offsets: dict[Span, FloatArray] | None = None
 
     @property
     def n_times(self) -> int:
@@ -98,6 +101,10 @@ class Recording:
     def good(self, start: int, stop: int) -> FloatArray:
         """Return the picked channels, checked to be finite, with zeros in the gaps."""
         data = self.read(start, stop)[as_rows(self.picks)]
+        if self.offsets is not None:
+            data = data.copy()
+            for segment, (first, last) in overlaps(self.segments, start, stop):
+                data[:, first - start : last - start] -= self.offsets[segment]
         if gaps := list(overlaps(self.gaps, start, stop)):
             data = data.copy()
             for _, (first, last) in gaps:
@@ -150,6 +157,12 @@ def _find_gaps(recording: Recording, bad: Sequence[Span]) -> list[Span]:
     return gaps
 
 
+def find_segments(raw: BaseRaw, skip: str | Sequence[str]) -> list[Span]:
+    """Return the stretches between the annotations that break a recording."""
+    kinds = [skip] if isinstance(skip, str) else skip
+    return subtract([(0, int(raw.n_times))], annotated_spans(raw, kinds))
+
+
 def open_recording(
     inst: Any,
     names: Sequence[str],
@@ -164,8 +177,7 @@ def open_recording(
             "fields. Filter the Raw or the Epochs, and compute it from the result."
         )
     if isinstance(inst, BaseRaw):
-        kinds = [skip] if isinstance(skip, str) else skip
-        segments = subtract([(0, int(inst.n_times))], annotated_spans(inst, kinds))
+        segments = find_segments(inst, skip)
         bad = annotated_spans(inst, ["bad"])
         recording = Recording(
             inst, inst.info, picks, segments, subtract(segments, bad), [], label=label

@@ -1,7 +1,7 @@
 """Means and covariances, gathered block by block."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,10 +9,12 @@ from .._runtime import share_work
 from .._types import BoolArray, FloatArray, Span
 from ..solvers.excess import SampleCovariance
 from .bands import BandSplitter
+from .growth import variation
 from .recording import Recording
-from .spans import blocks, overlaps
+from .spans import BLOCK_SAMPLES, blocks, overlaps, subtract
 
 _MIN_BLOCKS = 16
+_EXCERPT_SAMPLES = 128
 
 
 @dataclass(frozen=True)
@@ -61,7 +63,7 @@ def measure(recording: Recording, edges: Sequence[float] = ()) -> list[Statistic
 
     def work(items: Iterator[tuple[int, Span]]) -> FloatArray:
         reader = recording.remembering(4 * splitter.margin)
-        # A row of ones makes the products hold the sums and the count as well.
+        # The last row and column hold the sums and the count.
         sums = np.zeros((len(edges) + 1, 2, n + 1, n + 1))
         for index, (start, stop) in items:
             clean = next(overlaps(recording.clean, start, stop))[0]
@@ -88,3 +90,36 @@ def measure(recording: Recording, edges: Sequence[float] = ()) -> list[Statistic
         )
         statistics.append(Statistics(mean + level[:, 0] * (index == 0), sample))
     return statistics
+
+
+def without_offsets(recording: Recording) -> Recording:
+    """Return the recording with each channel's mean over each segment taken out."""
+
+    def work(segments: Iterator[Span]) -> dict[Span, FloatArray]:
+        means = {}
+        for segment in segments:
+            clean = [span for _, span in overlaps(recording.clean, *segment)]
+            spans = blocks(clean or subtract([segment], recording.gaps), BLOCK_SAMPLES)
+            total = np.zeros((len(recording.picks), 1))
+            for span in spans:
+                total += recording.good(*span).sum(axis=1, keepdims=True)
+            means[segment] = total / max(1, np.sum(np.diff(spans)))
+        return means
+
+    shares = share_work(work, recording.segments, "Measuring offsets")
+    return replace(recording, offsets={k: x for s in shares for k, x in s.items()})
+
+
+def excerpt(recording: Recording) -> tuple[FloatArray, FloatArray]:
+    """Return short stretches from all over a run, about their segments' means.
+
+    The second result is the mean of the first stretch's segment.
+    """
+    spans = blocks(recording.clean or recording.segments, _EXCERPT_SAMPLES)
+    chosen = np.unique(np.linspace(0, len(spans) - 1, _MIN_BLOCKS).astype(int))
+    parts = [recording.good(*spans[index]) for index in chosen]
+    starts = [start for start, _ in recording.segments]
+    owners = np.searchsorted(starts, [spans[index][0] for index in chosen], "right")
+    data = np.hstack(parts)
+    varying = variation(data, np.repeat(owners, [x.shape[1] for x in parts]))
+    return varying, data[:, 0] - varying[:, 0]

@@ -11,6 +11,7 @@ from .._runtime import share_work
 from .._types import FloatArray, IntArray, Span
 from ..geometry.poses import Trajectory, pose_matrix
 from .bands import BandSplitter
+from .growth import GrowthWatch
 from .movement import Weights, position_weights
 from .recording import Recording
 from .spans import Recent, Windows, as_rows, blocks, overlaps, subtract
@@ -81,6 +82,7 @@ class Plan:
     temporal: Temporal | None = None
     trajectory: Trajectory | None = None
     interp: str = "hann"
+    watch: GrowthWatch | None = None
 
     @property
     def adds_positions(self) -> bool:
@@ -135,6 +137,8 @@ class Stream:
                 out[n_in:, columns(span)] = plan.trajectory.rows[current].T
             for _, gap in overlaps(recording.gaps, *span):
                 out[rows, columns(gap)] = np.nan
+        if plan.watch is not None:
+            plan.watch.record(start, recording.read(start, stop), out)
 
     def _filtered(self, segment: Span, start: int, stop: int) -> FloatArray:
         temporal, good = self.plan.temporal, self._recording.good
@@ -185,7 +189,10 @@ class Stream:
         if pose is None or self.plan.model is None:
             return self.plan.still
         compute = partial(self.plan.model.projections, pose)
-        return self._poses.get(pose.tobytes(), compute)
+        projections = self._poses.get(pose.tobytes(), compute)
+        if self.plan.recording.offsets is None:
+            return projections
+        return [x._replace(offset=None) for x in projections]  # no mean to restore
 
     def _poses_over(
         self, start: int, stop: int
@@ -248,9 +255,10 @@ class Stream:
         internal, residual = np.zeros((2, len(self._recording.picks), stop - start))
         for span, shares in self._poses_over(start, stop):
             at = slice(span[0] - start, span[1] - start)
+            good = self._recording.good(*span)
             for pose, weights in shares:
                 splitter = self._splitter(pose)
-                signals = weights * (splitter.coordinates @ self._recording.good(*span))
+                signals = weights * (splitter.coordinates @ good)
                 k = splitter.internal.shape[1]
                 internal[:, at] += splitter.internal @ signals[:k]
                 residual[:, at] += splitter.residual @ signals[k:]
@@ -292,4 +300,6 @@ def render(plan: Plan) -> FloatArray:
 
     everything = [(0, plan.recording.n_times)]
     share_work(work, blocks(everything, plan.bands.block_samples), "Filtering")
+    if plan.watch is not None:
+        plan.watch.check()
     return out
