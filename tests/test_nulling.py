@@ -1,3 +1,4 @@
+from contextlib import nullcontext
 from xml.etree import ElementTree
 
 import matplotlib.pyplot as plt
@@ -117,6 +118,48 @@ def test_tables_as_people_save_them(content, tmp_path):
     ids=range(7),
 )
 def test_doubtful_tables_are_refused(text, message, tmp_path):
+    (tmp_path / "map.csv").write_text(text)
+    with pytest.raises(ValueError, match=message):
+        nulling.read_field_table(tmp_path / "map.csv")
+
+
+COLUMNS = "x (mm),y (mm),z (mm),Bx (nT),By (nT),Bz (nT)"
+SPACED = COLUMNS.replace(",", " ")
+
+
+@pytest.mark.parametrize(
+    ("text", "warning"),
+    [
+        (f"point,{COLUMNS}\ncentre,0,0,0,1,2,3\n#1,9,0,0,1,2,3\n", "part of a label"),
+        (f"#,{COLUMNS}\n#1,0,0,0,1,2,3\n2,9,0,0,1,2,3\n", None),
+        (f"# {COLUMNS}\n0,0,0,1,2,3\n9,0,0,1,2,3\n", None),
+        (f"# {COLUMNS}\n0 0 0 1 2 3\n9 0 0 1 2 3\n", None),
+        (f"# {SPACED}\n0  0 0 1 2 3 \n9\t0 0 1 2 3\n", None),
+        (f"# {SPACED}\n1 0 0 0 1 2 3\n2 9 0 0 1 2 3\n", None),
+        (f"# {COLUMNS}\n{COLUMNS}\n0,0,0,1,2,3\n# door shut\n9,0,0,1,2,3\n", None),
+        (f'{COLUMNS},note\n0,0,0,1,2,3,"by the\n\n#2 door"\n9,0,0,1,2,3,back\n', None),
+        ('"x\n(mm)"' + f"{COLUMNS[6:]}\n0,0,0,1,2,3\n9,0,0,1,2,3\n", None),
+        (f"{COLUMNS}\n0,0,0,1,2,3\n#5,0,0,1,2,3\n9,0,0,1,2,3\n", "left out line 3,"),
+        (f"5,0,0,1,2,3\n{COLUMNS}\n0,0,0,1,2,3\n9,0,0,1,2,3\n", "left out line 1,"),
+    ],
+    ids=range(11),
+)
+def test_no_row_is_dropped_without_a_word(text, warning, tmp_path):
+    (tmp_path / "map.csv").write_text(text)
+    with pytest.warns(RuntimeWarning, match=warning) if warning else nullcontext():
+        readings = nulling.read_field_table(tmp_path / "map.csv")
+    np.testing.assert_allclose(readings.values, [1e-9, 2e-9, 3e-9] * 2)
+    np.testing.assert_allclose(readings.positions[::3, 0], [0, 0.009])
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (f'{COLUMNS},note\n0,0,0,1,2,3,"open\n9,0,0,1,2,3,back\n', "opens a quote"),
+        (f"name {SPACED}\npoint 1 0 0 0 1 2 3\n", "8 cells under 7"),
+    ],
+)
+def test_rows_that_would_be_misread_are_refused(text, message, tmp_path):
     (tmp_path / "map.csv").write_text(text)
     with pytest.raises(ValueError, match=message):
         nulling.read_field_table(tmp_path / "map.csv")

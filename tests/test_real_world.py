@@ -1,5 +1,6 @@
 """Recordings as labs have them must simply work."""
 
+import re
 import shutil
 
 import mne
@@ -261,6 +262,13 @@ FORMS = {
     "UTF-16 without a mark": lambda text: text.encode("utf-16-be"),
     "blank lines": lambda text: (text + " \n\t\n\n").encode(),
     "tabs": lambda text: text.replace(" ", "\t").encode(),
+    "commas": lambda text: text.replace(" ", ",").replace("\n", ",,\n").encode(),
+    "quotes": lambda text: re.sub(r"(\S+) ?", r'"\1",', text).encode(),
+    "one column": lambda text: re.sub(r"(.+)", r'"\1"', text).encode(),
+    "decimal commas": lambda text: text.replace(" ", ";").replace(".", ",").encode(),
+    "whole numbers as 113.0": lambda text: re.sub(
+        r"(?m)^(\d+) ", r"\1.0 ", text
+    ).encode(),
 }
 
 
@@ -346,3 +354,15 @@ def test_frame_does_not_matter_without_a_head(opm, method):
         moved_array(raw, 5, keep_head=False), method=method
     )
     assert relative_error(actual, expected) < 1e-4
+
+
+def test_no_head_position_is_dropped_without_a_word(opm, tmp_path):
+    rows = [" ".join(map(str, row)) for row in wandering(opm.raw, 3)]
+    file = tmp_path / "run.pos"
+    file.write_text("\n".join(["# a remark", rows[0], "# " + rows[1], rows[2]]))
+    with pytest.warns(RuntimeWarning, match="left out line 3,"):
+        maxwell_filter_extended(opm.raw, head_pos=file)
+    for first in ("n/a" + rows[0][rows[0].index(" ") :], "1.0 0.1"):
+        file.write_text("\n".join([first, *rows[1:]]))
+        with pytest.raises(ValueError, match="line 1"):
+            maxwell_filter_extended(opm.raw, head_pos=file)

@@ -2,6 +2,7 @@
 
 import copy
 import os
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -15,7 +16,11 @@ from .._mne_private import read_cross_talk
 from .._names import find_names, names_where
 from .._types import FloatArray, IntArray, PathLike
 from ..io.reading import existing_file
-from ..io.text import parse_numbers, read_lines, to_number
+from ..io.text import (
+    decimal_mark,
+    parse_numbers,
+    read_numeric_rows,
+)
 from .coils import Coils, channel_coils, point_coils
 
 CalibrationInput = PathLike | dict[str, Any] | bool | None
@@ -51,23 +56,18 @@ def choose_source(value: CalibrationInput, info: mne.Info, key: str) -> Any:
 
 def read_calibration(path: PathLike) -> dict[str, Any]:
     """Read a fine-calibration table, in any common encoding, into MNE's dict."""
-    names: list[str] = []
-    rows: list[FloatArray] = []
-    for number, line in read_lines(path, "fine-calibration file"):
-        name, *words = line.split()
-        if name == "MEG" and words:
-            name += words.pop(0)
-        if not rows and all(to_number(word) is None for word in words):
-            continue  # a title or column names
-        where = f"{path}, line {number}"
-        if len(words) not in (13, 15):
-            raise ValueError(
-                f"{where} has {len(words) + 1} columns, and a fine calibration has "
-                "14 or 16, set apart by spaces or tabs. Check that the file is "
-                "the site's sss_cal.dat, and whole."
-            )
-        names.append(f"MEG{int(name):04d}" if name.isdecimal() else name)
-        rows.append(np.array(parse_numbers(words, where)))
+    remedy = "Check that the file is the site's sss_cal.dat, and whole."
+    table, delimiter = read_numeric_rows(
+        path, "fine-calibration file", (14, 16), remedy
+    )
+    names = []
+    for _, (name, *_) in table:
+        # A spreadsheet turns the channel 0113 into 113.0.
+        number = re.fullmatch(r"(\d+)([.,]0*)?", name)
+        names.append(f"MEG{int(number[1]):04d}" if number else name)
+    values = [(line, cells[1:]) for line, cells in table]
+    decimal = decimal_mark(values, delimiter, path)
+    rows = [np.array(parse_numbers(row, decimal, path)) for row in values]
     if len(set(names)) < len(names) or not names:
         raise ValueError(
             f"{path} must list each channel once, and lists "

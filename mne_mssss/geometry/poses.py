@@ -19,7 +19,11 @@ from ..io.reading import (
     read_recording,
     read_transform,
 )
-from ..io.text import parse_numbers, read_lines, to_number
+from ..io.text import (
+    decimal_mark,
+    parse_numbers,
+    read_numeric_rows,
+)
 
 
 def pose_matrix(row: FloatArray) -> FloatArray:
@@ -110,22 +114,12 @@ def read_destination(destination: Any) -> FloatArray:
 
 def read_head_positions(path: PathLike) -> FloatArray:
     """Read a MaxFilter ``.pos`` table, with or without its header."""
-    rows: list[list[float]] = []
-    for number, line in read_lines(path, "head-position file"):
-        words = line.split()
-        starts_with_digit = words[0].lstrip("+-\"'")[:1].isdigit()
-        if not rows and not starts_with_digit and to_number(words[0]) is None:
-            continue
-        where = f"{path}, line {number}"
-        if len(words) != 10:
-            raise ValueError(
-                f"{where} has {len(words)} columns, and a head position has 10, set "
-                "apart by spaces or tabs. Check that the file is a whole .pos file."
-            )
-        rows.append(parse_numbers(words, where))
+    remedy = "Check that the file is a whole .pos file."
+    rows, delimiter = read_numeric_rows(path, "head-position file", (10,), remedy)
     if not rows:
         raise ValueError(f"{path} holds no head positions. Check the file.")
-    return np.array(rows)
+    decimal = decimal_mark(rows, delimiter, path)
+    return np.array([parse_numbers(row, decimal, path) for row in rows])
 
 
 @dataclass(frozen=True)

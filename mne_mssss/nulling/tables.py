@@ -1,14 +1,17 @@
 """Tables of fluxgate readings."""
 
-import csv
 import re
 from dataclasses import dataclass
 
 import numpy as np
 
 from .._types import FloatArray, PathLike
-from ..io.text import parse_numbers, read_lines
+from ..io.text import (
+    decimal_mark,
+    parse_numbers,
+)
 from ..options import check_choice
+from .cells import read_cells
 
 _LENGTHS = {"m": 1.0, "cm": 1e-2, "mm": 1e-3}
 _FIELDS = {
@@ -20,12 +23,6 @@ _FIELDS = {
     "g": 1e-4,
     "mg": 1e-7,
 }
-_LAYOUTS = (("x", "y", "z", "bx", "by", "bz"), ("x", "y", "z", "nx", "ny", "nz", "b"))
-_HEADING = re.compile(
-    r"(b[ _]?[xyz]|n[ _]?[xyz]|[xyzb])(?:[\s_/(\[]+(?:in\s+)?([^\s)\]]+)[\s)\]]*)?"
-)
-
-Row = tuple[int, list[str]]
 
 
 @dataclass(frozen=True)
@@ -47,48 +44,6 @@ class Readings:
     values: FloatArray
 
 
-def _cells(line: str, delimiter: str) -> list[str]:
-    cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-    return [cell.strip() for cell in cells]
-
-
-def _find_header(
-    lines: list[tuple[int, str]], path: PathLike
-) -> tuple[dict[str, tuple[int, str | None]], str, list[Row]]:
-    """Return each needed column's index and unit, the delimiter, and all rows."""
-    for at, (number, line) in enumerate(lines):
-        for delimiter in "\t;,|":
-            matches = [
-                _HEADING.fullmatch(cell.lower()) for cell in _cells(line, delimiter)
-            ]
-            found = [
-                (re.sub("[ _]", "", m[1]), (i, m[2]))
-                for i, m in enumerate(matches)
-                if m
-            ]
-            names = [name for name, _ in found]
-            for layout in _LAYOUTS:
-                if not set(layout) <= set(names):
-                    continue
-                if twice := [name for name in layout if names.count(name) > 1]:
-                    raise ValueError(
-                        f"{path}, line {number}: {twice[0]} heads two columns. Keep"
-                        " one."
-                    )
-                rows = [(n, _cells(text, delimiter)) for n, text in lines[at:]]
-                columns = dict(found)
-                return (
-                    {name: columns[name] for name in layout},
-                    delimiter,
-                    [r for r in rows if any(r[1])],
-                )
-    raise ValueError(
-        f"{path} has no row of column names. It needs x, y, z and either Bx, By, Bz or "
-        'nx, ny, nz, B, with units as in "x (mm)" and "Bx (nT)", set apart by commas, '
-        "semicolons or tabs."
-    )
-
-
 def _unit_size(
     name: str, stated: str | None, default: str | None, path: PathLike
 ) -> float:
@@ -107,34 +62,6 @@ def _unit_size(
     return sizes[units.pop()]
 
 
-def _decimal_mark(rows: list[Row], delimiter: str, path: PathLike) -> str:
-    """Return the table's decimal mark, if its numbers show it."""
-    marked = {
-        mark: [(n, cell) for n, cells in rows for cell in cells if mark in cell]
-        for mark in ".,"
-    }
-    if marked["."] and marked[","]:
-        number, cell = min(marked.values(), key=len)[0]
-        raise ValueError(
-            f"{path}, line {number}: {cell!r} is in a table that has both points and "
-            "commas in its numbers. Use one decimal mark, and no thousands separators."
-        )
-    mark = "," if marked[","] else "."
-    grouped = re.compile(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}")
-    expected = {";": ",", ",": "."}.get(delimiter, ".")
-    if (
-        mark != expected
-        and marked[mark]
-        and all(grouped.fullmatch(x) for _, x in marked[mark])
-    ):
-        number, cell = marked[mark][0]
-        raise ValueError(
-            f"{path}, line {number}: {cell!r} may be a decimal or a thousand and more. "
-            f'Pass decimal="{mark}", or save the table without thousands separators.'
-        )
-    return mark
-
-
 def read_field_table(
     fname: PathLike,
     *,
@@ -142,12 +69,13 @@ def read_field_table(
     field_unit: str | None = None,
     decimal: str | None = None,
 ) -> Readings:
-    """Read fluxgate readings from a CSV or TSV file.
+    """Read fluxgate readings from a CSV, TSV or space-separated file.
 
     The columns are ``x, y, z`` and either ``Bx, By, Bz`` or, for one component in
     each row, ``nx, ny, nz, B``. They may come in any order, among others. Units stand
     in the headings, as in ``Bx (nT)``, or in the row under them. Lines above the
-    headings are skipped.
+    headings are skipped, and so are comments, which start with ``#``. A line that is
+    skipped but looks like a reading is named in a warning.
 
     Parameters
     ----------
@@ -166,17 +94,7 @@ def read_field_table(
         In SI units.
     """
     check_choice("decimal", decimal, (".", ",", None))
-    lines = read_lines(fname, "field table")
-    columns, delimiter, rows = _find_header(lines, fname)
-    width, needed = len(rows.pop(0)[1]), max(i for i, _ in columns.values())
-    for number, cells in rows:
-        if len(cells) <= needed or any(cells[width:]):
-            raise ValueError(
-                f"{fname}, line {number} has {len(cells)} cells under {width} headings."
-                " Complete the row; with decimal commas, set columns apart by"
-                " semicolons."
-            )
-    rows = [(number, [cells[i] for i, _ in columns.values()]) for number, cells in rows]
+    columns, rows, delimiter = read_cells(fname)
     units = [unit for _, unit in columns.values()]
     if rows and not any(re.search(r"\d", cell) for cell in rows[0][1]):
         below = [cell.strip("()[] ").lower() for cell in rows[0][1]]
@@ -190,17 +108,8 @@ def read_field_table(
         )
         for name, unit in zip(columns, units, strict=True)
     ]
-    swap = (
-        str.maketrans(",.", ".,")
-        if (decimal or _decimal_mark(rows, delimiter, fname)) == ","
-        else {}
-    )
-    table = np.array(sizes) * np.array(
-        [
-            parse_numbers([x.translate(swap) for x in cells], f"{fname}, line {n}")
-            for n, cells in rows
-        ]
-    )
+    mark = decimal or decimal_mark(rows, delimiter, fname)
+    table = np.array(sizes) * np.array([parse_numbers(x, mark, fname) for x in rows])
     if "bx" in columns:
         directions = np.tile(np.eye(3), (len(table), 1))
         return Readings(
