@@ -1,6 +1,7 @@
 from contextlib import nullcontext
 from xml.etree import ElementTree
 
+import magpylib
 import matplotlib.pyplot as plt
 import mne
 import numpy as np
@@ -313,3 +314,31 @@ def test_moved_helmet_is_solved_from_the_approximation():
     pose[0, 3] = 0.5
     with pytest.raises(ValueError, match="larger region"):
         fast.solve(REMNANT, info, pose=pose)
+
+
+def test_long_windings_agree_with_the_direct_sum():
+    coil = nulling.design_biplanar("Bx", n_contours=5).coil
+    turns = np.linspace(0, 60, 900)
+    helix = np.c_[0.3 * np.cos(turns), 0.4 * np.sin(turns), turns / 100]
+    points = (
+        np.random.default_rng(0).uniform(-1, 1, (40, 3))
+        * np.geomspace(0.2, 9, 40)[:, None]
+    )
+    for paths in (coil.paths, [helix]):
+        wires = [magpylib.current.Polyline(current=1, vertices=x) for x in paths]
+        direct = magpylib.getB(wires, points, sumup=True)
+        errors = np.linalg.norm(nulling.Coil(paths).field(points) - direct, axis=1)
+        sizes = np.linalg.norm(direct, axis=1)
+        assert errors.max() < 1e-4 * sizes[:10].mean() and np.all(errors < 5e-3 * sizes)
+
+
+def test_huge_grids_are_refused_at_once():
+    loop, walls = (
+        nulling.circular_loop(1, (0, 0, 0), (0, 0, 1)),
+        nulling.Walls((3, 4, 3)),
+    )
+    remnant, points = nulling.FieldModel({"Bx": 1e-9}), nulling.cube_points(n=70)
+    with pytest.raises(ValueError, match="the limit is 317460"):
+        nulling.CoilSystem([loop], walls).solve(remnant, points)
+    with pytest.raises(ValueError, match="the limit is 1000000"):
+        loop.field(np.zeros((1_000_001, 3)))

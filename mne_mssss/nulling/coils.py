@@ -1,6 +1,6 @@
 """Wires, their fields, and their images in mu-metal walls."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import product
 from typing import Any
@@ -13,8 +13,11 @@ from scipy.spatial.transform import Rotation
 from .._types import FloatArray
 from ..options import check_count, check_number
 from .terms import as_points
+from .winding_field import path_field
 
-_PAIRS_AT_ONCE = 200_000  # of a wire segment and a point; bounds Magpylib's memory
+_POINTS_AT_ONCE = 200_000
+# Points times images; a bi-planar coil takes minutes for this many.
+_MAX_MIRRORED_POINTS = 20_000_000
 
 
 @dataclass(frozen=True)
@@ -46,6 +49,14 @@ class Walls:
         if np.any(np.abs(points - self.centre) > np.divide(self.size, 2) + 1e-9):
             raise ValueError(
                 f"{what} lies outside the walls. Check their size and centre."
+            )
+
+    def _check_count(self, n_points: int) -> None:
+        if n_points * (n_images := len(list(self._mirrors()))) > _MAX_MIRRORED_POINTS:
+            raise ValueError(
+                f"{n_points} points are too many: with {n_images - 1} images in the "
+                f"walls the limit is {_MAX_MIRRORED_POINTS // n_images}. Use a coarser "
+                "grid, lower the walls' order, or call approximated() first."
             )
 
     def _mirrors(self) -> Iterator[tuple[FloatArray, FloatArray]]:
@@ -90,12 +101,9 @@ class Coil:
         ]
         return self.turns * float(np.sum(steps))
 
-    def _sources(self) -> Sequence[tuple[Any, int]]:
-        """Return Magpylib's sources for 1 A, each with its number of segments."""
-        return [
-            (magpylib.current.Polyline(current=1, vertices=x), len(x))
-            for x in self.paths
-        ]
+    def _free_field(self, points: FloatArray) -> FloatArray:
+        """Return the field of one turn for 1 A, without walls."""
+        return np.sum([path_field(path, points) for path in self.paths], axis=0)
 
     def field(self, points: ArrayLike, walls: Walls | None = None) -> FloatArray:
         """Return the field for a current of 1 A.
@@ -114,21 +122,19 @@ class Coil:
         """
         places, signs, shifts = as_points(points), np.ones((1, 3)), np.zeros((1, 3))
         if walls is not None:
+            walls._check_count(len(places))
             walls._check_inside(np.vstack(self.paths), "The coil")
             walls._check_inside(places, "A point")
             signs, shifts = np.array(list(walls._mirrors())).swapaxes(0, 1)
         # An image's field is the coil's own at the mirrored point, mirrored back as
         # an axial vector. The currents along a wall then add, as they must.
-        mirrored = ((places[:, np.newaxis] - shifts) * signs).reshape(-1, 3)
-        total = np.zeros(mirrored.shape)
-        for source, n_segments in self._sources():
-            step = max(1, _PAIRS_AT_ONCE // n_segments)
-            for start in range(0, len(mirrored), step):
-                total[start : start + step] += source.getB(
-                    mirrored[start : start + step]
-                )
-        axial = signs * signs.prod(axis=1, keepdims=True)
-        return self.turns * np.sum(total.reshape(len(places), -1, 3) * axial, axis=1)
+        axial, parts = signs * signs.prod(axis=1, keepdims=True), []
+        step = max(1, _POINTS_AT_ONCE // len(signs))
+        for start in range(0, len(places), step):
+            mirrored = (places[start : start + step, np.newaxis] - shifts) * signs
+            fields = self._free_field(mirrored.reshape(-1, 3)).reshape(mirrored.shape)
+            parts.append(np.sum(fields * axial, axis=1))
+        return self.turns * np.vstack(parts)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -139,14 +145,14 @@ class _Circle(Coil):
     centre: FloatArray
     axes: FloatArray
 
-    def _sources(self) -> Sequence[tuple[Any, int]]:
+    def _free_field(self, points: FloatArray) -> FloatArray:
         circle = magpylib.current.Circle(
             current=1,
             diameter=2 * self.radius,
             position=self.centre,
             orientation=Rotation.from_matrix(self.axes.T),
         )
-        return [(circle, 1)]
+        return np.reshape(circle.getB(points), points.shape)
 
 
 def _plane_axes(normal: ArrayLike) -> FloatArray:

@@ -158,6 +158,8 @@ class CoilSystem:
         if models:
             responses[:, list(models)] = read_models(list(models.values()), probes)
         if len(models) < len(self._coils):
+            if self._walls is not None:  # before sorting them, which takes long
+                self._walls._check_count(len(probes.points) // 3)
             places, index = np.unique(probes.points, axis=0, return_inverse=True)
             for column, coil in enumerate(self._coils):
                 if isinstance(coil, Coil):

@@ -23,6 +23,8 @@ _NAMED = {
     "(dBx/dx-dBy/dy)/2": (0, 0),
 }
 BASIC_TERMS = list(_NAMED)
+_MAX_POINTS = 1_000_000
+_MAX_VALUES = 250_000_000  # of the terms at all probes: 2 GB
 
 
 def as_points(points: ArrayLike, name: str = "points") -> FloatArray:
@@ -30,6 +32,11 @@ def as_points(points: ArrayLike, name: str = "points") -> FloatArray:
     array = np.atleast_2d(np.array(points, float))
     if array.shape[1:] != (3,) or not len(array) or not np.isfinite(array).all():
         raise ValueError(f"{name} must be finite, with three coordinates each.")
+    if len(array) > _MAX_POINTS:
+        raise ValueError(
+            f"{name} has {len(array)} rows, and the limit is {_MAX_POINTS}. These "
+            "fields are smooth: use a coarser grid."
+        )
     return array
 
 
@@ -64,4 +71,10 @@ def _sizes(order: int) -> FloatArray:
 
 def term_fields(probes: Coils, centre: FloatArray, order: int) -> FloatArray:
     """Return what the probes read of each term at 1 T, 1 T/m, 1 T/m² and so on."""
+    if len(probes.points) * n_harmonics(order) > _MAX_VALUES:
+        raise ValueError(
+            f"{len(probes.points) // 3} points are too many for terms of order "
+            f"{order}: the limit is {_MAX_VALUES // (3 * n_harmonics(order))}. Use a "
+            "coarser grid."
+        )
     return spherical_basis(probes, centre, order, internal=False) / _sizes(order)
