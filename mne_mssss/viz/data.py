@@ -24,7 +24,7 @@ from ..processing.statistics import count_clean
 from ..solvers.excess import private_variance
 
 # A figure needs only a sample of a long recording.
-_MAX_WINDOWS, _MAX_VALUES = 24, 10_000_000
+_MAX_WINDOWS, _MAX_VALUES = 24, 4_000_000
 _UNITS = {"mag": (1e15, "fT"), "grad": (1e13, "fT/cm")}
 
 
@@ -66,11 +66,15 @@ def _excerpt(before: Any, after: Any) -> _Excerpt:
     spans = [
         spans[index] for index in np.linspace(0, len(spans) - 1, count).astype(int)
     ]
-    first, second = (np.stack([x.good(*span) for span in spans], axis=1) for x in pair)
+    both = np.empty((2, len(names), count, length))
+    for recording, windows in zip(pair, both, strict=True):
+        for index, span in enumerate(spans):
+            windows[:, index] = recording.good(*span)
+    both -= both.mean(axis=-1, keepdims=True)
     kinds = np.array(before.get_channel_types(names))
     return _Excerpt(
-        first - first.mean(axis=-1, keepdims=True),
-        second - second.mean(axis=-1, keepdims=True),
+        both[0],
+        both[1],
         [before.info["chs"][pick] for pick in pair[0].picks],
         {kind: np.flatnonzero(kinds == kind) for kind in _UNITS if kind in kinds},
         pair[0].sfreq,
@@ -105,8 +109,11 @@ def plot_spectra(
         factor, unit = _UNITS[kind]
         levels = []
         for label, data in (("before", excerpt.before), ("after", excerpt.after)):
-            freqs, power = periodogram(data[rows], excerpt.sfreq, "hann")
-            levels.append(factor * np.sqrt(power.mean(axis=(0, 1)))[1:-1])
+            powers = []
+            for row in rows:  # all at once, the transform's copies fill the memory
+                freqs, power = periodogram(data[row], excerpt.sfreq, "hann")
+                powers.append(power.mean(axis=0))
+            levels.append(factor * np.sqrt(np.mean(powers, axis=0))[1:-1])
             top.loglog(freqs[1:-1], levels[-1], label=label)
         top.set(title=kind, ylabel=f"{unit}/√Hz")
         top.legend()
@@ -226,7 +233,7 @@ def plot_removed(
     """
     excerpt = _excerpt(before, after)
     check_count("n_components", n_components, 1, len(excerpt.chs))
-    removed = excerpt.before - excerpt.after
+    removed = np.subtract(excerpt.before, excerpt.after, out=excerpt.after)
     removed[excerpt.types.get("grad", [])] /= 100
     power, patterns = eigh_descending(excerpt.covariance(removed))
     maps = _maps(excerpt)
