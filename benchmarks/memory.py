@@ -37,11 +37,19 @@ def streaming(minutes):
         )
         print(f"{minutes} minutes in {len(files)} files")
         report = "--st-duration 10 --report report.html"
-        for flags in ("", "--st-duration 10", "--method foster", "--method auto", report):
+        for flags in (
+            "",
+            "--st-duration 10",
+            "--method foster",
+            "--method auto",
+            report,
+        ):
             command = [sys.executable, "-m", "mne_mssss", "filter", files[0]]
             command += [folder / "out_raw.fif", "--quiet", *flags.split()]
             start = time.perf_counter()
-            output = subprocess.check_output([sys.executable, "-c", LAUNCH, *command], cwd=folder)
+            output = subprocess.check_output(
+                [sys.executable, "-c", LAUNCH, *command], cwd=folder
+            )
             seconds, peak = time.perf_counter() - start, int(output.split()[-1]) * 1024
             print(f"filter {flags:18}{seconds:6.0f} s{peak / 1e6:6.0f} MB", flush=True)
             for file in folder.glob("out_raw*"):

@@ -5,7 +5,7 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from contextlib import ExitStack, contextmanager
-from contextvars import copy_context
+from contextvars import ContextVar, copy_context
 from functools import cache
 from time import monotonic
 from typing import TypeVar
@@ -23,6 +23,8 @@ Result = TypeVar("Result")
 # Each worker holds its own blocks, so more would break the memory bound.
 _MAX_WORKERS = 4
 _QUIET_SECONDS = 2.0
+
+shows_progress = ContextVar("shows_progress", default=True)
 
 
 @cache
@@ -75,7 +77,7 @@ class Progress:
         self._total, self._label = total, label
         self._start = monotonic()
         self._bar: ProgressBar | None = None
-        self._wanted = shows(logging.INFO)
+        self._wanted = shows(logging.INFO) and shows_progress.get()
 
     def update(self, done: int) -> None:
         """Show that ``done`` of the total are finished."""

@@ -1,12 +1,14 @@
 """The ``mne-mssss`` command: its arguments, and errors as one line."""
 
 import argparse
+import re
 import sys
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from ._version import __version__
 from .commands import FAILED, INTERRUPTED, error_line, plain_warnings
+from .commands.flags import Speller
 
 
 class _Parser(argparse.ArgumentParser):
@@ -93,7 +95,8 @@ def _add_filter_options(parser: argparse.ArgumentParser) -> None:
     add("--subjects-dir", "FreeSurfer's folder of subjects", metavar="DIR")
 
 
-def _make_parser() -> argparse.ArgumentParser:
+def _make_parser() -> tuple[argparse.ArgumentParser, dict[str, str]]:
+    """Return the parser, and the flag of each argument."""
     parser = _Parser(prog="mne-mssss", description="Extended Maxwell filtering of MEG.")
     parser.add_argument(
         "--version", action="version", version=f"%(prog)s {__version__}"
@@ -128,25 +131,34 @@ def _make_parser() -> argparse.ArgumentParser:
         "--output", metavar="PNG", help="the picture (default mne-mssss-demo.png)"
     )
     demo.add_argument("--overwrite", action="store_true", help="replace that file")
-    return parser
+    flags = {
+        x.dest: x.option_strings[-1] for x in run._actions[::-1] if x.option_strings
+    }
+    return parser, flags
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line, and return its exit status."""
-    arguments = vars(_make_parser().parse_args(argv))
+    parser, flags = _make_parser()
+    arguments = vars(parser.parse_args(argv))
+    words = sys.argv[1:] if argv is None else argv
+    spell = Speller(
+        flags,
+        [x for x in words if re.search(r"[a-zA-Z]", x) and re.search(r"[./\\ _]", x)],
+    )
     try:
         # MNE takes a second to import, so it waits until there is work.
-        with plain_warnings():
+        with plain_warnings(spell):
             if arguments.pop("command") == "demo":
                 from .commands.demo import run_demo
 
                 return run_demo(**arguments)
             from .commands.filter import run_filter
 
-            return run_filter(arguments)
+            return run_filter(arguments, spell)
     except KeyboardInterrupt:
         print("mne-mssss: interrupted; no unfinished file was kept", file=sys.stderr)
         return INTERRUPTED
     except Exception as error:
-        print(error_line(error), file=sys.stderr)
+        print(error_line(error, spell), file=sys.stderr)
         return FAILED

@@ -46,8 +46,8 @@ def resolve_options(arguments: Mapping[str, Any]) -> Options:
     has_patterns = extension.extended_proj or extension.ext_patterns is not None
     if needs_room and extension.empty_room is None and not has_patterns:
         raise ValueError(
-            f'method="{method}" learns the interference from an empty room. Pass a '
-            "Raw, a Covariance or a path as empty_room=."
+            f'method="{method}" learns the interference from an empty room. Pass '
+            "its recording or its covariance as empty_room=."
         )
     return options
 

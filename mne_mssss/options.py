@@ -112,6 +112,11 @@ class BasisOptions:
         origins = np.atleast_2d(_numbers("origin", self.origin, example))
         if origins.ndim != 2 or origins.shape[1] != 3:
             raise ValueError(f"Each origin needs three coordinates, such as {example}.")
+        for origin in origins[np.linalg.norm(origins, axis=1) > 9]:
+            raise ValueError(
+                f"The origin {origin.tolist()} is metres away, so it seems to be in "
+                f"millimetres. Pass it in metres: {(origin / 1e3).tolist()}."
+            )
         return origins
 
 
@@ -179,6 +184,8 @@ class SolverOptions:
                         f"{name} has no meaning for the {self.solver} solver. Leave "
                         f'it out, or pass method="{method}" or solver="{solver}".'
                     )
+        if isinstance(self.noise_cov, str) and ".fif" not in self.noise_cov:
+            check_choice("noise_cov", self.noise_cov, ("otp", "sns", "baseline"))
         given = [name for name in foster if getattr(self, name) is not None]
         if self.noise_ratio is not None and given:
             raise ValueError(
@@ -243,6 +250,21 @@ class Options:
         return parts == ("sss", "spherical", "pinv")
 
 
+def _check_parts(options: Options) -> None:
+    """Refuse arguments that the chosen basis and solver would ignore."""
+    bases, solver = options.bases, options.solver.solver
+    if bases.threshold is not None and bases.basis not in ("multi", "leadfield"):
+        raise ValueError(
+            f"threshold has no meaning for the {bases.basis} basis. Leave it out, or "
+            'pass basis="multi" or "leadfield".'
+        )
+    if bases.forward is not None and bases.basis == "spherical" and solver != "learned":
+        raise ValueError(
+            "forward= has no meaning for the spherical basis. Pass "
+            'basis="leadfield", or give it to Foster\'s inverse as prior=.'
+        )
+
+
 _GROUPS = (
     SensorOptions,
     Anatomy,
@@ -266,4 +288,6 @@ def group_arguments(method: str, arguments: Mapping[str, Any]) -> Options:
         group(**{name: arguments[name] for name in own if name in arguments})
         for group, own in zip(_GROUPS, names, strict=True)
     ]
-    return Options(method, *groups)
+    options = Options(method, *groups)
+    _check_parts(options)
+    return options

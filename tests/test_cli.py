@@ -84,7 +84,7 @@ def test_auto_bad(opm, source):
 @pytest.mark.parametrize(
     ("words", "message"),
     [
-        ("IN out.fif --method best", "Unknown method"),
+        ("IN out.fif --method best", "Unknown --method 'best'"),
         ("IN out.fif --origin 0 0 40", "millimetres"),
         ("IN out.fif --int-order many", "invalid int"),
         ("IN out.txt", "must end in .fif"),
@@ -92,6 +92,26 @@ def test_auto_bad(opm, source):
         ("IN out.fif --bads XYZ", "XYZ"),
         ("IN out.fif --calibration cal.dat", "does not exist"),
         ("IN out.fif --jobs 0", "--jobs"),
+        ("IN out.fif --st-duration -1", "error: --st-duration must be"),
+        ("IN out.fif --threshold 0.1", "--threshold has no meaning"),
+        ("IN out.fif --noise-cov otp", "pass --method foster or --solver foster."),
+        ("IN out.fif --method esss", "its covariance as --empty-room."),
+        ("IN out.fif --int-order 12", "--int-order, --ext-order and --threshold, or"),
+        ("IN out.fif --st-only --st-duration 4 --report a.html", "--st-only applies"),
+        ("IN out.fif --split-size 10", "--split-size must be over 1MB"),
+        ("IN out.fif --split-size 1.01MB", "Give at least 2MB"),
+        ("IN out.fif --head-pos head_pos", "file head_pos does not exist"),
+        (
+            "IN out.fif --head-pos empty.fif",
+            "error: The head-position file empty.fif is empty",
+        ),
+        (
+            "IN out.fif --empty-room a-ave.fif",
+            "error: Cannot read the empty room a-ave.fif",
+        ),
+        ("empty.fif out.fif", "empty.fif is empty"),
+        ("a-ave.fif out.fif", "holds evoked responses, not a continuous recording"),
+        ("IN IN cut.fif", "cut.fif looks like an input"),
         ("IN IN out.fif", "must be a folder"),
         ("IN IN .", "written twice"),
         ("missing.fif out.fif", "does not exist"),
@@ -105,9 +125,11 @@ def test_auto_bad(opm, source):
         ("IN cut.fif --overwrite --empty-room cut.fif", "never overwritten"),
     ],
 )
-def test_errors_are_one_line_and_change_nothing(source, words, message, capsys):
+def test_errors_are_one_line_and_change_nothing(opm, source, words, message, capsys):
     os.symlink(source, "soft.fif")
     os.link(source, "hard.fif")
+    source.with_name("empty.fif").touch()
+    mne.EvokedArray(opm.raw.get_data(stop=5), opm.raw.info).save("a-ave.fif")
     source.with_name("cut.fif").write_bytes(source.read_bytes()[:3_000_000])
     before = contents(source.parent)
     assert run("filter", *(source if x == "IN" else x for x in words.split())) in (1, 2)
@@ -130,7 +152,7 @@ def test_one_bad_file_does_not_stop_the_others(opm, source, jobs, capfd):
 @pytest.mark.parametrize(
     "failure", [OSError(errno.ENOSPC, "No space"), KeyboardInterrupt()]
 )
-def test_failed_write_leaves_the_earlier_output(source, failure, monkeypatch):
+def test_failed_write_leaves_the_earlier_output(source, failure, monkeypatch, capsys):
     words = ["filter", source, "out_raw.fif", "--split-size", "2MB", "--overwrite"]
     assert run(*words) == 0
     before, read = contents(source.parent), ComputedRaw._read_segment_file
@@ -143,6 +165,8 @@ def test_failed_write_leaves_the_earlier_output(source, failure, monkeypatch):
 
     monkeypatch.setattr(ComputedRaw, "_read_segment_file", fail_late)
     assert run(*words, "--int-order", 5) in (1, 130)
+    if isinstance(failure, OSError):
+        assert "error: Cannot write out_raw.fif: No space" in capsys.readouterr().err
     assert contents(source.parent) == before
 
 
@@ -197,3 +221,17 @@ def test_demo(tmp_path, monkeypatch, capsys):
     before, sss, auto = (float(x.split()[-2]) for x in lines if x.endswith("dB"))
     assert before + 20 < sss < auto - 10
     assert (tmp_path / "mne-mssss-demo.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_redirected_log_of_several_inputs(opm, source, monkeypatch, capsys):
+    monkeypatch.setattr("mne_mssss._runtime._QUIET_SECONDS", 0)
+    os.mkdir("out")
+    opm.raw.save("st_duration=1_raw.fif")
+    np.savetxt("run.pos", wandering(opm.raw, 2))
+    inputs = [source.name, "st_duration=1_raw.fif"]
+    assert run("filter", *inputs, "out", "--head-pos", "run.pos") == 0
+    out, err = capsys.readouterr()
+    assert not err and ".partial" not in out and "--method sss" in out
+    assert {line.split(": ")[0] for line in out.splitlines()} == set(inputs)
+    assert out.count("Compensating for movement: 3 head positions") == 2
+    assert "Wrote out/st_duration=1_raw_sss.fif" in out

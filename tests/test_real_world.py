@@ -366,3 +366,6 @@ def test_no_head_position_is_dropped_without_a_word(opm, tmp_path):
         file.write_text("\n".join([first, *rows[1:]]))
         with pytest.raises(ValueError, match="line 1"):
             maxwell_filter_extended(opm.raw, head_pos=file)
+    file.write_text("\n".join(["q1 Time q2 q3 q4 q5 q6 g error velocity", *rows]))
+    with pytest.raises(ValueError, match="not in MaxFilter's order"):
+        maxwell_filter_extended(opm.raw, head_pos=file)

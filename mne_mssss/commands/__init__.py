@@ -2,8 +2,10 @@
 
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+
+from .flags import Speller
 
 FAILED, INTERRUPTED = 1, 130
 
@@ -13,25 +15,38 @@ def one_line(text: object) -> str:
     return "".join(c if c.isprintable() else "?" for c in " ".join(str(text).split()))
 
 
-def error_line(error: BaseException, source: object = None) -> str:
-    """Describe an error in one line, naming the file that it concerns."""
+def error_line(
+    error: BaseException,
+    spell: Speller,
+    source: object = None,
+    unless: Sequence[object] = (),
+) -> str:
+    """Describe an error in one line.
+
+    It begins with ``source``, unless it names that file already or one of the others.
+    """
     message = str(error)
-    if not (
+    if isinstance(error, MemoryError):
+        message = "Out of memory. Shorten st_duration, or lower --jobs."
+    elif not (
         message and isinstance(error, ValueError | OSError | RuntimeError | TypeError)
     ):
         message = f"{type(error).__name__} {message}"
-    where = "" if source is None or str(source) in message else f"{source}: "
-    return one_line(f"mne-mssss: error: {where}{message}")
+    is_named = source is None or any(str(x) in message for x in (source, *unless))
+    where = "" if is_named else f"{source}: "
+    return one_line(f"mne-mssss: error: {where}{spell(message)}")
 
 
 @contextmanager
-def plain_warnings(prefix: str = "") -> Iterator[None]:
+def plain_warnings(spell: Speller, prefix: str = "") -> Iterator[None]:
     """Print each warning as one line, without its place in the source."""
 
     def show(message: object, *details: object, **more: object) -> None:
-        print(one_line(f"mne-mssss: warning: {prefix}{message}"), file=sys.stderr)
+        line = f"mne-mssss: warning: {prefix}{spell(str(message))}"
+        print(one_line(line), file=sys.stderr)
 
     with warnings.catch_warnings():
+        warnings.simplefilter("always", RuntimeWarning)
         warnings.filterwarnings(
             "ignore", ".*does not conform to MNE naming conventions"
         )

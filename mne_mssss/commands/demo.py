@@ -6,6 +6,7 @@ import mne
 import numpy as np
 from matplotlib.figure import Figure
 
+from .._log import log_level
 from ..filtering import maxwell_filter_extended
 from ..io.protection import check_output
 from ..io.writing import staged
@@ -40,7 +41,7 @@ def run_demo(output: str | None, overwrite: bool) -> int:
     print(
         "Simulating 30 s on 64 triaxial OPMs: 50 pT of interference, 2 % miscalibration"
     )
-    with mne.use_log_level("warning"):
+    with log_level("warning"):
         simulation = simulate_recording(make_opm_array())
         results = {"before": simulation.raw}
         for method in ("sss", "auto"):

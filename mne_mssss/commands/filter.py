@@ -1,30 +1,36 @@
 """``mne-mssss filter``."""
 
+import logging
+import math
 import multiprocessing
 import os
 import signal
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor, as_completed
-from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import mne
+from mne.utils import logger
 from threadpoolctl import threadpool_limits
 
-from .._log import listed, log
+from .._log import listed, log, log_level
 from .._mne_private import source_files
 from .._names import find_names, names_where
+from .._runtime import shows_progress
 from ..filtering import maxwell_filter_extended, resolve_options
-from ..io.protection import check_not_recording, check_output
-from ..io.reading import existing_file, read_recording
+from ..io.protection import check_output
+from ..io.reading import read_projectors, read_recording
 from ..io.writing import staged
 from ..noise.bad_channels import find_bad_channels
 from ..options import check_count
 from ..processing.output import write_raw
 from . import FAILED, error_line, one_line, plain_warnings
+from .flags import Speller
+from .jobs import Job, later_parts, plan_jobs, side_files, split_bytes
 
 
 @dataclass(frozen=True)
@@ -35,24 +41,11 @@ class Settings:
     bads: list[str]
     auto_bad: bool
     overwrite: bool
-    split_size: str
+    split_size: int
     quiet: bool
     protected: list[Path]
-
-
-@dataclass(frozen=True)
-class Job:
-    """One recording, and where its results go."""
-
-    source: Path
-    output: Path
-    report: Path | None
-    operator: Path | None
-
-    @property
-    def targets(self) -> list[Path]:
-        """Every file that the job writes."""
-        return [x for x in (self.output, self.report, self.operator) if x is not None]
+    spell: Speller
+    several: bool
 
 
 def _filter_arguments(flags: dict[str, Any]) -> dict[str, Any]:
@@ -68,54 +61,9 @@ def _filter_arguments(flags: dict[str, Any]) -> dict[str, Any]:
     if len(arguments.get("int_order", ())) == 1:
         arguments["int_order"] = arguments["int_order"][0]
     if "extended_proj" in arguments:
-        file = existing_file(arguments["extended_proj"], "projector file")
-        arguments["extended_proj"] = mne.read_proj(file, verbose="error")
+        arguments["extended_proj"] = read_projectors(arguments["extended_proj"])
     resolve_options(arguments)
     return arguments
-
-
-def _target(given: str | None, source: Path, ending: str, several: bool) -> Path | None:
-    if given is None:
-        return None
-    path = Path(given).expanduser()
-    if path.is_dir():
-        stem = Path(source.name.removesuffix(".gz")).stem.removesuffix("_raw")
-        return path / f"{stem}{ending}"
-    check_not_recording(path)
-    if several:
-        raise ValueError(f"With several inputs, {path} must be a folder that exists.")
-    return path
-
-
-def _parts(path: Path) -> list[Path]:
-    """Return the later files of a split recording."""
-    if path.name.endswith((".fif", ".fif.gz")):
-        with suppress(ValueError, OSError):  # reported when its turn comes
-            return source_files(read_recording(path))[1:]
-    return []
-
-
-def _plan_jobs(sources: Sequence[Path], outputs: Sequence[str | None]) -> list[Job]:
-    jobs = []
-    for source in sources:
-        endings = ("_raw_sss.fif", "_report.html", "-maxwell.h5")
-        output, report, operator = (
-            _target(given, source, ending, len(sources) > 1)
-            for given, ending in zip(outputs, endings, strict=True)
-        )
-        assert output is not None
-        if not output.name.endswith((".fif", ".fif.gz")):
-            raise ValueError(f"The output {output} must end in .fif, or be a folder.")
-        if report is not None and report.suffix not in (".html", ".htm"):
-            raise ValueError(f"The report {report} must end in .html, or be a folder.")
-        jobs.append(Job(source, output, report, operator))
-    names = [str(target.resolve()) for job in jobs for target in job.targets]
-    if twice := sorted({name for name in names if names.count(name) > 1}):
-        raise ValueError(
-            f"{listed(twice)} would be written twice. Filter inputs of the same name "
-            "into different folders."
-        )
-    return jobs
 
 
 def _mark_bads(raw: mne.io.BaseRaw, settings: Settings) -> None:
@@ -130,10 +78,20 @@ def _mark_bads(raw: mne.io.BaseRaw, settings: Settings) -> None:
         raw.info["bads"] += noisy + flat
 
 
+def _check_split_size(raw: mne.io.BaseRaw, size: int) -> None:
+    buffer = 4 * raw.info["nchan"] * raw.buffer_size_sec * raw.info["sfreq"]
+    if size < (least := 2**20 + buffer + 2000 * raw.info["nchan"]):
+        raise ValueError(
+            f"split_size is too small for this recording. Give at least "
+            f"{math.ceil(least / 2**20)}MB."
+        )
+
+
 def _filter_file(job: Job, settings: Settings) -> None:
     for target in job.targets:
         check_output(target, settings.overwrite, settings.protected)
     raw = read_recording(job.source)
+    _check_split_size(raw, settings.split_size)
     protected = settings.protected + source_files(raw)
     _mark_bads(raw, settings)
     wants_operator = job.report is not None or job.operator is not None
@@ -151,10 +109,11 @@ def _filter_file(job: Job, settings: Settings) -> None:
     if job.report is not None:
         from ..report import add_to_report
 
-        report = mne.Report(title="Maxwell filter", verbose="error")
-        add_to_report(report, raw, clean, operator)
-        with staged(job.report, settings.overwrite, protected) as draft:
-            report.save(draft, open_browser=False, verbose="error")
+        with log_level("warning"):
+            report = mne.Report(title="Maxwell filter")
+            add_to_report(report, raw, clean, operator)
+            with staged(job.report, settings.overwrite, protected) as draft:
+                report.save(draft, open_browser=False)
     log(one_line(f"Wrote {listed([str(target) for target in job.targets])}"))
 
 
@@ -168,14 +127,38 @@ def _stopping_cleanly() -> Iterator[None]:
         signal.signal(signal.SIGTERM, before)
 
 
+@contextmanager
+def _logging(prefix: str, settings: Settings) -> Iterator[None]:
+    """Put MNE's log in the command line's words, each line after a prefix."""
+
+    def reword(record: logging.LogRecord) -> bool:
+        lines = filter(str.strip, settings.spell(record.getMessage()).splitlines())
+        record.msg, record.args = "\n".join(one_line(prefix + x) for x in lines), ()
+        return bool(record.msg)
+
+    # A bar is redrawn in place, which needs a terminal and a line of its own.
+    token = shows_progress.set(sys.stderr.isatty() and not settings.several)
+    logger.addFilter(reword)
+    try:
+        with log_level("warning" if settings.quiet else "info"):
+            yield
+    finally:
+        logger.removeFilter(reword)
+        shows_progress.reset(token)
+
+
 def _attempt(job: Job, settings: Settings) -> str | None:
     """Do one job; return what went wrong, if anything did."""
-    level = "warning" if settings.quiet else "info"
+    prefix = f"{job.source}: "
     try:
-        with mne.use_log_level(level), plain_warnings(f"{job.source}: "):
+        with (
+            _logging(prefix * settings.several, settings),
+            plain_warnings(settings.spell, prefix),
+        ):
             _filter_file(job, settings)
     except Exception as error:
-        return error_line(error, job.source)
+        others = [] if settings.several else [*job.targets, *settings.protected]
+        return error_line(error, settings.spell, job.source, others)
     return None
 
 
@@ -208,7 +191,7 @@ def _attempt_all(
             for future in as_completed(futures):
                 error = future.exception()
                 yield (
-                    error_line(error, futures[future].source)
+                    error_line(error, settings.spell, futures[future].source)
                     if error
                     else future.result()
                 )
@@ -218,31 +201,29 @@ def _attempt_all(
             raise
 
 
-def run_filter(flags: dict[str, Any]) -> int:
+def run_filter(flags: dict[str, Any], spell: Speller) -> int:
     """Filter each input; one that fails does not stop the others."""
     sources = [Path(name).expanduser() for name in flags.pop("inputs")]
     outputs = [flags.pop(name) for name in ("output", "report", "operator")]
     n_jobs = flags.pop("jobs")
     check_count("--jobs", n_jobs, 1, 1024)
-    own = {
-        k: flags.pop(k)
-        for k in ("bads", "auto_bad", "overwrite", "split_size", "quiet")
-    }
-    words = [
-        x
-        for value in flags.values()
-        for x in (value if isinstance(value, list) else [value])
-    ]
-    side_files = [
-        Path(x).expanduser() for x in words if isinstance(x, str) and os.path.isfile(x)
-    ]
+    own = {k: flags.pop(k) for k in ("bads", "auto_bad", "overwrite", "quiet")}
+    own["split_size"] = split_bytes(flags.pop("split_size"))
     arguments = _filter_arguments(flags)
+    if arguments.get("st_only") and any(outputs[1:]):
+        raise ValueError(
+            "--st-only applies no spatial filter, so there is nothing for --operator "
+            "or --report to hold. Leave one of them out."
+        )
     # A wildcard also catches the later files of split recordings.
-    later = {part.resolve() for source in sources for part in _parts(source)}
-    if flags.get("empty_room"):
-        side_files += _parts(Path(flags["empty_room"]))
-    jobs = _plan_jobs([x for x in sources if x.resolve() not in later], outputs)
-    settings = Settings(arguments, protected=[*sources, *later, *side_files], **own)
+    later = {part.resolve() for source in sources for part in later_parts(source)}
+    protected = [*sources, *later, *side_files(flags)]
+    jobs = plan_jobs([x for x in sources if x.resolve() not in later], outputs)
+    targets = [target for job in jobs for target in job.targets]
+    spell = replace(spell, verbatim=[*spell.verbatim, *map(str, protected + targets)])
+    settings = Settings(
+        arguments, protected=protected, spell=spell, several=len(jobs) > 1, **own
+    )
     failed = False
     with _stopping_cleanly():
         for problem in _attempt_all(jobs, settings, min(n_jobs, len(jobs))):

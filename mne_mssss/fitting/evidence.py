@@ -9,6 +9,7 @@ import numpy as np
 from .._log import listed, warn
 from .._names import find_names, names_where
 from ..geometry.sensors import Sensors
+from ..io.reading import blaming
 from ..noise.room import Room, drop_unmeasured, open_room
 from ..options import Options
 from ..processing.recording import Recording, open_recording
@@ -52,11 +53,13 @@ def gather(
         )
     room = None
     if options.extension.empty_room is not None:
-        room, sensors = open_room(options.extension.empty_room, sensors, info)
+        with blaming(options.extension.empty_room):
+            room, sensors = open_room(options.extension.empty_room, sensors, info)
     if isinstance(noise, mne.Covariance):
-        sensors = drop_unmeasured(
-            sensors, noise["names"], noise["bads"], "noise covariance"
-        )
+        with blaming(options.solver.noise_cov):
+            sensors = drop_unmeasured(
+                sensors, noise["names"], noise["bads"], "noise covariance"
+            )
     if not needs_data:
         return Evidence(room, noise), sensors
 

@@ -91,26 +91,10 @@ def _with_definite_rank(
     return [replace(band, recon=keep @ band.recon) for band in bands], rank
 
 
-def _check_parts(options: Options) -> None:
-    """Refuse arguments that the chosen basis and solver would ignore."""
-    bases, solver = options.bases, options.solver.solver
-    if bases.threshold is not None and bases.basis not in ("multi", "leadfield"):
-        raise ValueError(
-            f"threshold has no meaning for the {bases.basis} basis. Leave it out, or "
-            'pass basis="multi" or "leadfield".'
-        )
-    if bases.forward is not None and bases.basis == "spherical" and solver != "learned":
-        raise ValueError(
-            "forward= has no meaning for the spherical basis. Pass "
-            'basis="leadfield", or give it to Foster\'s inverse as prior=.'
-        )
-    if bases.int_order is not None and bases.basis == "leadfield":
-        log("int_order does not limit a lead-field basis")
-
-
 def fit_filter(inst: Any, options: Options, trajectory: Trajectory | None) -> Fit:
     """Fit the filter that the options describe to an Info or to data."""
-    _check_parts(options)
+    if options.bases.int_order is not None and options.bases.basis == "leadfield":
+        log("int_order does not limit a lead-field basis")
     info = inst if isinstance(inst, mne.Info) else inst.info
     solver, has_room = options.solver, options.extension.empty_room is not None
     is_foster = solver.solver == "foster" and solver.noise_ratio is None

@@ -127,16 +127,11 @@ class Scene:
         for given, origin in zip(typed, origins, strict=True):
             if self.is_inside(origin):
                 continue
-            if np.linalg.norm(given) > 0.9:
-                raise ValueError(
-                    f"The origin {given.tolist()} is metres away, so it seems to be in "
-                    f"millimetres. Pass it in metres: {(given / 1e3).tolist()}."
-                )
             centre = self.stated(self.helmet[0])
             raise ValueError(
                 f"The origin {millimetres(given)} is outside the helmet, whose centre "
                 f"is at {millimetres(centre)} in the {self.frame} frame. Choose a "
-                'point in the head, or origin="auto".'
+                'point in the head, in metres, or origin="auto".'
             )
         return origins
 

@@ -19,7 +19,7 @@ from ..bases.basis import Basis
 from ..bases.dipoles import current_dipole_basis
 from ..geometry.poses import recorded_pose
 from ..geometry.sensors import check_same_array, check_same_grade
-from ..io.reading import read_forward
+from ..io.reading import blaming, read_forward
 
 if TYPE_CHECKING:
     from .scene import Scene
@@ -70,7 +70,8 @@ def _spread_out(positions: FloatArray, count: int) -> IntArray:
 def forward_sources(forward: Any, scene: Scene) -> Sources:
     """Summarise a Forward by the three main patterns of each patch of sources."""
     if isinstance(forward, str | os.PathLike):
-        forward = read_forward(forward)
+        with blaming(forward):
+            return forward_sources(read_forward(forward), scene)
     if not isinstance(forward, mne.Forward):
         raise TypeError(
             f"Expected a Forward or its path, not {type(forward).__name__}."

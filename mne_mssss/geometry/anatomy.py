@@ -9,9 +9,9 @@ import mne
 import numpy as np
 from mne.io.constants import FIFF
 
-from .._log import log, silenced, warn
+from .._log import log, warn
 from .._types import FloatArray, PathLike
-from ..io.reading import existing_file
+from ..io.reading import existing_file, read_surfaces, read_transform
 from .coils import move
 from .head import Head, make_head
 from .template import fit_head_to_digitisation, fit_head_to_sensors
@@ -59,9 +59,7 @@ def _read_surfaces(anatomy: Anatomy) -> list[dict[str, Any]]:
     surfaces = []
     for item in items:
         if isinstance(item, str | os.PathLike):
-            file = existing_file(item, "BEM file")
-            with silenced():
-                surfaces += mne.read_bem_surfaces(file)
+            surfaces += read_surfaces(item)
         elif isinstance(item, dict):
             surfaces += item.get("surfs", [item])
     return surfaces
@@ -70,7 +68,7 @@ def _read_surfaces(anatomy: Anatomy) -> list[dict[str, Any]]:
 def _from_anatomy(anatomy: Anatomy) -> Head:
     trans = anatomy.trans
     if isinstance(trans, str | os.PathLike):
-        trans = mne.read_trans(existing_file(trans, "trans file"))
+        trans = read_transform(trans, "trans file")
     frames = {FIFF.FIFFV_COORD_HEAD, FIFF.FIFFV_COORD_MRI}
     if not isinstance(trans, dict) or {trans["from"], trans["to"]} != frames:
         raise ValueError(

@@ -2,7 +2,6 @@
 
 import copy
 import os
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -20,6 +19,7 @@ from ..io.text import (
     decimal_mark,
     parse_numbers,
     read_numeric_rows,
+    to_number,
 )
 from .coils import Coils, channel_coils, point_coils
 
@@ -63,8 +63,9 @@ def read_calibration(path: PathLike) -> dict[str, Any]:
     names = []
     for _, (name, *_) in table:
         # A spreadsheet turns the channel 0113 into 113.0.
-        number = re.fullmatch(r"(\d+)([.,]0*)?", name)
-        names.append(f"MEG{int(number[1]):04d}" if number else name)
+        number = to_number(name.replace(",", "."))
+        is_whole = number is not None and number.is_integer()
+        names.append(f"MEG{number:04.0f}" if is_whole else name)
     values = [(line, cells[1:]) for line, cells in table]
     decimal = decimal_mark(values, delimiter, path)
     rows = [np.array(parse_numbers(row, decimal, path)) for row in values]

@@ -1,6 +1,7 @@
 """Where the head is, relative to the sensors, over time."""
 
 import os
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -22,6 +23,7 @@ from ..io.reading import (
 from ..io.text import (
     decimal_mark,
     parse_numbers,
+    read_lines,
     read_numeric_rows,
 )
 
@@ -118,6 +120,14 @@ def read_head_positions(path: PathLike) -> FloatArray:
     rows, delimiter = read_numeric_rows(path, "head-position file", (10,), remedy)
     if not rows:
         raise ValueError(f"{path} holds no head positions. Check the file.")
+    for line in read_lines(path, "head-position file")[: rows[0][0] - 1]:
+        names = re.findall(r"\b(time|q[1-6])\b", line.lower())
+        in_order = re.match(r"\W*time\W.*q1.*q2.*q3.*q4.*q5.*q6", line.lower())
+        if len(names) == 7 and not in_order:
+            raise ValueError(
+                f"The columns of {path} are not in MaxFilter's order. Put the time "
+                "first, and then q1 to q6."
+            )
     decimal = decimal_mark(rows, delimiter, path)
     return np.array([parse_numbers(row, decimal, path) for row in rows])
 

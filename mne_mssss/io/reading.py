@@ -26,6 +26,7 @@ _CONTENTS = {
     "transform": "a transform",
     "events": "events",
     "proj": "projectors",
+    "bem surfaces": "surfaces",
 }
 
 
@@ -134,6 +135,11 @@ def read_projectors(path: PathLike) -> list[mne.Projection]:
 def read_transform(path: PathLike, what: str) -> mne.Transform:
     """Read the first transform of a file."""
     return _read_whole(path, what, "transform", mne.read_trans)
+
+
+def read_surfaces(path: PathLike) -> list[dict[str, Any]]:
+    """Read the surfaces of a BEM file."""
+    return _read_whole(path, "BEM file", "bem surfaces", mne.read_bem_surfaces)
 
 
 def read_fif_header(file: Path) -> mne.Info | None:

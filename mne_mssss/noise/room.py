@@ -48,7 +48,9 @@ class Room:
 
 def _read(path: Any) -> Any:
     name = os.fspath(path).lower().removesuffix(".gz")
-    return (read_covariance if name.endswith("cov.fif") else read_recording)(path)
+    if name.endswith("cov.fif"):
+        return read_covariance(path)
+    return read_recording(path, "empty room")
 
 
 def drop_unmeasured(

@@ -68,8 +68,8 @@ def _excerpt(before: Any, after: Any) -> _Excerpt:
     ]
     both = np.empty((2, len(names), count, length))
     for recording, windows in zip(pair, both, strict=True):
-        for index, span in enumerate(spans):
-            windows[:, index] = recording.good(*span)
+        for index, (start, _) in enumerate(spans):
+            windows[:, index] = recording.good(start, start + length)
     both -= both.mean(axis=-1, keepdims=True)
     kinds = np.array(before.get_channel_types(names))
     return _Excerpt(
