@@ -2,7 +2,6 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
-OLDEST_MNE = 1.12.0
 # The tests run in one process for each core.
 PYTEST = OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --dist worksteal
 DATA = $(abspath $(wildcard ../shared/data))
@@ -24,9 +23,16 @@ demo: $(VENV)/base
 test: $(VENV)/dev
 	$(PYTEST) $(TESTS)
 
-test-oldest: $(VENV)/dev
-	$(BIN)/python -m pip install -q --no-deps --upgrade --target $(VENV)/oldest mne==$(OLDEST_MNE)
-	PYTHONPATH=$(abspath $(VENV))/oldest $(PYTEST) $(TESTS)
+$(VENV)/oldest/ready: pyproject.toml
+	$(PYTHON) -m venv $(VENV)/oldest
+	$(PYTHON) .ci/oldest_requirements.py > $(VENV)/oldest/pins.txt
+	$(VENV)/oldest/bin/python -m pip install -q -c $(VENV)/oldest/pins.txt -e ".[test]"
+	touch $@
+
+# Old libraries use what their newer dependencies have deprecated.
+test-oldest: BIN = $(VENV)/oldest/bin
+test-oldest: $(VENV)/oldest/ready
+	env -u CI $(PYTEST) -W ignore::DeprecationWarning $(TESTS)
 
 test-install: $(VENV)/dev
 	bash .ci/check-install $(abspath $(BIN))/python

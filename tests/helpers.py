@@ -1,9 +1,33 @@
 import mne
 import numpy as np
+import pytest
 
 import mne_mssss as ms
 
 METHODS = ["sss", "esss", "msss", "spheroidal", "iterative", "foster", "auto"]
+
+
+class Known:
+    """How the warnings begin that hard inputs rightly draw."""
+
+    CLOSE_SPACES = "This array can hardly tell inside"
+    FAR_MOVE = "Head position change is over"
+    FEW_SAMPLES = "The data have about"
+    FLAT = "Reconstructing flat"
+    GROWTH = "The output is"
+    LOW_ORDER = "This array supports only"
+    NOISE_GAIN = "On this array the filter amplifies"
+    NOT_IN_DATA = "The (cross-talk matrix|fine calibration) has channels"
+    SHORT_COVARIANCE = "Too few samples"
+    SHORT_WINDOW = "A tSSS window holds"
+    SPARSE_HEAD = r"(\(X, Y\) fit|Only \d+ head digitization)"
+    UNFIXED = "st_fixed=False is untested"
+    WEAK_BRAIN = "This array can hardly tell brain"
+
+
+def may_warn(*messages):
+    """Ask for warnings that some cases of a test draw; any other is an error."""
+    return pytest.mark.filterwarnings(*(f"ignore:{x}" for x in messages))
 
 
 def simulate(info, duration, **kwargs):
@@ -40,6 +64,10 @@ def true_rank(inst):
     samples = scaled(inst.copy().pick(picks))
     singular = np.linalg.svd(samples - samples.mean(1, keepdims=True), compute_uv=False)
     return int(np.argmax(singular[:-1] / singular[1:])) + 1
+
+
+def matrix_rank(matrix, rtol):
+    return np.linalg.matrix_rank(matrix, rtol * np.linalg.norm(matrix, 2))
 
 
 def declared_rank(inst):

@@ -3,13 +3,13 @@
 import mne
 import numpy as np
 import pytest
-from helpers import relative_error, with_samples
+from helpers import Known, may_warn, relative_error, with_samples
 
 import mne_mssss as ms
 from mne_mssss import maxwell_filter_extended
 
 
-@pytest.mark.filterwarnings("ignore:(On this|This) array")
+@may_warn(Known.CLOSE_SPACES, Known.NOISE_GAIN, Known.WEAK_BRAIN)
 @pytest.mark.parametrize(
     "kwargs",
     [
@@ -60,8 +60,7 @@ def test_destination_in_every_form(opm, tmp_path):
         maxwell_filter_extended(opm.raw, destination=opm.empty_room)
 
 
-@pytest.mark.filterwarnings("ignore:Head position change", "ignore:.*larger than")
-@pytest.mark.filterwarnings("ignore:On this array")
+@may_warn(Known.FAR_MOVE, Known.GROWTH, Known.NOISE_GAIN)
 @pytest.mark.parametrize("pattern", ["*.con", "*ctf*"])
 def test_destination_from_another_systems_file(opm, data, pattern):
     file = next((data / "other_systems").glob(pattern))

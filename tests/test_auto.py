@@ -2,9 +2,12 @@ import mne
 import numpy as np
 import pytest
 from helpers import (
+    Known,
     brain_grid,
     declared_rank,
     head_centre,
+    matrix_rank,
+    may_warn,
     relative_error,
     simulate,
     sphere_forward,
@@ -70,6 +73,7 @@ def test_hardest_known_room_is_within_2_db(scenarios):
     ],
     ids=["strong", "deep", "brief", "above the interference"],
 )
+@may_warn(Known.WEAK_BRAIN)
 def test_brain_sources_survive(axes, distance, moment, brief):
     case = simulate(ms.simulation.make_opm_array(axes, 64), 20)
     centre, times = head_centre(case.raw.info), case.raw.times
@@ -183,6 +187,7 @@ def test_projected_data_are_handled(opm, usual):
         auto(filtered)
 
 
+@may_warn(Known.FEW_SAMPLES)
 def test_forward_or_anatomy_as_the_prior(opm, usual, data):
     centre = head_centre(opm.raw.info)
     forward = sphere_forward(opm.raw.info, brain_grid(centre, radius=0.07), centre)
@@ -204,13 +209,14 @@ def test_band_with_too_few_samples_gets_the_whole_recordings_filter(opm, usual):
     assert opm.score(clean) > usual - 0.2
 
 
+@may_warn(Known.FEW_SAMPLES)
 def test_bands_follow_drift(opm):
     rng, raw = np.random.default_rng(0), opm.raw.copy()
     walk = rng.standard_normal(raw._data.shape).cumsum(axis=1)
     raw._data += 2e-14 * rng.lognormal(0, 1, (120, 1)) * (walk - walk.mean(1)[:, None])
     banded, op = auto(raw, band_edges=[1, 4], return_operator=True)
     assert opm.score(banded) > opm.score(auto(raw))
-    assert declared_rank(banded) == np.linalg.matrix_rank(banded.get_data(), rtol=1e-9)
+    assert declared_rank(banded) == matrix_rank(banded.get_data(), rtol=1e-9)
     assert relative_error(op.apply(raw.get_data()), banded.get_data()) < 1e-9
     parts = (op.apply(raw, part=x).get_data() for x in ("external", "residual"))
     assert relative_error(banded.get_data() + sum(parts), raw.get_data()) < 1e-5
@@ -227,6 +233,7 @@ def test_bands_follow_drift(opm):
 
 
 @pytest.mark.parametrize("condition", [0, 1])
+@may_warn(Known.FEW_SAMPLES)
 def test_auditory_response_stays_in_both_temporal_lobes(data, condition):
     from n100m import distances
 
@@ -239,6 +246,7 @@ def test_auditory_response_stays_in_both_temporal_lobes(data, condition):
     "file",
     ["neuromag122_test_file-raw.fif", "Example_PQA160C_1001-export_anonymyze.con"],
 )
+@may_warn(Known.FLAT, Known.WEAK_BRAIN)
 def test_other_systems_are_not_enlarged(data, file):
     raw = mne.io.read_raw(data / "other_systems" / file)
     picks = mne.pick_types(raw.info, meg=True, ref_meg=False)

@@ -3,7 +3,15 @@
 import mne
 import numpy as np
 import pytest
-from helpers import METHODS, preset, relative_error, wandering, with_samples
+from helpers import (
+    METHODS,
+    Known,
+    may_warn,
+    preset,
+    relative_error,
+    wandering,
+    with_samples,
+)
 
 import mne_mssss as ms
 from mne_mssss import maxwell_filter_extended
@@ -41,7 +49,7 @@ def test_each_segment_has_its_own_offsets(opm):
     assert relative_error(actual, expected) < 1e-6
 
 
-@pytest.mark.filterwarnings("ignore:The output is")
+@may_warn(Known.GROWTH)
 def test_sss_keeps_the_offsets_and_warns(squid):
     raw, positions = with_offsets(squid.raw), wandering(squid.raw, 3)
     with pytest.warns(RuntimeWarning, match="constant offsets"):
@@ -52,13 +60,14 @@ def test_sss_keeps_the_offsets_and_warns(squid):
 
 @pytest.mark.parametrize("method", ["sss", "msss", "spheroidal", "iterative", "foster"])
 @pytest.mark.parametrize("pattern", ["*.con", "neuromag122*"])
+@may_warn(Known.FLAT)
 def test_our_own_choices_do_not_enlarge_real_data(data, method, pattern):
     raw = mne.io.read_raw(next((data / "other_systems").glob(pattern)))
     clean = maxwell_filter_extended(raw, method=method)
     assert 0.5 < size(clean) / size(raw) < 1.05
 
 
-@pytest.mark.filterwarnings("ignore:(On this|This) array")
+@may_warn(Known.CLOSE_SPACES, Known.NOISE_GAIN, Known.WEAK_BRAIN)
 @pytest.mark.parametrize("preload", [True, False])
 def test_typed_order_stands_and_the_growth_is_warned_of(data, preload):
     raw = mne.io.read_raw(next((data / "other_systems").glob("*.con")))
@@ -70,6 +79,7 @@ def test_typed_order_stands_and_the_growth_is_warned_of(data, preload):
         op.apply(raw, preload=preload)
 
 
+@may_warn(Known.CLOSE_SPACES, Known.NOISE_GAIN)
 def test_growth_in_one_stretch_of_a_lazy_raw_is_warned_of_when_read(opm):
     raw = mne.concatenate_raws([opm.brain.copy() for _ in range(4)])
     op = ms.fit_maxwell_operator(raw.info, regularize=None, bad_condition="ignore")

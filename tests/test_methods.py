@@ -5,9 +5,12 @@ import numpy as np
 import pytest
 from helpers import (
     METHODS,
+    Known,
     brain_grid,
     declared_rank,
     head_centre,
+    matrix_rank,
+    may_warn,
     preset,
     relative_error,
     simulate,
@@ -69,6 +72,7 @@ def test_every_basis_and_solver_with_esss_tsss_and_bad_channels(opm, basis, solv
 
 @pytest.mark.parametrize("basis", BASES)
 @pytest.mark.parametrize("solver", SOLVERS)
+@may_warn(Known.FEW_SAMPLES, Known.WEAK_BRAIN)
 def test_every_basis_and_solver_uses_fine_calibration(vectorview, data, basis, solver):
     """A uniform field, as the calibrated sensors read it, is in the external space."""
     raw = vectorview.pick("meg").crop(0, 0.5)
@@ -102,15 +106,14 @@ def test_every_basis_and_solver_uses_fine_calibration(vectorview, data, basis, s
         "Example_PQA160C_1001-export_anonymyze.con",
     ],
 )
+@may_warn(Known.FLAT, Known.SPARSE_HEAD, Known.WEAK_BRAIN)
 def test_every_basis_and_solver_on_other_coils(data, file, basis, solver):
     raw = mne.io.read_raw(data / "other_systems" / file)
     clean, op = maxwell_filter_extended(
         raw, basis=basis, solver=solver, return_operator=True
     )
     assert np.isfinite(clean.get_data()).all()
-    assert (
-        declared_rank(clean) == op.rank == np.linalg.matrix_rank(op.matrix, rtol=1e-9)
-    )
+    assert declared_rank(clean) == op.rank == matrix_rank(op.matrix, rtol=1e-9)
 
 
 @pytest.mark.parametrize("method", ["sss", "msss", "spheroidal"])
@@ -128,6 +131,7 @@ def test_uniform_field_goes_and_a_dipole_stays(method, ext_basis):
 
 
 @pytest.mark.parametrize("method", METHODS)
+@may_warn(Known.WEAK_BRAIN)
 def test_movement_is_undone(method, squid):
     """A dipole that moves with the head comes out as if the head had kept still."""
     raw, centre = squid.empty_room.copy(), head_centre(squid.raw.info)
@@ -173,6 +177,7 @@ def test_destination(method, squid):
     assert relative_error(op.matrix @ here, there) < relative_error(here, there) / 2.5
 
 
+@may_warn(Known.CLOSE_SPACES)
 def test_iterative_solver_is_the_sweeps_of_the_paper(opm):
     kwargs = {"origin": (0, 0.01, 0.05), "regularize": None, "bad_condition": "ignore"}
     basis = mne.preprocessing.compute_maxwell_basis(opm.raw.info, **kwargs)[0]
@@ -189,6 +194,7 @@ def test_iterative_solver_is_the_sweeps_of_the_paper(opm):
     assert relative_error(op.apply(samples), basis[:, :80] @ moments[:80]) < 1e-6
 
 
+@may_warn(Known.CLOSE_SPACES)
 def test_iterative_solver_with_fewer_channels_than_components():
     case = simulate(ms.simulation.make_opm_array("triaxial", 25), 4)
     clean = maxwell_filter_extended(
@@ -250,6 +256,7 @@ def test_foster_takes_its_noise_in_order(opm, tmp_path):
 
 
 @pytest.mark.parametrize("name", ["vectorview_a", "vectorview_b", "cerca"])
+@may_warn(Known.GROWTH, Known.NOISE_GAIN)
 def test_foster_is_no_worse_than_sss_in_real_rooms(scenarios, name):
     case = scenarios.make_recorded(name)
     foster, sss = (
@@ -401,6 +408,7 @@ def test_ica_components_as_patterns(squid):
     )
 
 
+@may_warn(Known.NOISE_GAIN)
 def test_brain_like_pattern_is_warned_of(opm):
     centre = head_centre(opm.raw.info)
     dipole = current_dipole_fields(opm.raw.info, centre + 0.03, [0, 1, -1], centre)
@@ -471,6 +479,7 @@ def test_metrics_on_known_cases():
     ids=str,
 )
 @pytest.mark.parametrize("n_channels", [120, 96])
+@may_warn(Known.CLOSE_SPACES, Known.NOISE_GAIN)
 def test_subspace_does_not_depend_on_bad_channels(opm, kwargs, n_channels):
     runs = [opm.raw.copy().pick(range(n_channels)) for _ in range(2)]
     runs[1].info["bads"] = [opm.raw.ch_names[index] for index in (7, 30, 62)]
@@ -480,6 +489,7 @@ def test_subspace_does_not_depend_on_bad_channels(opm, kwargs, n_channels):
     assert declared_rank(joined) == true_rank(joined)
 
 
+@may_warn(Known.NOISE_GAIN)
 def test_patterns_that_bad_channels_hide_are_given_up(opm):
     raw = opm.brain.copy()
     raw.info["bads"] = [ch["ch_name"] for ch in raw.info["chs"] if ch["loc"][0] > 0.04]

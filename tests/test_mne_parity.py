@@ -3,7 +3,7 @@
 import mne
 import numpy as np
 import pytest
-from helpers import relative_error, wandering, with_samples
+from helpers import Known, may_warn, relative_error, wandering, with_samples
 from mne.preprocessing import maxwell_filter, read_fine_calibration
 from mne.utils import check_version, object_diff
 
@@ -83,6 +83,7 @@ def assert_same_record(ours, theirs):
     ],
     ids=str,
 )
+@may_warn(Known.CLOSE_SPACES, Known.FAR_MOVE, Known.GROWTH, Known.SHORT_WINDOW)
 def test_vectorview(vectorview, kwargs, bads):
     vectorview.info["bads"] = bads
     assert_like_mne(vectorview, **kwargs)
@@ -102,6 +103,7 @@ def test_vectorview(vectorview, kwargs, bads):
     ],
     ids=str,
 )
+@may_warn(Known.FAR_MOVE, Known.SHORT_WINDOW, Known.UNFIXED)
 def test_calibration_and_cross_talk(vectorview, data, name, kwargs):
     vectorview.info["bads"] = ["MEG0113", "MEG2641"]
     folder = data / "neuromag"
@@ -125,6 +127,7 @@ def test_calibration_as_dict_and_from_info(vectorview, data):
     assert relative_error(plain, first) > 0.05
 
 
+@may_warn(Known.SHORT_COVARIANCE)
 def test_extended_projectors(vectorview):
     projs = mne.compute_proj_raw(
         vectorview.copy().del_proj(), n_mag=4, n_grad=4, meg="combined", duration=None
@@ -139,11 +142,13 @@ def test_destination_from_a_file(vectorview, data):
 
 
 @pytest.mark.parametrize("picks", ["mag", "grad"])
+@may_warn(Known.CLOSE_SPACES, Known.NOISE_GAIN)
 def test_one_sensor_type(vectorview, picks):
     assert_like_mne(vectorview.pick(picks), int_order=6, bad_condition="ignore")
 
 
 @pytest.mark.parametrize("regularize", ["in", None])
+@may_warn(Known.CLOSE_SPACES, Known.GROWTH, Known.NOISE_GAIN)
 def test_neuromag_122_and_kit(data, regularize):
     kwargs = {"coord_frame": "meg", "bad_condition": "ignore", "regularize": regularize}
     folder = data / "other_systems"
@@ -180,6 +185,7 @@ def with_nearby_artefact(raw, size=1e-10):
     ],
     ids=str,
 )
+@may_warn(Known.UNFIXED)
 def test_movement(squid, kwargs):
     raw = with_nearby_artefact(squid.raw)
     raw.info["bads"] = raw.ch_names[5:7]
@@ -191,6 +197,7 @@ def test_movement(squid, kwargs):
 
 @needs_mne_1_13
 @pytest.mark.parametrize("st_duration", [None, 3])
+@may_warn(".*s of data lie in stretches")
 def test_skipped_stretches(squid, st_duration):
     raw = with_nearby_artefact(squid.raw)
     raw = mne.concatenate_raws([raw.copy(), raw.copy().crop(0, 7)])

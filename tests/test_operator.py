@@ -10,9 +10,11 @@ import numpy as np
 import pytest
 from helpers import (
     METHODS,
+    Known,
     brain_grid,
     declared_rank,
     head_centre,
+    may_warn,
     preset,
     relative_error,
     sphere_forward,
@@ -162,7 +164,9 @@ def test_damaged_and_newer_files_are_refused(tmp_path):
     flipped = content[:at] + bytes([content[at] ^ 1]) + content[at + 1 :]
     for damaged in (b"", b"text", content[: len(content) // 2], flipped):
         file.write_bytes(damaged)
-        with pytest.raises(ValueError, match="damaged, or is not a Maxwell operator"):
+        with pytest.raises(
+            ValueError, match="is not a Maxwell operator" if damaged else "is empty"
+        ):
             ms.read_maxwell_operator(file)
     file.write_bytes(content)
     with h5py.File(file, "a") as newer:
@@ -260,9 +264,9 @@ def test_mne_changes_only_on_request():
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
 
 
-@pytest.mark.filterwarnings("error:.*[Rr]ank")
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("array", ["opm", "squid"])
+@may_warn(".*FastICA did not converge", Known.SHORT_COVARIANCE)
 def test_source_estimates_find_the_source(method, array, request, tmp_path):
     case = request.getfixturevalue(array)
     centre = head_centre(case.raw.info)
@@ -327,6 +331,7 @@ def test_saved_forward_is_not_filtered_twice(opm, method, marked, tmp_path):
             again.apply(mne.convert_forward_solution(saved, force_fixed=True))
 
 
+@may_warn(Known.SPARSE_HEAD)
 def test_forward_at_another_ctf_grade_is_refused(data):
     raw = mne.io.read_raw(next((data / "other_systems").glob("*ctf*")))
     infos = [raw.copy().apply_gradient_compensation(x).info for x in (0, 3)]

@@ -1,5 +1,6 @@
 """The claims of the papers, as benchmarks/reproduce.py measures them."""
 
+from helpers import may_warn
 from papers import helle, mcpherson, taulu
 
 
@@ -51,6 +52,7 @@ def test_known_source_gains_tenfold():
     assert foster > 10 * max(1, sss, iterative)
 
 
+@may_warn(".*Epochs are not baseline corrected", ".*The noise given is as large")
 def test_foster_withstands_a_magnetometer_artefact():
     raw, sss, foster = figures(mcpherson.phantom())[1::2]
     assert foster < raw < sss

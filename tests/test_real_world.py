@@ -8,7 +8,10 @@ import numpy as np
 import pytest
 from helpers import (
     METHODS,
+    Known,
     declared_rank,
+    matrix_rank,
+    may_warn,
     preset,
     relative_error,
     simulate,
@@ -66,6 +69,7 @@ def test_without_a_head(opm, method, kind, caplog):
 
 
 @every_method
+@may_warn(Known.FEW_SAMPLES, Known.WEAK_BRAIN)
 def test_empty_room_on_its_own(data, method):
     raw = mne.io.read_raw_fif(data / "neuromag/141027_cropped_90Hz_raw.fif")
     room = {"empty_room": raw} if method == "esss" else {}
@@ -82,6 +86,7 @@ def test_device_origin_outside_the_helmet(opm):
 
 
 @every_method
+@may_warn(Known.WEAK_BRAIN)
 def test_fil_channels_without_a_position(data, method, tmp_path):
     for file in (data / "opm/fil").iterdir():
         shutil.copyfile(file, tmp_path / file.name)
@@ -108,7 +113,8 @@ def test_unplaced_and_off_head_sensors_are_never_used(opm, method):
     chs[3]["loc"][:3] += [0.3, 0, 0]
     chs[4]["kind"] = FIFF.FIFFV_REF_MEG_CH
     kwargs = preset(method, opm)
-    clean = maxwell_filter_extended(raw, **kwargs)
+    with pytest.warns(RuntimeWarning, match="have no position on the head"):
+        clean = maxwell_filter_extended(raw, **kwargs)
     expected = maxwell_filter_extended(raw.copy().drop_channels(lost), **kwargs)
     assert clean.info["bads"] == lost
     np.testing.assert_array_equal(clean.get_data(lost), raw.get_data(lost))
@@ -143,6 +149,15 @@ def test_old_magnetometer_types(vectorview):
 
 @every_method
 @pytest.mark.parametrize("picks", ["triplet off", "mag", "grad", "reversed"])
+@may_warn(
+    Known.CLOSE_SPACES,
+    Known.FEW_SAMPLES,
+    Known.GROWTH,
+    Known.LOW_ORDER,
+    Known.NOISE_GAIN,
+    Known.NOT_IN_DATA,
+    Known.WEAK_BRAIN,
+)
 def test_fewer_channels_than_the_calibration(vectorview, data, method, picks):
     files = {
         "calibration": data / "neuromag/sss_cal_3053.dat",
@@ -172,6 +187,7 @@ def test_kit_references_pass_through(data):
 
 
 @every_method
+@may_warn(Known.NOISE_GAIN, Known.SPARSE_HEAD)
 def test_ctf_at_grade_three(data, method):
     raw = mne.io.read_raw(
         data / "other_systems/testdata_ctf_short_discontinuous.ds_raw.fif"
@@ -197,6 +213,7 @@ def test_ctf_at_grade_three(data, method):
     ("axes", "count", "part"),
     [("triaxial", 10, 1), ("dual", 45, 1), ("triaxial", 90, 0.2)],
 )
+@may_warn(Known.LOW_ORDER, Known.NOISE_GAIN)
 def test_small_and_partial_arrays(method, axes, count, part):
     info = ms.simulation.make_opm_array(axes, count)
     nearest = np.argsort([ch["loc"][0] for ch in info["chs"]])[
@@ -205,7 +222,7 @@ def test_small_and_partial_arrays(method, axes, count, part):
     case = simulate(mne.pick_info(info, np.sort(nearest)), 8)
     clean = maxwell_filter_extended(case.raw, **preset(method, case))
     assert case.score(clean) > case.score(case.raw) + 10
-    assert declared_rank(clean) == np.linalg.matrix_rank(
+    assert declared_rank(clean) == matrix_rank(
         clean.get_data() - clean.get_data().mean(1, keepdims=True), rtol=1e-8
     )
 
@@ -217,6 +234,7 @@ def test_small_and_partial_arrays(method, axes, count, part):
         ("iterative", r"within \d.*° of each other"),
     ],
 )
+@may_warn(Known.CLOSE_SPACES)
 def test_radial_array_is_warned_of(method, message):
     info = ms.simulation.make_squid_array()
     info = mne.pick_info(info, mne.pick_types(info, "mag"))

@@ -3,7 +3,7 @@
 import mne
 import numpy as np
 import pytest
-from helpers import METHODS, preset, wandering
+from helpers import METHODS, Known, may_warn, preset, wandering
 
 import mne_mssss as ms
 from mne_mssss import maxwell_filter_extended
@@ -105,6 +105,7 @@ def test_head_positions_in_millimetres(opm):
         maxwell_filter_extended(opm.raw, head_pos=positions)
 
 
+@may_warn(Known.CLOSE_SPACES, Known.LOW_ORDER, Known.NOISE_GAIN)
 def test_typed_values_are_never_overridden(opm):
     with pytest.raises(ValueError, match="Leave coord_frame out"):
         maxwell_filter_extended(opm.empty_room, coord_frame="head")

@@ -6,7 +6,7 @@ import matplotlib.pyplot as plt
 import mne
 import numpy as np
 import pytest
-from helpers import METHODS, preset, with_samples
+from helpers import METHODS, Known, may_warn, preset, with_samples
 
 import mne_mssss as ms
 
@@ -52,6 +52,7 @@ def test_shielding_curve_is_the_ratio(squid):
         ms.viz.plot_spectra(squid.raw, after, axes=axes[0], show=False)
 
 
+@may_warn(Known.NOISE_GAIN)
 def test_figures_show_the_operators_numbers(opm):
     op = ms.fit_maxwell_operator(opm.raw.info, method="msss", threshold=0.05)
     _, kept, cut = ms.viz.plot_singular_values(op, show=False).axes[0].lines

@@ -50,7 +50,7 @@ KINDS = {
     "otp": lambda x: ms.oversampled_temporal_projection(x.raw()),
     "simulated raw": lambda x: x.array.copy(),
     "epochs": lambda x: clean(x.epochs(), method="msss"),
-    "decimated epochs": lambda x: ms.sensor_noise_suppression(x.epochs(decim=2)),
+    "denoised epochs": lambda x: ms.sensor_noise_suppression(x.epochs()),
     "epochs file": lambda x: x.op.apply(x.epochs_file()),
     "evoked": lambda x: x.op.apply(x.epochs().average()),
     "covariance": lambda x: x.op.apply(mne.compute_raw_covariance(x.array)),
@@ -148,12 +148,9 @@ def assert_close(actual, expected, what):
 
 @pytest.fixture(scope="module")
 def inputs(tmp_path_factory):
-    with warnings.catch_warnings(action="ignore"):
-        return Inputs(tmp_path_factory.mktemp("inputs"))
+    return Inputs(tmp_path_factory.mktemp("inputs"))
 
 
-# Small arrays and short epochs draw many warnings, alike for MNE's objects and ours.
-@pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("kind", KINDS)
 def test_every_public_method(kind, inputs, tmp_path):
     ours = KINDS[kind](inputs)
@@ -177,14 +174,18 @@ def test_every_public_method(kind, inputs, tmp_path):
             return getattr(inst, name)(*arguments(inst, name), **show)
 
         try:
-            expected = call(theirs.copy())
+            with warnings.catch_warnings(record=True, action="always") as usual:
+                expected = call(theirs.copy())
         except Exception:
             continue  # it needs other channels or arguments, for MNE's objects too
-        try:
-            actual = call(ours.copy())
-        except RuntimeError as error:
-            assert "preload=True" in str(error) and not ours.preload, name
-            actual = call(ours.copy().load_data())
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            try:
+                actual = call(ours.copy())
+            except RuntimeError as error:
+                assert "preload=True" in str(error) and not ours.preload, name
+                actual = call(ours.copy().load_data())
+        new, known = ({str(x.message)[:30] for x in y} for y in (caught, usual))
+        assert new <= known, name
         assert_close(actual, expected, name)
         plt.close("all")
         tried += 1

@@ -6,7 +6,7 @@ import tracemalloc
 import mne
 import numpy as np
 import pytest
-from helpers import METHODS, preset, relative_error, wandering
+from helpers import METHODS, Known, may_warn, preset, relative_error, wandering
 from hypothesis import given
 from hypothesis import strategies as st
 from threadpoolctl import threadpool_info, threadpool_limits
@@ -48,6 +48,7 @@ def on_disk(opm, tmp_path_factory):
     ],
     ids=str,
 )
+@may_warn(Known.FEW_SAMPLES, Known.UNFIXED)
 def test_slices_equal_the_preloaded_result(on_disk, kwargs, tmp_path):
     if "head_pos" in kwargs:
         kwargs = kwargs | {"head_pos": wandering(on_disk, kwargs["head_pos"])}

@@ -10,7 +10,7 @@ import mne
 import numpy as np
 from mne.io.constants import FIFF
 
-from .._log import listed, warn
+from .._log import listed, silenced, warn
 from .._mne_private import read_cross_talk
 from .._names import find_names, names_where
 from .._types import FloatArray, IntArray, PathLike
@@ -209,7 +209,8 @@ def cross_talk(
     else:
         file = existing_file(source, "cross-talk file")
         try:
-            record = read_cross_talk(file)
+            with silenced():
+                record = read_cross_talk(file)
         except Exception as error:  # MNE's tag reader raises many kinds
             raise ValueError(
                 f"{file} is not a whole cross-talk file ({error}). Pass the site's "

@@ -1,0 +1,88 @@
+"""Every example of the README and the manual runs."""
+
+import glob
+import re
+import shlex
+import shutil
+import textwrap
+from pathlib import Path
+
+import mne
+import numpy as np
+import pytest
+from helpers import head_centre, sphere_forward, wandering
+
+import mne_mssss as ms
+from mne_mssss.cli import main
+
+ROOT = Path(__file__).resolve().parents[1]
+PAGES = [ROOT / "README.rst", *sorted((ROOT / "doc").glob("*.rst"))]
+
+
+def blocks(page, language):
+    pattern = rf"^\.\. code-block:: {language}\n\n((?:(?: .*)?\n)+)"
+    found = re.findall(pattern, page.read_text(encoding="utf-8"), re.MULTILINE)
+    return [textwrap.dedent(block) for block in found]
+
+
+COMMANDS = {
+    line.split("#")[0].strip()
+    for page in PAGES
+    for block in blocks(page, "console")
+    for line in block.replace("\\\n", "").splitlines()
+    if line
+}
+
+
+@pytest.mark.parametrize(
+    "page", [x for x in PAGES if blocks(x, "python")], ids=lambda x: x.name
+)
+def test_python_examples(page, opm, tmp_path, monkeypatch, request):
+    monkeypatch.chdir(tmp_path)
+    raw = opm.raw.copy()
+    raw.save("long_raw.fif")
+    epochs, centre = mne.make_fixed_length_epochs(raw), head_centre(raw.info)
+    known = {
+        "mne": mne,
+        "ms": ms,
+        "raw": raw,
+        "room": opm.empty_room,
+        "epochs": epochs,
+        "evoked": epochs.average(),
+        "cov": mne.compute_raw_covariance(raw),
+        "forward": sphere_forward(raw.info, centre + 0.04 * np.eye(3), centre),
+        "block": raw.get_data(stop=10),
+        "device_to_room": np.eye(4),
+    }
+    for table in blocks(page, "text"):
+        Path("map.csv").write_text(table)
+    if page.stem == "pipeline":
+        request.getfixturevalue("pipeline")
+    given = dict(known)
+    for block in blocks(page, "python"):
+        exec(compile(block, str(page), "exec"), known)
+    assert any(known[name] is not given.get(name) for name in known if name[0] != "_")
+
+
+@pytest.mark.parametrize("command", sorted(x for x in COMMANDS if "mne-mssss " in x))
+def test_commands(command, squid, data, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    squid.raw.save("run_raw.fif")
+    np.savetxt("run.pos", wandering(squid.raw, 2))
+    shutil.copyfile(data / "neuromag/sss_cal_mgh.dat", "sss_cal.dat")
+    shutil.copyfile(data / "neuromag/ct_sparse_mgh.fif", "ct_sparse.fif")
+    Path("cleaned").mkdir()
+    before = set(tmp_path.rglob("*"))
+    words = [x for word in shlex.split(command)[1:] for x in glob.glob(word) or [word]]
+    assert main(words) == 0
+    assert set(tmp_path.rglob("*")) > before
+
+
+def test_other_commands_are_those_that_the_checks_run():
+    makefile, project = ((ROOT / x).read_text() for x in ("Makefile", "pyproject.toml"))
+    for command in (x for x in COMMANDS if "mne-mssss " not in x):
+        target = re.fullmatch(r"make (\w+)", command)
+        extra = re.fullmatch(r'pip install (?:\.|"\.\[(\w+)\]")', command)
+        assert target or extra, command
+        assert not target or f"\n{target[1]}:" in makefile
+        assert not (extra and extra[1]) or f"\n{extra[1]} = [" in project
