@@ -2,7 +2,9 @@
 
 from collections.abc import Sequence
 
+import mne
 import numpy as np
+from mne.io.constants import FIFF
 
 from ._types import IntArray
 
@@ -19,3 +21,12 @@ def find_names(wanted: Sequence[str], available: Sequence[str]) -> IntArray:
 def names_where(names: Sequence[str], mask: np.ndarray) -> list[str]:
     """Return the names at which the mask is true."""
     return [name for name, chosen in zip(names, mask, strict=True) if chosen]
+
+
+def meg_picks(info: mne.Info, references: bool = False) -> IntArray:
+    """Return the MEG channels around the head, or the reference sensors.
+
+    ``mne.pick_types`` writes to the info, so threads that share one cannot use it.
+    """
+    kind = FIFF.FIFFV_REF_MEG_CH if references else FIFF.FIFFV_MEG_CH
+    return np.flatnonzero([ch["kind"] == kind for ch in info["chs"]])

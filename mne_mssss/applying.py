@@ -12,7 +12,7 @@ from mne.io.constants import FIFF
 from ._linalg import orthonormal
 from ._log import listed, warn
 from ._mne_private import forward_matrices, set_info
-from ._names import find_names, names_where
+from ._names import find_names, meg_picks, names_where
 from ._types import BoolArray, FloatArray
 from .fitting.model import Decomposition
 from .fitting.summary import State
@@ -101,7 +101,7 @@ def _match(
 
 
 def _check_no_strangers(state: State, info: mne.Info, what: str) -> None:
-    picks = mne.pick_types(info, meg=True, ref_meg=False, exclude=[])
+    picks = meg_picks(info)
     names = [info["ch_names"][pick] for pick in picks]
     unknown = find_names(names, channel_names(state) + state.header.unusable) < 0
     if unknown.any():

@@ -7,7 +7,7 @@ import numpy as np
 from mne.io import BaseRaw
 
 from ._log import held_back, listed, log, warn
-from ._names import find_names, names_where
+from ._names import find_names, meg_picks, names_where
 from .applying import watch_growth
 from .fitting.fit import Fit
 from .fitting.summary import State, summarise
@@ -36,7 +36,7 @@ def _check_window(raw: BaseRaw, options: TimeOptions, duration: float) -> None:
     sfreq = raw.info["sfreq"]
     if duration * sfreq < 1.5:
         raise ValueError(f"st_duration is in seconds, and {duration} is too short.")
-    n_channels = len(mne.pick_types(raw.info, meg=True, ref_meg=False, exclude=[]))
+    n_channels = len(meg_picks(raw.info))
     longest = np.diff(find_segments(raw, options.skip_by_annotation)).max(initial=0)
     if (length := min(duration * sfreq, longest)) * n_channels > _MAX_WINDOW_VALUES:
         raise ValueError(

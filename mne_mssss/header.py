@@ -9,7 +9,7 @@ import numpy as np
 from mne.io.constants import FIFF
 
 from ._mne_private import history_entry, set_info
-from ._names import find_names
+from ._names import find_names, meg_picks
 from ._types import BoolArray, FloatArray, IntArray
 from ._version import __version__
 from .bases.basis import harmonic_azimuths, harmonic_degrees, n_harmonics
@@ -28,7 +28,7 @@ def touches_meg(proj: mne.Projection, meg_names: list[str]) -> bool:
 
 
 def _meg_names(info: mne.Info) -> list[str]:
-    picks = mne.pick_types(info, meg=True, ref_meg=False, exclude=[])
+    picks = meg_picks(info)
     return [info["ch_names"][pick] for pick in picks]
 
 

@@ -13,7 +13,7 @@ from scipy.spatial.distance import pdist
 from .._linalg import unit_columns
 from .._log import listed, log, warn
 from .._mne_private import coil_definitions, compensator
-from .._names import find_names, names_where
+from .._names import find_names, meg_picks, names_where
 from .._types import BoolArray, FloatArray, IntArray
 from ..io.reading import blaming
 from .calibration import CalibrationInput, choose_source, cross_talk, fine_calibration
@@ -118,7 +118,7 @@ def _has_pose(ch: dict[str, Any]) -> bool:
 def _pick_usable(info: mne.Info, ignore_ref: bool | None) -> tuple[IntArray, list[str]]:
     """Return the channels to filter, and the names of those that cannot be."""
     chs = info["chs"]
-    meg = mne.pick_types(info, meg=True, ref_meg=False, exclude=[])
+    meg = meg_picks(info)
     if not len(meg):
         raise ValueError(
             "The recording has no MEG channels. Filter before picking other types, "
@@ -144,7 +144,7 @@ def _pick_usable(info: mne.Info, ignore_ref: bool | None) -> tuple[IntArray, lis
     picks = placed[near | np.array([_is_squid(chs[pick]) for pick in placed])]
     unusable = sorted(set(meg) - set(picks))
 
-    refs = mne.pick_types(info, meg=False, ref_meg=True, exclude=[])
+    refs = meg_picks(info, references=True)
     if any(chs[pick]["coil_type"] == FIFF.FIFFV_COIL_KIT_REF_MAG for pick in refs):
         if ignore_ref is False:
             raise ValueError(

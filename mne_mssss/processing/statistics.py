@@ -103,7 +103,7 @@ def without_offsets(recording: Recording) -> Recording:
             total = np.zeros((len(recording.picks), 1))
             for span in spans:
                 total += recording.good(*span).sum(axis=1, keepdims=True)
-            means[segment] = total / max(1, np.sum(np.diff(spans)))
+            means[segment] = total / max(1, sum(b - a for a, b in spans))
         return means
 
     shares = share_work(work, recording.segments, "Measuring offsets")
