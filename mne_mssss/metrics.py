@@ -7,9 +7,8 @@ first, or pass one type at a time.
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._linalg import orthonormal, unit_columns
+from ._linalg import orthonormal, pinv, unit_columns
 from ._types import FloatArray
-from .solvers import pinv
 
 __all__ = [
     "condition_number",

@@ -20,7 +20,7 @@ from .processing.bands import BandSplitter
 from .processing.output import DATA_TYPES
 from .processing.spans import as_rows
 from .processing.stream import Projection
-from .storage import read_state, write_state
+from .stored import read_state, write_state
 
 Filterable = TypeVar("Filterable")
 

@@ -369,3 +369,18 @@ def test_operator_owns_its_geometry(opm, at, change, message):
         op.apply(raw)
     unchanged = op.apply(opm.raw).info["chs"][0]["loc"]
     np.testing.assert_array_equal(unchanged, opm.raw.info["chs"][0]["loc"])
+
+
+@pytest.mark.parametrize(
+    "method", ["sss", "esss", "msss", "spheroidal", "iterative", "foster", "auto"]
+)
+def test_version_1_file_of_every_method(method, tmp_path):
+    file = STORED / f"version1-{method}-maxwell.h5"
+    op = ms.read_maxwell_operator(file)
+    with np.load(STORED / "version1-methods.npz") as stored:
+        for part, key in (("internal", method), ("residual", f"{method} residual")):
+            actual = op.apply(stored["input"], part=part)
+            assert relative_error(actual, stored[key]) < 1e-12
+    op.save(tmp_path / "again.h5")
+    with h5py.File(file) as old, h5py.File(tmp_path / "again.h5") as new:
+        assert dict(old.attrs) == dict(new.attrs)  # the checksum among them

@@ -31,7 +31,7 @@ _SEPARATION_LIMIT = 2.0  # degrees
 
 @dataclass(frozen=True)
 class State:
-    """The contents of a MaxwellOperator. Its fields are the stored format.
+    """The contents of a MaxwellOperator.
 
     Attributes
     ----------

@@ -15,12 +15,7 @@ from .._mne_private import read_cross_talk
 from .._names import find_names, names_where
 from .._types import FloatArray, IntArray, PathLike
 from ..io.reading import existing_file
-from ..io.text import (
-    decimal_mark,
-    parse_numbers,
-    read_numeric_rows,
-    to_number,
-)
+from ..io.text import decimal_mark, parse_numbers, read_numeric_rows, to_number
 from .coils import Coils, channel_coils, point_coils
 
 CalibrationInput = PathLike | dict[str, Any] | bool | None

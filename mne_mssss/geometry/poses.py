@@ -20,12 +20,7 @@ from ..io.reading import (
     read_recording,
     read_transform,
 )
-from ..io.text import (
-    decimal_mark,
-    parse_numbers,
-    read_lines,
-    read_numeric_rows,
-)
+from ..io.text import decimal_mark, parse_numbers, read_lines, read_numeric_rows
 
 
 def pose_matrix(row: FloatArray) -> FloatArray:

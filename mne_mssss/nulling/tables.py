@@ -6,10 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._types import FloatArray, PathLike
-from ..io.text import (
-    decimal_mark,
-    parse_numbers,
-)
+from ..io.text import decimal_mark, parse_numbers
 from ..options import check_choice
 from .cells import read_cells
 

@@ -96,7 +96,7 @@ def without_offsets(recording: Recording) -> Recording:
     """Return the recording with each channel's mean over each segment taken out."""
 
     def work(segments: Iterator[Span]) -> dict[Span, FloatArray]:
-        means = {}
+        means: dict[Span, FloatArray] = {}
         for segment in segments:
             clean = [span for _, span in overlaps(recording.clean, *segment)]
             spans = blocks(clean or subtract([segment], recording.gaps), BLOCK_SAMPLES)

@@ -3,31 +3,49 @@
 import hashlib
 import io
 import json
-from dataclasses import fields, is_dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import h5py
 import numpy as np
 from scipy import sparse
 
-from ._types import PathLike
-from .fitting.auto import Findings
-from .fitting.model import Decomposition
-from .fitting.summary import State
-from .header import Header
-from .io.reading import existing_file
-from .io.writing import staged
+from .._types import PathLike
+from .reading import existing_file
+from .writing import staged
 
 FORMAT = "mne-mssss operator"
 FORMAT_VERSION = 1
-_RECORDS = {kind.__name__: kind for kind in (State, Header, Decomposition, Findings)}
+# The records of each version, and their fields. Users' files have these names, so
+# they never change: something new goes into a new version.
+SCHEMAS = {
+    1: {
+        "State": (
+            *("header", "good", "scale", "decoupler", "bands", "unmix_at_destination"),
+            *("edges", "all_names", "sfreq", "highpass", "pose", "rank", "origins"),
+            *("condition_number", "spectrum", "geometry", "findings", "parameters"),
+            "versions",
+        ),
+        "Header": ("method", "chs", "unusable", "max_info", "destination"),
+        "Decomposition": ("recon", "patterns", "unmix", "offset"),
+        "Findings": (
+            *("patterns", "strengths", "kinds", "noise", "suspect_channels", "depths"),
+            *("gains", "n_independent"),
+        ),
+    },
+}
+
+
+class Record(NamedTuple):
+    """One of the format's records: its kind, and the value of each field."""
+
+    kind: str
+    values: dict[str, Any]
 
 
 def _encode(value: Any, arrays: list[np.ndarray]) -> Any:
     """Turn a value into JSON, with each container tagged by its type."""
-    if is_dataclass(value):
-        items = {f.name: _encode(getattr(value, f.name), arrays) for f in fields(value)}
-        return {type(value).__name__: items}
+    if isinstance(value, Record):
+        return {value.kind: {k: _encode(x, arrays) for k, x in value.values.items()}}
     if sparse.issparse(value):
         return {"sparse": _encode(value.toarray(), arrays)}
     if isinstance(value, np.ndarray):
@@ -40,18 +58,20 @@ def _encode(value: Any, arrays: list[np.ndarray]) -> Any:
     return value.item() if isinstance(value, np.generic) else value
 
 
-def _decode(value: Any, arrays: list[np.ndarray]) -> Any:
+def _decode(value: Any, arrays: list[np.ndarray], version: int) -> Any:
     if isinstance(value, list):
-        return [_decode(item, arrays) for item in value]
+        return [_decode(item, arrays, version) for item in value]
     if not isinstance(value, dict):
         return value
     ((tag, content),) = value.items()
     if tag == "array":
         return arrays[content]
     if tag == "sparse":
-        return sparse.csc_array(_decode(content, arrays))
-    items = {key: _decode(item, arrays) for key, item in content.items()}
-    return items if tag == "dict" else _RECORDS[tag](**items)
+        return sparse.csc_array(_decode(content, arrays, version))
+    items = {key: _decode(item, arrays, version) for key, item in content.items()}
+    if tag != "dict" and set(items) != set(SCHEMAS[version][tag]):
+        raise ValueError(f"its {tag} record has other fields than version {version}")
+    return items if tag == "dict" else Record(tag, items)
 
 
 def _digest(description: bytes, arrays: list[np.ndarray]) -> bytes:
@@ -61,15 +81,17 @@ def _digest(description: bytes, arrays: list[np.ndarray]) -> bytes:
     return digest.hexdigest().encode()
 
 
-def write_state(path: PathLike, state: State, overwrite: bool) -> None:
+def write_operator_file(
+    path: PathLike, record: Record, version: int, overwrite: bool
+) -> None:
     """Write an operator's contents, all or nothing."""
     arrays: list[np.ndarray] = []
-    description = json.dumps(_encode(state, arrays)).encode()
+    description = json.dumps(_encode(record, arrays)).encode()
     # HDF5 handles a full disk badly, so the file is put together in memory.
     image = io.BytesIO()
     with h5py.File(image, "w", libver=("v110", "v110")) as file:
         file.attrs["format"] = np.bytes_(FORMAT)
-        file.attrs["version"] = FORMAT_VERSION
+        file.attrs["version"] = version
         file.attrs["sha256"] = np.bytes_(_digest(description, arrays))
         file["description"] = np.frombuffer(description, np.uint8)
         group = file.create_group("arrays")
@@ -79,7 +101,7 @@ def write_state(path: PathLike, state: State, overwrite: bool) -> None:
         draft.write_bytes(image.getvalue())
 
 
-def read_state(path: PathLike) -> State:
+def read_operator_file(path: PathLike) -> Record:
     """Read an operator's contents, checked to be whole."""
     name = existing_file(path, "operator file")
     try:
@@ -93,7 +115,7 @@ def read_state(path: PathLike) -> State:
                 arrays = [np.asarray(group[str(k)][()]) for k in range(len(group))]
                 if file.attrs["sha256"] != _digest(description, arrays):
                     raise ValueError("its checksum does not match")
-                return _decode(json.loads(description), arrays)
+                return _decode(json.loads(description), arrays, version)
     except (
         OSError,
         KeyError,
