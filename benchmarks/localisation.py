@@ -13,7 +13,7 @@ import numpy as np
 from mne.preprocessing import compute_proj_hfc, maxwell_filter
 
 import mne_mssss as ms
-from mne_mssss.bases.dipoles import current_dipole_basis
+from mne_mssss.fields.dipoles import current_dipole_basis
 from mne_mssss.geometry.anatomy import Anatomy, find_head
 from mne_mssss.geometry.coils import channel_coils
 

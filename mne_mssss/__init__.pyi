@@ -1,8 +1,7 @@
 from . import bids_pipeline, datasets, metrics, simulation, viz
 from ._register import register
-from .comparison import Comparison, compare_methods
 from .filtering import fit_maxwell_operator, fit_spheres, maxwell_filter_extended
-from .fitting.auto import Findings
+from .fitting.findings import Findings
 from .geometry.spheres import SphereFit
 from .noise.bad_channels import find_bad_channels
 from .noise.denoising import (
@@ -10,8 +9,9 @@ from .noise.denoising import (
     oversampled_temporal_projection,
     sensor_noise_suppression,
 )
-from .operator import MaxwellOperator, read_maxwell_operator
-from .report import add_to_report
+from .operator.maxwell_operator import MaxwellOperator, read_maxwell_operator
+from .quality.comparison import Comparison, compare_methods
+from .quality.report import add_to_report
 
 __all__ = [
     "Comparison",

@@ -11,7 +11,7 @@ from typing import Any
 
 import mne
 
-from ._log import log
+from ._utils.log import log
 
 
 @dataclass(frozen=True)

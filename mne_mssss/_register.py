@@ -2,18 +2,21 @@
 
 import mne.preprocessing
 
-import mne_mssss
+from .filtering import fit_maxwell_operator, fit_spheres, maxwell_filter_extended
+from .noise.bad_channels import find_bad_channels
+from .noise.denoising import compute_sensor_noise_cov, sensor_noise_suppression
+from .operator.maxwell_operator import MaxwellOperator, read_maxwell_operator
 
 # Not oversampled_temporal_projection: MNE has its own, which stays.
-_NAMES = (
-    "MaxwellOperator",
-    "compute_sensor_noise_cov",
-    "find_bad_channels",
-    "fit_maxwell_operator",
-    "fit_spheres",
-    "maxwell_filter_extended",
-    "read_maxwell_operator",
-    "sensor_noise_suppression",
+_LENT = (
+    MaxwellOperator,
+    compute_sensor_noise_cov,
+    find_bad_channels,
+    fit_maxwell_operator,
+    fit_spheres,
+    maxwell_filter_extended,
+    read_maxwell_operator,
+    sensor_noise_suppression,
 )
 
 
@@ -22,6 +25,6 @@ def register() -> None:
 
     Nothing that MNE already has is replaced.
     """
-    for name in _NAMES:
-        if not hasattr(mne.preprocessing, name):
-            setattr(mne.preprocessing, name, getattr(mne_mssss, name))
+    for member in _LENT:
+        if not hasattr(mne.preprocessing, member.__name__):
+            setattr(mne.preprocessing, member.__name__, member)

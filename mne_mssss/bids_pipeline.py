@@ -12,13 +12,13 @@ import mne.preprocessing
 import numpy as np
 
 from ._pipeline_step import PipelineStep, find_step
-from ._runtime import running
+from ._utils.threads import running
 from ._version import __version__
-from .execution import check_input, execute
 from .filtering import maxwell_filter_extended, resolve_options, uses_empty_room
-from .fitting.fit import fit_filter
 from .geometry.sensors import check_same_array
-from .operator import MaxwellOperator
+from .operator.fit import fit_filter
+from .operator.maxwell_operator import MaxwellOperator
+from .operator.running import check_input, execute
 
 __all__ = ["configure"]
 
@@ -98,8 +98,8 @@ def _filter_like_reference(
     trajectory = check_input(raw, options.time)
     fit = fit_filter(reference, options, None)
     check_same_array(fit.scene.sensors.chs, raw.info, "run", strict=True)
-    clean, state = execute(raw, fit, trajectory, preload=True)
-    MaxwellOperator(state).save(step.add_output("maxwell", ".h5"), overwrite=True)
+    clean, contents = execute(raw, fit, trajectory, preload=True)
+    MaxwellOperator(contents).save(step.add_output("maxwell", ".h5"), overwrite=True)
     return clean
 
 

@@ -9,8 +9,8 @@ from pathlib import Path
 
 import pooch
 
-from ._types import PathLike
-from .options import check_choice
+from ._utils.checks import check_choice
+from ._utils.types import PathLike
 
 __all__ = ["fetch"]
 

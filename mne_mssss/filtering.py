@@ -6,20 +6,21 @@ from typing import Any
 import mne
 from numpy.typing import ArrayLike
 
-from ._log import log
-from ._runtime import running
-from ._types import PathLike, Verbose
-from .execution import check_input, execute
-from .fitting.fit import fit_filter
-from .fitting.summary import summarise
+from ._utils.checks import check_choice, check_count
+from ._utils.log import log
+from ._utils.threads import running
+from ._utils.types import PathLike, Verbose
+from .fitting.options import Options, group_arguments
 from .geometry.anatomy import Anatomy, find_head
 from .geometry.coils import move
 from .geometry.poses import recorded_pose
 from .geometry.sensors import SensorOptions, read_sensors
 from .geometry.spheres import MAX_ORIGINS, SphereFit, cover_brain
-from .operator import MaxwellOperator
-from .options import Options, check_choice, check_count, group_arguments
-from .processing.output import DATA_TYPES, readable
+from .operator.fit import fit_filter
+from .operator.maxwell_operator import MaxwellOperator
+from .operator.running import check_input, execute
+from .operator.summary import summarise
+from .streaming.output import DATA_TYPES, readable
 
 # The basis, the solver, and whether an empty room is required.
 PRESETS = {
@@ -152,7 +153,7 @@ def maxwell_filter_extended(
     st_duration : float | None
         Length of the tSSS windows in seconds. None turns tSSS off.
     st_correlation : float
-        tSSS removes time courses that correlate this much between the internal
+        tSSS removes waveforms that correlate this much between the internal
         signal and the residual.
     coord_frame : ``"head"`` | ``"meg"`` | None
         The frame of ``origin``. None is the head frame, if the recording has one.
@@ -278,10 +279,10 @@ def maxwell_filter_extended(
         log(f"Maxwell filtering with method={method!r}")
         trajectory = check_input(raw, options.time)
         inst = readable(raw, preload)
-        clean, state = execute(
+        clean, contents = execute(
             inst, fit_filter(inst, options, trajectory), trajectory, preload
         )
-    return (clean, MaxwellOperator(state)) if return_operator else clean
+    return (clean, MaxwellOperator(contents)) if return_operator else clean
 
 
 def fit_maxwell_operator(

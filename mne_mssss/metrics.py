@@ -7,8 +7,9 @@ first, or pass one type at a time.
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._linalg import orthonormal, pinv, unit_columns
-from ._types import FloatArray
+from ._utils.linalg import condition_number as basis_condition
+from ._utils.linalg import orthonormal, unit_columns
+from ._utils.types import FloatArray
 
 __all__ = [
     "condition_number",
@@ -105,7 +106,7 @@ def condition_number(basis: ArrayLike) -> float:
     condition : float
         Infinite if there are more patterns than channels.
     """
-    return pinv.condition_number(_matrices(basis)[0])
+    return basis_condition(_matrices(basis)[0])
 
 
 def subspace_angles(vectors: ArrayLike, basis: ArrayLike) -> FloatArray:

@@ -11,9 +11,9 @@ from scipy.io import loadmat
 from scipy.spatial.transform import Rotation
 
 from mne_mssss import metrics, simulation
-from mne_mssss.bases.dipoles import magnetic_dipole_basis
-from mne_mssss.bases.spherical import spherical_basis
-from mne_mssss.bases.spheroidal import spheroidal_basis
+from mne_mssss.fields.dipoles import magnetic_dipole_basis
+from mne_mssss.fields.spherical import spherical_basis
+from mne_mssss.fields.spheroidal import spheroidal_basis
 from mne_mssss.geometry.coils import channel_coils, point_coils
 from mne_mssss.geometry.shapes import Spheroid, fit_spheroid
 

@@ -10,7 +10,7 @@ import pytest
 from helpers import relative_error, wandering
 
 import mne_mssss as ms
-from mne_mssss._mne_private import ComputedRaw
+from mne_mssss._utils.mne_private import ComputedRaw
 from mne_mssss.cli import main
 
 
@@ -178,7 +178,7 @@ def test_kill_during_writing(source, name):
     before = contents(source.parent)
     code = f"""
 import os, sys
-from mne_mssss._mne_private import ComputedRaw as C
+from mne_mssss._utils.mne_private import ComputedRaw as C
 from mne_mssss.cli import main
 read = C._read_segment_file
 def killed(self, data, idx, fi, start, *rest):
@@ -224,7 +224,7 @@ def test_demo(tmp_path, monkeypatch, capsys):
 
 
 def test_redirected_log_of_several_inputs(opm, source, monkeypatch, capsys):
-    monkeypatch.setattr("mne_mssss._runtime._QUIET_SECONDS", 0)
+    monkeypatch.setattr("mne_mssss._utils.threads._QUIET_SECONDS", 0)
     os.mkdir("out")
     opm.raw.save("st_duration=1_raw.fif")
     np.savetxt("run.pos", wandering(opm.raw, 2))

@@ -12,9 +12,9 @@ from hypothesis import strategies as st
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import mne_mssss as ms
-from mne_mssss._runtime import share_work
-from mne_mssss.processing.bands import BandSplitter
-from mne_mssss.processing.spans import Windows, subtract
+from mne_mssss._utils.threads import share_work
+from mne_mssss.streaming.bands import FilterBank
+from mne_mssss.streaming.spans import Windows, subtract
 
 
 @pytest.fixture(scope="module")
@@ -133,7 +133,7 @@ def test_streaming_never_holds_the_recording(on_disk, method, tmp_path):
 def test_block_size_does_not_matter(opm, method, monkeypatch):
     kwargs = preset(method, opm) | {"st_duration": 7}
     expected = ms.maxwell_filter_extended(opm.raw, **kwargs)
-    monkeypatch.setattr("mne_mssss.processing.bands.BLOCK_SAMPLES", 411)
+    monkeypatch.setattr("mne_mssss.streaming.bands.BLOCK_SAMPLES", 411)
     assert (
         relative_error(ms.maxwell_filter_extended(opm.raw, **kwargs), expected) < 1e-9
     )
@@ -165,7 +165,7 @@ def test_subtracting_spans_is_masking(holes):
 @given(st.sets(st.integers(1, 49), min_size=1, max_size=4), st.integers(1, 400))
 def test_bands_sum_to_the_signal(edges, n_times):
     signal = np.random.default_rng(0).standard_normal((2, n_times))
-    bands = BandSplitter(sorted(edges), 100).split(
+    bands = FilterBank(sorted(edges), 100).split(
         lambda start, stop: signal[:, start:stop], (0, n_times), 0, n_times
     )
     np.testing.assert_allclose(sum(bands), signal, atol=1e-12)
@@ -197,7 +197,7 @@ def test_an_interrupt_stops_the_workers_and_restores_blas(monkeypatch):
             time.sleep(0.01)
             done.append(item)
 
-    monkeypatch.setattr("mne_mssss._runtime.Progress.update", interrupt)
+    monkeypatch.setattr("mne_mssss._utils.threads.Progress.update", interrupt)
     with pytest.raises(KeyboardInterrupt):
         share_work(work, range(100_000), "Waiting")
     assert len(done) < 50_000
@@ -205,7 +205,7 @@ def test_an_interrupt_stops_the_workers_and_restores_blas(monkeypatch):
 
 
 def test_long_runs_show_progress(opm, monkeypatch, capsys):
-    monkeypatch.setattr("mne_mssss._runtime._QUIET_SECONDS", 0)
+    monkeypatch.setattr("mne_mssss._utils.threads._QUIET_SECONDS", 0)
     ms.maxwell_filter_extended(opm.raw, verbose="info")
     assert "| Filtering" in capsys.readouterr().err
     ms.maxwell_filter_extended(opm.raw, verbose="warning")

@@ -10,8 +10,8 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import mne_mssss as ms
-from mne_mssss._log import warn
-from mne_mssss._runtime import running
+from mne_mssss._utils.log import warn
+from mne_mssss._utils.threads import running
 
 
 @pytest.mark.parametrize("levels", [[None], ["error", None, "info"]])

@@ -5,8 +5,8 @@ import numpy as np
 
 import mne_mssss as ms
 from mne_mssss import metrics
-from mne_mssss.bases.dipoles import magnetic_dipole_basis
-from mne_mssss.bases.spheroidal import spheroidal_basis
+from mne_mssss.fields.dipoles import magnetic_dipole_basis
+from mne_mssss.fields.spheroidal import spheroidal_basis
 from mne_mssss.geometry.anatomy import Anatomy, find_head
 from mne_mssss.geometry.coils import move, point_coils
 from mne_mssss.geometry.shapes import Spheroid, fit_spheroid

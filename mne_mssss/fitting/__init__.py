@@ -1,1 +1,1 @@
-"""Putting bases and a solver together for one recording."""
+"""What every method shares: the options, the head and sensors, the data."""

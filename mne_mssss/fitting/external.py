@@ -6,23 +6,23 @@ from typing import Any
 import mne
 import numpy as np
 
-from .._linalg import orthonormal, unit_columns
-from .._log import listed, log, warn
-from .._names import find_names, names_where
-from .._types import BoolArray, FloatArray, IntArray
-from ..bases.basis import harmonic_degrees
-from ..bases.extended import extend_basis, principal_components
-from ..bases.spherical import spherical_basis
-from ..bases.spheroidal import spheroidal_basis
+from .._utils.channels import find_names, names_where
+from .._utils.linalg import orthonormal, unit_columns
+from .._utils.log import listed, log, warn
+from .._utils.types import BoolArray, FloatArray, IntArray
+from ..fields.extension import extend_basis, principal_components
+from ..fields.patterns import harmonic_degrees
+from ..fields.spherical import spherical_basis
+from ..fields.spheroidal import spheroidal_basis
 from ..geometry.sensors import Sensors
 from ..noise.room import Room
-from .scene import Scene
+from .coregistration import Scene
 
 _CLOSE_DEGREES = 10.0
 
 
 @dataclass(frozen=True)
-class External:
+class ExternalSpace:
     """Scaled external patterns: first the harmonics, then the measured ones.
 
     ``offered`` are the measured patterns as given, at the good channels. ``used``
@@ -116,7 +116,7 @@ def _user_patterns(scene: Scene) -> FloatArray:
             )
         # MNE leaves the cross-talk in extended_proj.
         scaled = picked * sensors.scale[sensors.good, np.newaxis]
-        columns.append(sensors.conditioner(names) @ picked if is_extra else scaled)
+        columns.append(sensors.to_scaled(names) @ picked if is_extra else scaled)
     return np.hstack(columns)
 
 
@@ -153,7 +153,7 @@ def measured_patterns(
     return patterns, n_user
 
 
-def build_external(scene: Scene, order: int, measured: FloatArray) -> External:
+def build_external(scene: Scene, order: int, measured: FloatArray) -> ExternalSpace:
     """Return the external basis of an order, extended by measured patterns."""
     sensors = scene.sensors
     if scene.options.bases.ext_basis == "spheroidal":
@@ -165,7 +165,7 @@ def build_external(scene: Scene, order: int, measured: FloatArray) -> External:
     new, extended = extend_basis(harmonics[sensors.good][:, used], measured)
     added = np.zeros((len(harmonics), new.shape[1]))
     added[sensors.good] = new
-    return External(
+    return ExternalSpace(
         np.c_[harmonics[:, used], added], degrees[used], measured, used, extended
     )
 

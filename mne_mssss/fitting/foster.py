@@ -9,19 +9,19 @@ import mne
 import numpy as np
 from scipy.linalg import block_diag
 
-from .._linalg import covariance_root, floored_inverse
-from .._log import log, warn
-from .._types import FloatArray
+from .._utils.checks import check_choice
+from .._utils.linalg import covariance_root, floored_inverse, pseudo_inverse
+from .._utils.log import log, warn
+from .._utils.types import FloatArray
 from ..io.reading import read_covariance
 from ..noise.covariance import covariance_matrix, otp_covariance, residual_covariance
-from ..options import SolverOptions, check_choice
-from ..processing.statistics import count_clean, measure
 from ..solvers.foster import complete_noise, foster_inverse, minimum_information_inverse
-from ..solvers.pinv import pseudo_inverse
-from .evidence import Evidence
+from ..streaming.statistics import count_clean, measure
+from .brain import dipole_sources, forward_sources
+from .coregistration import Scene
+from .measurements import Measurements
 from .model import SpatialModel
-from .scene import Scene
-from .sources import dipole_sources, forward_sources
+from .options import SolverOptions
 
 
 def noise_source(options: SolverOptions, has_room: bool) -> Any:
@@ -40,12 +40,12 @@ def noise_source(options: SolverOptions, has_room: bool) -> Any:
     return source
 
 
-def _room_noise(scene: Scene, evidence: Evidence) -> FloatArray:
+def _room_noise(scene: Scene, measurements: Measurements) -> FloatArray:
     """Return the empty room's covariance within the recording's own pass band."""
-    room = evidence.room
+    room = measurements.room
     assert room is not None
     if room.recording is None:
-        return room.covariances(scene.sensors)[0].cov / evidence.n_averaged
+        return room.covariances(scene.sensors)[0].cov / measurements.n_averaged
     ours, theirs = scene.info, room.recording.info
     low = (
         [ours["highpass"]]
@@ -54,25 +54,26 @@ def _room_noise(scene: Scene, evidence: Evidence) -> FloatArray:
     )
     high = [ours["lowpass"]] if ours["lowpass"] < 0.9 * theirs["lowpass"] else []
     return (
-        room.covariances(scene.sensors, low + high)[len(low)].cov / evidence.n_averaged
+        room.covariances(scene.sensors, low + high)[len(low)].cov
+        / measurements.n_averaged
     )
 
 
-def _noise(scene: Scene, evidence: Evidence) -> tuple[FloatArray, bool]:
+def _noise(scene: Scene, measurements: Measurements) -> tuple[FloatArray, bool]:
     """Return the scaled noise covariance, and whether a regression estimated it."""
-    sensors, options, source = scene.sensors, scene.options.solver, evidence.noise
-    recording = evidence.recording
+    sensors, options, source = scene.sensors, scene.options.solver, measurements.noise
+    recording = measurements.recording
     assert recording is not None
     kind = "covariance given" if isinstance(source, mne.Covariance) else source
     log(f"Foster's inverse takes its noise from: {kind}")
     if kind == "empty_room":
-        noise = _room_noise(scene, evidence)
+        noise = _room_noise(scene, measurements)
     else:
         if kind == "otp":
             cov = otp_covariance(recording)
         elif kind == "sns":
             count_clean(recording, least=len(recording.picks) + 2)
-            cov = residual_covariance(evidence.recorded[0].sample.cov)
+            cov = residual_covariance(measurements.recorded[0].sample.cov)
         elif kind == "baseline":
             if options.baseline is None and recording.times is None:
                 raise ValueError("Say when the baseline is: baseline=(tmin, tmax).")
@@ -80,8 +81,8 @@ def _noise(scene: Scene, evidence: Evidence) -> tuple[FloatArray, bool]:
             cov = measure(replace(part, label="baseline"))[0].sample.cov
         else:
             cov = covariance_matrix(source, sensors.good_names, "noise covariance")
-            cov = cov / evidence.n_averaged
-        matrix = sensors.conditioner(sensors.good_names)
+            cov = cov / measurements.n_averaged
+        matrix = sensors.to_scaled(sensors.good_names)
         noise = matrix @ cov @ matrix.T
     if options.noise_diag:
         noise = np.diag(np.diag(noise))
@@ -125,7 +126,9 @@ def _solve_minimum(
     return minimum_information_inverse(np.c_[internal, external], ratio)
 
 
-def with_foster(scene: Scene, model: SpatialModel, evidence: Evidence) -> SpatialModel:
+def with_foster(
+    scene: Scene, model: SpatialModel, measurements: Measurements
+) -> SpatialModel:
     """Give a least-squares model Foster's inverse as its solver."""
     options, good = scene.options.solver, scene.sensors.good
     if options.noise_ratio is not None:
@@ -134,8 +137,8 @@ def with_foster(scene: Scene, model: SpatialModel, evidence: Evidence) -> Spatia
     k = internal.shape[1]
     basis = np.c_[internal, model.external][good]
     inverse = pseudo_inverse(basis)
-    data = evidence.statistics(scene.sensors)[0]
-    noise, by_regression = _noise(scene, evidence)
+    data = measurements.statistics(scene.sensors)[0]
+    noise, by_regression = _noise(scene, measurements)
     if by_regression and options.noise_diag is None:
         noise = complete_noise(np.diag(noise), basis, data.sample.cov)
     power = inverse @ data.sample.cov @ inverse.T  # eq. 4.17
@@ -155,5 +158,5 @@ def with_foster(scene: Scene, model: SpatialModel, evidence: Evidence) -> Spatia
         root = block_diag(known, outside)
     solve = partial(_solve, moments=root, noise=covariance_root(noise))
     # An offset would undo the user's baseline correction.
-    mean = None if evidence.baseline_corrected else inverse @ data.mean
+    mean = None if measurements.baseline_corrected else inverse @ data.mean
     return replace(model, solve=solve, mean=mean)

@@ -5,15 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._linalg import column_norms
-from .._log import log, warn
-from .._types import FloatArray, IntArray
-from ..bases.basis import Basis
+from .._utils.linalg import column_norms, condition_number, pseudo_inverse
+from .._utils.log import log, warn
+from .._utils.types import FloatArray, IntArray
+from ..fields.patterns import Patterns
+from ..fields.selection import select_informative
 from ..geometry.sensors import Sensors
-from ..processing.stream import Projection
-from ..processing.tsss import Splitter
-from ..solvers.pinv import condition_number, pseudo_inverse
-from ..solvers.selection import select_informative
+from ..streaming.stream import SpatialFilter
+from ..streaming.tsss import SubspaceSplit
 
 MAX_CONDITION = 1000.0
 
@@ -49,13 +48,13 @@ class Decomposition:
     offset: FloatArray | None
 
     @property
-    def projection(self) -> Projection:
+    def spatial_filter(self) -> SpatialFilter:
         """The part that gives the filtered signal."""
         k = self.recon.shape[1]
         offset = None if self.offset is None else self.offset[:k]
         # One memory layout makes the rounding the same after saving and reading.
         recon, unmix = (np.ascontiguousarray(x) for x in (self.recon, self.unmix[:k]))
-        return Projection(recon, unmix, offset)
+        return SpatialFilter(recon, unmix, offset)
 
 
 @dataclass(frozen=True)
@@ -75,7 +74,7 @@ class SpatialModel:
     """
 
     sensors: Sensors
-    internal: Basis
+    internal: Patterns
     external: FloatArray
     recon: FloatArray
     solve: Solve = least_squares
@@ -96,7 +95,7 @@ class SpatialModel:
         kept = np.arange(internal.shape[1]) if kept is None else kept
         return internal[:, kept], kept
 
-    def condition(self, internal: FloatArray) -> float:
+    def condition_number(self, internal: FloatArray) -> float:
         """Return the condition number of the whole basis."""
         return condition_number(np.c_[internal, self.external][self.sensors.good])
 
@@ -104,7 +103,7 @@ class SpatialModel:
         """React to a badly conditioned basis as ``bad_condition`` says."""
         if self.bad_condition == "ignore":
             return
-        if (condition := self.condition(internal)) >= MAX_CONDITION:
+        if (condition := self.condition_number(internal)) >= MAX_CONDITION:
             message = (
                 f"Matrix is badly conditioned: {condition:.0f} >= {MAX_CONDITION:.0f}, "
                 "so the filter would amplify noise. Lower int_order, raise threshold, "
@@ -128,11 +127,11 @@ class SpatialModel:
         return Decomposition(
             self.recon[:, kept] / scale,
             patterns / scale,
-            sensors.condition(unmix),
+            sensors.for_recorded(unmix),
             offset,
         )
 
-    def splitter(self, pose: FloatArray) -> Splitter:
+    def subspace_split(self, pose: FloatArray) -> SubspaceSplit:
         """Return the least-squares split into internal signal and residual."""
         sensors = self.sensors
         internal = self.patterns(pose)[0][sensors.good]
@@ -147,6 +146,6 @@ class SpatialModel:
         complement = complement[:, basis.shape[1] :]
         coordinates = np.vstack([pseudo_inverse(basis)[:k], complement.T])
         scale = sensors.scale[sensors.good, np.newaxis]
-        return Splitter(
-            sensors.condition(coordinates), internal / scale, complement / scale
+        return SubspaceSplit(
+            sensors.for_recorded(coordinates), internal / scale, complement / scale
         )

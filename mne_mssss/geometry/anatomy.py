@@ -9,8 +9,8 @@ import mne
 import numpy as np
 from mne.io.constants import FIFF
 
-from .._log import log, warn
-from .._types import FloatArray, PathLike
+from .._utils.log import log, warn
+from .._utils.types import FloatArray, PathLike
 from ..io.reading import existing_file, read_surfaces, read_transform
 from .coils import move
 from .head import Head, make_head

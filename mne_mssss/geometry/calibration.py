@@ -10,10 +10,10 @@ import mne
 import numpy as np
 from mne.io.constants import FIFF
 
-from .._log import listed, silenced, warn
-from .._mne_private import read_cross_talk
-from .._names import find_names, names_where
-from .._types import FloatArray, IntArray, PathLike
+from .._utils.channels import find_names, names_where
+from .._utils.log import listed, silenced, warn
+from .._utils.mne_private import read_cross_talk
+from .._utils.types import FloatArray, IntArray, PathLike
 from ..io.reading import existing_file
 from ..io.text import decimal_mark, parse_numbers, read_numeric_rows, to_number
 from .coils import Coils, channel_coils, point_coils

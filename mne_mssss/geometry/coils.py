@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._mne_private import coil_definitions
-from .._types import FloatArray
+from .._utils.mne_private import coil_definitions
+from .._utils.types import FloatArray
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
-from .._types import FloatArray, IntArray
+from .._utils.types import FloatArray, IntArray
 from .shapes import fit_sphere
 
 

@@ -10,8 +10,8 @@ import numpy as np
 from mne.io.constants import FIFF
 from mne.transforms import Transform, invert_transform, quat_to_rot, rot_to_quat
 
-from .._log import log, warn
-from .._types import FloatArray, IntArray, PathLike
+from .._utils.log import log, warn
+from .._utils.types import FloatArray, IntArray, PathLike
 from ..io.reading import (
     blaming,
     existing_file,

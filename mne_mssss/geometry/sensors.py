@@ -10,11 +10,11 @@ import numpy as np
 from mne.io.constants import FIFF
 from scipy.spatial.distance import pdist
 
-from .._linalg import unit_columns
-from .._log import listed, log, warn
-from .._mne_private import coil_definitions, compensator
-from .._names import find_names, meg_picks, names_where
-from .._types import BoolArray, FloatArray, IntArray
+from .._utils.channels import find_names, meg_picks, names_where
+from .._utils.linalg import unit_columns
+from .._utils.log import listed, log, warn
+from .._utils.mne_private import coil_definitions, compensator
+from .._utils.types import BoolArray, FloatArray, IntArray
 from ..io.reading import blaming
 from .calibration import CalibrationInput, choose_source, cross_talk, fine_calibration
 from .coils import Coils, channel_coils
@@ -83,17 +83,17 @@ class Sensors:
         """Whether the sensors can touch the head, having no Dewar."""
         return not any(map(_is_squid, self.chs))
 
-    def condition(self, matrix: FloatArray) -> FloatArray:
+    def for_recorded(self, matrix: FloatArray) -> FloatArray:
         """Turn a matrix for scaled, decoupled readings into one for recorded data."""
         matrix = matrix * self.scale[self.good]
         if self.decoupler is None:
             return matrix
         return matrix @ self.decoupler[np.ix_(self.good, self.good)]
 
-    def conditioner(self, names: Sequence[str]) -> FloatArray:
+    def to_scaled(self, names: Sequence[str]) -> FloatArray:
         """Return the matrix from the named channels to scaled, decoupled readings."""
         pick = np.eye(len(names))[find_names(self.good_names, names)]
-        return self.condition(np.eye(len(pick))) @ pick
+        return self.for_recorded(np.eye(len(pick))) @ pick
 
     def without(self, names: Collection[str]) -> "Sensors":
         """Return the sensors with more channels taken as bad."""

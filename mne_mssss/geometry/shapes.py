@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import least_squares
 
-from .._types import FloatArray
+from .._utils.types import FloatArray
 
 # From an infant's cap to the largest helmet. A patch of sensors that is nearly
 # flat would otherwise put the centre metres away.

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.spatial import KDTree
 
-from .._types import FloatArray
+from .._utils.types import FloatArray
 from .head import Head
 
 MAX_ORIGINS = 8

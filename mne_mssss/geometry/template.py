@@ -11,8 +11,8 @@ from mne.io.constants import FIFF
 from scipy.optimize import least_squares
 from scipy.spatial.transform import Rotation
 
-from .._log import silenced
-from .._types import FloatArray
+from .._utils.log import silenced
+from .._utils.types import FloatArray
 from .coils import move
 from .head import Head, make_head
 from .shapes import fit_helmet_sphere

@@ -9,7 +9,7 @@ import h5py
 import numpy as np
 from scipy import sparse
 
-from .._types import PathLike
+from .._utils.types import PathLike
 from .reading import existing_file
 from .writing import staged
 

@@ -4,7 +4,7 @@ import os
 from collections.abc import Sequence
 from pathlib import Path
 
-from .._types import PathLike
+from .._utils.types import PathLike
 from .reading import is_fif, read_fif_header, read_recording
 
 # Files of acquisition systems, and the companions that hold their samples or headers.

@@ -9,8 +9,8 @@ from typing import Any
 
 import mne
 
-from .._log import silenced
-from .._types import PathLike
+from .._utils.log import silenced
+from .._utils.types import PathLike
 
 # Every FIF file begins with a tag of kind 100, its identity.
 _FIF_START = (100).to_bytes(4, "big") + (31).to_bytes(4, "big")

@@ -7,8 +7,8 @@ import re
 import unicodedata
 from collections.abc import Collection, Sequence
 
-from .._log import listed, warn
-from .._types import PathLike
+from .._utils.log import listed, warn
+from .._utils.types import PathLike
 from .reading import existing_file
 
 _LONGEST_LINE = 100_000  # under the csv module's limit; no row comes near it

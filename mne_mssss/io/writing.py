@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
-from .._types import PathLike
+from .._utils.types import PathLike
 from .protection import check_output
 from .reading import read_recording
 

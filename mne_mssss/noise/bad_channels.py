@@ -7,16 +7,16 @@ import mne
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from .._log import listed, log
-from .._names import names_where
-from .._runtime import running, share_work
-from .._types import FloatArray, IntArray, Span, Verbose
+from .._utils.channels import names_where
+from .._utils.checks import check_count, check_number
+from .._utils.history import check_unprocessed
+from .._utils.log import listed, log
+from .._utils.threads import running, share_work
+from .._utils.types import FloatArray, IntArray, Span, Verbose
 from ..geometry.sensors import SensorOptions, read_sensors
-from ..header import check_unprocessed
-from ..options import check_count, check_number
-from ..processing.recording import open_recording
-from ..processing.spans import Windows
-from ..processing.statistics import count_clean
+from ..streaming.recording import open_recording
+from ..streaming.spans import Windows
+from ..streaming.statistics import count_clean
 from .regression import local_residual_filter
 
 _N_NEIGHBOURS = 40

@@ -5,14 +5,14 @@ from collections.abc import Iterator, Sequence
 import mne
 import numpy as np
 
-from .._linalg import to_correlation
-from .._log import warn
-from .._names import find_names
-from .._runtime import share_work
-from .._types import FloatArray, Span
-from ..processing.recording import Recording
-from ..processing.spans import blocks
-from ..processing.statistics import count_clean
+from .._utils.channels import find_names
+from .._utils.linalg import to_correlation
+from .._utils.log import warn
+from .._utils.threads import share_work
+from .._utils.types import FloatArray, Span
+from ..streaming.recording import Recording
+from ..streaming.spans import blocks
+from ..streaming.statistics import count_clean
 from .regression import residual_filter
 
 

@@ -7,17 +7,17 @@ from typing import Any
 import mne
 import numpy as np
 
-from .._linalg import floored_inverse, to_correlation
-from .._mne_private import pick_channels, with_data
-from .._runtime import running, share_work
-from .._types import FloatArray, IntArray, Span, Verbose
-from ..options import check_choice, check_count, check_number
-from ..processing.bands import BandSplitter
-from ..processing.output import DATA_TYPES, deliver, readable
-from ..processing.recording import Recording, open_recording
-from ..processing.spans import Windows, as_rows, overlaps
-from ..processing.statistics import count_clean, measure
-from ..processing.stream import Plan, Projection
+from .._utils.checks import check_choice, check_count, check_number
+from .._utils.linalg import floored_inverse, to_correlation
+from .._utils.mne_private import pick_channels, with_data
+from .._utils.threads import running, share_work
+from .._utils.types import FloatArray, IntArray, Span, Verbose
+from ..streaming.bands import FilterBank
+from ..streaming.output import DATA_TYPES, deliver, readable
+from ..streaming.recording import Recording, open_recording
+from ..streaming.spans import Windows, as_rows, overlaps
+from ..streaming.statistics import count_clean, measure
+from ..streaming.stream import Plan, SpatialFilter
 from .covariance import otp_covariance, residual_covariance
 from .regression import local_residual_filter, residual_filter
 
@@ -175,11 +175,14 @@ def sensor_noise_suppression(
             residual = local_residual_filter(
                 cov, np.argsort(-likeness)[:, :n_neighbors]
             )
-        projection = Projection(
+        spatial_filter = SpatialFilter(
             np.eye(n), np.eye(n) - residual, residual @ statistics.mean
         )
         plan = Plan(
-            recording, recording.picks, [projection], BandSplitter((), recording.sfreq)
+            recording,
+            recording.picks,
+            [spatial_filter],
+            FilterBank((), recording.sfreq),
         )
         return deliver(inst, plan, inst.info.copy(), preload=True)
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .._linalg import floored_inverse, to_correlation
-from .._types import FloatArray, IntArray
+from .._utils.linalg import floored_inverse, to_correlation
+from .._utils.types import FloatArray, IntArray
 
 
 def residual_filter(cov: FloatArray) -> FloatArray:

@@ -9,14 +9,13 @@ import mne
 import numpy as np
 from mne.io import BaseRaw
 
-from .._log import listed, log, silenced
-from .._names import find_names, names_where
+from .._utils.channels import find_names, names_where
+from .._utils.history import check_unprocessed
+from .._utils.log import listed, log, silenced
 from ..geometry.sensors import Sensors, check_same_array
-from ..header import check_unprocessed
 from ..io.reading import read_covariance, read_recording
-from ..processing.recording import Recording, open_recording
-from ..processing.statistics import Statistics, flat_channels, measure
-from ..solvers.excess import SampleCovariance
+from ..streaming.recording import Recording, open_recording
+from ..streaming.statistics import SampleCovariance, Statistics, flat_channels, measure
 from .covariance import covariance_matrix
 
 
@@ -28,22 +27,20 @@ class Room:
     broadband: Statistics
     recording: Recording | None
 
-    def _conditioned(
-        self, statistics: Statistics, sensors: Sensors
-    ) -> SampleCovariance:
-        return statistics.transformed(sensors.conditioner(self.names)).sample
+    def _scaled(self, statistics: Statistics, sensors: Sensors) -> SampleCovariance:
+        return statistics.transformed(sensors.to_scaled(self.names)).sample
 
     def covariances(
         self, sensors: Sensors, edges: Sequence[float] = ()
     ) -> list[SampleCovariance]:
         """Return the scaled covariance of the good channels in each band."""
         if not edges:
-            return [self._conditioned(self.broadband, sensors)]
+            return [self._scaled(self.broadband, sensors)]
         if self.recording is None:
             raise ValueError(
                 "A covariance has no frequency bands. Pass the empty room as a Raw."
             )
-        return [self._conditioned(x, sensors) for x in measure(self.recording, edges)]
+        return [self._scaled(x, sensors) for x in measure(self.recording, edges)]
 
 
 def _read(path: Any) -> Any:

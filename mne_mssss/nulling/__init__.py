@@ -11,11 +11,11 @@ except ImportError as error:
     ) from error
 
 from .biplanar import BiplanarDesign, design_biplanar
-from .coils import Coil, Walls, circular_loop, rectangular_loop
 from .currents import CoilSystem, Solution, solve_currents
 from .plots import plot_remaining_field, plot_windings
 from .remnant import FieldModel, cube_points, fit_field
 from .tables import Readings, read_field_table
+from .wires import Coil, Walls, circular_loop, rectangular_loop
 
 __all__ = [
     "BiplanarDesign",

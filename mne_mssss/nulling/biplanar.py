@@ -4,13 +4,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._types import FloatArray, PathLike
-from ..bases.dipoles import magnetic_dipole_basis
+from .._utils.checks import check_choice, check_count, check_number
+from .._utils.types import FloatArray, PathLike
+from ..fields.dipoles import magnetic_dipole_basis
 from ..io.writing import staged
-from ..options import check_choice, check_count, check_number
-from .coils import Coil
 from .remnant import cube_points
 from .terms import BASIC_TERMS, term_fields, vector_coils
+from .wires import Coil
 from .wiring import contour_loops, join_loops, svg_drawing
 
 _COPPER = 1.72e-8  # Ω m at 20 °C

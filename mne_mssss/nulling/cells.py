@@ -5,8 +5,8 @@ import re
 from collections.abc import Iterator
 from itertools import islice
 
-from .._log import listed, warn
-from .._types import PathLike
+from .._utils.log import listed, warn
+from .._utils.types import PathLike
 from ..io.text import Row, count_numbers, read_lines, warn_of_skipped
 
 _LAYOUTS = (("x", "y", "z", "bx", "by", "bz"), ("x", "y", "z", "nx", "ny", "nz", "b"))

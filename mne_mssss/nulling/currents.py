@@ -10,12 +10,11 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.optimize import lsq_linear
 
-from .._linalg import column_norms
-from .._log import warn
-from .._types import FloatArray, IntArray
+from .._utils.checks import check_count, check_number
+from .._utils.linalg import column_norms
+from .._utils.log import warn
+from .._utils.types import FloatArray, IntArray
 from ..geometry.coils import Coils
-from ..options import check_count, check_number
-from .coils import Coil, Walls
 from .remnant import (
     MAX_ORDER,
     FieldModel,
@@ -25,6 +24,7 @@ from .remnant import (
     read_models,
 )
 from .terms import BASIC_TERMS, as_points, term_fields, vector_coils
+from .wires import Coil, Walls
 
 # Coils that do almost the same would otherwise fight with large currents.
 _DAMPING = 1e-4

@@ -6,8 +6,8 @@ import numpy as np
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
-from .._figures import finish, get_axes
-from ..options import check_number
+from .._utils.checks import check_number
+from ..viz.axes import finish, get_axes
 from .biplanar import BiplanarDesign
 from .currents import CoilSystem
 from .remnant import FieldModel

@@ -8,14 +8,14 @@ import mne
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._log import listed, warn
-from .._types import FloatArray
-from ..bases.basis import harmonic_degrees
+from .._utils.checks import check_count, check_number
+from .._utils.history import check_unprocessed
+from .._utils.log import listed, warn
+from .._utils.types import FloatArray
+from ..fields.patterns import harmonic_degrees
 from ..geometry.coils import Coils, channel_coils, point_coils
-from ..header import check_unprocessed
-from ..options import check_count, check_number
-from ..processing.recording import open_recording
-from ..processing.statistics import measure
+from ..streaming.recording import open_recording
+from ..streaming.statistics import measure
 from .tables import Readings, read_field_table
 from .terms import as_points, term_fields, term_names, vector_coils
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._types import FloatArray, PathLike
+from .._utils.checks import check_choice
+from .._utils.types import FloatArray, PathLike
 from ..io.text import decimal_mark, parse_numbers
-from ..options import check_choice
 from .cells import read_cells
 
 _LENGTHS = {"m": 1.0, "cm": 1e-2, "mm": 1e-3}

@@ -5,9 +5,9 @@ from functools import cache
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._types import FloatArray
-from ..bases.basis import harmonic_azimuths, harmonic_degrees, n_harmonics
-from ..bases.spherical import spherical_basis
+from .._utils.types import FloatArray
+from ..fields.patterns import harmonic_azimuths, harmonic_degrees, n_harmonics
+from ..fields.spherical import spherical_basis
 from ..geometry.coils import Coils, point_coils
 
 # For each harmonic of orders 1 and 2, the field component that names it and the

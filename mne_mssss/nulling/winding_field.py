@@ -9,7 +9,7 @@ import numpy as np
 from numpy.polynomial import chebyshev, legendre
 from scipy.constants import mu_0
 
-from .._types import FloatArray
+from .._utils.types import FloatArray
 
 _N_NODES = 6
 # In half-diagonals from a box's centre. The error there is about (2 × this)^−nodes.

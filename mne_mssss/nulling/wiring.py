@@ -5,7 +5,7 @@ import numpy as np
 from scipy.interpolate import RegularGridInterpolator
 from scipy.spatial import KDTree
 
-from .._types import FloatArray
+from .._utils.types import FloatArray
 
 
 def contour_loops(

@@ -4,8 +4,8 @@ import mne
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._types import FloatArray
-from ..bases.dipoles import current_dipole_basis, magnetic_dipole_basis
+from .._utils.types import FloatArray
+from ..fields.dipoles import current_dipole_basis, magnetic_dipole_basis
 from ..geometry.coils import Coils, channel_coils
 from ..geometry.poses import recorded_pose
 

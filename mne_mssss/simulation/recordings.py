@@ -6,15 +6,15 @@ import mne
 import numpy as np
 from mne.io.constants import FIFF
 
-from .._log import silenced
-from .._mne_private import set_info
-from .._runtime import running
-from .._types import FloatArray
+from .._utils.checks import check_count, check_number
+from .._utils.log import silenced
+from .._utils.mne_private import set_info
+from .._utils.threads import running
+from .._utils.types import FloatArray
 from ..geometry.anatomy import Anatomy, find_head
 from ..geometry.coils import move
 from ..geometry.poses import recorded_pose
 from ..geometry.sensors import SensorOptions, read_sensors
-from ..options import check_count, check_number
 from .arrays import miscalibrate
 from .fields import current_dipole_fields, magnetic_dipole_fields
 
@@ -89,12 +89,12 @@ def _directions(count: int, rng: np.random.Generator) -> FloatArray:
 def _pink(
     count: int, n_times: int, sfreq: float, rng: np.random.Generator
 ) -> FloatArray:
-    """Return unit-variance courses whose power falls as 1/f above 1 Hz."""
+    """Return unit-variance waveforms whose power falls as 1/f above 1 Hz."""
     slope = np.fft.rfftfreq(n_times, 1 / sfreq).clip(min=1.0) ** -0.5
-    courses = np.fft.irfft(
+    waveforms = np.fft.irfft(
         np.fft.rfft(rng.standard_normal((count, n_times))) * slope, n_times
     )
-    return (courses - courses.mean(axis=1, keepdims=True)) / courses.std(
+    return (waveforms - waveforms.mean(axis=1, keepdims=True)) / waveforms.std(
         axis=1, keepdims=True
     )
 

@@ -1,1 +1,1 @@
-"""From field patterns to the matrix that estimates their moments."""
+"""One file, or folder, for each solver."""

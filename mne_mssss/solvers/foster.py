@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from .._linalg import column_norms, pinv, unit_columns
-from .._types import FloatArray
-from .excess import whitener
+from .._utils.linalg import column_norms, pinv, unit_columns, whitener
+from .._utils.types import FloatArray
 
 _MISFIT_RATIO = 10  # times the sensors' own noise power
 

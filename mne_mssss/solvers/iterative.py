@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .._types import FloatArray, IntArray
-from .pinv import pseudo_inverse
+from .._utils.linalg import pseudo_inverse
+from .._utils.types import FloatArray, IntArray
 
 
 def iterative_inverse(

@@ -9,19 +9,19 @@ from matplotlib.figure import Figure
 from scipy.cluster.hierarchy import fclusterdata
 from scipy.signal import periodogram
 
-from .._figures import finish, get_axes
-from .._linalg import eigh_descending
-from .._names import find_names
-from .._runtime import running
-from .._types import FloatArray, IntArray
+from .._utils.channels import find_names
+from .._utils.checks import check_count
+from .._utils.linalg import eigh_descending
+from .._utils.threads import running
+from .._utils.types import FloatArray, IntArray
 from ..geometry.poses import recorded_pose
 from ..geometry.shapes import fit_helmet_sphere
-from ..options import check_count
-from ..processing.output import DATA_TYPES, readable
-from ..processing.recording import open_recording
-from ..processing.spans import Windows
-from ..processing.statistics import count_clean
-from ..solvers.excess import private_variance
+from ..noise.excess import private_variance
+from ..streaming.output import DATA_TYPES, readable
+from ..streaming.recording import open_recording
+from ..streaming.spans import Windows
+from ..streaming.statistics import count_clean
+from .axes import finish, get_axes
 
 # A figure needs only a sample of a long recording.
 _MAX_WINDOWS, _MAX_VALUES = 24, 4_000_000

@@ -7,11 +7,11 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy.spatial import ConvexHull
 
-from .._figures import finish, get_axes
-from .._types import FloatArray
-from ..comparison import probe_fields
-from ..operator import MaxwellOperator, state_of
-from ..solvers.truncation import gain_by_depth
+from .._utils.types import FloatArray
+from ..fields.truncation import gain_by_depth
+from ..operator.maxwell_operator import MaxwellOperator, contents_of
+from ..operator.probing import probe_fields
+from .axes import finish, get_axes
 
 _VIEWS = {"From the right": (1, 2), "From behind": (0, 2), "From above": (0, 1)}
 
@@ -55,7 +55,7 @@ def plot_geometry(
     fig : Figure
         The figure.
     """
-    geometry = state_of(op).geometry
+    geometry = contents_of(op).geometry
     figure, (row,) = get_axes(axes, (1, 3), (2.8, 3.5))
     turn = np.linspace(0, 2 * np.pi, 100)
     regions = [] if op.parameters["basis"] == "leadfield" else _outlines(geometry)
@@ -112,11 +112,11 @@ def plot_singular_values(
     fig : Figure
         The figure.
     """
-    state = state_of(op)
+    contents = contents_of(op)
     figure, ((ax,),) = get_axes(axes, (1, 1), (6.4, 3.4))
     spectrum, count = (
-        state.spectrum[state.spectrum > 1e-7],
-        state.bands[0].recon.shape[1],
+        contents.spectrum[contents.spectrum > 1e-7],
+        contents.bands[0].recon.shape[1],
     )
     ax.semilogy(
         np.arange(1, len(spectrum) + 1),
@@ -126,10 +126,10 @@ def plot_singular_values(
         label="all patterns",
     )
     kept = spectrum[:count]
-    if op.parameters["basis"] == "spherical" and not state.findings:
+    if op.parameters["basis"] == "spherical" and not contents.findings:
         # Harmonics are dropped whole, so those kept have a spectrum of their own.
-        patterns = (state.scale[:, np.newaxis] * state.bands[0].patterns)[
-            state.good, :count
+        patterns = (contents.scale[:, np.newaxis] * contents.bands[0].patterns)[
+            contents.good, :count
         ]
         kept = np.linalg.svd(
             patterns / np.linalg.norm(patterns, axis=0), compute_uv=False
@@ -162,7 +162,7 @@ def plot_gain_by_depth(
     fig : Figure
         The figure.
     """
-    starts = [0.0, *state_of(op).edges]
+    starts = [0.0, *contents_of(op).edges]
     figure, ((ax,),) = get_axes(axes, (1, 1), (6.4, 3.4))
     for start in starts:
         depths, gains, changes = gain_by_depth(

@@ -1,0 +1,51 @@
+"""Checks of single arguments."""
+
+import math
+from collections.abc import Collection
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+
+def check_choice(name: str, value: object, choices: Collection[object]) -> None:
+    """Refuse a value that is none of the choices."""
+    if not (value is None or isinstance(value, str)) or value not in choices:
+        allowed = ", ".join(repr(choice) for choice in choices)
+        raise ValueError(f"Unknown {name} {value!r}. Choose one of {allowed}.")
+
+
+def check_number(
+    name: str, value: Any, low: float, high: float = math.inf, *, above: bool = False
+) -> None:
+    """Refuse anything but None or a number from ``low`` (or ``above``) to ``high``."""
+    if value is None:
+        return
+    valid = isinstance(value, Real) and not isinstance(value, bool)
+    number = float(value) if valid else math.nan
+    if not (math.isfinite(number) and low <= number <= high) or (
+        above and value == low
+    ):
+        limits = f"above {low:g}" if above else f"of at least {low:g}"
+        limits += f" and at most {high:g}" if high < math.inf else ""
+        raise ValueError(f"{name} must be a number {limits}, not {value!r}.")
+
+
+def check_count(name: str, value: Any, low: int, high: int) -> None:
+    """Refuse anything but None or a whole number within the limits."""
+    whole = isinstance(value, Integral) and not isinstance(value, bool)
+    if value is not None and not (whole and low <= int(value) <= high):
+        raise ValueError(
+            f"{name} must be a whole number from {low} to {high}, not {value!r}."
+        )
+
+
+def as_numbers(name: str, value: Any, example: str) -> np.ndarray:
+    """Return an array of finite numbers."""
+    try:
+        array = np.array(value, float)
+    except (TypeError, ValueError):
+        array = np.array(np.nan)
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} must be finite numbers, such as {example}.")
+    return array

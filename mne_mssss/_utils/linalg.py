@@ -1,0 +1,100 @@
+"""Small pieces of linear algebra that several parts need."""
+
+import numpy as np
+import scipy.linalg
+from scipy.linalg import solve_triangular
+
+from .types import FloatArray
+
+EPS = float(np.finfo(float).eps)
+
+
+def svd(matrix: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
+    """Return the thin SVD, by LAPACK's slower method if the fast one fails."""
+    try:
+        return np.linalg.svd(matrix, full_matrices=False)
+    except np.linalg.LinAlgError:
+        return scipy.linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd")
+
+
+def singular_values(matrix: FloatArray) -> FloatArray:
+    """Return the singular values alone, with the same fallback."""
+    try:
+        return np.linalg.svd(matrix, compute_uv=False)
+    except np.linalg.LinAlgError:
+        return scipy.linalg.svd(matrix, compute_uv=False, lapack_driver="gesvd")
+
+
+def pinv(matrix: FloatArray) -> FloatArray:
+    """Return the pseudo-inverse, leaving out what is lost to rounding."""
+    u, s, vt = svd(matrix)
+    keep = s > EPS * max(matrix.shape) * s.max(initial=0.0)
+    return (vt[keep].T / s[keep]) @ u[:, keep].T
+
+
+def column_norms(matrix: FloatArray) -> FloatArray:
+    """Return each column's length, with 1 for an empty column."""
+    norms = np.linalg.norm(matrix, axis=0)
+    return np.where(norms > 0, norms, 1.0)
+
+
+def unit_columns(matrix: FloatArray) -> FloatArray:
+    """Return the matrix with its columns scaled to unit length."""
+    return matrix / column_norms(matrix)
+
+
+def orthonormal(matrix: FloatArray, rtol: float = 1e-10) -> FloatArray:
+    """Return an orthonormal basis of the columns, whatever their scales."""
+    u, s, _ = svd(unit_columns(matrix))
+    return u[:, s > rtol * s.max(initial=0.0)]
+
+
+def eigh_descending(matrix: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """Return eigenvalues and eigenvectors, the largest first."""
+    values, vectors = np.linalg.eigh(matrix)
+    return values[::-1], vectors[:, ::-1]
+
+
+def to_correlation(cov: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """Return the correlation matrix and the deviations, 1 for a flat channel."""
+    variance = np.diag(cov)
+    deviation = np.sqrt(np.where(variance > 0, variance, 1.0))
+    return cov / np.outer(deviation, deviation), deviation
+
+
+def covariance_root(cov: FloatArray) -> FloatArray:
+    """Return F with F Fᵀ = cov, for a positive semi-definite matrix."""
+    correlation, deviation = to_correlation(cov)
+    values, vectors = eigh_descending(correlation)
+    keep = values > EPS * values[0]
+    return deviation[:, np.newaxis] * vectors[:, keep] * np.sqrt(values[keep])
+
+
+def floored_inverse(cov: FloatArray) -> FloatArray:
+    """Invert a covariance, raising eigenvalues lost to rounding to that level."""
+    correlation, deviation = to_correlation(cov)
+    np.fill_diagonal(correlation, 1.0)  # a flat channel then stands apart
+    values, vectors = np.linalg.eigh(correlation)
+    values = np.maximum(values, EPS * values[-1])
+    return (vectors / values) @ vectors.T / np.outer(deviation, deviation)
+
+
+def pseudo_inverse(basis: FloatArray) -> FloatArray:
+    """Return S⁺, shape (n_patterns, n_channels), for columns of any scale."""
+    norms = column_norms(basis)
+    return pinv(basis / norms) / norms[:, np.newaxis]
+
+
+def condition_number(basis: FloatArray) -> float:
+    """Return the condition number with the columns at unit length."""
+    if basis.shape[1] > basis.shape[0]:
+        return np.inf
+    singular = singular_values(unit_columns(basis))
+    return float(singular[0] / singular[-1]) if singular[-1] > 0 else np.inf
+
+
+def whitener(cov: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """Return the lower Cholesky factor and its inverse."""
+    # The loading is of the size of the rounding in a sum of large terms.
+    root = np.linalg.cholesky(cov + np.diag(1e-13 * np.diag(cov)))
+    return root, solve_triangular(root, np.eye(len(cov)), lower=True)

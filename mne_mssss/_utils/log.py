@@ -1,0 +1,123 @@
+"""Messages through MNE's logger, from any number of threads."""
+
+import logging
+import threading
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import partial
+
+import mne
+from mne.utils import logger
+
+from .types import Verbose
+
+Message = Callable[[], None]
+
+# MNE's level and Python's warning filters belong to the whole process. Threads that
+# each save and restore them would restore one another's changes.
+_lock = threading.RLock()
+_own_level: ContextVar[int | None] = ContextVar("level", default=None)
+_held: ContextVar[list[Message] | None] = ContextVar("held", default=None)
+
+
+class _SharedLevel:
+    """MNE's log level: the most talkative that any call in progress asks for."""
+
+    def __init__(self) -> None:
+        self._requests: dict[int, list[int]] = {}
+        self._resting, self._disturbed = logging.NOTSET, False
+
+    def enter(self, verbose: Verbose) -> int:
+        if not self._requests:
+            self._resting, self._disturbed = logger.level, False
+        level = self._resting if (outer := _own_level.get()) is None else outer
+        if verbose is not None:
+            with mne.use_log_level(verbose):
+                level = logger.level
+        self._requests.setdefault(threading.get_ident(), []).append(level)
+        self._disturbed |= level != self._resting or len(self._requests) > 1
+        self.apply()
+        return level
+
+    def leave(self) -> None:
+        own = self._requests[threading.get_ident()]
+        own.pop()
+        if not own:
+            del self._requests[threading.get_ident()]
+        self.apply()
+
+    def apply(self) -> None:
+        if self._disturbed:
+            levels = [own[-1] for own in self._requests.values()]
+            logger.setLevel(min(levels, default=self._resting))
+
+
+_shared = _SharedLevel()
+
+
+@contextmanager
+def log_level(verbose: Verbose) -> Iterator[None]:
+    """Set the level for this thread's messages, and put MNE's back afterwards."""
+    with _lock:
+        token = _own_level.set(_shared.enter(verbose))
+    try:
+        yield
+    finally:
+        with _lock:
+            _own_level.reset(token)
+            _shared.leave()
+
+
+@contextmanager
+def silenced() -> Iterator[list[warnings.WarningMessage]]:
+    """Mute a brief call to MNE, and collect its warnings. Other threads' wait."""
+    with (
+        _lock,
+        mne.use_log_level("warning"),
+        warnings.catch_warnings(record=True, action="always") as caught,
+    ):
+        assert caught is not None
+        yield caught
+
+
+@contextmanager
+def held_back() -> Iterator[list[Message]]:
+    """Collect the messages of a trial; calling one of them sends it."""
+    messages: list[Message] = []
+    token = _held.set(messages)
+    try:
+        yield messages
+    finally:
+        _held.reset(token)
+
+
+def shows(level: int) -> bool:
+    """Tell whether this thread's messages of a level are wanted."""
+    with _lock:
+        return (logger.level if (own := _own_level.get()) is None else own) <= level
+
+
+def log(message: str) -> None:
+    """Report a step or a choice through MNE's logger."""
+    if (held := _held.get()) is not None:
+        held.append(partial(log, message))
+    elif shows(logging.INFO):
+        with _lock:
+            logger.info("    %s", message)
+
+
+def warn(message: str) -> None:
+    """Warn through MNE, pointing at the caller's line."""
+    if (held := _held.get()) is not None:
+        held.append(partial(warn, message))
+    elif shows(logging.WARNING):
+        with _lock:
+            mne.utils.warn(message, ignore_namespaces=("mne", "mne_mssss"))
+
+
+def listed(names: Sequence[str], most: int = 8) -> str:
+    """Join names for a message, cutting a long list short."""
+    more = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + more

@@ -1,0 +1,5 @@
+"""The ``mne-mssss`` command."""
+
+from .parser import main
+
+__all__ = ["main"]

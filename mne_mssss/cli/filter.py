@@ -1,0 +1,233 @@
+"""``mne-mssss filter``."""
+
+import logging
+import math
+import multiprocessing
+import os
+import signal
+import sys
+from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor, as_completed
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import mne
+from mne.utils import logger
+from threadpoolctl import threadpool_limits
+
+from .._utils.channels import find_names, names_where
+from .._utils.checks import check_count
+from .._utils.log import listed, log, log_level
+from .._utils.mne_private import source_files
+from .._utils.threads import shows_progress
+from ..filtering import maxwell_filter_extended, resolve_options
+from ..io.protection import check_output
+from ..io.reading import read_projectors, read_recording
+from ..io.writing import staged
+from ..noise.bad_channels import find_bad_channels
+from ..streaming.output import write_raw
+from .flags import Speller
+from .jobs import Job, later_parts, plan_jobs, side_files, split_bytes
+from .terminal import FAILED, error_line, one_line, plain_warnings
+
+
+@dataclass(frozen=True)
+class Settings:
+    """What all the files of one command have in common."""
+
+    arguments: dict[str, Any]
+    bads: list[str]
+    auto_bad: bool
+    overwrite: bool
+    split_size: int
+    quiet: bool
+    protected: list[Path]
+    spell: Speller
+    several: bool
+
+
+def _filter_arguments(flags: dict[str, Any]) -> dict[str, Any]:
+    """Turn flags into the arguments of maxwell_filter_extended."""
+    arguments = dict(flags)
+    for name, absent in (
+        ("regularize", None),
+        ("calibration", False),
+        ("cross_talk", False),
+    ):
+        if str(arguments.get(name, "")).lower() == "none":
+            arguments[name] = absent
+    if len(arguments.get("int_order", ())) == 1:
+        arguments["int_order"] = arguments["int_order"][0]
+    if "extended_proj" in arguments:
+        arguments["extended_proj"] = read_projectors(arguments["extended_proj"])
+    resolve_options(arguments)
+    return arguments
+
+
+def _mark_bads(raw: mne.io.BaseRaw, settings: Settings) -> None:
+    rows = find_names(settings.bads, raw.ch_names)
+    if unknown := names_where(settings.bads, rows < 0):
+        raise ValueError(f"--bads names {listed(unknown)}, which the recording lacks.")
+    raw.info["bads"] = list(
+        dict.fromkeys(raw.info["bads"] + [raw.ch_names[r] for r in rows])
+    )
+    if settings.auto_bad:
+        noisy, flat = find_bad_channels(raw)
+        raw.info["bads"] += noisy + flat
+
+
+def _check_split_size(raw: mne.io.BaseRaw, size: int) -> None:
+    buffer = 4 * raw.info["nchan"] * raw.buffer_size_sec * raw.info["sfreq"]
+    if size < (least := 2**20 + buffer + 2000 * raw.info["nchan"]):
+        raise ValueError(
+            f"split_size is too small for this recording. Give at least "
+            f"{math.ceil(least / 2**20)}MB."
+        )
+
+
+def _filter_file(job: Job, settings: Settings) -> None:
+    for target in job.targets:
+        check_output(target, settings.overwrite, settings.protected)
+    raw = read_recording(job.source)
+    _check_split_size(raw, settings.split_size)
+    protected = settings.protected + source_files(raw)
+    _mark_bads(raw, settings)
+    wants_operator = job.report is not None or job.operator is not None
+    result = maxwell_filter_extended(
+        raw, preload=False, return_operator=wants_operator, **settings.arguments
+    )
+    operator: Any
+    clean, operator = result if wants_operator else (result, None)
+    write_raw(
+        clean, job.output, protected, settings.overwrite, split_size=settings.split_size
+    )
+    if job.operator is not None:
+        with staged(job.operator, settings.overwrite, protected) as draft:
+            operator.save(draft)
+    if job.report is not None:
+        from ..quality.report import add_to_report
+
+        with log_level("warning"):
+            report = mne.Report(title="Maxwell filter")
+            add_to_report(report, raw, clean, operator)
+            with staged(job.report, settings.overwrite, protected) as draft:
+                report.save(draft, open_browser=False)
+    log(one_line(f"Wrote {listed([str(target) for target in job.targets])}"))
+
+
+@contextmanager
+def _stopping_cleanly() -> Iterator[None]:
+    """Treat a request to terminate like Ctrl-C, so that drafts are removed."""
+    before = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, before)
+
+
+@contextmanager
+def _logging(prefix: str, settings: Settings) -> Iterator[None]:
+    """Put MNE's log in the command line's words, each line after a prefix."""
+
+    def reword(record: logging.LogRecord) -> bool:
+        lines = filter(str.strip, settings.spell(record.getMessage()).splitlines())
+        record.msg, record.args = "\n".join(one_line(prefix + x) for x in lines), ()
+        return bool(record.msg)
+
+    # A bar is redrawn in place, which needs a terminal and a line of its own.
+    token = shows_progress.set(sys.stderr.isatty() and not settings.several)
+    logger.addFilter(reword)
+    try:
+        with log_level("warning" if settings.quiet else "info"):
+            yield
+    finally:
+        logger.removeFilter(reword)
+        shows_progress.reset(token)
+
+
+def _attempt(job: Job, settings: Settings) -> str | None:
+    """Do one job; return what went wrong, if anything did."""
+    prefix = f"{job.source}: "
+    try:
+        with (
+            _logging(prefix * settings.several, settings),
+            plain_warnings(settings.spell, prefix),
+        ):
+            _filter_file(job, settings)
+    except Exception as error:
+        others = [] if settings.several else [*job.targets, *settings.protected]
+        return error_line(error, settings.spell, job.source, others)
+    return None
+
+
+def _start_worker(n_threads: int) -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent passes it on
+    threadpool_limits(n_threads)
+
+
+def _attempt_in_worker(job: Job, settings: Settings) -> str | None:
+    try:
+        with _stopping_cleanly():
+            return _attempt(job, settings)
+    except KeyboardInterrupt:
+        os._exit(FAILED)  # or the pool would hand this worker the next file
+
+
+def _attempt_all(
+    jobs: list[Job], settings: Settings, n_jobs: int
+) -> Iterator[str | None]:
+    if n_jobs == 1:
+        yield from (_attempt(job, settings) for job in jobs)
+        return
+    n_threads = max(1, (os.cpu_count() or 1) // n_jobs)
+    context = multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(n_jobs, context, _start_worker, (n_threads,)) as pool:
+        try:
+            futures = {
+                pool.submit(_attempt_in_worker, job, settings): job for job in jobs
+            }
+            for future in as_completed(futures):
+                error = future.exception()
+                yield (
+                    error_line(error, settings.spell, futures[future].source)
+                    if error
+                    else future.result()
+                )
+        except KeyboardInterrupt:
+            for worker in multiprocessing.active_children():
+                worker.terminate()
+            raise
+
+
+def run_filter(flags: dict[str, Any], spell: Speller) -> int:
+    """Filter each input; one that fails does not stop the others."""
+    sources = [Path(name).expanduser() for name in flags.pop("inputs")]
+    outputs = [flags.pop(name) for name in ("output", "report", "operator")]
+    n_jobs = flags.pop("jobs")
+    check_count("--jobs", n_jobs, 1, 1024)
+    own = {k: flags.pop(k) for k in ("bads", "auto_bad", "overwrite", "quiet")}
+    own["split_size"] = split_bytes(flags.pop("split_size"))
+    arguments = _filter_arguments(flags)
+    if arguments.get("st_only") and any(outputs[1:]):
+        raise ValueError(
+            "--st-only applies no spatial filter, so there is nothing for --operator "
+            "or --report to hold. Leave one of them out."
+        )
+    # A wildcard also catches the later files of split recordings.
+    later = {part.resolve() for source in sources for part in later_parts(source)}
+    protected = [*sources, *later, *side_files(flags)]
+    jobs = plan_jobs([x for x in sources if x.resolve() not in later], outputs)
+    targets = [target for job in jobs for target in job.targets]
+    spell = replace(spell, verbatim=[*spell.verbatim, *map(str, protected + targets)])
+    settings = Settings(
+        arguments, protected=protected, spell=spell, several=len(jobs) > 1, **own
+    )
+    failed = False
+    with _stopping_cleanly():
+        for problem in _attempt_all(jobs, settings, min(n_jobs, len(jobs))):
+            if problem is not None:
+                print(problem, file=sys.stderr)
+                failed = True
+    return FAILED if failed else 0

@@ -1,0 +1,110 @@
+"""The files that a command reads and writes."""
+
+import re
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from .._utils.log import listed
+from .._utils.mne_private import source_files
+from ..io.protection import check_not_recording
+from ..io.reading import existing_file, read_recording
+
+_FILE_FLAGS = {
+    "calibration": "fine-calibration file",
+    "cross_talk": "cross-talk file",
+    "head_pos": "head-position file",
+    "destination": "destination file",
+    "empty_room": "empty room",
+    "extended_proj": "projector file",
+    "noise_cov": "covariance",
+    "forward": "forward solution",
+    "bem": "BEM file",
+    "trans": "trans file",
+}
+
+
+@dataclass(frozen=True)
+class Job:
+    """One recording, and where its results go."""
+
+    source: Path
+    output: Path
+    report: Path | None
+    operator: Path | None
+
+    @property
+    def targets(self) -> list[Path]:
+        """Every file that the job writes."""
+        return [x for x in (self.output, self.report, self.operator) if x is not None]
+
+
+def side_files(arguments: dict[str, Any]) -> list[Path]:
+    """Return the files that flags name, checked to be there."""
+    files = []
+    for name, what in _FILE_FLAGS.items():
+        value = arguments.get(name)
+        for word in value if name == "bem" and value else [value]:
+            is_keyword = word in ("otp", "sns", "baseline") and name == "noise_cov"
+            if isinstance(word, str) and word.lower() != "none" and not is_keyword:
+                files.append(existing_file(word, what))
+    return [*files, *(part for file in files for part in later_parts(file))]
+
+
+def split_bytes(size: str) -> int:
+    """Return the bytes that ``--split-size`` stands for."""
+    match = re.fullmatch(r"(\d*\.?\d+) ?([MG])B", size.upper())
+    count = int(float(match[1]) * 2 ** {"M": 20, "G": 30}[match[2]]) if match else 0
+    if not 2**20 < count <= 2**31:  # MNE keeps 1 MB of each file free
+        raise ValueError(
+            f"split_size must be over 1MB and at most 2GB, such as 500MB, not {size!r}."
+        )
+    return count
+
+
+def _target(given: str | None, source: Path, ending: str, several: bool) -> Path | None:
+    if given is None:
+        return None
+    path = Path(given).expanduser()
+    if path.is_dir():
+        stem = Path(source.name.removesuffix(".gz")).stem.removesuffix("_raw")
+        return path / f"{stem}{ending}"
+    if not (path.exists() and source.exists() and path.samefile(source)):
+        check_not_recording(path)  # OUT was forgotten
+    if several:
+        raise ValueError(f"With several inputs, {path} must be a folder that exists.")
+    return path
+
+
+def later_parts(path: Path) -> list[Path]:
+    """Return the later files of a split recording."""
+    if path.name.endswith((".fif", ".fif.gz")):
+        with suppress(ValueError, OSError):  # reported when its turn comes
+            return source_files(read_recording(path))[1:]
+    return []
+
+
+def plan_jobs(sources: Sequence[Path], outputs: Sequence[str | None]) -> list[Job]:
+    """Name the outputs of each input, from OUT, ``--report`` and ``--operator``."""
+    jobs = []
+    for source in sources:
+        endings = ("_raw_sss.fif", "_report.html", "-maxwell.h5")
+        output, report, operator = (
+            _target(given, source, ending, len(sources) > 1)
+            for given, ending in zip(outputs, endings, strict=True)
+        )
+        assert output is not None
+        if not output.name.endswith((".fif", ".fif.gz")):
+            raise ValueError(f"The output {output} must end in .fif, or be a folder.")
+        if report is not None and report.suffix not in (".html", ".htm"):
+            raise ValueError(f"The report {report} must end in .html, or be a folder.")
+        jobs.append(Job(source, output, report, operator))
+    names = [str(target.resolve()) for job in jobs for target in job.targets]
+    if twice := sorted({name for name in names if names.count(name) > 1}):
+        raise ValueError(
+            f"{listed(twice)} would be written twice. Filter inputs of the same name "
+            "into different folders."
+        )
+    return jobs

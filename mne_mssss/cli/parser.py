@@ -1,0 +1,164 @@
+"""The ``mne-mssss`` command: its arguments, and errors as one line."""
+
+import argparse
+import re
+import sys
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from .._version import __version__
+from .flags import Speller
+from .terminal import FAILED, INTERRUPTED, error_line, plain_warnings
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"mne-mssss: error: {message} (see {self.prog} --help)\n")
+
+
+def _number_or_auto(word: str) -> float | str:
+    return word if word == "auto" else float(word)
+
+
+def _add_filter_options(parser: argparse.ArgumentParser) -> None:
+    """Add the flags that are arguments of maxwell_filter_extended."""
+    group = parser.add_argument_group("filter")
+
+    def add(flag: str, text: str, **kwargs: Any) -> None:
+        group.add_argument(flag, help=text, default=argparse.SUPPRESS, **kwargs)
+
+    file: dict[str, Any] = {"metavar": "FILE"}
+    count: dict[str, Any] = {"type": int, "metavar": "N"}
+    number: dict[str, Any] = {"type": float, "metavar": "X"}
+    xyz: dict[str, Any] = {"type": float, "nargs": 3, "metavar": ("X", "Y", "Z")}
+    pair: dict[str, Any] = {"type": float, "nargs": 2, "metavar": ("FROM", "TO")}
+    add("--method", "sss (default), esss, msss, spheroidal, iterative, foster or auto")
+    add("--basis", "spherical, multi, spheroidal or leadfield")
+    add("--ext-basis", "spherical or spheroidal")
+    add("--solver", "pinv, iterative, foster or learned")
+    add("--origin", "in metres; repeat it for msss", action="append", **xyz)
+    add("--coord-frame", "head or meg")
+    add("--int-order", "repeat it for an order per origin", action="append", **count)
+    add("--ext-order", "order of the external expansion", **count)
+    add("--regularize", "in (default), in_argmax or none")
+    add("--threshold", "smallest singular value kept by msss", **number)
+    add("--bad-condition", "error, warning, info or ignore")
+    add("--mag-scale", "a number, or auto", type=_number_or_auto, metavar="X")
+    add("--ignore-ref", "pass reference sensors through", action="store_true")
+    add("--calibration", "fine calibration, or none to ignore the file's own", **file)
+    add("--cross-talk", "cross-talk matrix, or none to ignore the file's own", **file)
+    add("--st-duration", "tSSS window in seconds", **number)
+    add("--st-correlation", "tSSS correlation limit (default 0.98)", **number)
+    add("--st-only", "apply the temporal projection alone", action="store_true")
+    add(
+        "--no-st-overlap",
+        "abut the tSSS windows",
+        dest="st_overlap",
+        action="store_false",
+    )
+    add("--head-pos", "head positions, for movement compensation", **file)
+    add("--mc-interp", "hann (default), linear or zero")
+    add("--destination", "a recording whose head position to move to", **file)
+    add("--destination-xyz", "or a position, in metres", dest="destination", **xyz)
+    add("--skip-by-annotation", "repeat for each", action="append", metavar="TEXT")
+    add("--empty-room", "an empty-room recording, or its -cov.fif", **file)
+    add("--n-room-components", "components taken from it (default 8)", **count)
+    add(
+        "--room-band",
+        "more from this band, in Hz",
+        dest="room_bands",
+        action="append",
+        **pair,
+    )
+    add("--extended-proj", "projectors to add to the external basis", **file)
+    add("--noise-cov", "noise for foster: otp, sns or a -cov.fif", metavar="SOURCE")
+    add("--noise-diag", "use only its diagonal", action="store_true")
+    add("--baseline", "or take it from this stretch, in seconds", **pair)
+    add("--n-sweeps", "sweeps of the iterative solver (default 10)", **count)
+    add("--shrinkage", "for auto: 1 (default) least error, 0 unit gain", **number)
+    add(
+        "--band-edge",
+        "for auto, in Hz; repeat for each",
+        dest="band_edges",
+        action="append",
+        **number,
+    )
+    add("--forward", "a forward solution, as the brain's lead fields", **file)
+    add(
+        "--bem",
+        "inner skull or scalp surfaces; repeat for each",
+        action="append",
+        **file,
+    )
+    add("--trans", "the head-to-MRI transform", **file)
+    add("--subject", "a FreeSurfer subject")
+    add("--subjects-dir", "FreeSurfer's folder of subjects", metavar="DIR")
+
+
+def _make_parser() -> tuple[argparse.ArgumentParser, dict[str, str]]:
+    """Return the parser, and the flag of each argument."""
+    parser = _Parser(prog="mne-mssss", description="Extended Maxwell filtering of MEG.")
+    parser.add_argument(
+        "--version", action="version", version=f"%(prog)s {__version__}"
+    )
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    # Abbreviated flags would stop working when a similar flag is added.
+    run = commands.add_parser("filter", help="filter recordings", allow_abbrev=False)
+    add = run.add_argument
+    add("inputs", nargs="+", metavar="IN", help="any recording that MNE reads")
+    add("output", metavar="OUT", help="a .fif file, or an existing folder")
+    add(
+        "--overwrite",
+        action="store_true",
+        help="replace earlier outputs, never a recording",
+    )
+    add("--bads", nargs="+", default=[], metavar="NAME", help="more bad channels")
+    add("--auto-bad", action="store_true", help="find flat and noisy channels first")
+    add("--report", metavar="HTML", help="write a quality report (or to this folder)")
+    add("--operator", metavar="H5", help="save the operator (or to this folder)")
+    add(
+        "--split-size", default="2GB", metavar="SIZE", help="largest file (default 2GB)"
+    )
+    add("--jobs", type=int, default=1, metavar="N", help="files to filter at once")
+    add("--quiet", action="store_true", help="print only warnings and errors")
+    _add_filter_options(run)
+
+    demo = commands.add_parser(
+        "demo", help="clean a simulated recording", allow_abbrev=False
+    )
+    demo.add_argument(
+        "--output", metavar="PNG", help="the picture (default mne-mssss-demo.png)"
+    )
+    demo.add_argument("--overwrite", action="store_true", help="replace that file")
+    flags = {
+        x.dest: x.option_strings[-1] for x in run._actions[::-1] if x.option_strings
+    }
+    return parser, flags
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command line, and return its exit status."""
+    parser, flags = _make_parser()
+    arguments = vars(parser.parse_args(argv))
+    words = sys.argv[1:] if argv is None else argv
+    spell = Speller(
+        flags,
+        [x for x in words if re.search(r"[a-zA-Z]", x) and re.search(r"[./\\ _]", x)],
+    )
+    try:
+        # MNE takes a second to import, so it waits until there is work.
+        with plain_warnings(spell):
+            if arguments.pop("command") == "demo":
+                from .demo import run_demo
+
+                return run_demo(**arguments)
+            from .filter import run_filter
+
+            return run_filter(arguments, spell)
+    except KeyboardInterrupt:
+        print("mne-mssss: interrupted; no unfinished file was kept", file=sys.stderr)
+        return INTERRUPTED
+    except Exception as error:
+        print(error_line(error, spell), file=sys.stderr)
+        return FAILED

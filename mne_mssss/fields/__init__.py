@@ -1,0 +1,1 @@
+"""Field patterns at the sensors: pure functions of arrays."""

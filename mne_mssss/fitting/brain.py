@@ -1,0 +1,133 @@
+"""Lead fields of the brain, from a Forward or from the head's shape."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import mne
+import numpy as np
+from scipy.spatial import KDTree
+
+from .._utils.channels import find_names, names_where
+from .._utils.linalg import eigh_descending
+from .._utils.log import listed
+from .._utils.types import FloatArray, IntArray
+from ..fields.dipoles import current_dipole_basis
+from ..fields.patterns import Patterns
+from ..geometry.poses import recorded_pose
+from ..geometry.sensors import check_same_array, check_same_grade
+from ..io.reading import blaming, read_forward
+
+if TYPE_CHECKING:
+    from .coregistration import Scene
+
+_N_SOURCES = 700
+_REACH = 0.92  # of the inner skull's size: cortex ends some millimetres inside it
+_MIN_SENSOR_DISTANCE = 0.012
+
+
+@dataclass(frozen=True)
+class Sources:
+    """Three field patterns for each of some places in the brain."""
+
+    basis: Patterns
+    positions: FloatArray
+
+
+def explain(leads: FloatArray, patterns: FloatArray, error: float) -> FloatArray:
+    """Return the least currents that give the patterns to a relative ``error``."""
+    gram = leads @ leads.T
+    gram += error**2 * np.trace(gram) / len(gram) * np.eye(len(gram))
+    return leads.T @ np.linalg.solve(gram, patterns)
+
+
+def _dipoles(positions: FloatArray, centre: FloatArray) -> Patterns:
+    return Patterns(partial(current_dipole_basis, positions=positions, centre=centre))
+
+
+def head_sources(scene: Scene) -> Sources:
+    """Fill the head with dipoles in a spherical conductor."""
+    positions = scene.head.brain_points(_N_SOURCES, _REACH)
+    clear = KDTree(scene.positions).query(positions)[0] > _MIN_SENSOR_DISTANCE
+    centre = scene.head.centre if scene.typed_origins is None else scene.centre
+    return Sources(_dipoles(positions[clear], centre), positions[clear])
+
+
+def _spread_out(positions: FloatArray, count: int) -> IntArray:
+    """Choose points one by one, each the farthest from those before."""
+    distance = np.linalg.norm(positions - positions.mean(axis=0), axis=1)
+    chosen: list[int] = []
+    while len(chosen) < count and (not chosen or distance.max() > 0):
+        chosen.append(int(distance.argmax()))
+        to_new = np.linalg.norm(positions - positions[chosen[-1]], axis=1)
+        distance = np.minimum(distance, to_new) if len(chosen) > 1 else to_new
+    return np.array(chosen)
+
+
+def forward_sources(forward: Any, scene: Scene) -> Sources:
+    """Summarise a Forward by the three main patterns of each patch of sources."""
+    if isinstance(forward, str | os.PathLike):
+        with blaming(forward):
+            return forward_sources(read_forward(forward), scene)
+    if not isinstance(forward, mne.Forward):
+        raise TypeError(
+            f"Expected a Forward or its path, not {type(forward).__name__}."
+        )
+    sensors = scene.sensors
+    rows = find_names(sensors.names, forward["sol"]["row_names"])
+    if np.any(missing := (rows < 0) & sensors.good & ~sensors.is_reference):
+        raise ValueError(
+            f"The forward solution lacks {listed(names_where(sensors.names, missing))}."
+            " Compute it from this recording's info."
+        )
+    if scene.info["dev_head_t"] is None:
+        raise ValueError(
+            "A forward solution is in the head frame, and this recording has no "
+            'info["dev_head_t"]. Copy the one that the forward was computed with.'
+        )
+    check_same_array(sensors.chs, forward["info"], "forward solution")
+    check_same_grade(sensors.chs, forward["info"], "forward solution")
+    known = rows >= 0
+    gain = forward["sol"]["data"][rows[known]] * sensors.scale[known, np.newaxis]
+    if not np.isfinite(gain).all():
+        raise ValueError(
+            "The forward solution has non-finite entries. Compute it again."
+        )
+    gain = gain.reshape(len(gain), forward["nsource"], -1)
+    points = forward["source_rr"]
+    positions = points[_spread_out(points, _N_SOURCES)]
+    patch_of = KDTree(positions).query(points)[1]
+    patterns = np.zeros((len(gain), len(positions), 3))
+    for patch in range(len(positions)):
+        block = gain[:, patch_of == patch].reshape(len(gain), -1)
+        if block.shape[1] > 3:
+            block = block @ eigh_descending(block.T @ block)[1][:, :3]
+        patterns[:, patch, : block.shape[1]] = block
+
+    # A Forward knows one head position and ideal sensors. Equivalent dipoles carry
+    # its fields to calibrated sensors, other positions and channels it lacks.
+    dipoles = head_sources(scene).basis
+    leads = dipoles(sensors.nominal.moved(recorded_pose(forward["info"])))
+    target = patterns.reshape(len(gain), -1)
+    currents = explain(leads[known], target, error=1e-3)
+    remainder = np.zeros((len(leads), target.shape[1]))
+    remainder[known] = target - leads[known] @ currents
+    return Sources(dipoles.combined(currents, remainder), positions)
+
+
+def dipole_sources(dipole: mne.Dipole, scene: Scene) -> Patterns:
+    """Return the fields of known dipoles, in proportion to their amplitudes."""
+    if not all(scene.is_inside(position) for position in dipole.pos):
+        raise ValueError(
+            "A dipole of the prior lies outside the helmet. Positions must be in "
+            "metres, in the head frame."
+        )
+    sizes = dipole.amplitude if np.any(dipole.amplitude) else np.ones(len(dipole.pos))
+    weights = np.zeros((len(sizes), 3, len(sizes)))
+    weights[np.arange(len(sizes)), :, np.arange(len(sizes))] = (
+        dipole.ori * sizes[:, None]
+    )
+    return _dipoles(dipole.pos, scene.origin).combined(weights.reshape(-1, len(sizes)))

@@ -1,0 +1,41 @@
+"""What a solver that learns from the data has found in them."""
+
+from dataclasses import dataclass
+
+from .._utils.types import FloatArray
+
+
+@dataclass(frozen=True)
+class Findings:
+    """What ``method="auto"`` found in one frequency band.
+
+    Attributes
+    ----------
+    patterns : array, shape (n_channels, n_components)
+        The field of each interference component at its rms strength, in SI units,
+        with a row for each of the operator's ``ch_names``. Zero on bad channels.
+    strengths : array, shape (n_components,)
+        Each component's rms over the good channels, in T. Gradiometer readings
+        are divided by ``mag_scale``.
+    kinds : list of str
+        ``"external"``, ``"artefact"`` (like no magnetic field) or ``"empty room"``.
+    noise : array, shape (n_channels,)
+        Each sensor's own rms noise, in SI units. NaN on bad channels.
+    suspect_channels : list of str
+        Channels with over 3.5 times the median noise of their type.
+    depths : array, shape (n_depths,)
+        Depths under the scalp, in metres.
+    gains : array, shape (n_depths,)
+        The median gain of the filter for a source at each depth.
+    n_independent : float
+        The estimated number of independent samples.
+    """
+
+    patterns: FloatArray
+    strengths: FloatArray
+    kinds: list[str]
+    noise: FloatArray
+    suspect_channels: list[str]
+    depths: FloatArray
+    gains: FloatArray
+    n_independent: float

@@ -1,0 +1,92 @@
+"""The measurements that a fit draws on, all on the same good channels."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import mne
+import numpy as np
+
+from .._utils.channels import find_names, names_where
+from .._utils.log import listed, warn
+from ..geometry.sensors import Sensors
+from ..io.reading import blaming
+from ..noise.room import Room, drop_unmeasured, open_room
+from ..streaming.recording import Recording, open_recording
+from ..streaming.statistics import Statistics, flat_channels, measure
+from .options import Options
+
+
+@dataclass(frozen=True)
+class Measurements:
+    """The empty room, the noise and the recording's own statistics.
+
+    Attributes
+    ----------
+    recorded : list of Statistics
+        Of the good channels as recorded, for each frequency band.
+    noise : Covariance | str | None
+        What Foster's inverse takes as its noise.
+    """
+
+    room: Room | None
+    noise: Any
+    recording: Recording | None = None
+    recorded: tuple[Statistics, ...] = ()
+    n_averaged: int = 1
+    baseline_corrected: bool = False
+
+    def statistics(self, sensors: Sensors) -> list[Statistics]:
+        """Return the statistics of the scaled, decoupled readings."""
+        matrix = sensors.to_scaled(sensors.good_names)
+        return [band.transformed(matrix) for band in self.recorded]
+
+
+def take_measurements(
+    inst: Any, sensors: Sensors, options: Options, noise: Any, needs_data: bool
+) -> tuple[Measurements, Sensors]:
+    """Measure what the fit needs; return it with the sensors that are good in all."""
+    info = inst if isinstance(inst, mne.Info) else inst.info
+    if needs_data and inst is info:
+        raise ValueError(
+            f'method="{options.method}" with these arguments learns from the data, and '
+            "an Info has none. Pass the Raw, Epochs or Evoked."
+        )
+    room = None
+    if options.extension.empty_room is not None:
+        with blaming(options.extension.empty_room):
+            room, sensors = open_room(options.extension.empty_room, sensors, info)
+    if isinstance(noise, mne.Covariance):
+        with blaming(options.solver.noise_cov):
+            sensors = drop_unmeasured(
+                sensors, noise["names"], noise["bads"], "noise covariance"
+            )
+    if not needs_data:
+        return Measurements(room, noise), sensors
+
+    edges = options.solver.edges
+    if edges and edges[-1] >= info["sfreq"] / 2:
+        raise ValueError(
+            f"band_edges must be below {info['sfreq'] / 2:g} Hz, the Nyquist rate."
+        )
+    names = sensors.good_names
+    recording = open_recording(inst, names, options.time.skip_by_annotation)
+    bands = measure(recording, edges)
+    variance = np.sum([np.diag(band.sample.cov) for band in bands], axis=0)
+    flat = flat_channels(variance * sensors.scale[sensors.good] ** 2)
+    if flat.all():
+        raise ValueError(
+            "Every MEG channel is flat, so there is nothing to learn from. Check the "
+            'data, or use method="sss".'
+        )
+    if flat.any():
+        warn(f"Reconstructing flat channels as bad: {listed(names_where(names, flat))}")
+        sensors = sensors.without(names_where(names, flat))
+        bands = [band.transformed(np.eye(len(names))[~flat]) for band in bands]
+        recording = replace(
+            recording, picks=find_names(sensors.good_names, inst.ch_names)
+        )
+    n_averaged, baseline = getattr(inst, "nave", 1), getattr(inst, "baseline", None)
+    measurements = Measurements(
+        room, noise, recording, tuple(bands), n_averaged, baseline is not None
+    )
+    return measurements, sensors

@@ -1,0 +1,1 @@
+"""The fitted filter: how it is made, what it does to MNE's objects, and its header."""

@@ -1,0 +1,63 @@
+"""All that an operator holds, as plain arrays."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._utils.types import BoolArray, FloatArray
+from ..fitting.findings import Findings
+from ..fitting.model import Decomposition
+from ..streaming.stream import SpatialFilter
+from .header import Header
+
+
+@dataclass(frozen=True)
+class OperatorContents:
+    """The contents of a MaxwellOperator.
+
+    Attributes
+    ----------
+    bands : list of Decomposition
+    unmix_at_destination : list of array | None
+        For each band, the internal moments of a head that is at the destination.
+    all_names : list of str
+        Every channel of the recording, MEG or not.
+    pose : array, shape (4, 4) | None
+        The device-to-head matrix that the input is expected to have.
+    geometry : dict of array
+        Points and shapes for figures, in the head frame.
+    """
+
+    header: Header
+    good: BoolArray
+    scale: FloatArray
+    decoupler: FloatArray | None
+    bands: list[Decomposition]
+    unmix_at_destination: list[FloatArray] | None
+    edges: list[float]
+    all_names: list[str]
+    sfreq: float
+    highpass: float
+    pose: FloatArray | None
+    rank: int
+    origins: FloatArray
+    condition_number: float
+    spectrum: FloatArray
+    geometry: dict[str, FloatArray]
+    findings: list[Findings]
+    parameters: dict[str, Any]
+    versions: dict[str, str]
+
+
+def channel_noise_gains(
+    spatial_filter: SpatialFilter, scale: FloatArray, good: BoolArray
+) -> FloatArray:
+    """Return each output channel's power, for white input of unit power (eq. 2.36)."""
+    matrix = spatial_filter.recon @ spatial_filter.unmix
+    return np.sum((scale[:, np.newaxis] * matrix / scale[good]) ** 2, axis=1)
+
+
+def channel_names(contents: OperatorContents) -> list[str]:
+    """Return the names of the channels that the operator writes."""
+    return [ch["ch_name"] for ch in contents.header.chs]

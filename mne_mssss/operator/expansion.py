@@ -1,0 +1,109 @@
+"""Both bases together, at orders that the array supports."""
+
+import numpy as np
+
+from .._utils.log import log, warn
+from .._utils.types import FloatArray
+from ..bases.reduction import BUILDERS, USUAL_ORDER, InternalSpace
+from ..fields.patterns import n_harmonics
+from ..fields.truncation import noise_gain
+from ..fitting.coregistration import Scene
+from ..fitting.external import ExternalSpace, build_external
+from ..fitting.model import MAX_CONDITION, SpatialModel
+
+_PEAK_FRACTION = {"in": 0.98, "in_argmax": 1.0}
+_MAX_NOISE_GAIN = 3.0
+# Below this order, superficial sources are visibly bent.
+_FAITHFUL_ORDER = 5
+
+
+def _starting_orders(scene: Scene, n_measured: int) -> tuple[int, int, bool]:
+    """Return orders that fit the channel count, and whether the usual ones did not."""
+    options, n = scene.options.bases, int(scene.sensors.good.sum())
+    is_plain = options.basis == "spheroidal" and options.regularize is None
+    if options.basis != "spherical" and not is_plain:
+        # The orders steer which mixtures are kept, which must be the same in all runs.
+        n, n_measured = len(scene.sensors.good), 0
+    typed = options.int_order is not None
+    inner = int(np.max(options.int_order)) if typed else USUAL_ORDER
+    outer = 3 if options.ext_order is None else options.ext_order
+    too_many = n_harmonics(inner) + n_harmonics(outer) + n_measured > n
+    if too_many and options.ext_order is None:
+        outer = 2 if n >= 36 else 1
+    # A basis that is nearly square fits noise as well as fields.
+    room = min(0.85 * n, n - n_measured - 1) - n_harmonics(outer)
+    while too_many and not typed and inner > 1 and n_harmonics(inner) > room:
+        inner -= 1
+    return inner, outer, too_many
+
+
+def _check_count(count: int, scene: Scene) -> None:
+    if count > (n := scene.sensors.good.sum()):
+        raise ValueError(
+            f"The basis has {count} components, more than the {n} good channels. "
+            "Lower or leave out int_order, ext_order and threshold, or use "
+            'method="iterative".'
+        )
+
+
+def _model(
+    scene: Scene, internal: InternalSpace, external: ExternalSpace
+) -> SpatialModel:
+    sensors, regularize = scene.sensors, scene.options.bases.regularize
+    recon = internal.basis(scene.destination_coils)
+    determined = recon.shape[1] + external.patterns.shape[1] <= sensors.good.sum()
+    reselect = None
+    if internal.order is not None and regularize is not None and determined:
+        reselect = _PEAK_FRACTION[regularize]
+    return SpatialModel(
+        sensors, internal.basis, external.patterns, recon, reselect=reselect
+    )
+
+
+def choose_expansion(
+    scene: Scene, measured: FloatArray, must_determine: bool, ext_order: int | None
+) -> tuple[SpatialModel, InternalSpace, ExternalSpace, bool]:
+    """Return the least-squares model, its bases, and whether MNE's orders fail.
+
+    An order is lowered only if the user left it out and MNE would refuse its own.
+    ``must_determine`` says that the solver needs more channels than components.
+    """
+    options, good = scene.options.bases, scene.sensors.good
+    inner, outer, refused = _starting_orders(scene, measured.shape[1])
+    outer = outer if ext_order is None else ext_order
+    _check_count(n_harmonics(outer) + measured.shape[1] + 3, scene)
+    external = build_external(scene, outer, measured)
+    outside = external.patterns[good]
+    while True:
+        internal = BUILDERS[options.basis](scene, inner, external.harmonics)
+        model = _model(scene, internal, external)
+        if must_determine:
+            _check_count(model.recon.shape[1] + outside.shape[1], scene)
+        if (
+            internal.order is None
+            or options.int_order is not None
+            or not must_determine
+        ):
+            break
+        patterns = model.patterns(scene.pose)[0]
+        if options.bad_condition is None and options.regularize is not None:
+            ill = model.condition_number(patterns) >= MAX_CONDITION
+        else:
+            ill = False
+        refused |= ill
+        noisy = (
+            refused
+            and inner > 3
+            and noise_gain(patterns[good], outside) > _MAX_NOISE_GAIN
+        )
+        if inner == 1 or not (ill or noisy):
+            break
+        inner -= 1
+    if internal.order is not None:
+        log(f"Orders {internal.order} and {outer} for {good.sum()} channels")
+        if options.int_order is None and internal.order < _FAITHFUL_ORDER:
+            warn(
+                f"This array supports only int_order={internal.order}, which bends the "
+                'fields of superficial sources. Consider method="auto" or "msss".'
+            )
+    return model, internal, external, refused

@@ -1,0 +1,143 @@
+"""What a filtered recording says of itself in its measurement info."""
+
+import copy
+from dataclasses import dataclass, replace
+from typing import Any
+
+import mne
+import numpy as np
+from mne.io.constants import FIFF
+
+from .._utils.channels import find_names
+from .._utils.history import meg_names, touches_meg
+from .._utils.mne_private import history_entry, set_info
+from .._utils.types import BoolArray, FloatArray, IntArray
+from .._version import __version__
+from ..fields.patterns import harmonic_azimuths, harmonic_degrees, n_harmonics
+
+_POSITION_KINDS = (
+    *(getattr(FIFF, f"FIFFV_QUAT_{number}") for number in range(1, 7)),
+    FIFF.FIFFV_HPI_G,
+    FIFF.FIFFV_HPI_ERR,
+    FIFF.FIFFV_HPI_MOV,
+)
+
+
+def _maxfilter_order(used: BoolArray) -> BoolArray:
+    """Reorder from m = −l … l to MaxFilter's m = 0, 1, −1, 2, −2 … in each order."""
+    m = harmonic_azimuths(len(used))
+    return used[np.lexsort((m < 0, np.abs(m), harmonic_degrees(len(used))))]
+
+
+def _leading_flags(rank: int) -> tuple[int, BoolArray]:
+    order = int(np.sqrt(rank))
+    return order, np.arange(n_harmonics(order)) < rank
+
+
+def component_flags(
+    order: int | None,
+    kept: IntArray,
+    rank: int,
+    external: BoolArray,
+    extended: BoolArray,
+) -> tuple[int, IntArray]:
+    """Return ``in_order`` and ``components``, from which MNE reads the rank.
+
+    A basis that is no single set of harmonics has no ``order``. It gets the
+    smallest one that has room for its rank.
+    """
+    if order is not None and len(kept) == rank:
+        internal = _maxfilter_order(np.isin(np.arange(n_harmonics(order)), kept))
+    else:
+        order, internal = _leading_flags(rank)
+    return order, np.r_[internal, _maxfilter_order(external), extended].astype(np.int32)
+
+
+@dataclass(frozen=True)
+class Header:
+    """The changes that a filter makes to an Info.
+
+    Attributes
+    ----------
+    chs : list of dict
+        Name, kind, unit, coil type and location of each channel written.
+    unusable : list of str
+        Channels that are passed through and marked bad.
+    max_info : dict
+        MaxFilter's record of the processing.
+    destination : array, shape (4, 4) | None
+        The new device-to-head matrix, if the head is moved.
+    """
+
+    method: str
+    chs: list[dict[str, Any]]
+    unusable: list[str]
+    max_info: dict[str, Any]
+    destination: FloatArray | None
+
+    def with_rank(self, rank: int) -> "Header":
+        """Return the header of a filter like this one, but of another rank."""
+        spatial = self.max_info["sss_info"]
+        outside = spatial["components"][n_harmonics(spatial["in_order"]) :]
+        order, flags = _leading_flags(rank)
+        components = np.r_[flags, outside].astype(np.int32)
+        spatial = spatial | {"in_order": order, "nfree": rank, "components": components}
+        return replace(self, max_info=self.max_info | {"sss_info": spatial})
+
+    def applied_to(self, info: mne.Info, add_positions: bool = False) -> mne.Info:
+        """Return a copy of the info as it is after filtering."""
+        info = info.copy()
+        rows = find_names([ch["ch_name"] for ch in self.chs], info["ch_names"])
+        written = {info["ch_names"][row] for row in rows if row >= 0}
+        for ch, row in zip(self.chs, rows, strict=True):
+            if row >= 0:
+                info["chs"][row].update(coil_type=ch["coil_type"], loc=ch["loc"].copy())
+        creator = f"mne-mssss v{__version__} ({self.method})"
+        entry = history_entry(copy.deepcopy(self.max_info), creator)
+        set_info(info, maxshield=False, proc_history=[entry, *info["proc_history"]])
+        bads = list(info["bads"])
+        if self.max_info["sss_info"]:
+            meg = meg_names(info)
+            bads = [name for name in bads if name not in written.intersection(meg)]
+            set_info(info, projs=[p for p in info["projs"] if not touches_meg(p, meg)])
+            if not any(ch["kind"] == FIFF.FIFFV_REF_MEG_CH for ch in self.chs):
+                # Unfiltered references can no longer compensate filtered channels.
+                set_info(info, comps=[])
+            if self.destination is not None:
+                info["dev_head_t"] = mne.Transform(
+                    "meg", "head", self.destination.copy()
+                )
+        passed = [
+            row for row in find_names(self.unusable, info["ch_names"]) if row >= 0
+        ]
+        info["bads"] = list(dict.fromkeys(bads + [info["ch_names"][r] for r in passed]))
+        if add_positions:
+            set_info(info, chs=[*info["chs"], *_position_channels(info)])
+        return info
+
+
+def _position_channels(info: mne.Info) -> list[dict[str, Any]]:
+    names = [f"CHPI{index:03d}" for index in range(len(_POSITION_KINDS))]
+    if taken := sorted(set(names) & set(info["ch_names"])):
+        raise ValueError(
+            f"The recording already has the head-position channels {', '.join(taken)}. "
+            "Drop them before compensating for movement."
+        )
+    return [
+        {
+            "ch_name": name,
+            "kind": kind,
+            "logno": number,
+            "scanno": info["nchan"] + number,
+            "range": 1.0,
+            "cal": 1e-4,
+            "unit": FIFF.FIFF_UNIT_NONE,
+            "unit_mul": -1,
+            "coil_type": FIFF.FIFFV_COIL_NONE,
+            "coord_frame": FIFF.FIFFV_COORD_UNKNOWN,
+            "loc": np.zeros(12),
+        }
+        for number, (name, kind) in enumerate(
+            zip(names, _POSITION_KINDS, strict=True), 1
+        )
+    ]

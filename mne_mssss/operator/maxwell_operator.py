@@ -1,0 +1,409 @@
+"""The fitted filter as an object."""
+
+import copy
+import math
+from dataclasses import replace
+from html import escape
+from typing import Any, TypeVar
+
+import mne
+import numpy as np
+
+from .._utils.channels import find_names, names_where
+from .._utils.checks import check_choice, check_number
+from .._utils.threads import running
+from .._utils.types import FloatArray, PathLike, Verbose
+from ..fitting.findings import Findings
+from ..streaming.bands import FilterBank
+from ..streaming.output import DATA_TYPES
+from ..streaming.spans import as_rows
+from ..streaming.stream import SpatialFilter
+from .applying import (
+    apply_to_covariance,
+    apply_to_data,
+    apply_to_forward,
+    filter_for_part,
+    moments_of,
+)
+from .contents import OperatorContents, channel_names, channel_noise_gains
+from .stored import read_contents, write_contents
+
+Filterable = TypeVar("Filterable")
+
+_PARTS = ("internal", "external", "residual")
+
+
+class MaxwellOperator:
+    """A fitted Maxwell filter: a low-rank matrix that knows its channels.
+
+    Get one from :func:`fit_maxwell_operator`, :func:`read_maxwell_operator`, or
+    :func:`maxwell_filter_extended` with ``return_operator=True``. It never changes.
+
+    Notes
+    -----
+    With tSSS, the operator is the spatial step alone. The temporal step removes
+    waveforms and leaves field patterns as they are, so forward models need
+    nothing more.
+
+    With movement compensation, it is the filter that takes a head at the
+    recording's ``info["dev_head_t"]`` to the destination. The run itself is filtered
+    with one such matrix for each head position.
+    """
+
+    def __init__(self, _contents: OperatorContents) -> None:
+        self._contents = _contents
+        self._names = channel_names(_contents)
+        self._good = as_rows(np.flatnonzero(_contents.good))
+        self._internal = [band.spatial_filter for band in _contents.bands]
+
+    @property
+    def method(self) -> str:
+        """The preset that it was fitted with."""
+        return self._contents.header.method
+
+    @property
+    def rank(self) -> int:
+        """The rank of the MEG channels after filtering."""
+        return self._contents.rank
+
+    @property
+    def origins(self) -> FloatArray:
+        """The expansion origins in metres, shape (n_origins, 3).
+
+        They are in the frame named by ``parameters["coord_frame"]``.
+        """
+        return self._contents.origins.copy()
+
+    @property
+    def condition_number(self) -> float:
+        """The condition number of the basis, with its columns at unit length."""
+        return self._contents.condition_number
+
+    @property
+    def noise_gain(self) -> float:
+        """The rms of the output, for white noise of unit rms on every good channel.
+
+        Magnetometers count as scaled by ``mag_scale``.
+        """
+        contents = self._contents
+        powers = [
+            channel_noise_gains(p, contents.scale, contents.good).mean()
+            for p in self._internal
+        ]
+        widths = np.diff([0, *contents.edges, contents.sfreq / 2])
+        return float(np.sqrt(np.average(powers, weights=widths)))
+
+    @property
+    def ch_names(self) -> list[str]:
+        """The channels that it writes, in the order of :attr:`matrix`."""
+        return list(self._names)
+
+    @property
+    def bads(self) -> list[str]:
+        """The channels that it reconstructs and never reads."""
+        return names_where(self._names, ~self._contents.good)
+
+    @property
+    def band_edges(self) -> list[float]:
+        """The frequencies between its bands; empty if one matrix serves for all."""
+        return list(self._contents.edges)
+
+    @property
+    def matrix(self) -> FloatArray:
+        """The filter in SI units, shape (n_channels, n_channels)."""
+        self._check_one_band("a single matrix")
+        matrix = np.zeros((len(self._names),) * 2)
+        matrix[:, self._good] = self._internal[0].recon @ self._internal[0].unmix
+        return matrix
+
+    @property
+    def offset(self) -> FloatArray:
+        """The constant that Foster's inverse adds to each channel; otherwise zeros."""
+        return self._internal[0](np.zeros((self._contents.good.sum(), 1)))[:, 0]
+
+    @property
+    def findings(self) -> Findings | None:
+        """What ``method="auto"`` found; None for other methods."""
+        self._check_one_band("one set of findings")
+        return (
+            copy.deepcopy(self._contents.findings[0])
+            if self._contents.findings
+            else None
+        )
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        """The arguments that it was fitted with. Large ones appear by their type."""
+        return copy.deepcopy(self._contents.parameters)
+
+    @property
+    def versions(self) -> dict[str, str]:
+        """The versions of the packages that it was fitted with."""
+        return dict(self._contents.versions)
+
+    def _check_one_band(self, needed: str) -> None:
+        if self._contents.edges:
+            raise ValueError(
+                f"This operator has a filter for each frequency band, not {needed}. "
+                "Choose the band of your analysis with op.at_frequency(frequency)."
+            )
+
+    def at_frequency(self, frequency: float) -> "MaxwellOperator":
+        """Return the filter of the band that holds a frequency.
+
+        Parameters
+        ----------
+        frequency : float
+            In Hz.
+
+        Returns
+        -------
+        operator : MaxwellOperator
+            One matrix, for the covariances and forward models of that band.
+        """
+        check_number("frequency", frequency, 0)
+        contents = self._contents
+        if not contents.edges:
+            return self
+        index = int(np.searchsorted(contents.edges, frequency, "right"))
+        one, moved = slice(index, index + 1), contents.unmix_at_destination
+        rank = min(contents.rank, contents.bands[index].recon.shape[1])
+        return MaxwellOperator(
+            replace(
+                contents,
+                header=contents.header.with_rank(rank),
+                bands=contents.bands[one],
+                unmix_at_destination=moved and moved[one],
+                findings=contents.findings[one],
+                edges=[],
+                rank=rank,
+            )
+        )
+
+    def apply(
+        self,
+        inst: Filterable,
+        *,
+        part: str = "internal",
+        preload: bool = True,
+        verbose: Verbose = None,
+    ) -> Filterable:
+        """Filter data, a covariance or a forward model.
+
+        Parameters
+        ----------
+        inst : Raw | Epochs | Evoked | Covariance | Forward | array
+            It is not modified. Channels are matched by name, and those that are
+            not MEG are left alone. An array has shape (..., n_channels, n_times),
+            with a row for each of :attr:`ch_names`, or for each channel of the
+            recording that the operator was fitted to.
+        part : ``"internal"`` | ``"external"`` | ``"residual"``
+            What to return. Without calibration and destination, the three sum to
+            the input on the good channels.
+        preload : bool
+            If False, a Raw is filtered on demand.
+        verbose : bool | str | int | None
+            MNE's log level for this call.
+
+        Returns
+        -------
+        out : Raw | Epochs | Evoked | Covariance | Forward | array
+            The same type as ``inst``.
+
+        Notes
+        -----
+        Foster's constant :attr:`offset` is left out for covariances and forward
+        models, and for data that have since been baseline-corrected or high-pass
+        filtered. A forward model may be for the head as recorded, or at the
+        destination.
+        """
+        if part != "internal":
+            check_choice("part", part, _PARTS)
+        out: Any
+        if isinstance(inst, np.ndarray):
+            out = self._apply_to_array(inst, part)
+            return out
+        with running(verbose):
+            if isinstance(inst, DATA_TYPES):
+                return apply_to_data(self._contents, inst, part, preload)
+            if isinstance(inst, mne.Covariance):
+                self._check_one_band("one for a covariance")
+                return apply_to_covariance(self._contents, inst, part)
+            if isinstance(inst, mne.Forward):
+                self._check_one_band("one for a forward model")
+                return apply_to_forward(self._contents, inst, part)
+        raise TypeError(
+            "Pass Raw, Epochs, Evoked, Covariance, Forward or an array, not "
+            f"{type(inst).__name__}."
+        )
+
+    def _spatial_filters(self, part: str) -> list[SpatialFilter]:
+        if part == "internal":
+            return self._internal
+        return [
+            filter_for_part(self._contents, band, part) for band in self._contents.bands
+        ]
+
+    def _good_rows(self, data: FloatArray) -> FloatArray:
+        if data.ndim < 2 or data.shape[-2] != len(self._names):
+            raise ValueError(
+                f"The array has shape {data.shape}. It needs a row for each of the "
+                f"operator's {len(self._names)} ch_names: (..., n_channels, n_times)."
+            )
+        if data.dtype.kind not in "fciu" or np.ma.is_masked(data):
+            raise TypeError(
+                "The array must hold a number for every sample, in T or T/m. This one "
+                f"has {'masked values' if np.ma.is_masked(data) else data.dtype}."
+            )
+        good = data[..., self._good, :]
+        if not math.isfinite(abs(good.sum())):
+            *_, row, sample = np.argwhere(~np.isfinite(good))[0]
+            name = names_where(self._names, self._contents.good)[row]
+            raise ValueError(
+                f"Channel {name} has a non-finite value at sample {sample}. Fit the "
+                "operator with it marked bad, or leave the sample out."
+            )
+        return good
+
+    def _apply_to_array(self, data: FloatArray, part: str) -> FloatArray:
+        contents = self._contents
+        if data.ndim == 1:
+            return self._apply_to_array(data[:, np.newaxis], part)[:, 0]
+        if data.shape[-2:-1] == (len(contents.all_names),) != (len(self._names),):
+            rows = find_names(self._names, contents.all_names)
+            filtered = self._apply_to_array(data[..., rows, :], part)
+            out = data.astype(filtered.dtype)
+            out[..., rows, :] = filtered
+            return out
+        good, spatial_filters = self._good_rows(data), self._spatial_filters(part)
+        if not contents.edges:
+            return spatial_filters[0](good)
+        span, rows_of = (0, good.shape[-1]), good.reshape(-1, good.shape[-1])
+        bands = FilterBank(contents.edges, contents.sfreq).split(
+            lambda *_: rows_of, span, *span
+        )
+        pairs = zip(spatial_filters, bands, strict=True)
+        return np.sum(
+            [project(band.reshape(good.shape)) for project, band in pairs], axis=0
+        )
+
+    def get_moments(self, inst: Any, *, part: str = "internal") -> FloatArray:
+        """Return the multipole moments of data.
+
+        Parameters
+        ----------
+        inst : Raw | Epochs | Evoked | array
+            As for :meth:`apply`, but an array has a row for each of :attr:`ch_names`.
+        part : ``"internal"`` | ``"external"``
+            Which moments.
+
+        Returns
+        -------
+        moments : array, shape ([n_epochs, ]n_patterns, n_times)
+            The weights of the columns of :meth:`get_patterns`. For the spherical
+            basis they are in MNE's order and units, without those that
+            regularisation dropped.
+        """
+        check_choice("part", part, _PARTS[:2])
+        self._check_one_band("one set of moments")
+        if isinstance(inst, np.ndarray):
+            return self._spatial_filters(part)[0].moments(self._good_rows(inst))
+        if not isinstance(inst, DATA_TYPES):
+            raise TypeError("Moments are of Raw, Epochs, Evoked or an array.")
+        with running():
+            return moments_of(self._contents, inst, part)
+
+    def get_patterns(self, *, part: str = "internal") -> FloatArray:
+        """Return the basis, as the sensors see it with the head as recorded.
+
+        Parameters
+        ----------
+        part : ``"internal"`` | ``"external"``
+            Which patterns.
+
+        Returns
+        -------
+        patterns : array, shape (n_channels, n_patterns)
+            In SI units, with a row for each of :attr:`ch_names`.
+        """
+        check_choice("part", part, _PARTS[:2])
+        self._check_one_band("one basis")
+        band = self._contents.bands[0]
+        return np.split(band.patterns, [band.recon.shape[1]], axis=1)[
+            _PARTS.index(part)
+        ].copy()
+
+    def save(self, fname: PathLike, *, overwrite: bool = False) -> None:
+        """Write the operator to one HDF5 file, all or nothing.
+
+        Parameters
+        ----------
+        fname : path-like
+            By convention it ends in ``-maxwell.h5``.
+        overwrite : bool
+            Whether an existing file may be replaced.
+        """
+        write_contents(fname, self._contents, overwrite)
+
+    def _facts(self) -> dict[str, str]:
+        origins = ", ".join(
+            "(" + ", ".join(f"{1e3 * x:.1f}" for x in origin) + ")"
+            for origin in self.origins
+        )
+        facts = {
+            "method": self.method,
+            "channels": f"{len(self._names)} ({len(self.bads)} reconstructed)",
+            "rank": str(self.rank),
+            "origins": f"{origins} mm",
+            "condition number": f"{self.condition_number:.4g}",
+            "noise gain": f"{self.noise_gain:.2f}",
+        }
+        if self.band_edges:
+            facts["band edges"] = ", ".join(f"{x:g}" for x in self.band_edges) + " Hz"
+        return facts
+
+    def __repr__(self) -> str:
+        facts = ", ".join(f"{name}: {value}" for name, value in self._facts().items())
+        return f"<MaxwellOperator | {facts}>"
+
+    def _repr_html_(self) -> str:
+        return html_table(self._facts(), "MaxwellOperator")
+
+
+def html_table(rows: dict[str, Any], caption: str) -> str:
+    """Return names and values as a table, all of it escaped."""
+    body = "".join(
+        "<tr><th"
+        f' scope="row">{escape(str(name))}</th><td>{escape(str(value))}</td></tr>'
+        for name, value in rows.items()
+    )
+    return (
+        '<table class="table table-sm">'
+        f'<caption style="caption-side: top">{escape(caption)}</caption>{body}</table>'
+    )
+
+
+def read_maxwell_operator(fname: PathLike) -> MaxwellOperator:
+    """Read an operator that :meth:`MaxwellOperator.save` wrote.
+
+    Parameters
+    ----------
+    fname : path-like
+        The HDF5 file.
+
+    Returns
+    -------
+    operator : MaxwellOperator
+        It gives the same output as the one saved.
+    """
+    return MaxwellOperator(read_contents(fname))
+
+
+def contents_of(op: MaxwellOperator) -> OperatorContents:
+    """Return an operator's contents, for the package's own figures and tables."""
+    if not isinstance(op, MaxwellOperator):
+        raise TypeError(
+            f"Expected a MaxwellOperator, not {type(op).__name__}. Get one with "
+            "return_operator=True."
+        )
+    return op._contents

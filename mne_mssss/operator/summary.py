@@ -1,0 +1,202 @@
+"""A fitted filter as plain arrays: all that an operator holds and stores."""
+
+from dataclasses import asdict, fields, replace
+from numbers import Integral, Real
+from os import PathLike, fspath
+from typing import Any
+
+import mne
+import numpy as np
+import scipy
+from mne.io.constants import FIFF
+from scipy.linalg import subspace_angles
+
+from .._utils.linalg import condition_number, singular_values, unit_columns
+from .._utils.log import log, warn
+from .._utils.types import FloatArray
+from .._version import __version__
+from ..fitting.model import Decomposition
+from ..fitting.options import Options
+from ..geometry.poses import recorded_pose, rigid
+from .contents import OperatorContents, channel_noise_gains
+from .fit import Fit
+from .header import Header, component_flags
+
+_NOISE_GAIN_LIMIT = 1.5
+_BRAIN_GAIN_LIMIT = 0.5
+_SEPARATION_LIMIT = 2.0  # degrees
+
+
+def _plain(value: Any) -> Any:
+    """Reduce an argument to something that can be stored and shown."""
+    if value is None or isinstance(value, bool | str):
+        return value
+    if isinstance(value, np.bool_):
+        return bool(value)
+    if isinstance(value, Real):
+        return int(value) if isinstance(value, Integral) else float(value)
+    if isinstance(value, PathLike):
+        return fspath(value)
+    if isinstance(value, np.ndarray) and value.size <= 48:
+        return value.tolist()
+    if isinstance(value, list | tuple) and len(value) <= 48:
+        return [_plain(item) for item in value]
+    return f"<{type(value).__name__}>"
+
+
+def _parameters(options: Options) -> dict[str, Any]:
+    groups = [getattr(options, field.name) for field in fields(options)[1:]]
+    values = {f.name: getattr(group, f.name) for group in groups for f in fields(group)}
+    return {"method": options.method} | {name: _plain(x) for name, x in values.items()}
+
+
+def _warn_if_poor(fit: Fit, band: Decomposition) -> None:
+    scale, good = fit.scene.sensors.scale, fit.scene.sensors.good
+    if fit.findings:
+        # Its noise is shaped, so the gain for white noise would say little.
+        if (gain := np.median(fit.findings[0].gains)) < _BRAIN_GAIN_LIMIT:
+            warn(
+                "This array can hardly tell brain from interference and noise: a "
+                f"typical source keeps {gain:.2f} of its size. Apply the operator to "
+                "the forward model, or lower shrinkage."
+            )
+        return
+    powers = channel_noise_gains(band.spatial_filter, scale, good)
+    # Magnetometers among gradiometers always gain noise, and the others lose it.
+    gain = min(np.sqrt(powers[scale == value].mean()) for value in np.unique(scale))
+    advice = 'Lower int_order or ext_order, or use method="auto".'
+    patterns = unit_columns((scale[:, np.newaxis] * band.patterns)[good])
+    internal, external = np.split(patterns, [band.recon.shape[1]], axis=1)
+    angle = (
+        np.degrees(subspace_angles(internal, external).min()) if external.size else 90
+    )
+    if gain > _NOISE_GAIN_LIMIT:
+        warn(
+            f"On this array the filter amplifies sensor noise {gain:.1f} times."
+            f" {advice}"
+        )
+    if angle < _SEPARATION_LIMIT:
+        warn(
+            "This array can hardly tell inside from outside: the two spaces come "
+            f"within {angle:.1f}° of each other. {advice}"
+        )
+
+
+def _max_info(fit: Fit, kept: Any, rank: int, window: int | None) -> dict[str, Any]:
+    scene, time = fit.scene, fit.scene.options.time
+    temporal: dict[str, Any] = {}
+    if window is not None:
+        job = FIFF.FIFFV_SSS_JOB_TPROJ if time.st_only else FIFF.FIFFV_SSS_JOB_ST
+        temporal = {
+            "job": job,
+            "subspcorr": float(time.st_correlation),
+            "buflen": window / scene.info["sfreq"],
+        }
+    if time.st_only:
+        return {"max_st": temporal, "sss_info": {}, "sss_cal": {}, "sss_ctc": {}}
+    external = fit.external
+    order, components = component_flags(
+        fit.internal.order, kept, rank, external.used, external.extended
+    )
+    spatial = {
+        "in_order": order,
+        "out_order": external.order,
+        "nchan": int(scene.sensors.good.sum()),
+        "origin": scene.stated(fit.internal.origins[0]).astype(np.float32),
+        "job": FIFF.FIFFV_SSS_JOB_FILTER,
+        "nfree": rank,
+        "frame": (
+            FIFF.FIFFV_COORD_HEAD if scene.frame == "head" else FIFF.FIFFV_COORD_DEVICE
+        ),
+        "components": components,
+    }
+    return {"max_st": temporal, "sss_info": spatial, **scene.sensors.records}
+
+
+def _geometry(fit: Fit) -> dict[str, FloatArray]:
+    scene = fit.scene
+    known = vars(scene)  # only what the fit has worked out anyway
+    geometry = {"sensors": scene.positions, "origins": fit.internal.origins}
+    if "head" in known:
+        for name in ("scalp", "skull"):
+            points = getattr(scene.head, name)
+            geometry[name] = points[:: len(points) // 2500 + 1]
+    elif scene.info["dev_head_t"] is not None and scene.info["dig"]:
+        geometry["scalp"] = np.array([point["r"] for point in scene.info["dig"]], float)
+    if fit.internal.radii is not None:
+        geometry["radii"] = fit.internal.radii
+    if "spheroid" in known:
+        geometry |= {
+            f"spheroid_{k}": np.array(x) for k, x in asdict(scene.spheroid).items()
+        }
+    return geometry
+
+
+def summarise(fit: Fit, info: mne.Info, window: int | None) -> OperatorContents:
+    """Return the filter for a head at ``info["dev_head_t"]``.
+
+    ``window`` is the length of tSSS in samples, for the header.
+    """
+    scene, sensors, options = fit.scene, fit.scene.sensors, fit.scene.options
+    pose = rigid(recorded_pose(info))
+    kept = fit.plain.patterns(pose)[1]
+    chosen = kept if fit.plain.reselect is not None else None
+    bands = [band.at(pose, chosen) for band in fit.bands]
+    rank = len(kept)
+    if fit.rank is not None:
+        rank = fit.rank
+    log(f"The filtered data have rank {rank}")
+    if not options.time.st_only:
+        _warn_if_poor(fit, bands[0])
+    moved = options.time.destination is not None or options.time.head_pos is not None
+    at_destination = None
+    if not np.allclose(scene.destination, pose, atol=1e-5):
+        at_destination = [
+            replace(band, bad_condition="ignore")
+            .at(scene.destination, chosen)
+            .spatial_filter.unmix
+            for band in fit.bands
+        ]
+    spectrum = fit.internal.spectrum
+    if spectrum is None:
+        everything = unit_columns(fit.internal.basis(scene.coils)[sensors.good])
+        spectrum = singular_values(everything)
+    harmonics = kept if fit.harmonics is None else fit.harmonics
+    keys = ("ch_name", "kind", "unit", "coil_type", "loc")
+    header = Header(
+        method=options.method,
+        chs=[{key: ch[key] for key in keys} for ch in sensors.chs],
+        unusable=sensors.unusable,
+        max_info=_max_info(fit, harmonics, rank, window),
+        destination=scene.destination if moved else None,
+    )
+    patterns = (sensors.scale[:, np.newaxis] * bands[0].patterns)[sensors.good]
+    n_kept = bands[0].recon.shape[1]
+    return OperatorContents(
+        header=header,
+        good=sensors.good,
+        scale=sensors.scale,
+        decoupler=sensors.decoupler,
+        bands=bands,
+        unmix_at_destination=at_destination,
+        edges=list(options.solver.edges),
+        all_names=list(info["ch_names"]),
+        sfreq=float(info["sfreq"]),
+        highpass=float(info["highpass"]),
+        pose=None if info["dev_head_t"] is None else recorded_pose(info),
+        rank=rank,
+        origins=scene.stated(fit.internal.origins),
+        condition_number=condition_number(
+            patterns[:, :n_kept] if fit.findings else patterns
+        ),
+        spectrum=spectrum / spectrum[0],
+        geometry=_geometry(fit),
+        findings=list(fit.findings),
+        parameters=_parameters(options) | {"coord_frame": scene.frame},
+        versions={
+            "mne-mssss": __version__,
+            "mne": mne.__version__,
+            "numpy": np.__version__,
+            "scipy": scipy.__version__,
+        },
+    )

@@ -1,0 +1,1 @@
+"""What a filter did: comparisons, the report and its methods paragraph."""

@@ -1,0 +1,154 @@
+"""What filters do to the user's own recording, and to the fields of a brain."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from html import escape
+from typing import Any
+
+import numpy as np
+
+from .._utils.threads import running
+from .._utils.types import FloatArray, Verbose
+from ..fields.truncation import gain_by_depth
+from ..filtering import PRESETS, fit_maxwell_operator, resolve_options, uses_empty_room
+from ..noise.excess import private_variance
+from ..operator.maxwell_operator import MaxwellOperator, contents_of
+from ..operator.probing import probe_fields
+from ..streaming.output import readable
+from ..streaming.recording import open_recording
+from ..streaming.statistics import measure
+
+_COLUMNS = {
+    "rank": ("rank", "d"),
+    "noise": ("sensor noise passed", ".2f"),
+    "shielding": ("shielding", ".1f"),
+    "distortion": ("brain distortion", ".2f"),
+}
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """The table that :func:`compare_methods` returns; print it to see it.
+
+    Attributes
+    ----------
+    rows : dict of dict
+        For each method: its ``rank``; ``noise``, the rms of the sensors' own noise
+        after over before; ``shielding``, the rms of the magnetometers before over
+        after; and ``distortion``, the median relative change to a dipole's field.
+    failures : dict of str
+        Why each of the other methods could not be used.
+    """
+
+    rows: dict[str, dict[str, float]]
+    failures: dict[str, str] = field(default_factory=dict)
+
+    def _cells(self) -> list[list[str]]:
+        cells = [["method", *(title for title, _ in _COLUMNS.values())]]
+        for name, row in self.rows.items():
+            cells.append(
+                [name, *(format(row[k], form) for k, (_, form) in _COLUMNS.items())]
+            )
+        return cells
+
+    def __repr__(self) -> str:
+        cells = self._cells()
+        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+        lines = ["  ".join(map(str.rjust, row, widths)) for row in cells]
+        return "\n".join(
+            lines + [f"{name}: {why}" for name, why in self.failures.items()]
+        )
+
+    def _repr_html_(self) -> str:
+        head, *body = ([escape(cell) for cell in row] for row in self._cells())
+        lines = ["".join(f"<th>{cell}</th>" for cell in head)]
+        lines += ["".join(f"<td>{cell}</td>" for cell in row) for row in body]
+        lines += [
+            f'<td>{escape(name)}</td><td colspan="4">{escape(why)}</td>'
+            for name, why in self.failures.items()
+        ]
+        return f'<table class="table">{"".join(f"<tr>{x}</tr>" for x in lines)}</table>'
+
+
+def _measure(
+    op: MaxwellOperator, inst: Any, covs: dict[tuple[str, ...], FloatArray]
+) -> dict[str, float]:
+    contents = contents_of(op)
+    names = tuple(name for name in op.ch_names if name not in op.bads)
+    if names not in covs:
+        covs[names] = measure(open_recording(inst, names))[0].sample.cov
+    scale = contents.scale[contents.good]
+    cov = covs[names] * np.outer(scale, scale)
+    matrix = (
+        op.matrix[np.ix_(contents.good, contents.good)] * scale[:, np.newaxis] / scale
+    )
+    noise, mags = private_variance(cov), scale == scale.max()
+    after = np.sum(matrix @ cov * matrix, axis=1)
+    ideal, filtered, _ = probe_fields(op, inst.info)
+    return {
+        "rank": op.rank,
+        "noise": float(np.sqrt(np.sum(matrix**2 @ noise) / noise.sum())),
+        "shielding": float(np.sqrt(np.diag(cov)[mags].sum() / after[mags].sum())),
+        "distortion": float(
+            gain_by_depth(ideal, filtered, np.zeros(ideal.shape[1] // 3))[2][0]
+        ),
+    }
+
+
+def compare_methods(
+    inst: Any,
+    methods: Sequence[str] | Mapping[str, Mapping[str, Any]] | None = None,
+    *,
+    verbose: Verbose = None,
+    **kwargs: Any,
+) -> Comparison:
+    """Fit several spatial filters to one recording, and tabulate what they do.
+
+    Parameters
+    ----------
+    inst : Raw | Epochs | Evoked
+        Unfiltered data.
+    methods : list of str | dict | None
+        Presets, or a label with the arguments of each filter. None is every preset
+        that the other arguments allow.
+    verbose : bool | str | int | None
+        MNE's log level for this call.
+    **kwargs
+        Arguments of :func:`fit_maxwell_operator` for all of them. Here
+        ``empty_room`` goes only to ``"esss"``, ``"foster"`` and ``"auto"``.
+
+    Returns
+    -------
+    comparison : Comparison
+        Shielding counts brain signal that is lost as well, so read it together with
+        the distortion.
+    """
+    has_room = kwargs.get("empty_room") is not None
+    if methods is None:
+        methods = [
+            name for name, preset in PRESETS.items() if has_room or not preset[2]
+        ]
+    if not isinstance(methods, Mapping):
+        names = [methods] if isinstance(methods, str) else methods
+        methods = {name: {"method": name} for name in names}
+    choices = {str(label): kwargs | dict(own) for label, own in methods.items()}
+    for arguments, own in zip(choices.values(), methods.values(), strict=True):
+        if "empty_room" not in own and not uses_empty_room(arguments):
+            arguments["empty_room"] = None
+        if resolve_options(arguments).solver.edges:
+            raise ValueError(
+                "Filters are compared as one matrix each. Leave band_edges out."
+            )
+    rows, failures, covs = {}, {}, dict[tuple[str, ...], FloatArray]()
+    with running(verbose):
+        inst = readable(inst, preload=True)
+        for label, arguments in choices.items():
+            try:
+                rows[label] = _measure(
+                    fit_maxwell_operator(inst, **arguments), inst, covs
+                )
+            except (ValueError, RuntimeError) as error:
+                failures[label] = str(error)
+    if failures and not rows:
+        raise ValueError(next(iter(failures.values())))
+    return Comparison(rows, failures)

@@ -1,0 +1,1 @@
+"""The solver whose covariances are learned from the recording."""

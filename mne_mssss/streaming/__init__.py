@@ -1,0 +1,1 @@
+"""Blocks of data over time: segments, tSSS, movement and the lazy Raw."""

@@ -1,0 +1,201 @@
+"""Raw, Epochs and Evoked as one run of samples that can be read in blocks."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import mne
+import numpy as np
+from mne.io import BaseRaw
+
+from .._utils.channels import find_names
+from .._utils.mne_private import annotated_spans, read_samples
+from .._utils.types import FloatArray, IntArray, Span
+from .spans import BLOCK_SAMPLES, Recent, as_rows, blocks, overlaps, subtract
+
+# Standard errors, spectra and dipole amplitudes come as Evoked too.
+_FIELD_KINDS = (
+    "average",
+    "single_epoch",
+    "partial_average",
+    "alternating_subaverage",
+    "sample_cut_out_by_graph",
+)
+
+
+@dataclass(frozen=True)
+class Recording:
+    """Samples, and the stretches into which they fall.
+
+    Attributes
+    ----------
+    source : Raw | array, shape (n_channels, n_times)
+    picks : array of int
+        The channels that :meth:`good` returns.
+    segments : list of Span
+        Unbroken stretches, each filtered on its own.
+    clean : list of Span
+        Their parts outside BAD annotations, which fits may use.
+    gaps : list of Span
+        Non-finite samples under BAD annotations.
+    times : array | None
+        The times within each epoch; None for Raw.
+    offsets : dict | None
+        For each segment, a column that :meth:`good` subtracts.
+    """
+
+    source: Any
+    info: mne.Info
+    picks: IntArray
+    segments: list[Span]
+    clean: list[Span]
+    gaps: list[Span]
+    times: FloatArray | None = None
+    label: str = "recording"
+    cache: Recent | None = None
+    offsets: dict[Span, FloatArray] | None = None
+
+    @property
+    def n_times(self) -> int:
+        """Number of samples."""
+        is_raw = isinstance(self.source, BaseRaw)
+        return int(self.source.n_times if is_raw else self.source.shape[1])
+
+    @property
+    def sfreq(self) -> float:
+        """Sampling rate in Hz."""
+        return float(self.info["sfreq"])
+
+    def remembering(self, n_samples: int) -> "Recording":
+        """Return a reader, for one thread, that keeps recent samples from disk."""
+        if not isinstance(self.source, BaseRaw) or self.source.preload:
+            return self
+        return replace(self, cache=Recent(n_samples // BLOCK_SAMPLES + 3))
+
+    def _load(self, start: int, stop: int) -> FloatArray:
+        if not isinstance(self.source, BaseRaw):
+            return self.source[:, start:stop]
+        try:
+            return read_samples(self.source, start, stop)
+        except (ValueError, RuntimeError, AttributeError, EOFError) as error:
+            if not any(self.source.filenames):
+                raise
+            raise ValueError(
+                f"{self.source.filenames[0]} cannot be read at "
+                f"{start / self.sfreq:.1f} s ({error}). The file is truncated or "
+                "damaged; copy it again from its source."
+            ) from error
+
+    def read(self, start: int, stop: int) -> FloatArray:
+        """Return all channels. The result may be the user's own data: do not write."""
+        if self.cache is None:
+            return self._load(start, stop)
+        parts = []
+        for first in range(start - start % BLOCK_SAMPLES, stop, BLOCK_SAMPLES):
+            last = min(first + BLOCK_SAMPLES, self.n_times)
+            block = self.cache.get(first, partial(self._load, first, last))
+            parts.append(block[:, max(start - first, 0) : stop - first])
+        return parts[0] if len(parts) == 1 else np.hstack(parts)
+
+    def good(self, start: int, stop: int) -> FloatArray:
+        """Return the picked channels, checked to be finite, with zeros in the gaps."""
+        data = self.read(start, stop)[as_rows(self.picks)]
+        if self.offsets is not None:
+            data = data.copy()
+            for segment, (first, last) in overlaps(self.segments, start, stop):
+                data[:, first - start : last - start] -= self.offsets[segment]
+        if gaps := list(overlaps(self.gaps, start, stop)):
+            data = data.copy()
+            for _, (first, last) in gaps:
+                data[:, first - start : last - start] = 0.0
+        with np.errstate(invalid="ignore"):
+            finite = np.isfinite(data.sum())
+        if not finite:
+            sample, row = np.argwhere(~np.isfinite(data.T))[0]
+            raise ValueError(
+                f"Channel {self.info['ch_names'][self.picks[row]]} of the "
+                f"{self.label} has a non-finite sample (NaN or infinity) at "
+                f"{self._when(start + sample)}. Mark the channel bad, or "
+                + (
+                    "cover the stretch with a BAD annotation: see "
+                    "mne.preprocessing.annotate_nan."
+                    if self.times is None
+                    else "drop the epoch."
+                )
+            )
+        return data
+
+    def _when(self, sample: int) -> str:
+        if self.times is None:
+            return f"{sample / self.sfreq:.3f} s"
+        epoch, index = divmod(sample, len(self.times))
+        return f"{self.times[index]:.3f} s in epoch {epoch}"
+
+    def between(self, tmin: float | None, tmax: float | None) -> "Recording":
+        """Restrict the clean stretches to a time range, of the run or of each epoch."""
+        zero, period = 0.0, self.n_times
+        if self.times is not None:
+            zero, period = float(self.times[0]), len(self.times)
+        first = 0 if tmin is None else max(0, round((tmin - zero) * self.sfreq))
+        last = period if tmax is None else round((tmax - zero) * self.sfreq) + 1
+        clean = [
+            shared
+            for at in range(0, self.n_times, period)
+            for _, shared in overlaps(self.clean, at + first, at + min(last, period))
+        ]
+        return replace(self, clean=subtract(clean, []))
+
+
+def _find_gaps(recording: Recording, bad: Sequence[Span]) -> list[Span]:
+    everything = [(0, recording.n_times)]
+    gaps = []
+    for start, stop in blocks(subtract(everything, subtract(everything, bad)), 10_000):
+        broken = ~np.isfinite(recording.read(start, stop)[recording.picks]).all(axis=0)
+        limits = start + np.flatnonzero(np.diff(np.r_[False, broken, False]))
+        gaps += [(int(first), int(last)) for first, last in limits.reshape(-1, 2)]
+    return gaps
+
+
+def find_segments(raw: BaseRaw, skip: str | Sequence[str]) -> list[Span]:
+    """Return the stretches between the annotations that break a recording."""
+    kinds = [skip] if isinstance(skip, str) else skip
+    return subtract([(0, int(raw.n_times))], annotated_spans(raw, kinds))
+
+
+def open_recording(
+    inst: Any,
+    names: Sequence[str],
+    skip: str | Sequence[str] = ("edge", "bad_acq_skip"),
+    label: str = "recording",
+) -> Recording:
+    """Prepare to read the named channels of Raw, loaded Epochs or Evoked."""
+    picks = find_names(names, inst.ch_names)
+    if isinstance(inst, mne.Evoked) and inst.kind not in _FIELD_KINDS:
+        raise ValueError(
+            f"This Evoked is of the kind {inst.kind!r}, so it holds no magnetic "
+            "fields. Filter the Raw or the Epochs, and compute it from the result."
+        )
+    if isinstance(inst, BaseRaw):
+        segments = find_segments(inst, skip)
+        bad = annotated_spans(inst, ["bad"])
+        recording = Recording(
+            inst, inst.info, picks, segments, subtract(segments, bad), [], label=label
+        )
+        recording = replace(recording, gaps=_find_gaps(recording, bad))
+    else:
+        epochs = (
+            inst.data[None]
+            if isinstance(inst, mne.Evoked)
+            else inst.get_data(copy=False)
+        )
+        if not len(epochs):
+            raise ValueError("There are no epochs left to filter. Check the drop log.")
+        data = epochs.transpose(1, 0, 2).reshape(epochs.shape[1], -1)
+        segments = blocks([(0, data.shape[1])], epochs.shape[2])
+        recording = Recording(
+            data, inst.info, picks, segments, segments, [], inst.times
+        )
+    if np.iscomplexobj(recording.read(0, 1)):
+        raise ValueError("The data are complex. Filter before the Hilbert transform.")
+    return recording

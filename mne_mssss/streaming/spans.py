@@ -1,0 +1,127 @@
+"""Stretches of samples, and the overlapping windows laid on them."""
+
+from bisect import bisect_right
+from collections import OrderedDict
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any, TypeVar
+
+import numpy as np
+
+from .._utils.types import FloatArray, IntArray, Span
+
+Value = TypeVar("Value")
+
+# Long enough for efficient products, short enough to stay near the processor.
+BLOCK_SAMPLES = 2048
+
+
+def subtract(spans: Sequence[Span], holes: Sequence[Span]) -> list[Span]:
+    """Cut holes out of sorted spans; a hole of no length still divides its span."""
+    holes, parts = sorted(holes), []
+    for start, stop in spans:
+        for first, last in holes:
+            if first < stop and last > start:
+                parts.append((start, first))
+                start = last
+        parts.append((start, stop))
+    return [(start, stop) for start, stop in parts if start < stop]
+
+
+def overlaps(
+    spans: Sequence[Span], start: int, stop: int
+) -> Iterator[tuple[Span, Span]]:
+    """Yield each of the sorted spans that meets a stretch, and the part shared."""
+    for index in range(bisect_right(spans, start, key=lambda s: s[1]), len(spans)):
+        first, last = spans[index]
+        if first >= stop:
+            return
+        yield spans[index], (max(first, start), min(last, stop))
+
+
+def blocks(spans: Sequence[Span], size: int) -> list[Span]:
+    """Divide spans into blocks of at most ``size`` samples."""
+    return [
+        (first, min(first + size, stop))
+        for start, stop in spans
+        for first in range(start, stop, size)
+    ]
+
+
+def as_rows(picks: IntArray) -> Any:
+    """Return a slice for consecutive channels, so that indexing copies nothing."""
+    if len(picks) and np.array_equal(picks, np.arange(picks[0], picks[0] + len(picks))):
+        return slice(int(picks[0]), int(picks[-1]) + 1)
+    return picks
+
+
+@dataclass(frozen=True)
+class Windows:
+    """Windows over a span whose weights sum to one; the last takes what is left."""
+
+    span: Span
+    length: int
+    overlap: int
+
+    @property
+    def step(self) -> int:
+        """Samples from one window's start to the next."""
+        return self.length - self.overlap
+
+    def __len__(self) -> int:
+        return max(0, (self.span[1] - self.span[0] - self.length) // self.step + 1)
+
+    def __getitem__(self, index: int) -> Span:
+        if not 0 <= index < len(self):
+            raise IndexError(index)
+        start = self.span[0] + index * self.step
+        return start, self.span[1] if index == len(self) - 1 else start + self.length
+
+    def spans(self) -> list[Span]:
+        """Return all the windows."""
+        return [self[index] for index in range(len(self))]
+
+    def meeting(self, start: int, stop: int) -> range:
+        """Return the indices of the windows that reach into a stretch."""
+        first = max(0, (start - self.span[0] - self.length) // self.step + 1)
+        last = (stop - 1 - self.span[0]) // self.step
+        return range(max(0, min(first, len(self) - 1)), min(last + 1, len(self)))
+
+    def pieces(self, index: int) -> list[Span]:
+        """Divide a window where its neighbours begin and end."""
+        start, stop = self[index]
+        cuts = sorted({start, start + self.overlap, start + self.step, stop})
+        return list(pairwise(cuts))
+
+    def weights(self, index: int) -> FloatArray:
+        """Return a Hann window that stays at one towards the ends of the span."""
+        start, stop = self[index]
+        weights = np.ones(stop - start)
+        rise = np.sin(np.linspace(0, np.pi / 2, self.overlap, endpoint=False)) ** 2
+        if index > 0:
+            weights[: self.overlap] = rise
+        if index < len(self) - 1:
+            weights[self.step :] = 1 - rise
+        return weights
+
+
+class Recent:
+    """The last few results, for a reader that moves forward through a recording."""
+
+    def __init__(self, size: int) -> None:
+        self._size = size
+        self._values: OrderedDict[Hashable, Any] = OrderedDict()
+
+    def get(self, key: Hashable, compute: Callable[[], Value]) -> Value:
+        """Return the remembered result, or compute it."""
+        if key in self._values:
+            self._values.move_to_end(key)
+            return self._values[key]
+        if len(self._values) >= self._size:
+            self._values.popitem(last=False)
+        value = self._values[key] = compute()
+        return value
+
+    def __reduce__(self) -> tuple[type, tuple[int]]:
+        return Recent, (self._size,)  # copies start empty

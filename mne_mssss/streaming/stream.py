@@ -1,0 +1,307 @@
+"""Filtered samples on demand: any stretch, in any order, with the same result."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from .._utils.threads import share_work
+from .._utils.types import FloatArray, IntArray, Span
+from ..geometry.poses import Trajectory, pose_matrix
+from .bands import FilterBank
+from .growth import GrowthWatch
+from .movement import Weights, position_weights
+from .recording import Recording
+from .spans import Recent, Windows, as_rows, blocks, overlaps, subtract
+from .tsss import SubspaceSplit, common_waveforms, common_waveforms_exact, make_piece
+
+Signal = Callable[[int, int], FloatArray]
+
+
+class SpatialFilter(NamedTuple):
+    """The filter ``recon @ (unmix @ data + offset)`` of one band at one pose."""
+
+    recon: FloatArray
+    unmix: FloatArray
+    offset: FloatArray | None = None
+
+    def moments(self, data: FloatArray) -> FloatArray:
+        """Return the moments of data of shape (..., n_good, n_times)."""
+        moments = self.unmix @ data
+        if self.offset is not None:
+            moments += self.offset[:, np.newaxis]
+        return moments
+
+    def __call__(self, data: FloatArray, out: FloatArray | None = None) -> FloatArray:
+        """Filter data of shape (..., n_good, n_times)."""
+        return np.matmul(self.recon, self.moments(data), out=out)
+
+
+class Model(Protocol):
+    """A fitted filter that can follow the head."""
+
+    def spatial_filters(self, pose: FloatArray) -> Sequence[SpatialFilter]:
+        """Return the filter of each band."""
+
+    def subspace_split(self, pose: FloatArray) -> SubspaceSplit:
+        """Return the coordinates in which tSSS looks for artefacts."""
+
+
+@dataclass(frozen=True)
+class Temporal:
+    """The settings of tSSS, in samples."""
+
+    length: int
+    overlap: int
+    limit: float
+    before_movement: bool
+    only: bool
+    decoupler: FloatArray | None
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What is to be done to a recording.
+
+    Attributes
+    ----------
+    written : array of int
+        The channels that the filters write.
+    at_rest : list of SpatialFilter
+        The filter of each band while the head is at ``pose``.
+    """
+
+    recording: Recording
+    written: IntArray
+    at_rest: Sequence[SpatialFilter]
+    bands: FilterBank
+    model: Model | None = None
+    pose: FloatArray | None = None
+    temporal: Temporal | None = None
+    trajectory: Trajectory | None = None
+    interp: str = "hann"
+    watch: GrowthWatch | None = None
+
+    @property
+    def adds_positions(self) -> bool:
+        """Whether the output gains the nine head-position channels."""
+        return self.trajectory is not None and not (
+            self.temporal and self.temporal.only
+        )
+
+    @property
+    def n_channels(self) -> int:
+        """Number of channels in the output."""
+        return int(self.recording.info["nchan"]) + 9 * self.adds_positions
+
+
+class Stream:
+    """Carries out a plan, remembering what neighbouring blocks share. One thread."""
+
+    def __init__(self, plan: Plan) -> None:
+        self.plan = plan
+        reach = 3 * plan.temporal.length if plan.temporal else 0
+        self._recording = plan.recording.remembering(reach + 4 * plan.bands.margin)
+        self._others = np.setdiff1d(
+            np.arange(plan.recording.info["nchan"]), plan.written
+        )
+        self._skipped = subtract([(0, plan.recording.n_times)], plan.recording.segments)
+        self._unbroken = subtract(plan.recording.segments, plan.recording.gaps)
+        self._poses, self._splits, self._pieces = Recent(4), Recent(4), Recent(3)
+        step = plan.temporal.length - plan.temporal.overlap if plan.temporal else 1
+        self._windows = Recent(2 * plan.bands.block_samples // step + 4)
+
+    def fill(self, out: FloatArray, start: int, stop: int) -> None:
+        """Write all output channels of a stretch into ``out``."""
+        plan, recording = self.plan, self._recording
+        rows = as_rows(plan.written)
+        n_in = recording.info["nchan"]
+
+        def columns(span: Span) -> slice:
+            return slice(span[0] - start, span[1] - start)
+
+        if len(self._others):
+            out[self._others] = recording.read(start, stop)[self._others]
+        out[n_in:] = 0.0
+        for _, span in overlaps(self._skipped, start, stop):
+            out[rows, columns(span)] = recording.read(*span)[rows]
+        for segment, span in overlaps(recording.segments, start, stop):
+            if isinstance(rows, slice) and plan.temporal is plan.trajectory is None:
+                self._spatial(recording.good, *span, out=out[rows, columns(span)])
+            else:
+                out[rows, columns(span)] = self._filtered(segment, *span)
+            if plan.trajectory is not None and plan.adds_positions:
+                current = plan.trajectory.index_at(np.arange(*span))
+                out[n_in:, columns(span)] = plan.trajectory.rows[current].T
+            for _, gap in overlaps(recording.gaps, *span):
+                out[rows, columns(gap)] = np.nan
+        if plan.watch is not None:
+            plan.watch.record(start, recording.read(start, stop), out)
+
+    def _filtered(self, segment: Span, start: int, stop: int) -> FloatArray:
+        temporal, good = self.plan.temporal, self._recording.good
+        if temporal is None:
+            return self._spatial(good, start, stop)
+        windows = Windows(segment, temporal.length, temporal.overlap)
+        if temporal.only:
+            return self._cleaned(self._as_recorded, windows, start, stop)
+        if temporal.before_movement:
+            return self._spatial(partial(self._cleaned, good, windows), start, stop)
+        return self._cleaned(partial(self._spatial, good), windows, start, stop)
+
+    def _as_recorded(self, start: int, stop: int) -> FloatArray:
+        data = self._recording.read(start, stop).copy()
+        good, temporal = self._recording.good(start, stop), self.plan.temporal
+        if temporal and temporal.decoupler is not None:
+            good = temporal.decoupler @ good
+        data[self._recording.picks] = good
+        for _, (first, last) in overlaps(self._recording.gaps, start, stop):
+            data[:, first - start : last - start] = 0.0
+        return data[as_rows(self.plan.written)]
+
+    def _spatial(
+        self, signal: Signal, start: int, stop: int, out: FloatArray | None = None
+    ) -> FloatArray:
+        """Apply each band's filter, following the head if it moves."""
+        plan = self.plan
+        if len(plan.at_rest) == 1 and plan.trajectory is None:
+            return plan.at_rest[0](signal(start, stop), out)
+        if out is None:
+            out = np.empty((len(plan.written), stop - start))
+        out[:] = 0.0
+        for unbroken, (first, last) in overlaps(self._unbroken, start, stop):
+            bands = list(plan.bands.split(signal, unbroken, first, last))
+            for span, shares in self._poses_over(first, last):
+                within = slice(span[0] - first, span[1] - first)
+                # Blending moments, not channels, leaves one large product.
+                recons, moments = [], []
+                for pose, weights in shares:
+                    for part, band in zip(
+                        self._spatial_filters(pose), bands, strict=True
+                    ):
+                        recons.append(part.recon)
+                        moments.append(weights * part.moments(band[:, within]))
+                target = out[:, span[0] - start : span[1] - start]
+                np.matmul(np.hstack(recons), np.vstack(moments), out=target)
+        return out
+
+    def _spatial_filters(self, pose: FloatArray | None) -> Sequence[SpatialFilter]:
+        if pose is None or self.plan.model is None:
+            return self.plan.at_rest
+        compute = partial(self.plan.model.spatial_filters, pose)
+        spatial_filters = self._poses.get(pose.tobytes(), compute)
+        if self.plan.recording.offsets is None:
+            return spatial_filters
+        return [x._replace(offset=None) for x in spatial_filters]  # no mean to restore
+
+    def _poses_over(
+        self, start: int, stop: int
+    ) -> Iterator[tuple[Span, list[tuple[Any, Weights]]]]:
+        """Yield stretches with the poses that bear on them; None for a head at rest."""
+        trajectory = self.plan.trajectory
+        if trajectory is None:
+            yield (start, stop), [(None, 1.0)]
+            return
+        for span, shares in position_weights(trajectory, self.plan.interp, start, stop):
+            yield span, [(pose_matrix(trajectory.rows[k]), x) for k, x in shares]
+
+    def _cleaned(
+        self, signal: Signal, windows: Windows, start: int, stop: int
+    ) -> FloatArray:
+        """Subtract from a signal what tSSS finds in the windows around it."""
+        data = signal(start, stop)
+        found = []
+        for index in windows.meeting(start, stop):
+            first, last = windows[index]
+            compute = partial(self._artefact, signal, windows, index)
+            patterns, waveforms = self._windows.get(first, compute)
+            if len(waveforms):
+                shared = max(first, start), min(last, stop)
+                part = np.zeros((len(waveforms), stop - start))
+                part[:, shared[0] - start : shared[1] - start] = waveforms[
+                    :, shared[0] - first : shared[1] - first
+                ]
+                found.append((patterns, part))
+        if not found:
+            return data
+        removed = np.hstack([x for x, _ in found]) @ np.vstack([x for _, x in found])
+        return np.subtract(data, removed, out=removed)
+
+    def _artefact(
+        self, signal: Signal, windows: Windows, index: int
+    ) -> tuple[FloatArray, FloatArray]:
+        """Return a window's artefact as patterns, and their weighted waveforms."""
+        waveforms = self._waveforms(windows, index)
+        start = windows[index][0]
+        if not len(waveforms):
+            return np.empty(0), waveforms
+        patterns = np.sum(
+            [
+                signal(first, last) @ waveforms[:, first - start : last - start].T
+                for first, last in windows.pieces(index)
+            ],
+            axis=0,
+        )
+        return patterns, waveforms * windows.weights(index)
+
+    def _subspace_split(self, pose: FloatArray) -> SubspaceSplit:
+        assert self.plan.model is not None
+        return self._splits.get(
+            pose.tobytes(), partial(self.plan.model.subspace_split, pose)
+        )
+
+    def _moving_parts(self, start: int, stop: int) -> tuple[FloatArray, FloatArray]:
+        """Return the internal signal and the residual, split as the head moves."""
+        internal, residual = np.zeros((2, len(self._recording.picks), stop - start))
+        for span, shares in self._poses_over(start, stop):
+            at = slice(span[0] - start, span[1] - start)
+            good = self._recording.good(*span)
+            for pose, weights in shares:
+                subspace_split = self._subspace_split(pose)
+                signals = weights * (subspace_split.coordinates @ good)
+                k = subspace_split.internal.shape[1]
+                internal[:, at] += subspace_split.internal @ signals[:k]
+                residual[:, at] += subspace_split.residual @ signals[k:]
+        return internal, residual
+
+    def _waveforms(self, windows: Windows, index: int) -> FloatArray:
+        temporal, trajectory, pose = (
+            self.plan.temporal,
+            self.plan.trajectory,
+            self.plan.pose,
+        )
+        assert temporal is not None and pose is not None
+        start, stop = windows[index]
+        good = self._recording.good
+        if trajectory is not None and not temporal.before_movement:
+            parts = self._moving_parts(start, stop)
+            return common_waveforms_exact(*parts, temporal.limit, len(parts[0]))
+        if trajectory is not None:
+            pose = trajectory.mean_pose(start, stop)
+        subspace_split = self._subspace_split(pose)
+        pieces = [
+            self._pieces.get(
+                (span, pose.tobytes()),
+                lambda span=span: make_piece(subspace_split, good(*span)),  # type: ignore[misc]
+            )
+            for span in windows.pieces(index)
+        ]
+        return common_waveforms(subspace_split, pieces, temporal.limit)
+
+
+def render(plan: Plan) -> FloatArray:
+    """Return the whole output, shape (n_channels, n_times)."""
+    out = np.empty((plan.n_channels, plan.recording.n_times))
+
+    def work(spans: Iterator[Span]) -> None:
+        stream = Stream(plan)
+        for start, stop in spans:
+            stream.fill(out[:, start:stop], start, stop)
+
+    everything = [(0, plan.recording.n_times)]
+    share_work(work, blocks(everything, plan.bands.block_samples), "Filtering")
+    if plan.watch is not None:
+        plan.watch.check()
+    return out
