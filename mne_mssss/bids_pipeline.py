@@ -14,10 +14,11 @@ import numpy as np
 from ._pipeline_step import PipelineStep, find_step
 from ._utils.threads import running
 from ._version import __version__
-from .filtering import maxwell_filter_extended, resolve_options, uses_empty_room
+from .filtering import maxwell_filter_extended
 from .geometry.sensors import check_same_array
 from .operator.fit import fit_filter
 from .operator.maxwell_operator import MaxwellOperator
+from .operator.options import resolve_options, uses_empty_room
 from .operator.running import check_input, execute
 
 __all__ = ["configure"]
@@ -97,7 +98,7 @@ def _filter_like_reference(
     reference = raw if step.is_reference else step.read_reference()
     trajectory = check_input(raw, options.time)
     fit = fit_filter(reference, options, None)
-    check_same_array(fit.scene.sensors.chs, raw.info, "run", strict=True)
+    check_same_array(fit.setup.coreg.sensors.chs, raw.info, "run", strict=True)
     clean, contents = execute(raw, fit, trajectory, preload=True)
     MaxwellOperator(contents).save(step.add_output("maxwell", ".h5"), overwrite=True)
     return clean

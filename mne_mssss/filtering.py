@@ -1,16 +1,15 @@
-"""The entry points, and the presets that ``method`` names."""
+"""The entry points."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import mne
 from numpy.typing import ArrayLike
 
-from ._utils.checks import check_choice, check_count
+from ._utils.checks import check_count
 from ._utils.log import log
 from ._utils.threads import running
 from ._utils.types import PathLike, Verbose
-from .fitting.options import Options, group_arguments
 from .geometry.anatomy import Anatomy, find_head
 from .geometry.coils import move
 from .geometry.poses import recorded_pose
@@ -18,52 +17,10 @@ from .geometry.sensors import SensorOptions, read_sensors
 from .geometry.spheres import MAX_ORIGINS, SphereFit, cover_brain
 from .operator.fit import fit_filter
 from .operator.maxwell_operator import MaxwellOperator
+from .operator.options import resolve_options
 from .operator.running import check_input, execute
 from .operator.summary import summarise
 from .streaming.output import DATA_TYPES, readable
-
-# The basis, the solver, and whether an empty room is required.
-PRESETS = {
-    "sss": ("spherical", "pinv", False),
-    "esss": ("spherical", "pinv", True),
-    "msss": ("multi", "pinv", False),
-    "spheroidal": ("spheroidal", "pinv", False),
-    "iterative": ("spherical", "iterative", False),
-    "foster": ("spherical", "foster", False),
-    "auto": ("leadfield", "learned", False),
-}
-
-
-def resolve_options(arguments: Mapping[str, Any]) -> Options:
-    """Fill in the parts that ``method`` names, and check all arguments."""
-    given = dict(arguments)
-    method = given.pop("method", "sss")
-    check_choice("method", method, PRESETS)
-    basis, solver, needs_room = PRESETS[method]
-    for name, part in (("basis", basis), ("solver", solver)):
-        given[name] = part if given.get(name) is None else given[name]
-    options = group_arguments(method, given)
-    extension = options.extension
-    has_patterns = extension.extended_proj or extension.ext_patterns is not None
-    if needs_room and extension.empty_room is None and not has_patterns:
-        raise ValueError(
-            f'method="{method}" learns the interference from an empty room. Pass '
-            "its recording or its covariance as empty_room=."
-        )
-    return options
-
-
-def uses_empty_room(arguments: Mapping[str, Any]) -> bool:
-    """Tell whether a filter has a use for an empty room, short of becoming eSSS."""
-    _, solver, needs_room = PRESETS.get(arguments.get("method", "sss"), ("", "", False))
-    solver = arguments.get("solver") or solver
-
-    def given(*names: str) -> bool:
-        return any(arguments.get(name) is not None for name in names)
-
-    as_noise = solver == "foster" and not given("noise_cov", "baseline", "noise_ratio")
-    asked = given("n_room_components", "room_bands")
-    return needs_room or as_noise or asked or solver == "learned"
 
 
 def _check_type(inst: object, types: tuple[type, ...], names: str) -> None:
@@ -99,7 +56,7 @@ def maxwell_filter_extended(
     st_overlap: bool = True,
     mc_interp: str = "hann",
     basis: str | None = None,
-    ext_basis: str = "spherical",
+    ext_basis: str | None = None,
     solver: str | None = None,
     threshold: float | None = None,
     forward: mne.Forward | PathLike | None = None,
@@ -318,7 +275,7 @@ def fit_maxwell_operator(
         trajectory = check_input(inst, options.time)
         inst = readable(inst, preload=True)
         fit = fit_filter(inst, options, trajectory)
-        return MaxwellOperator(summarise(fit, fit.scene.info, window=None))
+        return MaxwellOperator(summarise(fit, fit.setup.coreg.info, window=None))
 
 
 def fit_spheres(

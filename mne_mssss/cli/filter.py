@@ -22,11 +22,12 @@ from .._utils.checks import check_count
 from .._utils.log import listed, log, log_level
 from .._utils.mne_private import source_files
 from .._utils.threads import shows_progress
-from ..filtering import maxwell_filter_extended, resolve_options
+from ..filtering import maxwell_filter_extended
 from ..io.protection import check_output
 from ..io.reading import read_projectors, read_recording
 from ..io.writing import staged
 from ..noise.bad_channels import find_bad_channels
+from ..operator.options import resolve_options
 from ..streaming.output import write_raw
 from .flags import Speller
 from .jobs import Job, later_parts, plan_jobs, side_files, split_bytes

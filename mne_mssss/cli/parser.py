@@ -3,9 +3,10 @@
 import argparse
 import re
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NoReturn
 
+from .._registry import BASES, DEFAULT_METHOD, EXTERNAL_BASES, PRESETS, SOLVERS
 from .._version import __version__
 from .flags import Speller
 from .terminal import FAILED, INTERRUPTED, error_line, plain_warnings
@@ -14,6 +15,11 @@ from .terminal import FAILED, INTERRUPTED, error_line, plain_warnings
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"mne-mssss: error: {message} (see {self.prog} --help)\n")
+
+
+def _either(names: Iterable[str]) -> str:
+    *others, last = names
+    return f"{', '.join(others)} or {last}"
 
 
 def _number_or_auto(word: str) -> float | str:
@@ -32,10 +38,10 @@ def _add_filter_options(parser: argparse.ArgumentParser) -> None:
     number: dict[str, Any] = {"type": float, "metavar": "X"}
     xyz: dict[str, Any] = {"type": float, "nargs": 3, "metavar": ("X", "Y", "Z")}
     pair: dict[str, Any] = {"type": float, "nargs": 2, "metavar": ("FROM", "TO")}
-    add("--method", "sss (default), esss, msss, spheroidal, iterative, foster or auto")
-    add("--basis", "spherical, multi, spheroidal or leadfield")
-    add("--ext-basis", "spherical or spheroidal")
-    add("--solver", "pinv, iterative, foster or learned")
+    add("--method", f"{_either(PRESETS)} (default {DEFAULT_METHOD})")
+    add("--basis", _either(BASES))
+    add("--ext-basis", _either(EXTERNAL_BASES))
+    add("--solver", _either(SOLVERS))
     add("--origin", "in metres; repeat it for msss", action="append", **xyz)
     add("--coord-frame", "head or meg")
     add("--int-order", "repeat it for an order per origin", action="append", **count)

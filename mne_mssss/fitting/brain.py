@@ -1,11 +1,9 @@
 """Lead fields of the brain, from a Forward or from the head's shape."""
 
-from __future__ import annotations
-
 import os
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import mne
 import numpy as np
@@ -20,9 +18,7 @@ from ..fields.patterns import Patterns
 from ..geometry.poses import recorded_pose
 from ..geometry.sensors import check_same_array, check_same_grade
 from ..io.reading import blaming, read_forward
-
-if TYPE_CHECKING:
-    from .coregistration import Scene
+from .origins import Origins
 
 _N_SOURCES = 700
 _REACH = 0.92  # of the inner skull's size: cortex ends some millimetres inside it
@@ -48,12 +44,11 @@ def _dipoles(positions: FloatArray, centre: FloatArray) -> Patterns:
     return Patterns(partial(current_dipole_basis, positions=positions, centre=centre))
 
 
-def head_sources(scene: Scene) -> Sources:
+def head_sources(origins: Origins) -> Sources:
     """Fill the head with dipoles in a spherical conductor."""
-    positions = scene.head.brain_points(_N_SOURCES, _REACH)
-    clear = KDTree(scene.positions).query(positions)[0] > _MIN_SENSOR_DISTANCE
-    centre = scene.head.centre if scene.typed_origins is None else scene.centre
-    return Sources(_dipoles(positions[clear], centre), positions[clear])
+    positions = origins.coreg.head.brain_points(_N_SOURCES, _REACH)
+    clear = KDTree(origins.coreg.positions).query(positions)[0] > _MIN_SENSOR_DISTANCE
+    return Sources(_dipoles(positions[clear], origins.middle), positions[clear])
 
 
 def _spread_out(positions: FloatArray, count: int) -> IntArray:
@@ -67,23 +62,23 @@ def _spread_out(positions: FloatArray, count: int) -> IntArray:
     return np.array(chosen)
 
 
-def forward_sources(forward: Any, scene: Scene) -> Sources:
+def forward_sources(forward: Any, origins: Origins) -> Sources:
     """Summarise a Forward by the three main patterns of each patch of sources."""
     if isinstance(forward, str | os.PathLike):
         with blaming(forward):
-            return forward_sources(read_forward(forward), scene)
+            return forward_sources(read_forward(forward), origins)
     if not isinstance(forward, mne.Forward):
         raise TypeError(
             f"Expected a Forward or its path, not {type(forward).__name__}."
         )
-    sensors = scene.sensors
+    sensors = origins.coreg.sensors
     rows = find_names(sensors.names, forward["sol"]["row_names"])
     if np.any(missing := (rows < 0) & sensors.good & ~sensors.is_reference):
         raise ValueError(
             f"The forward solution lacks {listed(names_where(sensors.names, missing))}."
             " Compute it from this recording's info."
         )
-    if scene.info["dev_head_t"] is None:
+    if origins.coreg.info["dev_head_t"] is None:
         raise ValueError(
             "A forward solution is in the head frame, and this recording has no "
             'info["dev_head_t"]. Copy the one that the forward was computed with.'
@@ -109,7 +104,7 @@ def forward_sources(forward: Any, scene: Scene) -> Sources:
 
     # A Forward knows one head position and ideal sensors. Equivalent dipoles carry
     # its fields to calibrated sensors, other positions and channels it lacks.
-    dipoles = head_sources(scene).basis
+    dipoles = head_sources(origins).basis
     leads = dipoles(sensors.nominal.moved(recorded_pose(forward["info"])))
     target = patterns.reshape(len(gain), -1)
     currents = explain(leads[known], target, error=1e-3)
@@ -118,9 +113,9 @@ def forward_sources(forward: Any, scene: Scene) -> Sources:
     return Sources(dipoles.combined(currents, remainder), positions)
 
 
-def dipole_sources(dipole: mne.Dipole, scene: Scene) -> Patterns:
+def dipole_sources(dipole: mne.Dipole, origins: Origins) -> Patterns:
     """Return the fields of known dipoles, in proportion to their amplitudes."""
-    if not all(scene.is_inside(position) for position in dipole.pos):
+    if not all(origins.coreg.is_inside(position) for position in dipole.pos):
         raise ValueError(
             "A dipole of the prior lies outside the helmet. Positions must be in "
             "metres, in the head frame."
@@ -130,4 +125,6 @@ def dipole_sources(dipole: mne.Dipole, scene: Scene) -> Patterns:
     weights[np.arange(len(sizes)), :, np.arange(len(sizes))] = (
         dipole.ori * sizes[:, None]
     )
-    return _dipoles(dipole.pos, scene.origin).combined(weights.reshape(-1, len(sizes)))
+    return _dipoles(dipole.pos, origins.single).combined(
+        weights.reshape(-1, len(sizes))
+    )

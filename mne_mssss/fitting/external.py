@@ -12,11 +12,9 @@ from .._utils.log import listed, log, warn
 from .._utils.types import BoolArray, FloatArray, IntArray
 from ..fields.extension import extend_basis, principal_components
 from ..fields.patterns import harmonic_degrees
-from ..fields.spherical import spherical_basis
-from ..fields.spheroidal import spheroidal_basis
 from ..geometry.sensors import Sensors
 from ..noise.room import Room
-from .coregistration import Scene
+from .options import ExtensionOptions
 
 _CLOSE_DEGREES = 10.0
 
@@ -78,9 +76,10 @@ def _named_vectors(
     )
 
 
-def _user_patterns(scene: Scene) -> FloatArray:
+def _user_patterns(
+    info: mne.Info, sensors: Sensors, options: ExtensionOptions
+) -> FloatArray:
     """Return ``extended_proj`` and ``ext_patterns`` at the good channels, scaled."""
-    sensors, options = scene.sensors, scene.options.extension
     names = sensors.good_names
     projs, others = options.extended_proj, options.ext_patterns
     if not isinstance(projs, list | tuple) or not all(
@@ -93,7 +92,7 @@ def _user_patterns(scene: Scene) -> FloatArray:
         others = [others]
     columns: list[FloatArray] = [np.zeros((len(names), 0))]
     for index, item in enumerate([*projs, *others]):
-        vectors, own = _named_vectors(item, scene.info, sensors)
+        vectors, own = _named_vectors(item, info, sensors)
         rows = find_names(names, own)
         missing = rows < 0
         is_extra = index >= len(projs)
@@ -120,9 +119,10 @@ def _user_patterns(scene: Scene) -> FloatArray:
     return np.hstack(columns)
 
 
-def _room_patterns(scene: Scene, room: Room, count: int) -> FloatArray:
+def _room_patterns(
+    sensors: Sensors, options: ExtensionOptions, room: Room, count: int
+) -> FloatArray:
     """Return the empty room's principal components (Helle 2021, eq. 9 and 11)."""
-    sensors, options = scene.sensors, scene.options.extension
     none = np.zeros((sensors.good.sum(), 0))
     patterns = principal_components(room.covariances(sensors)[0].cov, count, none)
     for band in options.bands:
@@ -137,15 +137,19 @@ def _room_patterns(scene: Scene, room: Room, count: int) -> FloatArray:
 
 
 def measured_patterns(
-    scene: Scene, room: Room | None, default_count: int
+    info: mne.Info,
+    sensors: Sensors,
+    options: ExtensionOptions,
+    room: Room | None,
+    default_count: int,
 ) -> tuple[FloatArray, int]:
     """Return all patterns for the external basis, and how many are the user's."""
-    patterns = _user_patterns(scene)
+    patterns = _user_patterns(info, sensors, options)
     n_user = patterns.shape[1]
     if room is not None:
-        count = scene.options.extension.n_room_components
+        count = options.n_room_components
         from_room = _room_patterns(
-            scene, room, default_count if count is None else count
+            sensors, options, room, default_count if count is None else count
         )
         patterns = np.c_[patterns, from_room]
     if patterns.shape[1]:
@@ -153,13 +157,10 @@ def measured_patterns(
     return patterns, n_user
 
 
-def build_external(scene: Scene, order: int, measured: FloatArray) -> ExternalSpace:
-    """Return the external basis of an order, extended by measured patterns."""
-    sensors = scene.sensors
-    if scene.options.bases.ext_basis == "spheroidal":
-        harmonics = spheroidal_basis(scene.coils, scene.spheroid, order, internal=False)
-    else:
-        harmonics = spherical_basis(scene.coils, scene.centre, order, False, scene.axes)
+def build_external(
+    sensors: Sensors, harmonics: FloatArray, measured: FloatArray
+) -> ExternalSpace:
+    """Return the harmonics that the sensors can see, extended by measured patterns."""
     degrees = harmonic_degrees(harmonics.shape[1])
     used = (degrees > 1) | sensors.sees_uniform
     new, extended = extend_basis(harmonics[sensors.good][:, used], measured)

@@ -9,11 +9,11 @@ import numpy as np
 from .._utils.channels import find_names, names_where
 from .._utils.log import listed, warn
 from ..geometry.sensors import Sensors
-from ..io.reading import blaming
+from ..io.reading import blaming, read_covariance
 from ..noise.room import Room, drop_unmeasured, open_room
 from ..streaming.recording import Recording, open_recording
 from ..streaming.statistics import Statistics, flat_channels, measure
-from .options import Options
+from .needs import Needs
 
 
 @dataclass(frozen=True)
@@ -24,12 +24,12 @@ class Measurements:
     ----------
     recorded : list of Statistics
         Of the good channels as recorded, for each frequency band.
-    noise : Covariance | str | None
-        What Foster's inverse takes as its noise.
+    noise_cov : Covariance | None
+        The one that the solver was given.
     """
 
     room: Room | None
-    noise: Any
+    noise_cov: mne.Covariance | None
     recording: Recording | None = None
     recorded: tuple[Statistics, ...] = ()
     n_averaged: int = 1
@@ -42,34 +42,37 @@ class Measurements:
 
 
 def take_measurements(
-    inst: Any, sensors: Sensors, options: Options, noise: Any, needs_data: bool
+    inst: Any, sensors: Sensors, needs: Needs, empty_room: Any, skip: Any
 ) -> tuple[Measurements, Sensors]:
     """Measure what the fit needs; return it with the sensors that are good in all."""
     info = inst if isinstance(inst, mne.Info) else inst.info
-    if needs_data and inst is info:
+    if needs.data and inst is info:
         raise ValueError(
-            f'method="{options.method}" with these arguments learns from the data, and '
+            "With these arguments the filter learns from the data, and "
             "an Info has none. Pass the Raw, Epochs or Evoked."
         )
     room = None
-    if options.extension.empty_room is not None:
-        with blaming(options.extension.empty_room):
-            room, sensors = open_room(options.extension.empty_room, sensors, info)
-    if isinstance(noise, mne.Covariance):
-        with blaming(options.solver.noise_cov):
+    if empty_room is not None:
+        with blaming(empty_room):
+            room, sensors = open_room(empty_room, sensors, info)
+    if (noise := needs.noise_cov) is not None:
+        with blaming(noise):
+            noise = (
+                noise if isinstance(noise, mne.Covariance) else read_covariance(noise)
+            )
             sensors = drop_unmeasured(
                 sensors, noise["names"], noise["bads"], "noise covariance"
             )
-    if not needs_data:
+    if not needs.data:
         return Measurements(room, noise), sensors
 
-    edges = options.solver.edges
+    edges = needs.band_edges
     if edges and edges[-1] >= info["sfreq"] / 2:
         raise ValueError(
             f"band_edges must be below {info['sfreq'] / 2:g} Hz, the Nyquist rate."
         )
     names = sensors.good_names
-    recording = open_recording(inst, names, options.time.skip_by_annotation)
+    recording = open_recording(inst, names, skip)
     bands = measure(recording, edges)
     variance = np.sum([np.diag(band.sample.cov) for band in bands], axis=0)
     flat = flat_channels(variance * sensors.scale[sensors.good] ** 2)

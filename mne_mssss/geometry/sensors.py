@@ -11,6 +11,7 @@ from mne.io.constants import FIFF
 from scipy.spatial.distance import pdist
 
 from .._utils.channels import find_names, meg_picks, names_where
+from .._utils.checks import check_number
 from .._utils.linalg import unit_columns
 from .._utils.log import listed, log, warn
 from .._utils.mne_private import coil_definitions, compensator
@@ -37,6 +38,10 @@ class SensorOptions:
     cross_talk: CalibrationInput = None
     ignore_ref: bool | None = None
     mag_scale: float | str | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.mag_scale, str) or self.mag_scale != "auto":
+            check_number('mag_scale, unless "auto",', self.mag_scale, 0, above=True)
 
 
 @dataclass(frozen=True)

@@ -4,12 +4,13 @@ import numpy as np
 
 from .._utils.log import log, warn
 from .._utils.types import FloatArray
-from ..bases.reduction import BUILDERS, USUAL_ORDER, InternalSpace
+from ..bases.protocol import USUAL_ORDER, Basis, InternalSpace
 from ..fields.patterns import n_harmonics
 from ..fields.truncation import noise_gain
-from ..fitting.coregistration import Scene
 from ..fitting.external import ExternalSpace, build_external
 from ..fitting.model import MAX_CONDITION, SpatialModel
+from ..fitting.setup import Setup
+from .options import Options
 
 _PEAK_FRACTION = {"in": 0.98, "in_argmax": 1.0}
 _MAX_NOISE_GAIN = 3.0
@@ -17,13 +18,14 @@ _MAX_NOISE_GAIN = 3.0
 _FAITHFUL_ORDER = 5
 
 
-def _starting_orders(scene: Scene, n_measured: int) -> tuple[int, int, bool]:
+def _starting_orders(
+    setup: Setup, basis: Basis, n_measured: int
+) -> tuple[int, int, bool]:
     """Return orders that fit the channel count, and whether the usual ones did not."""
-    options, n = scene.options.bases, int(scene.sensors.good.sum())
-    is_plain = options.basis == "spheroidal" and options.regularize is None
-    if options.basis != "spherical" and not is_plain:
+    options, n = setup.options, int(setup.sensors.good.sum())
+    if not basis.keeps_orders(options):
         # The orders steer which mixtures are kept, which must be the same in all runs.
-        n, n_measured = len(scene.sensors.good), 0
+        n, n_measured = len(setup.sensors.good), 0
     typed = options.int_order is not None
     inner = int(np.max(options.int_order)) if typed else USUAL_ORDER
     outer = 3 if options.ext_order is None else options.ext_order
@@ -37,8 +39,8 @@ def _starting_orders(scene: Scene, n_measured: int) -> tuple[int, int, bool]:
     return inner, outer, too_many
 
 
-def _check_count(count: int, scene: Scene) -> None:
-    if count > (n := scene.sensors.good.sum()):
+def _check_count(count: int, setup: Setup) -> None:
+    if count > (n := setup.sensors.good.sum()):
         raise ValueError(
             f"The basis has {count} components, more than the {n} good channels. "
             "Lower or leave out int_order, ext_order and threshold, or use "
@@ -47,10 +49,10 @@ def _check_count(count: int, scene: Scene) -> None:
 
 
 def _model(
-    scene: Scene, internal: InternalSpace, external: ExternalSpace
+    setup: Setup, internal: InternalSpace, external: ExternalSpace
 ) -> SpatialModel:
-    sensors, regularize = scene.sensors, scene.options.bases.regularize
-    recon = internal.basis(scene.destination_coils)
+    sensors, regularize = setup.sensors, setup.options.regularize
+    recon = internal.basis(setup.coreg.destination_coils)
     determined = recon.shape[1] + external.patterns.shape[1] <= sensors.good.sum()
     reselect = None
     if internal.order is not None and regularize is not None and determined:
@@ -61,31 +63,32 @@ def _model(
 
 
 def choose_expansion(
-    scene: Scene, measured: FloatArray, must_determine: bool, ext_order: int | None
+    setup: Setup, parts: Options, measured: FloatArray, ext_order: int | None
 ) -> tuple[SpatialModel, InternalSpace, ExternalSpace, bool]:
     """Return the least-squares model, its bases, and whether MNE's orders fail.
 
     An order is lowered only if the user left it out and MNE would refuse its own.
-    ``must_determine`` says that the solver needs more channels than components.
     """
-    options, good = scene.options.bases, scene.sensors.good
-    inner, outer, refused = _starting_orders(scene, measured.shape[1])
+    options, good = setup.options, setup.sensors.good
+    inner, outer, refused = _starting_orders(setup, parts.basis, measured.shape[1])
     outer = outer if ext_order is None else ext_order
-    _check_count(n_harmonics(outer) + measured.shape[1] + 3, scene)
-    external = build_external(scene, outer, measured)
+    _check_count(n_harmonics(outer) + measured.shape[1] + 3, setup)
+    harmonics = parts.ext_basis.outside(setup, parts.basis.centre(setup.origins), outer)
+    external = build_external(setup.sensors, harmonics, measured)
+    must_determine = parts.solver.needs.inverts_basis
     outside = external.patterns[good]
     while True:
-        internal = BUILDERS[options.basis](scene, inner, external.harmonics)
-        model = _model(scene, internal, external)
+        internal = parts.basis.build(setup, inner, external.harmonics)
+        model = _model(setup, internal, external)
         if must_determine:
-            _check_count(model.recon.shape[1] + outside.shape[1], scene)
+            _check_count(model.recon.shape[1] + outside.shape[1], setup)
         if (
             internal.order is None
             or options.int_order is not None
             or not must_determine
         ):
             break
-        patterns = model.patterns(scene.pose)[0]
+        patterns = model.patterns(setup.coreg.pose)[0]
         if options.bad_condition is None and options.regularize is not None:
             ill = model.condition_number(patterns) >= MAX_CONDITION
         else:

@@ -71,7 +71,7 @@ def check_input(inst: Any, options: TimeOptions) -> Trajectory | None:
 
 
 def _temporal(fit: Fit, recording: Recording) -> Temporal | None:
-    options, sensors = fit.scene.options.time, fit.scene.sensors
+    options, sensors = fit.options.time, fit.setup.sensors
     if options.st_duration is None:
         return None
     sfreq, lengths = recording.sfreq, np.diff(recording.segments).ravel()
@@ -120,7 +120,7 @@ def _warn_of_offsets(fit: Fit, recording: Recording, trajectory: Trajectory) -> 
     poses = map(pose_matrix, trajectory.rows[np.unique(trajectory.index_at(samples))])
     with held_back():
         filters = [fit.spatial_filters(pose)[0] for pose in poses]
-    scale = fit.scene.sensors.scale[:, np.newaxis]
+    scale = fit.setup.sensors.scale[:, np.newaxis]
     spurious = np.hstack([scale * x(offsets[:, np.newaxis]) for x in filters])
     if spurious.var(axis=1).sum() > (scale * filters[0](signal)).var(axis=1).sum() / 4:
         warn(
@@ -133,13 +133,13 @@ def _warn_of_offsets(fit: Fit, recording: Recording, trajectory: Trajectory) -> 
 def _for_movement(fit: Fit, recording: Recording, trajectory: Trajectory) -> Recording:
     """Deal with the offsets, which stay with the sensors while the head moves."""
     reach = np.linalg.norm(
-        trajectory.rows[:, 3:6] - fit.scene.destination[:3, 3], axis=1
+        trajectory.rows[:, 3:6] - fit.setup.coreg.destination[:3, 3], axis=1
     )
     log(
         f"Compensating for movement: {len(trajectory.rows)} head positions, up to "
         f"{1e3 * reach.max():.1f} mm from the destination"
     )
-    if fit.scene.options.is_mnes:
+    if fit.options.is_mnes:
         _warn_of_offsets(fit, recording, trajectory)
         return recording
     log("Removing each channel's offset first")
@@ -150,7 +150,7 @@ def execute(
     inst: Any, fit: Fit, trajectory: Trajectory | None, preload: bool
 ) -> tuple[Any, OperatorContents]:
     """Filter Raw, loaded Epochs or Evoked; return them with the operator's contents."""
-    options, sensors = fit.scene.options, fit.scene.sensors
+    options, sensors = fit.options, fit.setup.sensors
     written = find_names(sensors.names, inst.ch_names)
     if missing := names_where(sensors.names, written < 0):
         raise ValueError(
@@ -176,7 +176,7 @@ def execute(
         recording=recording,
         written=written,
         at_rest=[band.spatial_filter for band in contents.bands],
-        bands=FilterBank(options.solver.edges, recording.sfreq),
+        bands=FilterBank(options.solver.needs.band_edges, recording.sfreq),
         model=fit,
         pose=pose,
         temporal=temporal,

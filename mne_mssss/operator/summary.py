@@ -1,6 +1,6 @@
 """A fitted filter as plain arrays: all that an operator holds and stores."""
 
-from dataclasses import asdict, fields, replace
+from dataclasses import asdict, replace
 from numbers import Integral, Real
 from os import PathLike, fspath
 from typing import Any
@@ -16,7 +16,6 @@ from .._utils.log import log, warn
 from .._utils.types import FloatArray
 from .._version import __version__
 from ..fitting.model import Decomposition
-from ..fitting.options import Options
 from ..geometry.poses import recorded_pose, rigid
 from .contents import OperatorContents, channel_noise_gains
 from .fit import Fit
@@ -44,14 +43,8 @@ def _plain(value: Any) -> Any:
     return f"<{type(value).__name__}>"
 
 
-def _parameters(options: Options) -> dict[str, Any]:
-    groups = [getattr(options, field.name) for field in fields(options)[1:]]
-    values = {f.name: getattr(group, f.name) for group in groups for f in fields(group)}
-    return {"method": options.method} | {name: _plain(x) for name, x in values.items()}
-
-
 def _warn_if_poor(fit: Fit, band: Decomposition) -> None:
-    scale, good = fit.scene.sensors.scale, fit.scene.sensors.good
+    scale, good = fit.setup.sensors.scale, fit.setup.sensors.good
     if fit.findings:
         # Its noise is shaped, so the gain for white noise would say little.
         if (gain := np.median(fit.findings[0].gains)) < _BRAIN_GAIN_LIMIT:
@@ -83,14 +76,14 @@ def _warn_if_poor(fit: Fit, band: Decomposition) -> None:
 
 
 def _max_info(fit: Fit, kept: Any, rank: int, window: int | None) -> dict[str, Any]:
-    scene, time = fit.scene, fit.scene.options.time
+    setup, time = fit.setup, fit.options.time
     temporal: dict[str, Any] = {}
     if window is not None:
         job = FIFF.FIFFV_SSS_JOB_TPROJ if time.st_only else FIFF.FIFFV_SSS_JOB_ST
         temporal = {
             "job": job,
             "subspcorr": float(time.st_correlation),
-            "buflen": window / scene.info["sfreq"],
+            "buflen": window / setup.coreg.info["sfreq"],
         }
     if time.st_only:
         return {"max_st": temporal, "sss_info": {}, "sss_cal": {}, "sss_ctc": {}}
@@ -101,33 +94,40 @@ def _max_info(fit: Fit, kept: Any, rank: int, window: int | None) -> dict[str, A
     spatial = {
         "in_order": order,
         "out_order": external.order,
-        "nchan": int(scene.sensors.good.sum()),
-        "origin": scene.stated(fit.internal.origins[0]).astype(np.float32),
+        "nchan": int(setup.sensors.good.sum()),
+        "origin": setup.coreg.stated(fit.internal.origins[0]).astype(np.float32),
         "job": FIFF.FIFFV_SSS_JOB_FILTER,
         "nfree": rank,
         "frame": (
-            FIFF.FIFFV_COORD_HEAD if scene.frame == "head" else FIFF.FIFFV_COORD_DEVICE
+            FIFF.FIFFV_COORD_HEAD
+            if setup.coreg.frame == "head"
+            else FIFF.FIFFV_COORD_DEVICE
         ),
         "components": components,
     }
-    return {"max_st": temporal, "sss_info": spatial, **scene.sensors.records}
+    return {"max_st": temporal, "sss_info": spatial, **setup.sensors.records}
 
 
 def _geometry(fit: Fit) -> dict[str, FloatArray]:
-    scene = fit.scene
-    known = vars(scene)  # only what the fit has worked out anyway
-    geometry = {"sensors": scene.positions, "origins": fit.internal.origins}
+    setup = fit.setup
+    known = vars(setup.coreg) | vars(
+        setup.origins
+    )  # only what the fit has worked out anyway
+    geometry = {"sensors": setup.coreg.positions, "origins": fit.internal.origins}
     if "head" in known:
         for name in ("scalp", "skull"):
-            points = getattr(scene.head, name)
+            points = getattr(setup.coreg.head, name)
             geometry[name] = points[:: len(points) // 2500 + 1]
-    elif scene.info["dev_head_t"] is not None and scene.info["dig"]:
-        geometry["scalp"] = np.array([point["r"] for point in scene.info["dig"]], float)
+    elif setup.coreg.info["dev_head_t"] is not None and setup.coreg.info["dig"]:
+        geometry["scalp"] = np.array(
+            [point["r"] for point in setup.coreg.info["dig"]], float
+        )
     if fit.internal.radii is not None:
         geometry["radii"] = fit.internal.radii
     if "spheroid" in known:
         geometry |= {
-            f"spheroid_{k}": np.array(x) for k, x in asdict(scene.spheroid).items()
+            f"spheroid_{k}": np.array(x)
+            for k, x in asdict(setup.origins.spheroid).items()
         }
     return geometry
 
@@ -137,7 +137,7 @@ def summarise(fit: Fit, info: mne.Info, window: int | None) -> OperatorContents:
 
     ``window`` is the length of tSSS in samples, for the header.
     """
-    scene, sensors, options = fit.scene, fit.scene.sensors, fit.scene.options
+    setup, sensors, options = fit.setup, fit.setup.sensors, fit.options
     pose = rigid(recorded_pose(info))
     kept = fit.plain.patterns(pose)[1]
     chosen = kept if fit.plain.reselect is not None else None
@@ -150,16 +150,16 @@ def summarise(fit: Fit, info: mne.Info, window: int | None) -> OperatorContents:
         _warn_if_poor(fit, bands[0])
     moved = options.time.destination is not None or options.time.head_pos is not None
     at_destination = None
-    if not np.allclose(scene.destination, pose, atol=1e-5):
+    if not np.allclose(setup.coreg.destination, pose, atol=1e-5):
         at_destination = [
             replace(band, bad_condition="ignore")
-            .at(scene.destination, chosen)
+            .at(setup.coreg.destination, chosen)
             .spatial_filter.unmix
             for band in fit.bands
         ]
     spectrum = fit.internal.spectrum
     if spectrum is None:
-        everything = unit_columns(fit.internal.basis(scene.coils)[sensors.good])
+        everything = unit_columns(fit.internal.basis(setup.coreg.coils)[sensors.good])
         spectrum = singular_values(everything)
     harmonics = kept if fit.harmonics is None else fit.harmonics
     keys = ("ch_name", "kind", "unit", "coil_type", "loc")
@@ -168,7 +168,7 @@ def summarise(fit: Fit, info: mne.Info, window: int | None) -> OperatorContents:
         chs=[{key: ch[key] for key in keys} for ch in sensors.chs],
         unusable=sensors.unusable,
         max_info=_max_info(fit, harmonics, rank, window),
-        destination=scene.destination if moved else None,
+        destination=setup.coreg.destination if moved else None,
     )
     patterns = (sensors.scale[:, np.newaxis] * bands[0].patterns)[sensors.good]
     n_kept = bands[0].recon.shape[1]
@@ -179,20 +179,21 @@ def summarise(fit: Fit, info: mne.Info, window: int | None) -> OperatorContents:
         decoupler=sensors.decoupler,
         bands=bands,
         unmix_at_destination=at_destination,
-        edges=list(options.solver.edges),
+        edges=list(options.solver.needs.band_edges),
         all_names=list(info["ch_names"]),
         sfreq=float(info["sfreq"]),
         highpass=float(info["highpass"]),
         pose=None if info["dev_head_t"] is None else recorded_pose(info),
         rank=rank,
-        origins=scene.stated(fit.internal.origins),
+        origins=setup.coreg.stated(fit.internal.origins),
         condition_number=condition_number(
             patterns[:, :n_kept] if fit.findings else patterns
         ),
         spectrum=spectrum / spectrum[0],
         geometry=_geometry(fit),
         findings=list(fit.findings),
-        parameters=_parameters(options) | {"coord_frame": scene.frame},
+        parameters={name: _plain(x) for name, x in options.arguments.items()}
+        | {"coord_frame": setup.coreg.frame},
         versions={
             "mne-mssss": __version__,
             "mne": mne.__version__,

@@ -7,12 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from .._registry import PRESETS
 from .._utils.threads import running
 from .._utils.types import FloatArray, Verbose
 from ..fields.truncation import gain_by_depth
-from ..filtering import PRESETS, fit_maxwell_operator, resolve_options, uses_empty_room
+from ..filtering import fit_maxwell_operator
 from ..noise.excess import private_variance
 from ..operator.maxwell_operator import MaxwellOperator, contents_of
+from ..operator.options import resolve_options, uses_empty_room
 from ..operator.probing import probe_fields
 from ..streaming.output import readable
 from ..streaming.recording import open_recording
@@ -126,7 +128,9 @@ def compare_methods(
     has_room = kwargs.get("empty_room") is not None
     if methods is None:
         methods = [
-            name for name, preset in PRESETS.items() if has_room or not preset[2]
+            name
+            for name, preset in PRESETS.items()
+            if has_room or not preset.needs_room
         ]
     if not isinstance(methods, Mapping):
         names = [methods] if isinstance(methods, str) else methods
@@ -135,7 +139,7 @@ def compare_methods(
     for arguments, own in zip(choices.values(), methods.values(), strict=True):
         if "empty_room" not in own and not uses_empty_room(arguments):
             arguments["empty_room"] = None
-        if resolve_options(arguments).solver.edges:
+        if resolve_options(arguments).solver.needs.band_edges:
             raise ValueError(
                 "Filters are compared as one matrix each. Leave band_edges out."
             )

@@ -1,9 +1,33 @@
 """Foster's inverse (McPherson 2025, §4.2)."""
 
-import numpy as np
+import os
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
 
-from .._utils.linalg import column_norms, pinv, unit_columns, whitener
+import mne
+import numpy as np
+from scipy.linalg import block_diag
+
+from .._utils.checks import check_choice, check_number
+from .._utils.linalg import (
+    column_norms,
+    covariance_root,
+    floored_inverse,
+    pinv,
+    pseudo_inverse,
+    unit_columns,
+    whitener,
+)
+from .._utils.log import warn
+from .._utils.references import FOSTER, MCPHERSON
 from .._utils.types import FloatArray
+from ..fitting.brain import dipole_sources, forward_sources
+from ..fitting.measurements import Measurements
+from ..fitting.needs import Needs
+from ..fitting.noise_estimate import estimate_noise
+from ..fitting.setup import Setup
+from .protocol import Problem, Solution, Solver
 
 _MISFIT_RATIO = 10  # times the sensors' own noise power
 
@@ -52,3 +76,138 @@ def complete_noise(
     strong = ratios > _MISFIT_RATIO
     misfit = outside @ root @ vectors[:, strong] * np.sqrt(ratios[strong] - 1)
     return np.diag(variances) + misfit @ misfit.T
+
+
+def _prior_root(
+    prior: Any, setup: Setup, inverse: FloatArray, power: FloatArray, noise: FloatArray
+) -> FloatArray:
+    """Return the moments of known sources (eq. 4.18), at the data's strength."""
+    if isinstance(prior, mne.Dipole):
+        sources = dipole_sources(prior, setup.origins)
+    else:
+        sources = forward_sources(prior, setup.origins).basis
+    root = inverse @ sources(setup.coreg.coils)[setup.sensors.good]
+    expected = root @ root.T
+    # The least-squares match of a · expected to the data's excess over the noise,
+    # where the noise is white.
+    weight = floored_inverse(noise + 1e-6 * np.diag(np.diag(power)))
+    expected_w, excess_w = weight @ expected, weight @ (power - noise)
+    strength = np.sum(expected_w * excess_w.T) / np.sum(expected_w * expected_w.T)
+    if not strength > 0:
+        raise ValueError(
+            "The data hold nothing above the noise where the prior expects sources. "
+            "Check the prior's positions, and that the noise holds no signal."
+        )
+    return covariance_root(strength * expected)
+
+
+def _solve(
+    internal: FloatArray, external: FloatArray, moments: FloatArray, noise: FloatArray
+) -> FloatArray:
+    return foster_inverse(np.c_[internal, external], moments, noise)
+
+
+def _solve_minimum(
+    internal: FloatArray, external: FloatArray, ratio: float
+) -> FloatArray:
+    return minimum_information_inverse(np.c_[internal, external], ratio)
+
+
+@dataclass(frozen=True)
+class Foster(Solver):
+    """The linear estimate with the least error, given the two covariances."""
+
+    description = "Foster's inverse (Foster, 1961; McPherson, 2025)"
+    references = (FOSTER, MCPHERSON)
+
+    noise_cov: Any = None
+    noise_diag: bool | None = None
+    baseline: tuple[float | None, float | None] | None = None
+    noise_ratio: float | None = None
+    prior: Any = None
+
+    def __post_init__(self) -> None:
+        check_number("noise_ratio", self.noise_ratio, 0)
+        if self.noise_cov is not None and self._given_cov is None:
+            check_choice(
+                "noise_cov", self.noise_cov, ("otp", "sns", "baseline", "a Covariance")
+            )
+        given = [
+            name
+            for name, x in vars(self).items()
+            if x is not None and name != "noise_ratio"
+        ]
+        if self.noise_ratio is not None and given:
+            raise ValueError(
+                f"noise_ratio stands in for both covariances. Leave {given[0]} out."
+            )
+        if self.baseline is not None and self.noise_cov not in (None, "baseline"):
+            raise ValueError("baseline and noise_cov both give the noise. Pass one.")
+
+    @property
+    def _given_cov(self) -> Any:
+        cov = self.noise_cov
+        is_file = isinstance(cov, os.PathLike) or (
+            isinstance(cov, str) and ".fif" in cov
+        )
+        return cov if is_file or isinstance(cov, mne.Covariance) else None
+
+    @property
+    def needs(self) -> Needs:
+        """The minimum-information form needs nothing but the basis."""
+        if self.noise_ratio is not None:
+            return Needs(inverts_basis=False)
+        has_noise = self.noise_cov is not None or self.baseline is not None
+        return Needs(data=True, noise_cov=self._given_cov, models_room=not has_noise)
+
+    def _noise_source(self, measurements: Measurements) -> Any:
+        if measurements.noise_cov is not None:
+            return measurements.noise_cov
+        if self.noise_cov is not None or self.baseline is not None:
+            return self.noise_cov or "baseline"
+        return "otp" if measurements.room is None else "empty_room"
+
+    def fit(self, problem: Problem) -> Solution:
+        """Gather the covariances of the moments and of the noise."""
+        setup, model, measurements = problem.setup, problem.model, problem.measurements
+        if self.noise_ratio is not None:
+            solve = partial(_solve_minimum, ratio=self.noise_ratio)
+            return Solution([replace(model, solve=solve)])
+        good = setup.sensors.good
+        internal = model.patterns(setup.coreg.pose)[0]
+        k = internal.shape[1]
+        basis = np.c_[internal, model.external][good]
+        inverse = pseudo_inverse(basis)
+        data = measurements.statistics(setup.sensors)[0]
+        source = self._noise_source(measurements)
+        noise, by_regression = estimate_noise(
+            setup, measurements, source, self.baseline
+        )
+        if self.noise_diag:
+            noise = np.diag(np.diag(noise))
+        if by_regression and self.noise_diag is None:
+            noise = complete_noise(np.diag(noise), basis, data.sample.cov)
+        power = inverse @ data.sample.cov @ inverse.T  # eq. 4.17
+        moment_noise = inverse[:k] @ noise @ inverse[:k].T
+        if not by_regression and np.any(noise):
+            ratio = np.sum(floored_inverse(moment_noise) * power[:k, :k]) / k
+            if ratio < 1.5 and self.prior is None:
+                warn(
+                    f"The noise given is as large as the signal (the data have "
+                    f"{ratio:.2g} times its power), so Foster's inverse will shrink "
+                    "brain signals by half or more. Pass a covariance of noise alone, "
+                    'or noise_cov="otp".'
+                )
+        root = covariance_root(power)
+        if self.prior is not None:
+            known = _prior_root(
+                self.prior, setup, inverse[:k], power[:k, :k], moment_noise
+            )
+            outside = (
+                covariance_root(power[k:, k:]) if len(power) > k else np.zeros((0, 0))
+            )
+            root = block_diag(known, outside)
+        solve = partial(_solve, moments=root, noise=covariance_root(noise))
+        # An offset would undo the user's baseline correction.
+        mean = None if measurements.baseline_corrected else inverse @ data.mean
+        return Solution([replace(model, solve=solve, mean=mean)])

@@ -1,9 +1,17 @@
 """Iterative SSS (McPherson 2025, §2.3.4)."""
 
+from dataclasses import dataclass, replace
+from functools import partial
+
 import numpy as np
 
+from .._utils.checks import check_count
 from .._utils.linalg import pseudo_inverse
+from .._utils.references import Reference
 from .._utils.types import FloatArray, IntArray
+from ..fields.patterns import harmonic_degrees
+from ..fitting.needs import Needs
+from .protocol import Problem, Solution, Solver
 
 
 def iterative_inverse(
@@ -31,3 +39,44 @@ def iterative_inverse(
             moments[group] += step
             residual -= basis[:, group] @ step
     return moments
+
+
+def _solve(
+    internal: FloatArray, external: FloatArray, degrees: IntArray, n_sweeps: int
+) -> FloatArray:
+    return iterative_inverse(np.c_[internal, external], degrees, n_sweeps)
+
+
+@dataclass(frozen=True)
+class Iterative(Solver):
+    """Sweeps over the orders, which need no more channels than one order has."""
+
+    description = "fitting one order at a time (Holmes et al., 2023)"
+    references = (
+        Reference(
+            "Holmes et al., 2023",
+            "Holmes N, Bowtell R, Brookes MJ, Taulu S (2023). An iterative "
+            "implementation of the signal space separation method for "
+            "magnetoencephalography systems with low channel counts. Sensors 23, 6537.",
+        ),
+    )
+
+    n_sweeps: int | None = None
+
+    def __post_init__(self) -> None:
+        check_count("n_sweeps", self.n_sweeps, 1, 10_000)
+
+    @property
+    def needs(self) -> Needs:
+        """Sweeps converge fastest if both sensor types weigh as their geometry says."""
+        return Needs(inverts_basis=False, geometric_scale=True)
+
+    def fit(self, problem: Problem) -> Solution:
+        """Group the patterns by order; measured ones go with the first."""
+        kept, external = problem.harmonics, problem.external
+        n_added = external.patterns.shape[1] - len(external.degrees)
+        degrees = np.r_[
+            harmonic_degrees(kept[-1] + 1)[kept], external.degrees, [1] * n_added
+        ]
+        solve = partial(_solve, degrees=degrees, n_sweeps=self.n_sweeps or 10)
+        return Solution([replace(problem.model, solve=solve)])

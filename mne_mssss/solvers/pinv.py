@@ -1,1 +1,17 @@
 """Least squares."""
+
+from dataclasses import dataclass
+
+from .protocol import Problem, Solution, Solver
+
+
+@dataclass(frozen=True)
+class LeastSquares(Solver):
+    """The pseudo-inverse of both bases together."""
+
+    description = "least squares"
+    in_mne = True
+
+    def fit(self, problem: Problem) -> Solution:
+        """Return the model as it is."""
+        return Solution([problem.model])

@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy.spatial import ConvexHull
 
+from .._registry import BASES
 from .._utils.types import FloatArray
 from ..fields.truncation import gain_by_depth
 from ..operator.maxwell_operator import MaxwellOperator, contents_of
@@ -58,7 +59,7 @@ def plot_geometry(
     geometry = contents_of(op).geometry
     figure, (row,) = get_axes(axes, (1, 3), (2.8, 3.5))
     turn = np.linspace(0, 2 * np.pi, 100)
-    regions = [] if op.parameters["basis"] == "leadfield" else _outlines(geometry)
+    regions = _outlines(geometry) if BASES[op.parameters["basis"]].has_region else []
     for ax, (title, view) in zip(row, _VIEWS.items(), strict=True):
         keep = 1e3 * np.eye(3)[list(view)]
         if "scalp" in geometry:
@@ -126,7 +127,7 @@ def plot_singular_values(
         label="all patterns",
     )
     kept = spectrum[:count]
-    if op.parameters["basis"] == "spherical" and not contents.findings:
+    if BASES[op.parameters["basis"]].in_mne and not contents.findings:
         # Harmonics are dropped whole, so those kept have a spectrum of their own.
         patterns = (contents.scale[:, np.newaxis] * contents.bands[0].patterns)[
             contents.good, :count

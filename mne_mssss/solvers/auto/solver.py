@@ -1,12 +1,15 @@
 """The filter whose covariances are learned from the recording."""
 
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
 from ..._utils.channels import names_where
+from ..._utils.checks import as_numbers, check_number
 from ..._utils.linalg import (
     eigh_descending,
     orthonormal,
@@ -15,18 +18,20 @@ from ..._utils.linalg import (
     whitener,
 )
 from ..._utils.log import listed, log, warn
+from ..._utils.references import FOSTER
 from ..._utils.types import FloatArray
 from ...fields.extension import extend_basis
 from ...fields.patterns import Patterns
 from ...fields.truncation import gain_by_depth
 from ...fitting.brain import explain
-from ...fitting.coregistration import Scene
-from ...fitting.external import ExternalSpace
 from ...fitting.findings import Findings
 from ...fitting.measurements import Measurements
 from ...fitting.model import SpatialModel
+from ...fitting.needs import Needs
+from ...fitting.setup import Setup
 from ...noise.excess import factor_model
 from ...streaming.statistics import SampleCovariance
+from ..protocol import Problem, Solution, Solver
 from .attribution import EXTERNAL
 from .learning import LearnedModel, SourcePrior, learn_covariances
 from .wiener import visible_components, wiener_inverse
@@ -35,7 +40,7 @@ _SUSPECT_RATIO = 3.5
 _MIN_BAND_SAMPLES = 40
 
 
-def _removed_directions(scene: Scene, sample: SampleCovariance) -> FloatArray:
+def _removed_directions(setup: Setup, sample: SampleCovariance) -> FloatArray:
     """Return the scaled patterns that were projected out before we got the data."""
     n = len(sample.cov)
     correlation, deviation = to_correlation(sample.cov)
@@ -66,7 +71,7 @@ def _removed_directions(scene: Scene, sample: SampleCovariance) -> FloatArray:
         " directions"
     )
     # A projector is orthogonal in SI units, which fixes what it removed.
-    matrix = scene.sensors.to_scaled(scene.sensors.good_names)
+    matrix = setup.sensors.to_scaled(setup.sensors.good_names)
     return orthonormal(
         matrix @ matrix.T @ (vectors[:, rank:] / deviation[:, np.newaxis])
     )
@@ -81,16 +86,16 @@ def _solve(
 
 
 def _findings(
-    scene: Scene, learned: LearnedModel, room: FloatArray, model: SpatialModel
+    setup: Setup, learned: LearnedModel, room: FloatArray, model: SpatialModel
 ) -> Findings:
-    sensors = scene.sensors
+    sensors = setup.sensors
     internal, leads = (
-        model.patterns(scene.pose)[0][sensors.good],
-        scene.leads[sensors.good],
+        model.patterns(setup.coreg.pose)[0][sensors.good],
+        setup.leads[sensors.good],
     )
     moments = model.solve(internal, np.zeros((len(leads), 0))) @ leads
     depths, gains, _ = gain_by_depth(
-        leads, internal @ moments, scene.head.depth(scene.sources.positions)
+        leads, internal @ moments, setup.coreg.head.depth(setup.sources.positions)
     )
     found = np.c_[learned.interference, room]
     kinds = ["external" if kind == EXTERNAL else "artefact" for kind in learned.kinds]
@@ -130,21 +135,21 @@ def _report(findings: Findings, n_good: int) -> None:
         )
 
 
-def _brain_basis(scene: Scene, model: SpatialModel) -> tuple[Patterns, FloatArray]:
+def _brain_basis(problem: Problem) -> tuple[Patterns, FloatArray]:
     """Return the lead fields as far as the chosen basis can express them."""
-    good, options = scene.sensors.good, scene.options.bases
-    if options.basis == "leadfield" and options.threshold is None:
-        return scene.sources.basis, scene.leads[good]
-    patterns = model.patterns(scene.pose)[0][good]
-    moments = pseudo_inverse(patterns) @ scene.leads[good]
+    setup, model, good = problem.setup, problem.model, problem.setup.sensors.good
+    if problem.internal.is_whole_brain:
+        return setup.sources.basis, setup.leads[good]
+    patterns = model.patterns(setup.coreg.pose)[0][good]
+    moments = pseudo_inverse(patterns) @ setup.leads[good]
     return model.internal.combined(moments), patterns @ moments
 
 
 def _band_covariances(
-    scene: Scene, measurements: Measurements
+    setup: Setup, measurements: Measurements, edges: Sequence[float]
 ) -> tuple[SampleCovariance, list[tuple[SampleCovariance, FloatArray]]]:
     """Return the whole covariance, and each band's with its empty-room patterns."""
-    sensors, edges = scene.sensors, scene.options.solver.edges
+    sensors = setup.sensors
     samples = [band.sample for band in measurements.statistics(sensors)]
     rooms: list[FloatArray] = [np.zeros((sensors.good.sum(), 0))] * len(samples)
     if measurements.room is not None:
@@ -153,7 +158,7 @@ def _band_covariances(
                 np.diag(room.cov) > 0
             ):  # else it is above the room's Nyquist rate
                 rooms[index] = factor_model(room) / np.sqrt(measurements.n_averaged)
-    n_samples, sfreq = samples[0].n_samples, scene.info["sfreq"]
+    n_samples, sfreq = samples[0].n_samples, setup.coreg.info["sfreq"]
     whole = SampleCovariance(
         np.sum([x.cov for x in samples], axis=0),
         np.sum([x.error for x in samples], axis=0),
@@ -175,11 +180,14 @@ def _band_covariances(
 
 
 def _wiener_model(
-    scene: Scene, brain: Patterns, leads: FloatArray, learned: LearnedModel
+    setup: Setup,
+    brain: Patterns,
+    leads: FloatArray,
+    learned: LearnedModel,
+    shrinkage: float,
 ) -> tuple[SpatialModel, FloatArray]:
     """Return the filter for learned covariances, and its singular values."""
-    good, shrinkage = scene.sensors.good, scene.options.solver.shrinkage
-    shrinkage = 1.0 if shrinkage is None else shrinkage
+    good = setup.sensors.good
     whiten, weighted = whitener(learned.disturbance)[1], leads * learned.amplitudes
     visible, spectrum = visible_components(
         whiten @ np.c_[weighted, learned.strong], shrinkage
@@ -193,29 +201,68 @@ def _wiener_model(
         to_all @ (learned.strong - weighted @ currents) @ strong,
     )
     model = SpatialModel(
-        scene.sensors,
+        setup.sensors,
         internal,
         to_all @ learned.outside,
-        internal(scene.destination_coils),
+        internal(setup.coreg.destination_coils),
         partial(_solve, whiten=whiten, shrinkage=shrinkage),
     )
     return model, spectrum
 
 
-def learn_models(
-    scene: Scene,
-    model: SpatialModel,
-    external: ExternalSpace,
-    measurements: Measurements,
-) -> tuple[list[SpatialModel], list[Findings], FloatArray]:
-    """Return a model for each band, what was found, and the first band's spectrum."""
-    brain, leads = _brain_basis(scene, model)
-    harmonics = external.harmonics[scene.sensors.good]
-    prior = SourcePrior(leads, scene.sources.positions, harmonics, external.degrees)
-    whole, bands = _band_covariances(scene, measurements)
+@dataclass(frozen=True)
+class Learned(Solver):
+    """Foster's inverse with a physical prior, fitted to the recording."""
+
+    description = (
+        "Foster's inverse (Foster, 1961) with covariances learned from the "
+        "recording, a method of mne-mssss that has not been peer reviewed"
+    )
+    references = (FOSTER,)
+
+    shrinkage: float | None = None
+    band_edges: Any = None
+
+    def __post_init__(self) -> None:
+        check_number("shrinkage", self.shrinkage, 0, 1)
+        if len(self._edges) > 15 or np.any(np.diff([0, *self._edges]) <= 0):
+            raise ValueError("band_edges must be up to 15 rising frequencies above 0.")
+
+    @property
+    def _edges(self) -> tuple[float, ...]:
+        if self.band_edges is None:
+            return ()
+        return tuple(
+            as_numbers("band_edges", self.band_edges, "(4, 30)").ravel().tolist()
+        )
+
+    @property
+    def needs(self) -> Needs:
+        """It learns everything from the data."""
+        return Needs(
+            data=True,
+            band_edges=self._edges,
+            models_room=True,
+            inverts_basis=False,
+            chooses_patterns=True,
+        )
+
+    def fit(self, problem: Problem) -> Solution:
+        """Return a model for each band, and what was found."""
+        return _learn(
+            problem, self._edges, 1.0 if self.shrinkage is None else self.shrinkage
+        )
+
+
+def _learn(problem: Problem, edges: Sequence[float], shrinkage: float) -> Solution:
+    setup, external = problem.setup, problem.external
+    brain, leads = _brain_basis(problem)
+    harmonics = external.harmonics[setup.sensors.good]
+    prior = SourcePrior(leads, setup.sources.positions, harmonics, external.degrees)
+    whole, bands = _band_covariances(setup, problem.measurements, edges)
     # Patterns named by the user, and directions that the data lack, count as
     # interference so strong that nothing along them is believed.
-    blind = orthonormal(np.c_[_removed_directions(scene, whole), external.offered])
+    blind = orthonormal(np.c_[_removed_directions(setup, whole), external.offered])
     models, findings, spectra = [], [], []
     for sample, room in bands:
         ignored = blind * np.sqrt(30 * np.trace(sample.cov))
@@ -223,9 +270,9 @@ def learn_models(
         # A pattern that both name would make the priors singular.
         is_new = extend_basis(blind, room)[1]
         learned = learn_covariances(filled, prior, np.c_[room[:, is_new], ignored])
-        band, spectrum = _wiener_model(scene, brain, leads, learned)
+        band, spectrum = _wiener_model(setup, brain, leads, learned, shrinkage)
         models.append(band)
         spectra.append(spectrum)
-        findings.append(_findings(scene, learned, room, band))
+        findings.append(_findings(setup, learned, room, band))
         _report(findings[-1], len(leads))
-    return models, findings, spectra[0]
+    return Solution(models, findings, spectra[0])

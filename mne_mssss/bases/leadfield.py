@@ -1,0 +1,36 @@
+"""The lead-field basis (McPherson 2025, §3.2)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._utils.checks import check_number
+from .._utils.log import log
+from .._utils.types import FloatArray
+from ..fitting.setup import Setup
+from .protocol import Basis, InternalSpace
+from .reduction import reduced
+
+
+@dataclass(frozen=True)
+class LeadField(Basis):
+    """The fields of sources that fill the brain."""
+
+    description = "the lead fields of sources in the brain"
+    has_region = False
+
+    threshold: float | None = None
+
+    def __post_init__(self) -> None:
+        check_number("threshold", self.threshold, 0, 1)
+
+    def build(self, setup: Setup, order: int, external: FloatArray) -> InternalSpace:
+        """Return the leading mixtures of the lead fields."""
+        if setup.options.int_order is not None:
+            log("int_order does not limit a lead-field basis")
+        full = InternalSpace(
+            setup.sources.basis,
+            setup.origins.middle[np.newaxis],
+            is_whole_brain=self.threshold is None,
+        )
+        return reduced(setup, full, order, external, self.threshold, normalise=False)

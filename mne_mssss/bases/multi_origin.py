@@ -1,0 +1,51 @@
+"""The basis of multi-origin SSS (McPherson 2025, §3.1.2)."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from .._utils.checks import check_number
+from .._utils.log import log
+from .._utils.references import MCPHERSON
+from .._utils.types import FloatArray
+from ..fields.patterns import Patterns
+from ..fields.spherical import multi_origin_basis
+from ..fitting.coregistration import millimetres
+from ..fitting.setup import Setup
+from ..geometry.spheres import MAX_ORIGINS, cover_brain, measure_spheres
+from .protocol import USUAL_ORDER, Basis, InternalSpace
+from .reduction import reduced
+
+
+@dataclass(frozen=True)
+class MultiOrigin(Basis):
+    """Spherical harmonics about the centres of spheres that cover the brain."""
+
+    description = "spherical harmonics about several origins (McPherson, 2025)"
+    references = (MCPHERSON,)
+    n_origins = (2, MAX_ORIGINS)
+
+    threshold: float | None = None
+
+    def __post_init__(self) -> None:
+        check_number("threshold", self.threshold, 0, 1)
+
+    def build(self, setup: Setup, order: int, external: FloatArray) -> InternalSpace:
+        """Return the leading mixtures of all the origins' harmonics."""
+        coreg, typed = setup.coreg, setup.options.int_order
+        if setup.origins.typed is None:
+            spheres = cover_brain(coreg.head, coreg.positions, max(2, np.size(typed)))
+        else:
+            spheres = measure_spheres(setup.origins.typed, coreg.head, coreg.positions)
+        origins = spheres.origins
+        log(f"Origins {' and '.join(millimetres(x) for x in coreg.stated(origins))}")
+        orders = np.broadcast_to(USUAL_ORDER if typed is None else typed, len(origins))
+        fields = partial(
+            multi_origin_basis,
+            origins=origins,
+            orders=orders.tolist(),
+            axes=setup.origins.axes,
+        )
+        full = InternalSpace(Patterns(fields), origins, radii=spheres.radii)
+        return reduced(setup, full, order, external, self.threshold)

@@ -1,0 +1,35 @@
+"""What a solver asks to have prepared."""
+
+from dataclasses import dataclass
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Needs:
+    """The defaults are those of least squares.
+
+    Attributes
+    ----------
+    data : bool
+        The recording's statistics.
+    band_edges : tuple of float
+        The frequencies that divide those into bands.
+    noise_cov : Covariance | path-like | None
+        A covariance whose channels must match.
+    models_room : bool
+        Whether it uses an empty room itself, which then need not extend the basis.
+    inverts_basis : bool
+        Whether the basis must be well conditioned, and smaller than the array.
+    chooses_patterns : bool
+        Whether it makes its own choice among the brain's patterns.
+    geometric_scale : bool
+        Whether ``mag_scale`` is by default one over the gradiometers' baseline.
+    """
+
+    data: bool = False
+    band_edges: tuple[float, ...] = ()
+    noise_cov: Any = None
+    models_room: bool = False
+    inverts_basis: bool = True
+    chooses_patterns: bool = False
+    geometric_scale: bool = False

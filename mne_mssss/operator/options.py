@@ -1,0 +1,151 @@
+"""From keyword arguments to the parts of a filter, each with its own options."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from difflib import get_close_matches
+from typing import Any
+
+import numpy as np
+
+from .._registry import BASES, DEFAULT_METHOD, EXTERNAL_BASES, PRESETS, SOLVERS, Preset
+from .._utils.checks import check_choice
+from ..bases.protocol import Basis, ExternalBasis
+from ..fitting.options import ExpansionOptions, ExtensionOptions, TimeOptions
+from ..geometry.anatomy import Anatomy
+from ..geometry.sensors import SensorOptions
+from ..solvers.protocol import Solver
+
+_SHARED = {
+    "sensors": SensorOptions,
+    "anatomy": Anatomy,
+    "expansion": ExpansionOptions,
+    "extension": ExtensionOptions,
+    "time": TimeOptions,
+}
+_CHOSEN = {"basis": BASES, "ext_basis": EXTERNAL_BASES, "solver": SOLVERS}
+
+
+@dataclass(frozen=True)
+class Options:
+    """Everything that was asked of one filter.
+
+    Attributes
+    ----------
+    is_mnes : bool
+        Whether it is the filter that promises MNE's numbers.
+    arguments : dict
+        Every argument that there is, with its default if it was left out.
+    """
+
+    method: str
+    basis: Basis
+    ext_basis: ExternalBasis
+    solver: Solver
+    sensors: SensorOptions
+    anatomy: Anatomy
+    expansion: ExpansionOptions
+    extension: ExtensionOptions
+    time: TimeOptions
+    is_mnes: bool
+    arguments: dict[str, Any]
+
+
+def _defaults(group: Any) -> dict[str, Any]:
+    return {field.name: field.default for field in fields(group)}
+
+
+def _filled(group: Any, arguments: Mapping[str, Any]) -> Any:
+    return group(**{x: arguments[x] for x in _defaults(group) if x in arguments})
+
+
+def _choose(arguments: Mapping[str, Any]) -> tuple[Preset, dict[str, str]]:
+    """Return the preset, and the names of the parts: typed, or else the preset's."""
+    check_choice("method", method := arguments.get("method", DEFAULT_METHOD), PRESETS)
+    names = {}
+    for kind, registry in _CHOSEN.items():
+        typed = arguments.get(kind)
+        names[kind] = getattr(PRESETS[method], kind) if typed is None else typed
+        check_choice(kind, names[kind], registry)
+    return PRESETS[method], names
+
+
+def _refuse_foreign(kind: str, name: str, arguments: Mapping[str, Any]) -> None:
+    """Refuse the arguments that only other bases, or other solvers, would use."""
+    registry = _CHOSEN[kind]
+    for argument in sorted(arguments.keys() - _defaults(registry[name])):
+        owners = [x for x, part in registry.items() if argument in _defaults(part)]
+        if owners and arguments[argument] is not None:
+            methods = [x for x, row in PRESETS.items() if getattr(row, kind) in owners]
+            ways = [f'method="{x}"' for x in methods[:1]]
+            ways += [f'{kind}="{x}"' for x in owners]
+            raise ValueError(
+                f"{argument} has no meaning for the {name} {kind}. Leave it out, or "
+                f"pass {' or '.join(ways)}."
+            )
+
+
+def _check_together(options: Options, preset: Preset, basis_name: str) -> None:
+    expansion, extension, basis = options.expansion, options.extension, options.basis
+    several = np.ndim(expansion.int_order) > 0
+    counts = {len(expansion.int_order)} if several else set()
+    counts |= set() if expansion.origins is None else {len(expansion.origins)}
+    if basis.n_origins == (1, 1) and (several or counts - {1}):
+        raise ValueError(
+            f"The {basis_name} basis has one origin and one order. For several, "
+            'pass method="msss" or basis="multi".'
+        )
+    if len(counts) > 1:
+        raise ValueError("int_order must be one number, or one for each origin.")
+    least, most = basis.n_origins
+    if not least <= max(counts, default=least) <= most:
+        raise ValueError(
+            f"The {basis_name} basis takes {least} to {most} origins, not "
+            f"{max(counts)}. Leave origin out to have them fitted to the head."
+        )
+    uses_brain = basis.uses_brain or options.solver.needs.chooses_patterns
+    if expansion.forward is not None and not uses_brain:
+        raise ValueError(
+            f"forward= has no meaning for the {basis_name} basis. Pass "
+            'basis="leadfield", or give it to Foster\'s inverse as prior=.'
+        )
+    has_patterns = extension.extended_proj or extension.ext_patterns is not None
+    if preset.needs_room and extension.empty_room is None and not has_patterns:
+        raise ValueError(
+            f'method="{options.method}" learns the interference from an empty room. '
+            "Pass its recording or its covariance as empty_room=."
+        )
+
+
+def resolve_options(arguments: Mapping[str, Any]) -> Options:
+    """Fill in the parts that ``method`` names, and check all arguments."""
+    preset, names = _choose(arguments)
+    everything: dict[str, Any] = {"method": DEFAULT_METHOD, **names}
+    for group in (*_SHARED.values(), *BASES.values(), *SOLVERS.values()):
+        everything |= _defaults(group)
+    for name in arguments.keys() - everything:
+        close = get_close_matches(name, everything, 1)
+        hint = "".join(f" Did you mean {x}?" for x in close)
+        raise TypeError(f"Unknown argument {name!r}.{hint}")
+    for kind in ("basis", "solver"):
+        _refuse_foreign(kind, names[kind], arguments)
+    everything |= {**arguments, **names}
+    parts = {kind: _filled(x[names[kind]], arguments) for kind, x in _CHOSEN.items()}
+    options = Options(
+        method=everything["method"],
+        is_mnes=preset.is_mnes and parts["basis"].in_mne and parts["solver"].in_mne,
+        arguments=everything,
+        **parts,
+        **{name: _filled(group, arguments) for name, group in _SHARED.items()},
+    )
+    _check_together(options, preset, names["basis"])
+    return options
+
+
+def uses_empty_room(arguments: Mapping[str, Any]) -> bool:
+    """Tell whether a filter has a use for an empty room, short of becoming eSSS."""
+    preset, names = _choose(arguments)
+    asked = any(
+        arguments.get(x) is not None for x in ("n_room_components", "room_bands")
+    )
+    solver = _filled(SOLVERS[names["solver"]], arguments)
+    return preset.needs_room or asked or solver.needs.models_room

@@ -1,0 +1,76 @@
+"""What a solver is."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar, Protocol
+
+from .._utils.references import Reference
+from .._utils.types import FloatArray, IntArray
+from ..bases.protocol import InternalSpace
+from ..fitting.external import ExternalSpace
+from ..fitting.findings import Findings
+from ..fitting.measurements import Measurements
+from ..fitting.model import SpatialModel
+from ..fitting.needs import Needs
+from ..fitting.setup import Setup
+
+
+@dataclass(frozen=True)
+class Problem:
+    """What a solver is given.
+
+    Attributes
+    ----------
+    model : SpatialModel
+        Both bases, solved by least squares.
+    harmonics : array of int
+        Which columns of the internal basis regularisation has kept in it.
+    """
+
+    setup: Setup
+    model: SpatialModel
+    harmonics: IntArray
+    internal: InternalSpace
+    external: ExternalSpace
+    measurements: Measurements
+
+
+@dataclass(frozen=True)
+class Solution:
+    """What a solver returns.
+
+    Attributes
+    ----------
+    bands : list of SpatialModel
+        One for each frequency band.
+    spectrum : array | None
+        Singular values, if the solver has made internal patterns of its own.
+    """
+
+    bands: Sequence[SpatialModel]
+    findings: Sequence[Findings] = ()
+    spectrum: FloatArray | None = None
+
+
+class Solver(Protocol):
+    """A way to estimate moments: a frozen dataclass whose fields are its arguments.
+
+    Attributes
+    ----------
+    description, references
+        What a methods paragraph says of it, and the works that this cites.
+    in_mne : bool
+        Whether MNE has it too.
+    """
+
+    description: ClassVar[str]
+    references: ClassVar[tuple[Reference, ...]] = ()
+    in_mne: ClassVar[bool] = False
+
+    @property
+    def needs(self) -> Needs:
+        """What has to be prepared for it."""
+        return Needs()
+
+    def fit(self, problem: Problem) -> Solution:
+        """Return the filter."""
