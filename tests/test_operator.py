@@ -170,8 +170,8 @@ def test_damaged_and_newer_files_are_refused(tmp_path):
             ms.read_maxwell_operator(file)
     file.write_bytes(content)
     with h5py.File(file, "a") as newer:
-        newer.attrs["version"] = 2
-    with pytest.raises(ValueError, match=r"version 2.*Upgrade"):
+        newer.attrs["version"] = 99
+    with pytest.raises(ValueError, match=r"version 99.*Upgrade"):
         ms.read_maxwell_operator(file)
 
 

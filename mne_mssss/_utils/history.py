@@ -24,12 +24,6 @@ def check_unprocessed(
     what: str = "recording",
 ) -> None:
     """Refuse data whose fields no longer obey the model, or a step done twice."""
-    names = meg_names(info)
-    if any(proj["active"] and touches_meg(proj, names) for proj in info["projs"]):
-        raise RuntimeError(
-            f"The {what} has had MEG projectors applied, which bends its fields. "
-            "Read the data again with proj=False, and apply projectors afterwards."
-        )
     for entry in info["proc_history"]:
         done = entry.get("max_info", {})
         if (spatial and done.get("sss_info")) or (temporal and done.get("max_st")):
@@ -37,3 +31,9 @@ def check_unprocessed(
                 f"Maxwell filtering has already been applied to the {what}, and "
                 "cannot be applied twice. Start from the unfiltered file."
             )
+    names = meg_names(info)
+    if any(proj["active"] and touches_meg(proj, names) for proj in info["projs"]):
+        raise RuntimeError(
+            f"The {what} has had MEG projectors applied, which bends its fields. "
+            "Read the data again with proj=False, and apply projectors afterwards."
+        )

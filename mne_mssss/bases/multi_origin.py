@@ -14,8 +14,10 @@ from ..fields.spherical import multi_origin_basis
 from ..fitting.coregistration import millimetres
 from ..fitting.setup import Setup
 from ..geometry.spheres import MAX_ORIGINS, cover_brain, measure_spheres
-from .protocol import USUAL_ORDER, Basis, InternalSpace
+from .protocol import Basis, InternalSpace
 from .reduction import reduced
+
+_USUAL_ORDER = 8  # of each origin, as in the paper
 
 
 @dataclass(frozen=True)
@@ -40,7 +42,7 @@ class MultiOrigin(Basis):
             spheres = measure_spheres(setup.origins.typed, coreg.head, coreg.positions)
         origins = spheres.origins
         log(f"Origins {' and '.join(millimetres(x) for x in coreg.stated(origins))}")
-        orders = np.broadcast_to(USUAL_ORDER if typed is None else typed, len(origins))
+        orders = np.broadcast_to(_USUAL_ORDER if typed is None else typed, len(origins))
         fields = partial(
             multi_origin_basis,
             origins=origins,

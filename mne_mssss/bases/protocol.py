@@ -10,8 +10,6 @@ from ..fitting.options import ExpansionOptions
 from ..fitting.origins import Origins
 from ..fitting.setup import Setup
 
-USUAL_ORDER = 8
-
 
 @dataclass(frozen=True)
 class InternalSpace:

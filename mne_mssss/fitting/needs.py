@@ -24,6 +24,10 @@ class Needs:
         Whether it makes its own choice among the brain's patterns.
     geometric_scale : bool
         Whether ``mag_scale`` is by default one over the gradiometers' baseline.
+    usual_orders : tuple of int
+        The internal and external orders, where they are left out and fit the array.
+    regularisation : bool
+        Whether noisy patterns are to be dropped from the basis.
     """
 
     data: bool = False
@@ -33,3 +37,5 @@ class Needs:
     inverts_basis: bool = True
     chooses_patterns: bool = False
     geometric_scale: bool = False
+    usual_orders: tuple[int, int] = (8, 3)
+    regularisation: bool = True

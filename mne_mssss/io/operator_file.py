@@ -14,10 +14,10 @@ from .reading import existing_file
 from .writing import staged
 
 FORMAT = "mne-mssss operator"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 # The records of each version, and their fields. Users' files have these names, so
 # they never change: something new goes into a new version.
-SCHEMAS = {
+SCHEMAS: dict[int, dict[str, tuple[str, ...]]] = {
     1: {
         "State": (
             *("header", "good", "scale", "decoupler", "bands", "unmix_at_destination"),
@@ -33,6 +33,7 @@ SCHEMAS = {
         ),
     },
 }
+SCHEMAS[2] = SCHEMAS[1] | {"Header": (*SCHEMAS[1]["Header"], "projectors")}
 
 
 class Record(NamedTuple):

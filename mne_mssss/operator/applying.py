@@ -296,7 +296,8 @@ def apply_to_covariance(
         (filtered + filtered.T) / 2,
         after,
         bads=[name for name in others if name in cov["bads"] or name in passed],
-        projs=[copy.deepcopy(p) for p in cov["projs"] if not touches_meg(p, own)],
+        projs=[copy.deepcopy(p) for p in cov["projs"] if not touches_meg(p, own)]
+        + (contents.header.projs(after) if part == "internal" else []),
         nfree=cov["nfree"],
         method=cov.get("method"),
     )

@@ -4,7 +4,7 @@ import numpy as np
 
 from .._utils.log import log, warn
 from .._utils.types import FloatArray
-from ..bases.protocol import USUAL_ORDER, Basis, InternalSpace
+from ..bases.protocol import InternalSpace
 from ..fields.patterns import n_harmonics
 from ..fields.truncation import noise_gain
 from ..fitting.external import ExternalSpace, build_external
@@ -19,16 +19,17 @@ _FAITHFUL_ORDER = 5
 
 
 def _starting_orders(
-    setup: Setup, basis: Basis, n_measured: int
+    setup: Setup, parts: Options, n_measured: int
 ) -> tuple[int, int, bool]:
     """Return orders that fit the channel count, and whether the usual ones did not."""
     options, n = setup.options, int(setup.sensors.good.sum())
-    if not basis.keeps_orders(options):
+    if not parts.basis.keeps_orders(options):
         # The orders steer which mixtures are kept, which must be the same in all runs.
         n, n_measured = len(setup.sensors.good), 0
     typed = options.int_order is not None
-    inner = int(np.max(options.int_order)) if typed else USUAL_ORDER
-    outer = 3 if options.ext_order is None else options.ext_order
+    inner, outer = parts.solver.needs.usual_orders
+    inner = int(np.max(options.int_order)) if typed else inner
+    outer = outer if options.ext_order is None else options.ext_order
     too_many = n_harmonics(inner) + n_harmonics(outer) + n_measured > n
     if too_many and options.ext_order is None:
         outer = 2 if n >= 36 else 1
@@ -70,7 +71,7 @@ def choose_expansion(
     An order is lowered only if the user left it out and MNE would refuse its own.
     """
     options, good = setup.options, setup.sensors.good
-    inner, outer, refused = _starting_orders(setup, parts.basis, measured.shape[1])
+    inner, outer, refused = _starting_orders(setup, parts, measured.shape[1])
     outer = outer if ext_order is None else ext_order
     _check_count(n_harmonics(outer) + measured.shape[1] + 3, setup)
     harmonics = parts.ext_basis.outside(setup, parts.basis.centre(setup.origins), outer)

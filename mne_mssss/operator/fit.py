@@ -67,6 +67,7 @@ class Fit:
     harmonics: IntArray | None
     rank: int | None = None
     findings: Sequence[Findings] = ()
+    projectors: FloatArray | None = None
     as_in_mne: bool = False
 
     def spatial_filters(self, pose: FloatArray) -> list[SpatialFilter]:
@@ -185,7 +186,16 @@ def _fit_at_order(
         internal = replace(internal, order=None, spectrum=solution.spectrum)
     bands, rank = _with_definite_rank(solution.bands, pose)
     return Fit(
-        options, setup, internal, external, plain, bands, kept, rank, solution.findings
+        options,
+        setup,
+        internal,
+        external,
+        plain,
+        bands,
+        kept,
+        rank,
+        solution.findings,
+        solution.projectors,
     )
 
 
@@ -206,6 +216,8 @@ def fit_filter(inst: Any, options: Options, trajectory: Trajectory | None) -> Fi
     """Fit the filter that the options describe to an Info or to data."""
     info = inst if isinstance(inst, mne.Info) else inst.info
     needs, expansion, time = options.solver.needs, options.expansion, options.time
+    if not needs.regularisation:
+        expansion = replace(expansion, regularize=None)
     sensors = read_sensors(info, options.sensors, needs.geometric_scale)
     frame = choose_frame(info, expansion.coord_frame, time)
     destination = _read_destination(info, time.destination)

@@ -1,6 +1,7 @@
 """What a filtered recording says of itself in its measurement info."""
 
 import copy
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -67,6 +68,9 @@ class Header:
         MaxFilter's record of the processing.
     destination : array, shape (4, 4) | None
         The new device-to-head matrix, if the head is moved.
+    projectors : array, shape (n_channels, n_projectors) | None
+        Patterns that the filter has projected out. MNE subtracts their number from
+        the rank in ``max_info``.
     """
 
     method: str
@@ -74,11 +78,30 @@ class Header:
     unusable: list[str]
     max_info: dict[str, Any]
     destination: FloatArray | None
+    projectors: FloatArray | None = None
+
+    def projs(self, names: Sequence[str]) -> list[mne.Projection]:
+        """Return the projectors as applied ones, for channels of these names."""
+        if self.projectors is None:
+            return []
+        rows = find_names([ch["ch_name"] for ch in self.chs], names)
+        used = (rows >= 0) & [ch["kind"] == FIFF.FIFFV_MEG_CH for ch in self.chs]
+        columns = [names[row] for row in rows[used]]
+        shape = {"nrow": 1, "ncol": len(columns), "row_names": None}
+        return [
+            mne.Projection(
+                data=shape | {"col_names": list(columns), "data": vector[np.newaxis]},
+                desc=f"Maxwell filter {number}",
+                active=True,
+            )
+            for number, vector in enumerate(self.projectors[used].T, start=1)
+        ]
 
     def with_rank(self, rank: int) -> "Header":
         """Return the header of a filter like this one, but of another rank."""
         spatial = self.max_info["sss_info"]
         outside = spatial["components"][n_harmonics(spatial["in_order"]) :]
+        rank += 0 if self.projectors is None else self.projectors.shape[1]
         order, flags = _leading_flags(rank)
         components = np.r_[flags, outside].astype(np.int32)
         spatial = spatial | {"in_order": order, "nfree": rank, "components": components}
@@ -99,7 +122,8 @@ class Header:
         if self.max_info["sss_info"]:
             meg = meg_names(info)
             bads = [name for name in bads if name not in written.intersection(meg)]
-            set_info(info, projs=[p for p in info["projs"] if not touches_meg(p, meg)])
+            others = [p for p in info["projs"] if not touches_meg(p, meg)]
+            set_info(info, projs=others + self.projs(info["ch_names"]))
             if not any(ch["kind"] == FIFF.FIFFV_REF_MEG_CH for ch in self.chs):
                 # Unfiltered references can no longer compensate filtered channels.
                 set_info(info, comps=[])

@@ -6,7 +6,7 @@ from typing import Any
 from .._utils.types import PathLike
 from ..fitting.findings import Findings
 from ..fitting.model import Decomposition
-from ..io.operator_file import SCHEMAS, Record, read_operator_file, write_operator_file
+from ..io.operator_file import Record, read_operator_file, write_operator_file
 from .contents import OperatorContents
 from .header import Header
 
@@ -43,7 +43,9 @@ def _from_records(value: Any) -> Any:
 
 def write_contents(path: PathLike, contents: OperatorContents, overwrite: bool) -> None:
     """Write an operator's contents, all or nothing."""
-    write_operator_file(path, _to_records(contents, 1), 1, overwrite)
+    # The oldest version that holds everything, so that earlier releases can read it.
+    version = 1 if contents.header.projectors is None else 2
+    write_operator_file(path, _to_records(contents, version), version, overwrite)
 
 
 def read_contents(path: PathLike) -> OperatorContents:

@@ -88,6 +88,7 @@ def _max_info(fit: Fit, kept: Any, rank: int, window: int | None) -> dict[str, A
     if time.st_only:
         return {"max_st": temporal, "sss_info": {}, "sss_cal": {}, "sss_ctc": {}}
     external = fit.external
+    rank += 0 if fit.projectors is None else fit.projectors.shape[1]
     order, components = component_flags(
         fit.internal.order, kept, rank, external.used, external.extended
     )
@@ -169,6 +170,7 @@ def summarise(fit: Fit, info: mne.Info, window: int | None) -> OperatorContents:
         unusable=sensors.unusable,
         max_info=_max_info(fit, harmonics, rank, window),
         destination=setup.coreg.destination if moved else None,
+        projectors=None if options.time.st_only else fit.projectors,
     )
     patterns = (sensors.scale[:, np.newaxis] * bands[0].patterns)[sensors.good]
     n_kept = bands[0].recon.shape[1]

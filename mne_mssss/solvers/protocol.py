@@ -45,11 +45,15 @@ class Solution:
         One for each frequency band.
     spectrum : array | None
         Singular values, if the solver has made internal patterns of its own.
+    projectors : array, shape (n_channels, n_projectors) | None
+        Orthonormal patterns, in SI units, of which the output holds nothing. They go
+        into its info, so that MNE takes them out of forward models too.
     """
 
     bands: Sequence[SpatialModel]
     findings: Sequence[Findings] = ()
     spectrum: FloatArray | None = None
+    projectors: FloatArray | None = None
 
 
 class Solver(Protocol):
