@@ -54,6 +54,7 @@ SOLVERS = Registry(
     pinv="solvers.pinv.LeastSquares",
     iterative="solvers.iterative.Iterative",
     foster="solvers.foster.Foster",
+    orthogonal="solvers.orthogonal.Orthogonal",
     learned="solvers.auto.solver.Learned",
 )
 DEFAULT_METHOD = "sss"
@@ -64,5 +65,6 @@ PRESETS = {
     "spheroidal": Preset("spheroidal", "pinv"),
     "iterative": Preset("spherical", "iterative"),
     "foster": Preset("spherical", "foster"),
+    "amm": Preset("spheroidal", "orthogonal", ext_basis="spheroidal"),
     "auto": Preset("leadfield", "learned"),
 }

@@ -87,72 +87,98 @@ def maxwell_filter_extended(
     here. Where a default is None, MNE's value is used if the recording allows it,
     and a suitable one is chosen and logged if not.
 
+    The arguments are listed below in these groups:
+
+    - **The data and the result**: ``raw``, ``method``, ``preload``,
+      ``return_operator``, ``skip_by_annotation``, ``verbose``
+    - **The expansion**: ``origin``, ``coord_frame``, ``int_order``, ``ext_order``,
+      ``regularize``, ``bad_condition``, ``threshold``, ``basis``, ``ext_basis``,
+      ``solver``
+    - **The sensors**: ``calibration``, ``cross_talk``, ``mag_scale``, ``ignore_ref``
+    - **tSSS**: ``st_duration``, ``st_correlation``, ``st_overlap``, ``st_fixed``,
+      ``st_only``
+    - **Head movement**: ``head_pos``, ``destination``, ``mc_interp``
+    - **The anatomy**: ``forward``, ``bem``, ``trans``, ``subject``, ``subjects_dir``
+    - **Measured interference**: ``empty_room``, ``n_room_components``, ``room_bands``,
+      ``n_band_components``, ``extended_proj``, ``ext_patterns``
+    - **The iterative solver**: ``n_sweeps``
+    - **Foster's inverse**: ``noise_cov``, ``noise_diag``, ``baseline``,
+      ``noise_ratio``, ``prior``
+    - **The auto method**: ``shrinkage``, ``band_edges``
+
     Parameters
     ----------
     raw : Raw | Epochs | Evoked
         The data, with bad channels marked. They are not modified.
     method : str
         ``"sss"``, ``"esss"``, ``"msss"``, ``"spheroidal"``, ``"iterative"``,
-        ``"foster"`` or ``"auto"``: a preset for ``basis`` and ``solver``.
+        ``"foster"``, ``"amm"`` or ``"auto"``: a preset for ``basis`` and ``solver``.
+    preload : bool
+        If False, return a Raw that filters on demand, in bounded memory.
+    return_operator : bool
+        Whether to return the operator too.
+    skip_by_annotation : str | list of str
+        Annotations that break the recording. Data under them pass unfiltered.
+    verbose : bool | str | int | None
+        MNE's log level for this call.
     origin : array-like, shape (3,) or (n_origins, 3) | ``"auto"``
         In metres, in ``coord_frame``. The multi-origin basis takes 2 to 8.
         ``"auto"`` fits them to the head.
+    coord_frame : ``"head"`` | ``"meg"`` | None
+        The frame of ``origin``. None is the head frame, if the recording has one.
     int_order : int | list of int | None
         Order of the internal expansion, up to 20, or an order for each origin.
-        Usually 8.
+        Usually 8, or 9 for ``"amm"``.
     ext_order : int | None
-        Order of the external expansion; usually 3. With 0 the basis is internal only.
+        Order of the external expansion; usually 3, or 2 for ``"amm"``. With 0 the
+        basis is internal only.
+    regularize : ``"in"`` | ``"in_argmax"`` | None
+        Whether to drop internal patterns that carry more noise than signal.
+        ``"in_argmax"`` follows MaxFilter 2.2 for the spherical basis. ``"amm"`` drops
+        none.
+    bad_condition : ``"error"`` | ``"warning"`` | ``"info"`` | ``"ignore"`` | None
+        What to do if the basis has a condition number of 1000 or more. None lowers
+        an ``int_order`` that you left out, and otherwise raises an error.
+    threshold : float | None
+        For the multi-origin and lead-field bases: keep exactly the singular vectors
+        down to this fraction of the first (0.005 in the paper). None chooses the
+        patterns from the array.
+    basis : ``"spherical"`` | ``"multi"`` | ``"spheroidal"`` | ``"leadfield"`` | None
+        The internal basis, in place of the preset's.
+    ext_basis : ``"spherical"`` | ``"spheroidal"`` | None
+        The external harmonics, in place of the preset's.
+    solver : str | None
+        ``"pinv"``, ``"iterative"``, ``"foster"``, ``"orthogonal"`` or ``"learned"``,
+        in place of the preset's.
     calibration : path-like | dict | bool | None
         Fine calibration. None uses the one in the recording, if there is one; True
         requires that one; False uses none.
     cross_talk : path-like | dict | bool | None
         Cross-talk correction, chosen in the same way.
+    mag_scale : float | ``"auto"`` | None
+        Weight of magnetometers against gradiometers. ``"auto"`` is one over the
+        gradiometers' baseline. None is 100, or ``"auto"`` for the iterative solver.
+    ignore_ref : bool | None
+        Whether to pass reference sensors through. None uses those that can be used.
     st_duration : float | None
         Length of the tSSS windows in seconds. None turns tSSS off.
     st_correlation : float
         tSSS removes waveforms that correlate this much between the internal
         signal and the residual.
-    coord_frame : ``"head"`` | ``"meg"`` | None
-        The frame of ``origin``. None is the head frame, if the recording has one.
-    destination : path-like | Raw | Info | Transform | array-like, shape (3,) | None
-        The head position to reconstruct the data at. Of a recording in any format
-        that MNE reads, it is the ``dev_head_t``.
-    regularize : ``"in"`` | ``"in_argmax"`` | None
-        Whether to drop internal patterns that carry more noise than signal.
-        ``"in_argmax"`` follows MaxFilter 2.2 for the spherical basis.
-    ignore_ref : bool | None
-        Whether to pass reference sensors through. None uses those that can be used.
-    bad_condition : ``"error"`` | ``"warning"`` | ``"info"`` | ``"ignore"`` | None
-        What to do if the basis has a condition number of 1000 or more. None lowers
-        an ``int_order`` that you left out, and otherwise raises an error.
-    head_pos : array, shape (n_positions, 10) | path-like | None
-        Head positions for movement compensation, or their ``.pos`` file.
+    st_overlap : bool
+        Whether tSSS windows overlap by half.
     st_fixed : bool
         Whether tSSS comes before movement compensation, at each window's mean
         position.
     st_only : bool
         Whether to apply the temporal projection alone.
-    mag_scale : float | ``"auto"`` | None
-        Weight of magnetometers against gradiometers. ``"auto"`` is one over the
-        gradiometers' baseline. None is 100, or ``"auto"`` for the iterative solver.
-    skip_by_annotation : str | list of str
-        Annotations that break the recording. Data under them pass unfiltered.
-    extended_proj : list of Projection
-        Patterns to add to the external basis.
-    st_overlap : bool
-        Whether tSSS windows overlap by half.
+    head_pos : array, shape (n_positions, 10) | path-like | None
+        Head positions for movement compensation, or their ``.pos`` file.
+    destination : path-like | Raw | Info | Transform | array-like, shape (3,) | None
+        The head position to reconstruct the data at. Of a recording in any format
+        that MNE reads, it is the ``dev_head_t``.
     mc_interp : ``"hann"`` | ``"linear"`` | ``"zero"``
         How the filter passes from one head position to the next.
-    basis : ``"spherical"`` | ``"multi"`` | ``"spheroidal"`` | ``"leadfield"`` | None
-        The internal basis, in place of the preset's.
-    ext_basis : ``"spherical"`` | ``"spheroidal"``
-        The external harmonics.
-    solver : ``"pinv"`` | ``"iterative"`` | ``"foster"`` | ``"learned"`` | None
-        The solver, in place of the preset's.
-    threshold : float | None
-        For the multi-origin and lead-field bases: keep exactly the singular vectors
-        down to this fraction of the first (0.005 in the paper). None chooses the
-        patterns from the array.
     forward : Forward | path-like | None
         The brain's lead fields, for the lead-field basis and for ``"auto"``. Without
         it they are computed for a spherical conductor.
@@ -177,6 +203,8 @@ def maxwell_filter_extended(
         components (eSSS′).
     n_band_components : int | None
         How many from each band; 3 if None.
+    extended_proj : list of Projection
+        Patterns to add to the external basis.
     ext_patterns : Projection | ICA | array | list | None
         More patterns for the external basis: projectors, the excluded components of
         an ICA, or columns in SI units with a row for each MEG channel.
@@ -204,12 +232,6 @@ def maxwell_filter_extended(
     band_edges : array-like | None
         For ``"auto"``: frequencies in Hz that divide the data into bands, each with
         its own filter.
-    preload : bool
-        If False, return a Raw that filters on demand, in bounded memory.
-    return_operator : bool
-        Whether to return the operator too.
-    verbose : bool | str | int | None
-        MNE's log level for this call.
 
     Returns
     -------

@@ -27,7 +27,9 @@ class Needs:
     usual_orders : tuple of int
         The internal and external orders, where they are left out and fit the array.
     regularisation : bool
-        Whether noisy patterns are to be dropped from the basis.
+        Whether noisy ones are to be dropped from a set of harmonics.
+    spheroid_from_sensors : bool
+        Whether a spheroid is fitted to the array, and not to the brain.
     """
 
     data: bool = False
@@ -39,3 +41,4 @@ class Needs:
     geometric_scale: bool = False
     usual_orders: tuple[int, int] = (8, 3)
     regularisation: bool = True
+    spheroid_from_sensors: bool = False

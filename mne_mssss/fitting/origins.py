@@ -12,6 +12,9 @@ from ..geometry.shapes import Spheroid, fit_spheroid
 from .coregistration import Coregistration, millimetres
 from .options import ExpansionOptions
 
+_LARGEST_HELMET = 0.16  # a semi-axis, in metres
+_SHRINK_STEP = 0.001
+
 
 @dataclass(frozen=True)
 class Origins:
@@ -19,6 +22,7 @@ class Origins:
 
     coreg: Coregistration
     options: ExpansionOptions
+    spheroid_from_sensors: bool = False
 
     @cached_property
     def typed(self) -> FloatArray | None:
@@ -98,11 +102,31 @@ class Origins:
         log(f"Origin {stated} in the {self.coreg.frame} frame")
         return origin
 
+    def _spheroid_within_sensors(self) -> Spheroid | None:
+        """Fit the sensors, and shrink until all lie outside; None for a mere patch."""
+        positions = self.coreg.positions
+        fitted = fit_spheroid(positions)
+        if fitted.major > _LARGEST_HELMET or not self.coreg.is_inside(fitted.centre):
+            return None
+        local = (positions - fitted.centre) @ fitted.axes
+        while fitted.minor > _SHRINK_STEP:
+            semi_axes = [fitted.minor, fitted.minor, fitted.major]
+            if np.linalg.norm(local / semi_axes, axis=1).min() > 1:
+                return fitted
+            fitted = replace(
+                fitted,
+                major=fitted.major - _SHRINK_STEP,
+                minor=fitted.minor - _SHRINK_STEP,
+            )
+        return None
+
     @cached_property
     def spheroid(self) -> Spheroid:
-        """The spheroid that fits the brain, about the user's origin if there is one."""
-        skull = self.coreg.head.skull[:: len(self.coreg.head.skull) // 600 + 1]
-        fitted = fit_spheroid(skull)
+        """The spheroid of the brain or the sensors, about any origin of the user's."""
+        fitted = self._spheroid_within_sensors() if self.spheroid_from_sensors else None
+        if fitted is None:
+            skull = self.coreg.head.skull
+            fitted = fit_spheroid(skull[:: len(skull) // 600 + 1])
         if self.typed is not None:
             fitted = replace(fitted, centre=self.middle)
         for focus in np.outer([-1, 1], fitted.focus * fitted.axes[:, 2]):

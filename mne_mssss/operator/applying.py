@@ -26,6 +26,7 @@ from ..streaming.recording import Recording, open_recording
 from ..streaming.spans import BLOCK_SAMPLES, blocks
 from ..streaming.stream import Plan, SpatialFilter
 from .contents import OperatorContents, channel_names
+from .header import PROJECTOR_NAME
 
 _SAME_POSE_METRES = 0.002
 _FORWARD_MARK = "Maxwell filtered by mne-mssss"
@@ -265,6 +266,8 @@ def apply_to_covariance(
 ) -> mne.Covariance:
     """Return W C Wᵀ; the reconstructed channels are added if it lacks them."""
     own, names = channel_names(contents), list(cov["names"])
+    if any(proj["desc"].startswith(PROJECTOR_NAME) for proj in cov["projs"]):
+        raise RuntimeError("This covariance is filtered already. Use it as it is.")
     if any(proj["active"] and touches_meg(proj, own) for proj in cov["projs"]):
         raise RuntimeError(
             "The covariance was computed with MEG projectors applied. Compute it from "

@@ -14,6 +14,8 @@ from .options import Options
 
 _PEAK_FRACTION = {"in": 0.98, "in_argmax": 1.0}
 _MAX_NOISE_GAIN = 3.0
+# Of the channels: a basis that is nearly square fits noise as well as fields.
+_FULLEST = 0.85
 # Below this order, superficial sources are visibly bent.
 _FAITHFUL_ORDER = 5
 
@@ -30,11 +32,12 @@ def _starting_orders(
     inner, outer = parts.solver.needs.usual_orders
     inner = int(np.max(options.int_order)) if typed else inner
     outer = outer if options.ext_order is None else options.ext_order
-    too_many = n_harmonics(inner) + n_harmonics(outer) + n_measured > n
+    # Unregularised, a full basis would leave tSSS no residual to look at.
+    limit = n if parts.solver.needs.regularisation else _FULLEST * n
+    too_many = n_harmonics(inner) + n_harmonics(outer) + n_measured > limit
     if too_many and options.ext_order is None:
         outer = 2 if n >= 36 else 1
-    # A basis that is nearly square fits noise as well as fields.
-    room = min(0.85 * n, n - n_measured - 1) - n_harmonics(outer)
+    room = min(_FULLEST * n, limit - n_measured - 1) - n_harmonics(outer)
     while too_many and not typed and inner > 1 and n_harmonics(inner) > room:
         inner -= 1
     return inner, outer, too_many

@@ -216,8 +216,9 @@ def fit_filter(inst: Any, options: Options, trajectory: Trajectory | None) -> Fi
     """Fit the filter that the options describe to an Info or to data."""
     info = inst if isinstance(inst, mne.Info) else inst.info
     needs, expansion, time = options.solver.needs, options.expansion, options.time
-    if not needs.regularisation:
-        expansion = replace(expansion, regularize=None)
+    unregularised = replace(expansion, regularize=None)
+    if not needs.regularisation and options.basis.keeps_orders(unregularised):
+        expansion = unregularised
     sensors = read_sensors(info, options.sensors, needs.geometric_scale)
     frame = choose_frame(info, expansion.coord_frame, time)
     destination = _read_destination(info, time.destination)
@@ -230,7 +231,8 @@ def fit_filter(inst: Any, options: Options, trajectory: Trajectory | None) -> Fi
     if bads := names_where(sensors.names, ~sensors.good):
         log(f"Reconstructing bad channels: {listed(bads)}")
     coreg = Coregistration(info, sensors, options.anatomy, frame, pose, destination)
-    setup = Setup(coreg, Origins(coreg, expansion), expansion, needs.chooses_patterns)
+    origins = Origins(coreg, expansion, needs.spheroid_from_sensors)
+    setup = Setup(coreg, origins, expansion, needs.chooses_patterns)
     count = 0 if needs.models_room else _USUAL_ROOM_COMPONENTS
     measured = measured_patterns(
         info, sensors, options.extension, measurements.room, count

@@ -16,6 +16,7 @@ from .._utils.types import BoolArray, FloatArray, IntArray
 from .._version import __version__
 from ..fields.patterns import harmonic_azimuths, harmonic_degrees, n_harmonics
 
+PROJECTOR_NAME = "Maxwell filter"
 _POSITION_KINDS = (
     *(getattr(FIFF, f"FIFFV_QUAT_{number}") for number in range(1, 7)),
     FIFF.FIFFV_HPI_G,
@@ -91,7 +92,7 @@ class Header:
         return [
             mne.Projection(
                 data=shape | {"col_names": list(columns), "data": vector[np.newaxis]},
-                desc=f"Maxwell filter {number}",
+                desc=f"{PROJECTOR_NAME} {number}",
                 active=True,
             )
             for number, vector in enumerate(self.projectors[used].T, start=1)

@@ -6,7 +6,7 @@ from typing import Any
 from .._utils.types import PathLike
 from ..fitting.findings import Findings
 from ..fitting.model import Decomposition
-from ..io.operator_file import Record, read_operator_file, write_operator_file
+from ..io.operator_file import SCHEMAS, Record, read_operator_file, write_operator_file
 from .contents import OperatorContents
 from .header import Header
 
