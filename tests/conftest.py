@@ -3,6 +3,7 @@ import warnings
 from pathlib import Path
 
 import matplotlib
+import matplotlib.pyplot as plt
 import mne
 import pytest
 from helpers import simulate
@@ -29,6 +30,12 @@ def quiet_mne():
         yield
 
 
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    plt.close("all")
+
+
 @pytest.fixture(scope="session")
 def data():
     if not (SHARED / "data").is_dir():
@@ -42,6 +49,14 @@ def scenarios(data):
     with pytest.MonkeyPatch.context() as patch:
         patch.syspath_prepend(SHARED / "scoreboard")
         return __import__("scenarios")
+
+
+@pytest.fixture(scope="session")
+def hazards(scenarios):
+    """Return the scoreboard's living subjects."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.syspath_prepend(SHARED / "scoreboard")
+        return __import__("hazards")
 
 
 @pytest.fixture(scope="session")

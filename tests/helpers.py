@@ -1,10 +1,17 @@
+import re
+import textwrap
+
 import mne
 import numpy as np
 import pytest
+from mne.io.constants import FIFF
 
 import mne_mssss as ms
 
-METHODS = ["sss", "esss", "msss", "spheroidal", "iterative", "foster", "auto"]
+METHODS = ["sss", "esss", "msss", "spheroidal", "iterative", "foster", "amm", "auto"]
+BASES = ["spherical", "multi", "spheroidal", "leadfield"]
+SOLVERS = ["pinv", "iterative", "foster", "orthogonal", "learned"]
+every_method = pytest.mark.parametrize("method", METHODS)
 
 
 class Known:
@@ -108,3 +115,48 @@ def brain_grid(centre, spacing=0.015, radius=0.065):
     steps = np.arange(-4.5, 5) * spacing
     grid = np.stack(np.meshgrid(steps, steps, steps), axis=-1).reshape(-1, 3)
     return centre + grid[np.linalg.norm(grid, axis=1) < radius]
+
+
+def epochs_of(raw, **kwargs):
+    events = mne.make_fixed_length_events(raw, start=0.5, stop=raw.times[-1] - 1)
+    return mne.Epochs(raw, events, tmin=-0.2, tmax=0.5, **kwargs)
+
+
+def projected(samples, names, info):
+    """Return fields as MNE's inverse models them: after the projectors of the info."""
+    return mne._fiff.proj.make_projector(info["projs"], names)[0] @ samples
+
+
+def score(case, clean):
+    """Return a simulation's score, for output that holds the brain at about its size.
+
+    Under strong interference a score alone is met by zeros, or by the wrong sign.
+    """
+    names = case.raw.ch_names
+    brain = with_samples(
+        case.brain, projected(case.brain.get_data(), names, clean.info)
+    )
+    actual, brain = scaled(clean.copy().pick(names)), scaled(brain)
+    assert 0.6 < np.sum(actual * brain) / np.sum(brain**2) < 1.4
+    return -20 * np.log10(relative_error(actual, brain))
+
+
+def source_gain(op, info):
+    """Return the gain for tangential dipoles 4 cm under the sensors."""
+    info = mne.pick_info(info, [info.ch_names.index(x) for x in op.ch_names])
+    around = [ch["loc"][:3] for ch in info["chs"] if ch["kind"] == FIFF.FIFFV_MEG_CH]
+    if info["dev_head_t"] is not None:
+        around = mne.transforms.apply_trans(info["dev_head_t"], around)
+    design = np.c_[2 * np.array(around), np.ones(len(around))]
+    centre = np.linalg.lstsq(design, np.sum(np.square(around), 1), rcond=None)[0][:3]
+    radii = np.array(around[::7]) - centre
+    places = centre + radii * (1 - 0.04 / np.linalg.norm(radii, axis=1, keepdims=True))
+    fields = ms.simulation.current_dipole_fields(info, places, [1, 1, 1], centre)
+    weights = np.where(np.array(info.get_channel_types()) == "grad", 1, 1e4)[:, None]
+    return np.sum(weights * fields * (op.matrix @ fields)) / np.sum(weights * fields**2)
+
+
+def code_blocks(text, language):
+    pattern = rf"^\.\. code-block:: {language}\n\n((?:(?: .*)?\n)+)"
+    found = re.findall(pattern, text, re.MULTILINE)
+    return [textwrap.dedent(block) for block in found]

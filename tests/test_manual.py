@@ -4,13 +4,12 @@ import glob
 import re
 import shlex
 import shutil
-import textwrap
 from pathlib import Path
 
 import mne
 import numpy as np
 import pytest
-from helpers import head_centre, sphere_forward, wandering
+from helpers import code_blocks, head_centre, sphere_forward, wandering
 
 import mne_mssss as ms
 from mne_mssss.cli import main
@@ -20,9 +19,7 @@ PAGES = [ROOT / "README.rst", *sorted((ROOT / "doc").glob("*.rst"))]
 
 
 def blocks(page, language):
-    pattern = rf"^\.\. code-block:: {language}\n\n((?:(?: .*)?\n)+)"
-    found = re.findall(pattern, page.read_text(encoding="utf-8"), re.MULTILINE)
-    return [textwrap.dedent(block) for block in found]
+    return code_blocks(page.read_text(encoding="utf-8"), language)
 
 
 COMMANDS = {
@@ -35,7 +32,10 @@ COMMANDS = {
 
 
 @pytest.mark.parametrize(
-    "page", [x for x in PAGES if blocks(x, "python")], ids=lambda x: x.name
+    "page",
+    # The example for contributors changes the package; test_architecture.py runs it.
+    [x for x in PAGES if blocks(x, "python") and x.stem != "architecture"],
+    ids=lambda x: x.name,
 )
 def test_python_examples(page, opm, tmp_path, monkeypatch, request):
     monkeypatch.chdir(tmp_path)

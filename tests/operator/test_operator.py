@@ -2,9 +2,7 @@ import multiprocessing
 import subprocess
 import sys
 from concurrent.futures import ProcessPoolExecutor
-from pathlib import Path
 
-import h5py
 import mne
 import numpy as np
 import pytest
@@ -13,6 +11,7 @@ from helpers import (
     Known,
     brain_grid,
     declared_rank,
+    epochs_of,
     head_centre,
     may_warn,
     preset,
@@ -25,8 +24,6 @@ from helpers import (
 
 import mne_mssss as ms
 
-STORED = Path(__file__).parent / "data"
-
 
 @pytest.fixture(scope="module", params=METHODS)
 def fitted(request, opm):
@@ -36,11 +33,6 @@ def fitted(request, opm):
         raw, **preset(request.param, opm), return_operator=True
     )
     return raw, clean, op
-
-
-def epochs_of(raw, **kwargs):
-    events = mne.make_fixed_length_events(raw, start=0.5, stop=raw.times[-1] - 1)
-    return mne.Epochs(raw, events, tmin=-0.2, tmax=0.5, **kwargs)
 
 
 @pytest.mark.parametrize("baseline", [None, (None, 0)])
@@ -68,7 +60,11 @@ def test_covariance_is_that_of_the_filtered_data(fitted):
     expected = mne.compute_raw_covariance(clean)
     assert (actual.ch_names, actual["bads"]) == (expected.ch_names, [])
     assert relative_error(actual.data, expected.data) < 1e-6
-    with pytest.warns(RuntimeWarning, match="filtered already"):
+    # Its projectors make certain what the numbers only suggest.
+    outcome = (
+        (pytest.raises, RuntimeError) if clean.proj else (pytest.warns, RuntimeWarning)
+    )
+    with outcome[0](outcome[1], match="filtered already"):
         op.apply(expected)
 
 
@@ -130,49 +126,6 @@ def test_operator_works_in_another_process(fitted, worker):
         relative_error(worker.submit(op.apply, samples).result(), op.apply(samples))
         < 1e-12
     )
-
-
-def test_calibration_survives_saving(vectorview, data, tmp_path):
-    folder = data / "neuromag"
-    files = {
-        "calibration": folder / "sss_cal_3053.dat",
-        "cross_talk": folder / "ct_sparse.fif",
-    }
-    expected, op = ms.maxwell_filter_extended(vectorview, **files, return_operator=True)
-    op.save(tmp_path / "op.h5")
-    ms.read_maxwell_operator(tmp_path / "op.h5").apply(vectorview).save(
-        tmp_path / "a_raw.fif"
-    )
-    saved = mne.io.read_raw_fif(tmp_path / "a_raw.fif")
-    assert relative_error(saved, expected) < 1e-6
-    assert saved.info["proc_history"][0]["max_info"]["sss_ctc"]["decoupler"].nnz > 306
-    np.testing.assert_array_equal(op.apply(vectorview.get_data()), expected.get_data())
-
-
-def test_version_1_file_still_opens():
-    op = ms.read_maxwell_operator(STORED / "version1-maxwell.h5")
-    stored = np.load(STORED / "version1-samples.npz")
-    assert relative_error(op.apply(stored["input"]), stored["output"]) < 1e-12
-    assert (op.method, op.band_edges, op.bads) == ("auto", [20.0], ["OPM001 Y"])
-    assert op.at_frequency(5).findings.kinds[0] == "external"
-
-
-def test_damaged_and_newer_files_are_refused(tmp_path):
-    content, file = (STORED / "version1-maxwell.h5").read_bytes(), tmp_path / "op.h5"
-    with h5py.File(STORED / "version1-maxwell.h5") as stored:
-        at = stored["arrays/5"].id.get_offset()
-    flipped = content[:at] + bytes([content[at] ^ 1]) + content[at + 1 :]
-    for damaged in (b"", b"text", content[: len(content) // 2], flipped):
-        file.write_bytes(damaged)
-        with pytest.raises(
-            ValueError, match="is not a Maxwell operator" if damaged else "is empty"
-        ):
-            ms.read_maxwell_operator(file)
-    file.write_bytes(content)
-    with h5py.File(file, "a") as newer:
-        newer.attrs["version"] = 99
-    with pytest.raises(ValueError, match=r"version 99.*Upgrade"):
-        ms.read_maxwell_operator(file)
 
 
 def test_mismatches_are_named(opm):
@@ -369,18 +322,3 @@ def test_operator_owns_its_geometry(opm, at, change, message):
         op.apply(raw)
     unchanged = op.apply(opm.raw).info["chs"][0]["loc"]
     np.testing.assert_array_equal(unchanged, opm.raw.info["chs"][0]["loc"])
-
-
-@pytest.mark.parametrize(
-    "method", ["sss", "esss", "msss", "spheroidal", "iterative", "foster", "auto"]
-)
-def test_version_1_file_of_every_method(method, tmp_path):
-    file = STORED / f"version1-{method}-maxwell.h5"
-    op = ms.read_maxwell_operator(file)
-    with np.load(STORED / "version1-methods.npz") as stored:
-        for part, key in (("internal", method), ("residual", f"{method} residual")):
-            actual = op.apply(stored["input"], part=part)
-            assert relative_error(actual, stored[key]) < 1e-12
-    op.save(tmp_path / "again.h5")
-    with h5py.File(file) as old, h5py.File(tmp_path / "again.h5") as new:
-        assert dict(old.attrs) == dict(new.attrs)  # the checksum among them

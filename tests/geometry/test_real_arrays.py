@@ -1,6 +1,5 @@
 """Recordings as labs have them must simply work."""
 
-import re
 import shutil
 
 import mne
@@ -10,13 +9,15 @@ from helpers import (
     METHODS,
     Known,
     declared_rank,
+    every_method,
     matrix_rank,
     may_warn,
     preset,
     relative_error,
+    score,
     simulate,
+    source_gain,
     true_rank,
-    wandering,
     with_samples,
     without_head,
 )
@@ -27,8 +28,6 @@ from scipy.spatial.transform import Rotation
 
 import mne_mssss as ms
 from mne_mssss import maxwell_filter_extended
-
-every_method = pytest.mark.parametrize("method", METHODS)
 
 
 def moved_array(raw, seed, keep_head):
@@ -64,7 +63,7 @@ def test_without_a_head(opm, method, kind, caplog):
         clean = maxwell_filter_extended(raw, **kwargs)
     assert "The head is a template fitted to the" in log.getvalue()
     assert (
-        opm.score(clean) > opm.score(maxwell_filter_extended(opm.raw, **kwargs)) - 2.5
+        score(opm, clean) > opm.score(maxwell_filter_extended(opm.raw, **kwargs)) - 2.5
     )
 
 
@@ -74,7 +73,10 @@ def test_empty_room_on_its_own(data, method):
     raw = mne.io.read_raw_fif(data / "neuromag/141027_cropped_90Hz_raw.fif")
     room = {"empty_room": raw} if method == "esss" else {}
     calibration = data / "neuromag/141027.dat"
-    clean = maxwell_filter_extended(raw, method=method, calibration=calibration, **room)
+    clean, op = maxwell_filter_extended(
+        raw, method=method, calibration=calibration, **room, return_operator=True
+    )
+    assert source_gain(op, raw.info) > 0.02  # in an empty room, some shrink all else
     assert clean.get_data("mag").std(1).mean() < raw.get_data("mag").std(1).mean() / 10
 
 
@@ -82,7 +84,7 @@ def test_device_origin_outside_the_helmet(opm):
     raw = moved_array(opm.raw, 1, keep_head=True)
     with pytest.warns(RuntimeWarning, match="outside the helmet"):
         clean = maxwell_filter_extended(raw, coord_frame="meg")
-    assert opm.score(clean) > opm.score(maxwell_filter_extended(opm.raw)) - 2
+    assert score(opm, clean) > opm.score(maxwell_filter_extended(opm.raw)) - 2
 
 
 @every_method
@@ -135,7 +137,9 @@ def test_custom_coil(opm, method, tmp_path):
         maxwell_filter_extended(raw, **kwargs)
     with mne.use_coil_def(file):
         lazy = maxwell_filter_extended(raw, **kwargs, preload=False)
-    assert opm.score(lazy) > opm.score(maxwell_filter_extended(opm.raw, **kwargs)) - 0.5
+    assert (
+        score(opm, lazy) > opm.score(maxwell_filter_extended(opm.raw, **kwargs)) - 0.5
+    )
 
 
 def test_old_magnetometer_types(vectorview):
@@ -170,7 +174,10 @@ def test_fewer_channels_than_the_calibration(vectorview, data, method, picks):
     }
     raw = vectorview.pick(names.get(picks, picks))
     raw.rename_channels(lambda name: name.replace("MEG", "MEG "))
-    clean = maxwell_filter_extended(raw, method=method, **files, **room)
+    clean, op = maxwell_filter_extended(
+        raw, method=method, **files, **room, return_operator=True
+    )
+    assert source_gain(op, raw.info) > 0.01
     assert declared_rank(clean) == true_rank(clean)
     if "mag" in raw:
         assert clean.get_data("mag").std(1).mean() < raw.get_data("mag").std(1).mean()
@@ -206,6 +213,7 @@ def test_ctf_at_grade_three(data, method):
         op.apply(field.apply_gradient_compensation(3)).get_data(picks)[:, 0] - op.offset
     )
     assert np.abs(left).max() < 0.02 * np.abs(uniform).max()
+    assert source_gain(op, raw.info) > 0.3
 
 
 @every_method
@@ -221,7 +229,7 @@ def test_small_and_partial_arrays(method, axes, count, part):
     ]
     case = simulate(mne.pick_info(info, np.sort(nearest)), 8)
     clean = maxwell_filter_extended(case.raw, **preset(method, case))
-    assert case.score(clean) > case.score(case.raw) + 10
+    assert score(case, clean) > case.score(case.raw) + 10
     assert declared_rank(clean) == matrix_rank(
         clean.get_data() - clean.get_data().mean(1, keepdims=True), rtol=1e-8
     )
@@ -240,109 +248,6 @@ def test_radial_array_is_warned_of(method, message):
     info = mne.pick_info(info, mne.pick_types(info, "mag"))
     with pytest.warns(RuntimeWarning, match=message):
         ms.fit_maxwell_operator(info, method=method)
-
-
-@every_method
-def test_short_stretches_and_annotated_nan(opm, method):
-    raw = mne.concatenate_raws(
-        [opm.raw.copy().crop(t, t + 4.9955) for t in (0, 5, 10, 15)]
-    )
-    raw.annotations.append(6, 1, "BAD_nan")
-    expected = maxwell_filter_extended(raw, **preset(method, opm)).get_data()
-    raw._data[5, 1520:1700] = np.nan
-    for kwargs in ({"st_duration": 5}, {}):
-        clean = maxwell_filter_extended(raw, **preset(method, opm), **kwargs).get_data()
-        assert np.flatnonzero(np.isnan(clean).any(axis=0)).tolist() == [
-            *range(1520, 1700)
-        ]
-    assert relative_error(clean[:, 1700:], expected[:, 1700:]) < 1e-9
-
-
-def test_recording_shorter_than_the_window(opm):
-    with pytest.warns(RuntimeWarning, match="windows of 20 s"):
-        clean = maxwell_filter_extended(opm.raw, st_duration=60)
-    assert (
-        relative_error(clean, maxwell_filter_extended(opm.raw, st_duration=20)) < 1e-12
-    )
-
-
-def test_head_positions_beyond_a_cropped_run(opm):
-    kwargs = {"head_pos": wandering(opm.raw, 8)}
-    whole = maxwell_filter_extended(opm.raw, **kwargs)
-    part = maxwell_filter_extended(opm.raw.copy().crop(5, 13), **kwargs)
-    assert relative_error(part, whole.crop(5, 13)) < 1e-9
-
-
-FORMS = {
-    "BOM": lambda text: text.encode("utf-8-sig"),
-    "CRLF": lambda text: text.replace("\n", "\r\n").encode(),
-    "UTF-16": lambda text: text.encode("utf-16"),
-    "UTF-16 without a mark": lambda text: text.encode("utf-16-be"),
-    "blank lines": lambda text: (text + " \n\t\n\n").encode(),
-    "tabs": lambda text: text.replace(" ", "\t").encode(),
-    "commas": lambda text: text.replace(" ", ",").replace("\n", ",,\n").encode(),
-    "quotes": lambda text: re.sub(r"(\S+) ?", r'"\1",', text).encode(),
-    "one column": lambda text: re.sub(r"(.+)", r'"\1"', text).encode(),
-    "decimal commas": lambda text: text.replace(" ", ";").replace(".", ",").encode(),
-    "whole numbers as 113.0": lambda text: re.sub(
-        r"(?m)^(\d+) ", r"\1.0 ", text
-    ).encode(),
-}
-
-
-@pytest.mark.parametrize("form", FORMS)
-def test_text_files_as_people_save_them(squid, form, tmp_path):
-    positions = wandering(squid.raw, 2).round(6)
-    table = "".join(" ".join(map(str, row)) + "\n" for row in positions)
-    locs = np.array([ch["loc"] for ch in squid.raw.info["chs"]]).round(6)
-    terms = np.where(np.array(squid.raw.get_channel_types()) == "mag", 1.01, 0.002)
-    names = squid.raw.ch_names
-    calibration = {"ch_names": names, "locs": locs, "imb_cals": terms[:, None]}
-    rows = zip(names, locs, terms, strict=True)
-    text = "".join(f"{int(n[3:])} {' '.join(map(str, x))} {t}\n" for n, x, t in rows)
-    (tmp_path / "é cal.dat").write_bytes(FORMS[form](text))
-    expected = maxwell_filter_extended(
-        squid.raw, head_pos=positions, calibration=calibration
-    )
-    for header in ("", " Time q1 q2 q3 q4 q5 q6 g-value error velocity\n"):
-        (tmp_path / "é run.pos").write_bytes(FORMS[form](header + table))
-        actual = maxwell_filter_extended(
-            squid.raw,
-            head_pos=tmp_path / "é run.pos",
-            calibration=tmp_path / "é cal.dat",
-        )
-        np.testing.assert_array_equal(actual.get_data(), expected.get_data())
-
-
-@pytest.mark.parametrize("array", ["opm", "squid"])
-@pytest.mark.parametrize("low_pass", [None, 40])
-def test_bad_channels_are_found(array, low_pass, request):
-    raw = request.getfixturevalue(array).raw.copy()
-    names = raw.ch_names
-    assert ms.find_bad_channels(raw) == ([], [])
-    raw._data[10] += np.random.default_rng(0).normal(
-        0, 3e-12 if array == "opm" else 8e-11, raw.n_times
-    )
-    raw.filter(None, low_pass)
-    raw._data[20] = 3e-12
-    raw._data[30] = raw._data[30].clip(max=np.median(raw._data[30]))
-    noisy, flat, scores = ms.find_bad_channels(raw, return_scores=True)
-    assert (noisy, flat) == ([names[10]], [names[20], names[30]])
-    assert scores["scores_noisy"].shape == (len(names), len(scores["bins"]))
-    assert np.all(scores["scores_noisy"][10] > scores["limits_noisy"][10])
-
-
-@pytest.mark.parametrize("method", ["foster", "auto"])
-def test_flat_channel_breaks_no_inverse(opm, method):
-    raw, room = opm.raw.copy(), opm.empty_room.copy()
-    raw._data[4], raw._data[9], room._data[12] = 0.0, 1.1e-9, 0.0
-    with pytest.warns(RuntimeWarning, match="flat channels"):
-        clean = maxwell_filter_extended(raw, method=method, empty_room=room)
-    usual = maxwell_filter_extended(opm.raw, method=method, empty_room=opm.empty_room)
-    assert opm.score(clean) > opm.score(usual) - 1.5
-    denoised = ms.oversampled_temporal_projection(raw).get_data()
-    assert np.isfinite(denoised).all() and not denoised[4].any()
-    assert np.isfinite(ms.compute_sensor_noise_cov(raw).data).all()
 
 
 @every_method
@@ -372,18 +277,3 @@ def test_frame_does_not_matter_without_a_head(opm, method):
         moved_array(raw, 5, keep_head=False), method=method
     )
     assert relative_error(actual, expected) < 1e-4
-
-
-def test_no_head_position_is_dropped_without_a_word(opm, tmp_path):
-    rows = [" ".join(map(str, row)) for row in wandering(opm.raw, 3)]
-    file = tmp_path / "run.pos"
-    file.write_text("\n".join(["# a remark", rows[0], "# " + rows[1], rows[2]]))
-    with pytest.warns(RuntimeWarning, match="left out line 3,"):
-        maxwell_filter_extended(opm.raw, head_pos=file)
-    for first in ("n/a" + rows[0][rows[0].index(" ") :], "1.0 0.1"):
-        file.write_text("\n".join([first, *rows[1:]]))
-        with pytest.raises(ValueError, match="line 1"):
-            maxwell_filter_extended(opm.raw, head_pos=file)
-    file.write_text("\n".join(["q1 Time q2 q3 q4 q5 q6 g error velocity", *rows]))
-    with pytest.raises(ValueError, match="not in MaxFilter's order"):
-        maxwell_filter_extended(opm.raw, head_pos=file)

@@ -10,6 +10,7 @@ from helpers import (
     may_warn,
     relative_error,
     simulate,
+    source_gain,
     sphere_forward,
     true_rank,
     with_samples,
@@ -250,6 +251,10 @@ def test_auditory_response_stays_in_both_temporal_lobes(data, condition):
 def test_other_systems_are_not_enlarged(data, file):
     raw = mne.io.read_raw(data / "other_systems" / file)
     picks = mne.pick_types(raw.info, meg=True, ref_meg=False)
-    before, after = raw.get_data(picks), auto(raw).get_data(picks)
+    clean, op = auto(raw, return_operator=True)
+    before, after = raw.get_data(picks), clean.get_data(picks)
+    varying = after - after.mean(axis=1, keepdims=True)
+    assert np.sum(before * varying) > 0.5 * np.sum(varying**2) > 0
+    assert source_gain(op, raw.info) > 0.005
     assert np.linalg.norm(after) < np.linalg.norm(before)
     assert after.var(axis=1).sum() < before.var(axis=1).sum()

@@ -1,0 +1,71 @@
+"""Stored operators open whole, in every later release."""
+
+from pathlib import Path
+
+import h5py
+import mne
+import numpy as np
+import pytest
+from helpers import relative_error
+
+import mne_mssss as ms
+
+STORED = Path(__file__).parents[1] / "data"
+
+
+def test_calibration_survives_saving(vectorview, data, tmp_path):
+    folder = data / "neuromag"
+    files = {
+        "calibration": folder / "sss_cal_3053.dat",
+        "cross_talk": folder / "ct_sparse.fif",
+    }
+    expected, op = ms.maxwell_filter_extended(vectorview, **files, return_operator=True)
+    op.save(tmp_path / "op.h5")
+    ms.read_maxwell_operator(tmp_path / "op.h5").apply(vectorview).save(
+        tmp_path / "a_raw.fif"
+    )
+    saved = mne.io.read_raw_fif(tmp_path / "a_raw.fif")
+    assert relative_error(saved, expected) < 1e-6
+    assert saved.info["proc_history"][0]["max_info"]["sss_ctc"]["decoupler"].nnz > 306
+    np.testing.assert_array_equal(op.apply(vectorview.get_data()), expected.get_data())
+
+
+def test_version_1_file_still_opens():
+    op = ms.read_maxwell_operator(STORED / "version1-maxwell.h5")
+    stored = np.load(STORED / "version1-samples.npz")
+    assert relative_error(op.apply(stored["input"]), stored["output"]) < 1e-12
+    assert (op.method, op.band_edges, op.bads) == ("auto", [20.0], ["OPM001 Y"])
+    assert op.at_frequency(5).findings.kinds[0] == "external"
+
+
+def test_damaged_and_newer_files_are_refused(tmp_path):
+    content, file = (STORED / "version1-maxwell.h5").read_bytes(), tmp_path / "op.h5"
+    with h5py.File(STORED / "version1-maxwell.h5") as stored:
+        at = stored["arrays/5"].id.get_offset()
+    flipped = content[:at] + bytes([content[at] ^ 1]) + content[at + 1 :]
+    for damaged in (b"", b"text", content[: len(content) // 2], flipped):
+        file.write_bytes(damaged)
+        with pytest.raises(
+            ValueError, match="is not a Maxwell operator" if damaged else "is empty"
+        ):
+            ms.read_maxwell_operator(file)
+    file.write_bytes(content)
+    with h5py.File(file, "a") as newer:
+        newer.attrs["version"] = 99
+    with pytest.raises(ValueError, match=r"version 99.*Upgrade"):
+        ms.read_maxwell_operator(file)
+
+
+@pytest.mark.parametrize(
+    "method", ["sss", "esss", "msss", "spheroidal", "iterative", "foster", "auto"]
+)
+def test_version_1_file_of_every_method(method, tmp_path):
+    file = STORED / f"version1-{method}-maxwell.h5"
+    op = ms.read_maxwell_operator(file)
+    with np.load(STORED / "version1-methods.npz") as stored:
+        for part, key in (("internal", method), ("residual", f"{method} residual")):
+            actual = op.apply(stored["input"], part=part)
+            assert relative_error(actual, stored[key]) < 1e-12
+    op.save(tmp_path / "again.h5")
+    with h5py.File(file) as old, h5py.File(tmp_path / "again.h5") as new:
+        assert dict(old.attrs) == dict(new.attrs)  # the checksum among them

@@ -1,0 +1,64 @@
+"""Calibration and head-position files as people save them."""
+
+import re
+
+import numpy as np
+import pytest
+from helpers import wandering
+
+from mne_mssss import maxwell_filter_extended
+
+FORMS = {
+    "BOM": lambda text: text.encode("utf-8-sig"),
+    "CRLF": lambda text: text.replace("\n", "\r\n").encode(),
+    "UTF-16": lambda text: text.encode("utf-16"),
+    "UTF-16 without a mark": lambda text: text.encode("utf-16-be"),
+    "blank lines": lambda text: (text + " \n\t\n\n").encode(),
+    "tabs": lambda text: text.replace(" ", "\t").encode(),
+    "commas": lambda text: text.replace(" ", ",").replace("\n", ",,\n").encode(),
+    "quotes": lambda text: re.sub(r"(\S+) ?", r'"\1",', text).encode(),
+    "one column": lambda text: re.sub(r"(.+)", r'"\1"', text).encode(),
+    "decimal commas": lambda text: text.replace(" ", ";").replace(".", ",").encode(),
+    "whole numbers as 113.0": lambda text: re.sub(
+        r"(?m)^(\d+) ", r"\1.0 ", text
+    ).encode(),
+}
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_text_files_as_people_save_them(squid, form, tmp_path):
+    positions = wandering(squid.raw, 2).round(6)
+    table = "".join(" ".join(map(str, row)) + "\n" for row in positions)
+    locs = np.array([ch["loc"] for ch in squid.raw.info["chs"]]).round(6)
+    terms = np.where(np.array(squid.raw.get_channel_types()) == "mag", 1.01, 0.002)
+    names = squid.raw.ch_names
+    calibration = {"ch_names": names, "locs": locs, "imb_cals": terms[:, None]}
+    rows = zip(names, locs, terms, strict=True)
+    text = "".join(f"{int(n[3:])} {' '.join(map(str, x))} {t}\n" for n, x, t in rows)
+    (tmp_path / "é cal.dat").write_bytes(FORMS[form](text))
+    expected = maxwell_filter_extended(
+        squid.raw, head_pos=positions, calibration=calibration
+    )
+    for header in ("", " Time q1 q2 q3 q4 q5 q6 g-value error velocity\n"):
+        (tmp_path / "é run.pos").write_bytes(FORMS[form](header + table))
+        actual = maxwell_filter_extended(
+            squid.raw,
+            head_pos=tmp_path / "é run.pos",
+            calibration=tmp_path / "é cal.dat",
+        )
+        np.testing.assert_array_equal(actual.get_data(), expected.get_data())
+
+
+def test_no_head_position_is_dropped_without_a_word(opm, tmp_path):
+    rows = [" ".join(map(str, row)) for row in wandering(opm.raw, 3)]
+    file = tmp_path / "run.pos"
+    file.write_text("\n".join(["# a remark", rows[0], "# " + rows[1], rows[2]]))
+    with pytest.warns(RuntimeWarning, match="left out line 3,"):
+        maxwell_filter_extended(opm.raw, head_pos=file)
+    for first in ("n/a" + rows[0][rows[0].index(" ") :], "1.0 0.1"):
+        file.write_text("\n".join([first, *rows[1:]]))
+        with pytest.raises(ValueError, match="line 1"):
+            maxwell_filter_extended(opm.raw, head_pos=file)
+    file.write_text("\n".join(["q1 Time q2 q3 q4 q5 q6 g error velocity", *rows]))
+    with pytest.raises(ValueError, match="not in MaxFilter's order"):
+        maxwell_filter_extended(opm.raw, head_pos=file)

@@ -1,0 +1,100 @@
+"""The package keeps its shape, and takes new parts without being changed."""
+
+import ast
+from graphlib import TopologicalSorter
+from importlib.util import resolve_name
+from pathlib import Path
+
+import pytest
+from helpers import (
+    BASES,
+    METHODS,
+    SOLVERS,
+    code_blocks,
+    declared_rank,
+    relative_error,
+    true_rank,
+)
+
+import mne_mssss as ms
+from mne_mssss import _registry, maxwell_filter_extended
+from mne_mssss.cli import main
+from mne_mssss.quality.methods_text import methods_paragraph
+from mne_mssss.simulation import magnetic_dipole_fields
+
+PACKAGE = Path(ms.__file__).parent
+# Each part imports only from those before it.
+LAYERS = [
+    *("_version", "_registry", "_utils", "io", "geometry", "fields", "streaming"),
+    *("noise", "fitting", "bases", "solvers", "operator", "filtering", "viz"),
+    *("quality", "simulation", "metrics", "datasets", "nulling", "_pipeline_step"),
+    *("bids_pipeline", "_register", "cli", "__main__"),
+]
+FILES = {
+    ".".join(file.relative_to(PACKAGE.parent).with_suffix("").parts): file
+    for file in PACKAGE.rglob("*.py")
+}
+
+
+def nodes(name):
+    return ast.walk(ast.parse(FILES[name].read_text(encoding="utf-8")))
+
+
+def imported(name):
+    """Yield the package's modules that one imports, within functions and for types."""
+    for node in nodes(name):
+        if isinstance(node, ast.Import):
+            assert not any(x.name.startswith("mne_mssss") for x in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            base = resolve_name(
+                "." * node.level + (node.module or ""), name.rpartition(".")[0]
+            )
+            for target in (base, *(f"{base}.{x.name}" for x in node.names)):
+                yield from {target, f"{target}.__init__"} & FILES.keys() - {
+                    "mne_mssss.__init__"
+                }
+
+
+def test_imports_run_one_way():
+    graph = {name: set(imported(name)) - {name} for name in FILES}
+    assert len(list(TopologicalSorter(graph).static_order())) == len(FILES)
+    assert sum(map(len, graph.values())) > len(FILES)
+    del graph["mne_mssss.__init__"]
+    for name, targets in graph.items():
+        own, *used = (LAYERS.index(x.split(".")[1]) for x in (name, *targets))
+        assert own >= max(used, default=0), name
+
+
+def test_the_root_is_small():
+    assert len(list(PACKAGE.glob("*.py"))) <= 10
+
+
+def test_no_code_compares_the_name_of_a_part():
+    names = {*BASES, *SOLVERS, *METHODS} - {"auto"}  # also a value of origin
+    for name in FILES:
+        for node in (x for x in nodes(name) if isinstance(x, ast.Compare)):
+            values = {x.value for x in ast.walk(node) if isinstance(x, ast.Constant)}
+            assert not values & names, f"{name}, line {node.lineno}"
+
+
+def test_a_basis_and_a_solver_from_outside(opm, monkeypatch, capsys):
+    """The example of the architecture page registers both."""
+    for registry in (_registry.BASES, _registry.SOLVERS):
+        monkeypatch.setattr(registry, "_entries", dict(registry._entries))
+    page = (PACKAGE.parent / "doc/architecture.rst").read_text(encoding="utf-8")
+    (example,) = code_blocks(page, "python")
+    known = {"__name__": __name__, "raw": opm.raw, "ms": ms}
+    exec(example, known)
+    dipole = magnetic_dipole_fields(opm.raw.info, (0, 0, 0.05), [1, 2, 3])
+    assert relative_error(known["op"].apply(dipole), 0.5 * dipole) < 1e-9
+    clean = maxwell_filter_extended(
+        opm.raw, basis="dipole", solver="damped", st_duration=10
+    )
+    assert declared_rank(clean) == true_rank(clean) == 3
+    with pytest.raises(ValueError, match=r'gain has no meaning.*solver="damped"'):
+        ms.fit_maxwell_operator(opm.raw, gain=0.5)
+    text = methods_paragraph(known["op"], clean.info["proc_history"][0]["max_info"])[0]
+    assert "one magnetic dipole" in text and "damped least squares" in text
+    with pytest.raises(SystemExit):
+        main(["filter", "--help"])
+    assert "or damped" in " ".join(capsys.readouterr().out.split())
