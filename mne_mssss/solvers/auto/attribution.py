@@ -15,14 +15,9 @@ import numpy as np
 from scipy.linalg import block_diag, solve_triangular
 
 from ..._utils.types import BoolArray, FloatArray, IntArray
+from .constants import CALIBRATION_ERRORS, MAX_ROTATED, N_SWEEPS
 
 BRAIN, EXTERNAL, ARTEFACT = range(3)
-
-# Relative errors of a pattern, from a calibrated SQUID array to a loose OPM cap.
-_CALIBRATION_ERRORS = (0.01, 0.03, 0.1)
-_N_SWEEPS = 6
-# Weaker components than these barely mix with the strong, and are left as found.
-_MAX_ROTATED = 32
 
 
 @dataclass(frozen=True)
@@ -69,7 +64,7 @@ def _priors(patterns: FloatArray, shapes: Sequence[tuple[int, FloatArray]]) -> _
     n = len(patterns)
     precisions, volumes, kinds = [patterns.T @ patterns * n], [-np.log(n)], [ARTEFACT]
     for kind, cov in shapes:
-        for error in _CALIBRATION_ERRORS:
+        for error in CALIBRATION_ERRORS:
             root = np.linalg.cholesky(with_calibration_error(cov, error))
             white = solve_triangular(root, patterns, lower=True)
             precisions.append(white.T @ white)
@@ -103,8 +98,8 @@ def _climb(priors: _Priors, start: FloatArray) -> FloatArray:
     """Turn pairs of columns so as to make them more probable."""
     count = len(start)
     rotation, precisions = start.copy(), start.T @ priors.precisions @ start
-    for _ in range(_N_SWEEPS):
-        for pair in map(list, combinations(range(min(count, _MAX_ROTATED)), 2)):
+    for _ in range(N_SWEEPS):
+        for pair in map(list, combinations(range(min(count, MAX_ROTATED)), 2)):
             angle = _best_turn(priors, precisions[:, pair][:, :, pair])
             c, s = np.cos(angle), np.sin(angle)
             turn = np.array([[c, -s], [s, c]])
@@ -142,9 +137,9 @@ def _undo_chance(
     """
     count = len(forms)
     free = is_brain[:, np.newaxis] != is_brain[:count]
-    free[_MAX_ROTATED:count] = False
-    free[count : count + _MAX_ROTATED] = True
-    free[count + _MAX_ROTATED :] = free[:, _MAX_ROTATED:] = False
+    free[MAX_ROTATED:count] = False
+    free[count : count + MAX_ROTATED] = True
+    free[count + MAX_ROTATED :] = free[:, MAX_ROTATED:] = False
     i, j = np.nonzero(free)
     hessian = (j[:, None] == j) * forms[j[:, None], i[:, None], i]
     mirrored = (i[:, None] == j) & (j[:, None] == i)

@@ -13,13 +13,18 @@ from ..._utils.types import FloatArray, IntArray
 from ...noise.excess import find_excess, private_variance
 from ...streaming.statistics import SampleCovariance
 from .attribution import ARTEFACT, BRAIN, EXTERNAL, attribute, with_calibration_error
+from .constants import (
+    AMBIENT_FLOOR,
+    DOMINANT_SHARE,
+    EXCESS_MARGIN,
+    FAR_FALLOFF,
+    MODEL_ERROR,
+    N_GLOBAL_STEPS,
+    N_STEPS,
+    PRIOR_SAMPLES,
+    SMOOTHING,
+)
 from .refinement import clear_of_brain, noise_within
-
-_N_GLOBAL_STEPS, _N_STEPS = 3, 18
-_EXCESS_MARGIN = 1.5
-_SMOOTHING = 0.008  # metres over which source power varies
-_PRIOR_SAMPLES = 0.3  # how strongly each region's power is pulled to the mean
-_MODEL_ERROR = 0.02  # of the lead fields, from calibration and the head model
 
 
 @dataclass(frozen=True)
@@ -78,7 +83,7 @@ class _Regions:
 
     def __init__(self, prior: SourcePrior) -> None:
         offsets = prior.positions[:, np.newaxis] - prior.positions
-        blobs = np.exp(-np.sum(offsets**2, axis=-1) / (2 * _SMOOTHING**2))
+        blobs = np.exp(-np.sum(offsets**2, axis=-1) / (2 * SMOOTHING**2))
         self.blobs = blobs / blobs.sum(axis=1, keepdims=True)
         self.leads = prior.leads
 
@@ -121,7 +126,7 @@ def _localised(
     size = np.sum((rest @ strong) ** 2)
     power *= size / np.sum((rest @ regions.leads) ** 2)
     floor = size * (
-        _MODEL_ERROR**2 / len(span) * np.eye(len(span)) + 1e3 * span @ span.T
+        MODEL_ERROR**2 / len(span) * np.eye(len(span)) + 1e3 * span @ span.T
     )
     for _ in range(20):
         precision = np.linalg.inv(regions.covariance(power) + floor)
@@ -151,23 +156,21 @@ def learn_covariances(
     noise = first_noise = private_variance(sample.cov)
     power = np.full(len(prior.positions), _starting_power(sample.cov, even, noise))
     ambient = np.zeros(len(degrees))
-    for step in range(_N_STEPS + 1):
+    for step in range(N_STEPS + 1):
         brain = regions.covariance(power)
-        # Some external power is always assumed, so that a far source which the
-        # fitted data lacked is still suppressed.
-        ambient = np.maximum(ambient, np.trace(brain) * 0.1**degrees)
+        ambient = np.maximum(ambient, np.trace(brain) * AMBIENT_FLOOR**degrees)
         steady = np.tensordot(ambient, orders, 1) + known @ known.T
-        diagonal = np.diag(noise + _MODEL_ERROR**2 * np.diag(brain))
-        excess = find_excess(sample, brain + steady + diagonal, _EXCESS_MARGIN)
-        if step == _N_STEPS:
+        diagonal = np.diag(noise + MODEL_ERROR**2 * np.diag(brain))
+        excess = find_excess(sample, brain + steady + diagonal, EXCESS_MARGIN)
+        if step == N_STEPS:
             break
         # Each power is scaled by its observed over its expected share (MacKay).
         observed = power * regions.traces(excess.observed)
         expected = power * regions.traces(excess.precision)
-        if step < _N_GLOBAL_STEPS:
+        if step < N_GLOBAL_STEPS:
             power = power * observed.sum() / expected.sum()
         else:
-            pull = _PRIOR_SAMPLES / excess.n_independent
+            pull = PRIOR_SAMPLES / excess.n_independent
             mean = power @ observed / expected.sum()
             power = (power * observed + pull * mean) / (expected + pull)
         noise = noise * np.diag(excess.observed) / np.diag(excess.precision)
@@ -177,12 +180,12 @@ def learn_covariances(
         )
 
     usual = even / np.trace(even) + brain / np.trace(brain)
-    far = np.tensordot(0.25**degrees, orders, 1)
+    far = np.tensordot(FAR_FALLOFF**degrees, orders, 1)
     shapes = [(BRAIN, usual), (EXTERNAL, far)] if len(degrees) else [(BRAIN, usual)]
     n_samples = excess.n_independent_strong
     shapes.append((ARTEFACT, np.diag(noise)))
     patterns, kinds = attribute(excess.patterns, known, shapes, n_samples)
-    is_dominant = np.sum(patterns**2, axis=0) > 0.2 * np.trace(brain)
+    is_dominant = np.sum(patterns**2, axis=0) > DOMINANT_SHARE * np.trace(brain)
     strong = patterns[:, (kinds == BRAIN) & is_dominant]
     if strong.size:
         focal = _localised(regions, strong, np.c_[patterns[:, kinds != BRAIN], known])
@@ -197,7 +200,7 @@ def learn_covariances(
         (sample, excess),
     )
     strong = patterns[:, is_brain]
-    stray = noise_within(strong, with_calibration_error(usual, _MODEL_ERROR), noise)
+    stray = noise_within(strong, with_calibration_error(usual, MODEL_ERROR), noise)
     steady += stray @ stray.T
     harmonics = [
         r * np.sqrt(p / np.sum(r**2)) for r, p in zip(roots, ambient, strict=True)

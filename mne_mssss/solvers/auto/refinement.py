@@ -7,10 +7,7 @@ from ..._utils.types import FloatArray, IntArray
 from ...noise.excess import Excess
 from ...streaming.statistics import SampleCovariance
 from .attribution import with_calibration_error
-
-_CALIBRATION_ERRORS = 0.002 * 2.0 ** np.arange(8)
-_MAX_CHANCE_POWER = 20  # times one channel's noise
-_OUTLIER = 10  # times the median misfit
+from .constants import FINE_CALIBRATION_ERRORS, MAX_CHANCE_POWER, OUTLIER
 
 
 def _spikes(pattern: FloatArray, external: FloatArray) -> FloatArray:
@@ -19,7 +16,7 @@ def _spikes(pattern: FloatArray, external: FloatArray) -> FloatArray:
     for _ in range(3):
         precision = np.linalg.inv((pattern @ pattern) * prior + np.diag(spikes**2))
         misfit = precision @ pattern / np.diag(precision)  # from all other channels
-        spikes = misfit * (np.abs(misfit) > _OUTLIER * np.median(np.abs(misfit)))
+        spikes = misfit * (np.abs(misfit) > OUTLIER * np.median(np.abs(misfit)))
         if not spikes.any():
             break
     return spikes
@@ -52,7 +49,7 @@ def clear_of_brain(
         chance = np.clip(draw, 1 / sample.n_samples, 0.1) * background
         spikes = _spikes(pattern, external)
         size, options = np.sum((pattern - spikes) ** 2), []
-        for error in _CALIBRATION_ERRORS:
+        for error in FINE_CALIBRATION_ERRORS:
             true = size * with_calibration_error(external, error) + np.diag(spikes**2)
             factor = cho_factor(true + chance, check_finite=False)
             solved = cho_solve(factor, pattern, check_finite=False)
@@ -78,6 +75,6 @@ def noise_within(
     sizes = (1 / totals) @ white**2
     costs = np.log(sizes) + np.log(totals).mean(axis=1, keepdims=True)
     # Past this it is no noise, but a strong source that the prior describes badly.
-    costs[sizes * levels > _MAX_CHANCE_POWER] = np.inf
+    costs[sizes * levels > MAX_CHANCE_POWER] = np.inf
     share = (levels / totals)[costs.argmin(axis=0)].T
     return deviation * (vectors @ (share * white))

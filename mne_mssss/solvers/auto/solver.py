@@ -33,11 +33,14 @@ from ...noise.excess import factor_model
 from ...streaming.statistics import SampleCovariance
 from ..protocol import Problem, Solution, Solver
 from .attribution import EXTERNAL
+from .constants import (
+    IGNORED_POWER,
+    MIN_BAND_SAMPLES,
+    SAMPLES_PER_CHANNEL,
+    SUSPECT_RATIO,
+)
 from .learning import LearnedModel, SourcePrior, learn_covariances
 from .wiener import visible_components, wiener_inverse
-
-_SUSPECT_RATIO = 3.5
-_MIN_BAND_SAMPLES = 40
 
 
 def _removed_directions(setup: Setup, sample: SampleCovariance) -> FloatArray:
@@ -109,7 +112,7 @@ def _findings(
     suspect = np.zeros(len(noise), bool)
     for kind in np.unique(types[sensors.good]):
         alike = (types == kind) & sensors.good
-        suspect[alike] = noise[alike] > _SUSPECT_RATIO * np.median(noise[alike])
+        suspect[alike] = noise[alike] > SUSPECT_RATIO * np.median(noise[alike])
     return Findings(
         patterns=patterns / sensors.scale[:, np.newaxis],
         strengths=np.sqrt(np.mean(found[:, order] ** 2, axis=0)) / sensors.scale.max(),
@@ -126,7 +129,7 @@ def _report(findings: Findings, n_good: int) -> None:
     log(f"Found {len(findings.kinds)} interference components")
     if findings.suspect_channels:
         log(f"Noisy channels, given little weight: {listed(findings.suspect_channels)}")
-    if findings.n_independent < 5 * n_good:
+    if findings.n_independent < SAMPLES_PER_CHANNEL * n_good:
         warn(
             f"The data have about {findings.n_independent:.0f} independent samples, few"
             f" for {n_good} channels, so the filter leans on its prior and may miss"
@@ -167,10 +170,7 @@ def _band_covariances(
     bands = list(zip(samples, rooms, strict=True))
     strongest = max(rooms, key=lambda room: np.sum(room**2))
     for index, (low, high) in enumerate(pairwise([0, *edges, sfreq / 2])):
-        if (
-            edges
-            and (count := 2 * (high - low) * n_samples / sfreq) < _MIN_BAND_SAMPLES
-        ):
+        if edges and (count := 2 * (high - low) * n_samples / sfreq) < MIN_BAND_SAMPLES:
             warn(
                 f"The band from {low:g} to {high:g} Hz has only {count:.0f} independent"
                 " samples, so it gets the filter of the whole recording. Widen it."
@@ -265,7 +265,7 @@ def _learn(problem: Problem, edges: Sequence[float], shrinkage: float) -> Soluti
     blind = orthonormal(np.c_[_removed_directions(setup, whole), external.offered])
     models, findings, spectra = [], [], []
     for sample, room in bands:
-        ignored = blind * np.sqrt(30 * np.trace(sample.cov))
+        ignored = blind * np.sqrt(IGNORED_POWER * np.trace(sample.cov))
         filled = replace(sample, cov=sample.cov + ignored @ ignored.T)
         # A pattern that both name would make the priors singular.
         is_new = extend_basis(blind, room)[1]

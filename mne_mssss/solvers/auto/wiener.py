@@ -4,14 +4,7 @@ import numpy as np
 
 from ..._utils.linalg import eigh_descending, svd
 from ..._utils.types import FloatArray
-
-# A component is kept at half its size or more, or else dropped. That costs about
-# 0.1 dB, and spares tools that whiten the data but not the forward model, such as
-# mne.fit_dipole, from taking a shrunken component for a precise zero.
-_MIN_GAIN = 0.5
-# The signal-to-disturbance ratio from which that gain errs less than none.
-_BREAK_EVEN = _MIN_GAIN / (2 - _MIN_GAIN)
-_MIN_RATIO = 0.01
+from .constants import BREAK_EVEN, MIN_GAIN, MIN_RATIO
 
 
 def visible_components(
@@ -34,7 +27,7 @@ def visible_components(
         All singular values.
     """
     ratios, vectors = eigh_descending(white_brain @ white_brain.T)
-    least = max(_BREAK_EVEN * shrinkage, _MIN_RATIO, 1e-13 * ratios[0])
+    least = max(BREAK_EVEN * shrinkage, MIN_RATIO, 1e-13 * ratios[0])
     count = max(1, int(np.sum(ratios > least)))
     spectrum = np.sqrt(np.maximum(ratios, 0.0))
     return white_brain.T @ vectors[:, :count] / spectrum[:count], spectrum
@@ -51,5 +44,5 @@ def wiener_inverse(
     u, s, vt = svd(whiten @ brain)
     gain = s**2 / (s**2 + shrinkage)
     # The floor fades out below break-even, where a moved head can put a component.
-    fade = s**2 / np.maximum(s**2, _BREAK_EVEN * shrinkage)
-    return (vt.T * (np.maximum(gain, _MIN_GAIN * fade) / s)) @ u.T @ whiten
+    fade = s**2 / np.maximum(s**2, BREAK_EVEN * shrinkage)
+    return (vt.T * (np.maximum(gain, MIN_GAIN * fade) / s)) @ u.T @ whiten
