@@ -73,7 +73,8 @@ def test_every_basis_and_solver_with_esss_tsss_and_bad_channels(opm, basis, solv
         n_room_components=5,
         st_duration=10,
     )
-    assert score(opm, clean) > 2
+    # Projecting takes half the power out of the brain signal that is scored.
+    assert score(opm, clean) > (1 if clean.proj else 2)
     assert clean.info["bads"] == []
     assert declared_rank(clean) == true_rank(clean)
 
