@@ -77,6 +77,7 @@ def maxwell_filter_extended(
     prior: mne.Dipole | mne.Forward | PathLike | None = None,
     shrinkage: float | None = None,
     band_edges: ArrayLike | None = None,
+    keep: str | Sequence[str] | None = None,
     preload: bool = True,
     return_operator: bool = False,
     verbose: Verbose = None,
@@ -104,7 +105,7 @@ def maxwell_filter_extended(
     - **The iterative solver**: ``n_sweeps``
     - **Foster's inverse**: ``noise_cov``, ``noise_diag``, ``baseline``,
       ``noise_ratio``, ``prior``
-    - **The auto method**: ``shrinkage``, ``band_edges``
+    - **The auto method**: ``shrinkage``, ``band_edges``, ``keep``
 
     Parameters
     ----------
@@ -232,6 +233,9 @@ def maxwell_filter_extended(
     band_edges : array-like | None
         For ``"auto"``: frequencies in Hz that divide the data into bands, each with
         its own filter.
+    keep : str | list of str | None
+        For ``"auto"``: which of ``"eyes"``, ``"heart"`` and ``"muscle"`` to leave in
+        the data, for example for ICA. None removes them all.
 
     Returns
     -------

@@ -89,6 +89,7 @@ def _add_filter_options(parser: argparse.ArgumentParser) -> None:
         action="append",
         **number,
     )
+    add("--keep", "for auto: eyes, heart or muscle; repeat for each", action="append")
     add("--forward", "a forward solution, as the brain's lead fields", **file)
     add(
         "--bem",

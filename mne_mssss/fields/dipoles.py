@@ -53,3 +53,16 @@ def magnetic_dipole_basis(coils: Coils, positions: FloatArray) -> FloatArray:
     n = coils.normals[:, np.newaxis]
     field = 3 * r * np.sum(r * n, axis=-1, keepdims=True) / distance**2 - n
     return _MU_0_OVER_4PI * coils.weights @ (field / distance**3).reshape(len(r), -1)
+
+
+def current_element_basis(coils: Coils, positions: FloatArray) -> FloatArray:
+    """Return the Biot–Savart field of unit current elements along x, y and z.
+
+    Returns
+    -------
+    basis : array, shape (n_channels, 3 * n_positions)
+    """
+    r = coils.points[:, np.newaxis] - positions
+    field = np.cross(r, coils.normals[:, np.newaxis])
+    field /= np.linalg.norm(r, axis=-1, keepdims=True) ** 3
+    return _MU_0_OVER_4PI * coils.weights @ field.reshape(len(r), -1)

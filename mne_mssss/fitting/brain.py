@@ -51,7 +51,7 @@ def head_sources(origins: Origins) -> Sources:
     return Sources(_dipoles(positions[clear], origins.middle), positions[clear])
 
 
-def _spread_out(positions: FloatArray, count: int) -> IntArray:
+def spread_out(positions: FloatArray, count: int) -> IntArray:
     """Choose points one by one, each the farthest from those before."""
     distance = np.linalg.norm(positions - positions.mean(axis=0), axis=1)
     chosen: list[int] = []
@@ -93,7 +93,7 @@ def forward_sources(forward: Any, origins: Origins) -> Sources:
         )
     gain = gain.reshape(len(gain), forward["nsource"], -1)
     points = forward["source_rr"]
-    positions = points[_spread_out(points, _N_SOURCES)]
+    positions = points[spread_out(points, _N_SOURCES)]
     patch_of = KDTree(positions).query(points)[1]
     patterns = np.zeros((len(gain), len(positions), 3))
     for patch in range(len(positions)):

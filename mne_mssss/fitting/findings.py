@@ -18,7 +18,10 @@ class Findings:
         Each component's rms over the good channels, in T. Gradiometer readings
         are divided by ``mag_scale``.
     kinds : list of str
-        ``"external"``, ``"artefact"`` (like no magnetic field) or ``"empty room"``.
+        What each probably is: ``"external"`` (a far field), ``"empty room"``,
+        ``"heart"``, ``"eyes"``, ``"muscle"``, ``"metal"``, ``"near source"``,
+        ``"movement"``, ``"coils"``, ``"sensor"``, or ``"artefact"`` (like no magnetic
+        field). Repaired faults are one ``"sensor"`` component.
     noise : array, shape (n_channels,)
         Each sensor's own rms noise, in SI units. NaN on bad channels.
     suspect_channels : list of str
@@ -39,3 +42,15 @@ class Findings:
     depths: FloatArray
     gains: FloatArray
     n_independent: float
+
+    @property
+    def removed(self) -> dict[str, float]:
+        """The rms of each kind in T, the strongest first; far fields are ``"room"``."""
+        powers: dict[str, float] = {}
+        for kind, strength in zip(self.kinds, self.strengths, strict=True):
+            name = "room" if kind in ("external", "empty room") else kind
+            powers[name] = powers.get(name, 0.0) + float(strength) ** 2
+        return {
+            name: powers[name] ** 0.5
+            for name in sorted(powers, key=lambda x: -powers[x])
+        }

@@ -11,9 +11,13 @@ from .._utils.log import listed, warn
 from ..geometry.sensors import Sensors
 from ..io.reading import blaming, read_covariance
 from ..noise.room import Room, drop_unmeasured, open_room
+from ..noise.survey import Survey, survey
 from ..streaming.recording import Recording, open_recording
 from ..streaming.statistics import Statistics, flat_channels, measure
 from .needs import Needs
+
+# A channel that is stalled for more of the time is better left out than repaired.
+_MOST_STALLED = 0.2
 
 
 @dataclass(frozen=True)
@@ -34,6 +38,8 @@ class Measurements:
     recorded: tuple[Statistics, ...] = ()
     n_averaged: int = 1
     baseline_corrected: bool = False
+    survey: Survey | None = None
+    inst: Any = None
 
     def statistics(self, sensors: Sensors) -> list[Statistics]:
         """Return the statistics of the scaled, decoupled readings."""
@@ -73,9 +79,16 @@ def take_measurements(
         )
     names = sensors.good_names
     recording = open_recording(inst, names, skip)
-    bands = measure(recording, edges)
-    variance = np.sum([np.diag(band.sample.cov) for band in bands], axis=0)
+    found, bands = None, []
+    if needs.survey:
+        found = survey(recording)
+        variance = found.variance
+    else:
+        bands = measure(recording, edges)
+        variance = np.sum([np.diag(band.sample.cov) for band in bands], axis=0)
     flat = flat_channels(variance * sensors.scale[sensors.good] ** 2)
+    if found is not None:
+        flat |= found.stalled_share > np.median(found.stalled_share) + _MOST_STALLED
     if flat.all():
         raise ValueError(
             "Every MEG channel is flat, so there is nothing to learn from. Check the "
@@ -88,8 +101,16 @@ def take_measurements(
         recording = replace(
             recording, picks=find_names(sensors.good_names, inst.ch_names)
         )
+        found = found and survey(recording)
     n_averaged, baseline = getattr(inst, "nave", 1), getattr(inst, "baseline", None)
     measurements = Measurements(
-        room, noise, recording, tuple(bands), n_averaged, baseline is not None
+        room,
+        noise,
+        recording,
+        tuple(bands),
+        n_averaged,
+        baseline is not None,
+        found,
+        inst,
     )
     return measurements, sensors

@@ -12,6 +12,8 @@ class Needs:
     ----------
     data : bool
         The recording's statistics.
+    survey : bool
+        A survey of the sensors' faults, in place of those statistics.
     band_edges : tuple of float
         The frequencies that divide those into bands.
     noise_cov : Covariance | path-like | None
@@ -33,6 +35,7 @@ class Needs:
     """
 
     data: bool = False
+    survey: bool = False
     band_edges: tuple[float, ...] = ()
     noise_cov: Any = None
     models_room: bool = False

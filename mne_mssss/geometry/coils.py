@@ -54,6 +54,13 @@ def point_coils(points: FloatArray, normals: FloatArray) -> Coils:
     return Coils(points, normals, sparse.eye_array(len(points), format="csr"))
 
 
+def vector_coils(points: FloatArray) -> Coils:
+    """Return probes that read x, y and z at each point, in that order."""
+    return point_coils(
+        np.repeat(points, 3, axis=0), np.tile(np.eye(3), (len(points), 1))
+    )
+
+
 def channel_coils(chs: Sequence[dict[str, Any]]) -> Coils:
     """Return MNE's accurate coil models, in SI units and the device frame."""
     try:

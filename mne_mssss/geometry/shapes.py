@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import least_squares
 
-from .._utils.types import FloatArray
+from .._utils.linalg import unit_columns
+from .._utils.types import FloatArray, IntArray
 
 # From an infant's cap to the largest helmet. A patch of sensors that is nearly
 # flat would otherwise put the centre metres away.
@@ -86,3 +87,12 @@ def fit_spheroid(points: FloatArray) -> Spheroid:
         major=float(x[3]),
         minor=float(np.sqrt(max(x[3] ** 2 - focus**2, 0.0))),
     )
+
+
+def surface_normals(points: FloatArray, triangles: IntArray) -> FloatArray:
+    """Return a unit normal at each vertex of a mesh."""
+    corners = points[triangles]
+    faces = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
+    normals = np.zeros(points.shape)
+    np.add.at(normals, triangles, faces[:, np.newaxis])
+    return unit_columns(normals.T).T

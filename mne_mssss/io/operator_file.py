@@ -33,7 +33,10 @@ SCHEMAS: dict[int, dict[str, tuple[str, ...]]] = {
         ),
     },
 }
-SCHEMAS[2] = SCHEMAS[1] | {"Header": (*SCHEMAS[1]["Header"], "projectors")}
+SCHEMAS[2] = SCHEMAS[1] | {
+    "State": (*SCHEMAS[1]["State"], "main_band", "source_fields"),
+    "Header": (*SCHEMAS[1]["Header"], "projectors"),
+}
 
 
 class Record(NamedTuple):

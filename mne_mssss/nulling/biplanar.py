@@ -7,9 +7,10 @@ import numpy as np
 from .._utils.checks import check_choice, check_count, check_number
 from .._utils.types import FloatArray, PathLike
 from ..fields.dipoles import magnetic_dipole_basis
+from ..geometry.coils import vector_coils
 from ..io.writing import staged
 from .remnant import cube_points
-from .terms import BASIC_TERMS, term_fields, vector_coils
+from .terms import BASIC_TERMS, term_fields
 from .wires import Coil
 from .wiring import contour_loops, join_loops, svg_drawing
 

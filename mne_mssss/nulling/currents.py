@@ -14,7 +14,7 @@ from .._utils.checks import check_count, check_number
 from .._utils.linalg import column_norms
 from .._utils.log import warn
 from .._utils.types import FloatArray, IntArray
-from ..geometry.coils import Coils
+from ..geometry.coils import Coils, vector_coils
 from .remnant import (
     MAX_ORDER,
     FieldModel,
@@ -23,7 +23,7 @@ from .remnant import (
     magnetometers,
     read_models,
 )
-from .terms import BASIC_TERMS, as_points, term_fields, vector_coils
+from .terms import BASIC_TERMS, as_points, term_fields
 from .wires import Coil, Walls
 
 # Coils that do almost the same would otherwise fight with large currents.

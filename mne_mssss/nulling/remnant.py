@@ -13,11 +13,11 @@ from .._utils.history import check_unprocessed
 from .._utils.log import listed, warn
 from .._utils.types import FloatArray
 from ..fields.patterns import harmonic_degrees
-from ..geometry.coils import Coils, channel_coils, point_coils
+from ..geometry.coils import Coils, channel_coils, point_coils, vector_coils
 from ..streaming.recording import open_recording
 from ..streaming.statistics import measure
 from .tables import Readings, read_field_table
-from .terms import as_points, term_fields, term_names, vector_coils
+from .terms import as_points, term_fields, term_names
 
 MAX_ORDER = 12
 # A mixture of terms that shows this weakly, against the best seen, is not fitted.

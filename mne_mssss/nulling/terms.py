@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from .._utils.types import FloatArray
 from ..fields.patterns import harmonic_azimuths, harmonic_degrees, n_harmonics
 from ..fields.spherical import spherical_basis
-from ..geometry.coils import Coils, point_coils
+from ..geometry.coils import Coils, vector_coils
 
 # For each harmonic of orders 1 and 2, the field component that names it and the
 # direction of its derivative. The last leaves dBz/dz as it is.
@@ -38,13 +38,6 @@ def as_points(points: ArrayLike, name: str = "points") -> FloatArray:
             "fields are smooth: use a coarser grid."
         )
     return array
-
-
-def vector_coils(points: FloatArray) -> Coils:
-    """Return probes that read x, y and z at each point, in that order."""
-    return point_coils(
-        np.repeat(points, 3, axis=0), np.tile(np.eye(3), (len(points), 1))
-    )
 
 
 def term_names(order: int) -> list[str]:

@@ -27,6 +27,7 @@ from ..streaming.spans import BLOCK_SAMPLES, blocks
 from ..streaming.stream import Plan, SpatialFilter
 from .contents import OperatorContents, channel_names
 from .header import PROJECTOR_NAME
+from .repairing import annotated, repair
 
 _SAME_POSE_METRES = 0.002
 _FORWARD_MARK = "Maxwell filtered by mne-mssss"
@@ -204,8 +205,9 @@ def apply_to_data(
         return deliver(inst, plan, inst.info.copy(), preload)
     spatial: dict[str, Any] = contents.header.max_info | {"max_st": {}}
     info = replace(contents.header, max_info=spatial).applied_to(inst.info)
-    watch = watch_growth(contents, plan.recording)
-    return deliver(inst, replace(plan, watch=watch), info, preload)
+    recording, beyond_repair = repair(plan.recording, contents)
+    plan = replace(plan, recording=recording, watch=watch_growth(contents, recording))
+    return annotated(deliver(inst, plan, info, preload), beyond_repair)
 
 
 def moments_of(contents: OperatorContents, inst: Any, part: str) -> FloatArray:

@@ -1,6 +1,6 @@
 """All that an operator holds, as plain arrays."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -27,6 +27,10 @@ class OperatorContents:
         The device-to-head matrix that the input is expected to have.
     geometry : dict of array
         Points and shapes for figures, in the head frame.
+    main_band : int | None
+        The band that stands for all, if the solver has added the others unasked.
+    source_fields : array | None
+        Brain fields that are no sensor's fault; None if faults are not repaired.
     """
 
     header: Header
@@ -48,6 +52,8 @@ class OperatorContents:
     findings: list[Findings]
     parameters: dict[str, Any]
     versions: dict[str, str]
+    main_band: int | None = None
+    source_fields: FloatArray | None = None
 
 
 def channel_noise_gains(
@@ -61,3 +67,19 @@ def channel_noise_gains(
 def channel_names(contents: OperatorContents) -> list[str]:
     """Return the names of the channels that the operator writes."""
     return [ch["ch_name"] for ch in contents.header.chs]
+
+
+def one_band(contents: OperatorContents, index: int) -> OperatorContents:
+    """Return the contents of the operator that has one band's filter throughout."""
+    one, moved = slice(index, index + 1), contents.unmix_at_destination
+    rank = min(contents.rank, contents.bands[index].recon.shape[1])
+    return replace(
+        contents,
+        header=contents.header.with_rank(rank),
+        bands=contents.bands[one],
+        unmix_at_destination=moved and moved[one],
+        findings=contents.findings[one],
+        edges=[],
+        rank=rank,
+        main_band=None,
+    )

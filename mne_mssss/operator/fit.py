@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -17,14 +17,13 @@ from .._utils.types import FloatArray, IntArray
 from ..bases.protocol import InternalSpace
 from ..fitting.coregistration import Coregistration, choose_frame
 from ..fitting.external import ExternalSpace, measured_patterns, warn_if_internal
-from ..fitting.findings import Findings
 from ..fitting.measurements import Measurements, take_measurements
 from ..fitting.model import SpatialModel
 from ..fitting.origins import Origins
 from ..fitting.setup import Setup
 from ..geometry.poses import Trajectory, read_destination, recorded_pose, rigid
 from ..geometry.sensors import read_sensors
-from ..solvers.protocol import Problem
+from ..solvers.protocol import Problem, Solution
 from ..streaming.recording import open_recording
 from ..streaming.statistics import excerpt
 from ..streaming.stream import SpatialFilter
@@ -66,9 +65,13 @@ class Fit:
     bands: Sequence[SpatialModel]
     harmonics: IntArray | None
     rank: int | None = None
-    findings: Sequence[Findings] = ()
-    projectors: FloatArray | None = None
+    solution: Solution = field(default_factory=lambda: Solution([]))
     as_in_mne: bool = False
+
+    @property
+    def band_edges(self) -> list[float]:
+        """The frequencies between the bands."""
+        return list(self.solution.edges or self.options.solver.needs.band_edges)
 
     def spatial_filters(self, pose: FloatArray) -> list[SpatialFilter]:
         """Return the filter of each band."""
@@ -194,8 +197,7 @@ def _fit_at_order(
         bands,
         kept,
         rank,
-        solution.findings,
-        solution.projectors,
+        solution,
     )
 
 

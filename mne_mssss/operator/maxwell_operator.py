@@ -2,7 +2,6 @@
 
 import copy
 import math
-from dataclasses import replace
 from html import escape
 from typing import Any, TypeVar
 
@@ -25,7 +24,7 @@ from .applying import (
     filter_for_part,
     moments_of,
 )
-from .contents import OperatorContents, channel_names, channel_noise_gains
+from .contents import OperatorContents, channel_names, channel_noise_gains, one_band
 from .stored import read_contents, write_contents
 
 Filterable = TypeVar("Filterable")
@@ -51,6 +50,10 @@ class MaxwellOperator:
     """
 
     def __init__(self, _contents: OperatorContents) -> None:
+        self._whole = _contents
+        # What stands for the filter wherever there is no time: see matrix_band.
+        if _contents.main_band is not None:
+            _contents = one_band(_contents, _contents.main_band)
         self._contents = _contents
         self._names = channel_names(_contents)
         self._good = as_rows(np.flatnonzero(_contents.good))
@@ -109,6 +112,19 @@ class MaxwellOperator:
         return list(self._contents.edges)
 
     @property
+    def matrix_band(self) -> tuple[float, float]:
+        """The frequencies between which :attr:`matrix` is the filter, in Hz.
+
+        That is all of them, unless ``"auto"`` has given strong drifts or head-position
+        coils a filter of their own. Raw, Epochs and Evoked then get every filter;
+        arrays, covariances and forward models get the one of this band.
+        """
+        if (main := self._whole.main_band) is None:
+            return 0.0, math.inf
+        limits = [0.0, *self._whole.edges, math.inf]
+        return limits[main], limits[main + 1]
+
+    @property
     def matrix(self) -> FloatArray:
         """The filter in SI units, shape (n_channels, n_channels)."""
         self._check_one_band("a single matrix")
@@ -162,23 +178,10 @@ class MaxwellOperator:
             One matrix, for the covariances and forward models of that band.
         """
         check_number("frequency", frequency, 0)
-        contents = self._contents
-        if not contents.edges:
+        if not (edges := self._whole.edges):
             return self
-        index = int(np.searchsorted(contents.edges, frequency, "right"))
-        one, moved = slice(index, index + 1), contents.unmix_at_destination
-        rank = min(contents.rank, contents.bands[index].recon.shape[1])
-        return MaxwellOperator(
-            replace(
-                contents,
-                header=contents.header.with_rank(rank),
-                bands=contents.bands[one],
-                unmix_at_destination=moved and moved[one],
-                findings=contents.findings[one],
-                edges=[],
-                rank=rank,
-            )
-        )
+        index = int(np.searchsorted(edges, frequency, "right"))
+        return MaxwellOperator(one_band(self._whole, index))
 
     def apply(
         self,
@@ -225,7 +228,7 @@ class MaxwellOperator:
             return out
         with running(verbose):
             if isinstance(inst, DATA_TYPES):
-                return apply_to_data(self._contents, inst, part, preload)
+                return apply_to_data(self._whole, inst, part, preload)
             if isinstance(inst, mne.Covariance):
                 self._check_one_band("one for a covariance")
                 return apply_to_covariance(self._contents, inst, part)
@@ -343,7 +346,7 @@ class MaxwellOperator:
         overwrite : bool
             Whether an existing file may be replaced.
         """
-        write_contents(fname, self._contents, overwrite)
+        write_contents(fname, self._whole, overwrite)
 
     def _facts(self) -> dict[str, str]:
         origins = ", ".join(

@@ -1,5 +1,6 @@
 """Running a fitted filter over the recording, with tSSS and movement around it."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import mne
@@ -9,6 +10,7 @@ from mne.io import BaseRaw
 from .._utils.channels import find_names, meg_picks, names_where
 from .._utils.history import check_unprocessed
 from .._utils.log import held_back, listed, log, warn
+from .._utils.types import Span
 from ..fitting.options import TimeOptions
 from ..geometry.poses import (
     Trajectory,
@@ -26,6 +28,7 @@ from ..streaming.stream import Plan, Temporal
 from .applying import watch_growth
 from .contents import OperatorContents
 from .fit import Fit
+from .repairing import annotated, repair
 from .summary import summarise
 
 # Each worker holds several copies of a window. This is 650 s of 306 channels at 1 kHz.
@@ -170,13 +173,19 @@ def execute(
     pose = rigid(recorded_pose(inst.info))
     if temporal:
         fit.subspace_split(pose)  # refuses a basis that leaves no residual
+    beyond_repair: Sequence[Span] = []
+    if not options.time.st_only:
+        fitted, damage = fit.solution.damage or (None, None)
+        recording, beyond_repair = repair(
+            recording, contents, damage if fitted is inst else None
+        )
     if trajectory is not None and not options.time.st_only:
         recording = _for_movement(fit, recording, trajectory)
     plan = Plan(
         recording=recording,
         written=written,
         at_rest=[band.spatial_filter for band in contents.bands],
-        bands=FilterBank(options.solver.needs.band_edges, recording.sfreq),
+        bands=FilterBank(fit.band_edges, recording.sfreq),
         model=fit,
         pose=pose,
         temporal=temporal,
@@ -185,4 +194,4 @@ def execute(
         watch=watch_growth(contents, recording),
     )
     info = contents.header.applied_to(inst.info, plan.adds_positions)
-    return deliver(inst, plan, info, preload), contents
+    return annotated(deliver(inst, plan, info, preload), beyond_repair), contents

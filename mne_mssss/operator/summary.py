@@ -45,9 +45,9 @@ def _plain(value: Any) -> Any:
 
 def _warn_if_poor(fit: Fit, band: Decomposition) -> None:
     scale, good = fit.setup.sensors.scale, fit.setup.sensors.good
-    if fit.findings:
+    if fit.solution.findings:
         # Its noise is shaped, so the gain for white noise would say little.
-        if (gain := np.median(fit.findings[0].gains)) < _BRAIN_GAIN_LIMIT:
+        if (gain := np.median(fit.solution.findings[0].gains)) < _BRAIN_GAIN_LIMIT:
             warn(
                 "This array can hardly tell brain from interference and noise: a "
                 f"typical source keeps {gain:.2f} of its size. Apply the operator to "
@@ -88,7 +88,7 @@ def _max_info(fit: Fit, kept: Any, rank: int, window: int | None) -> dict[str, A
     if time.st_only:
         return {"max_st": temporal, "sss_info": {}, "sss_cal": {}, "sss_ctc": {}}
     external = fit.external
-    rank += 0 if fit.projectors is None else fit.projectors.shape[1]
+    rank += 0 if fit.solution.projectors is None else fit.solution.projectors.shape[1]
     order, components = component_flags(
         fit.internal.order, kept, rank, external.used, external.extended
     )
@@ -170,7 +170,7 @@ def summarise(fit: Fit, info: mne.Info, window: int | None) -> OperatorContents:
         unusable=sensors.unusable,
         max_info=_max_info(fit, harmonics, rank, window),
         destination=setup.coreg.destination if moved else None,
-        projectors=None if options.time.st_only else fit.projectors,
+        projectors=None if options.time.st_only else fit.solution.projectors,
     )
     patterns = (sensors.scale[:, np.newaxis] * bands[0].patterns)[sensors.good]
     n_kept = bands[0].recon.shape[1]
@@ -181,7 +181,7 @@ def summarise(fit: Fit, info: mne.Info, window: int | None) -> OperatorContents:
         decoupler=sensors.decoupler,
         bands=bands,
         unmix_at_destination=at_destination,
-        edges=list(options.solver.needs.band_edges),
+        edges=fit.band_edges,
         all_names=list(info["ch_names"]),
         sfreq=float(info["sfreq"]),
         highpass=float(info["highpass"]),
@@ -189,13 +189,15 @@ def summarise(fit: Fit, info: mne.Info, window: int | None) -> OperatorContents:
         rank=rank,
         origins=setup.coreg.stated(fit.internal.origins),
         condition_number=condition_number(
-            patterns[:, :n_kept] if fit.findings else patterns
+            patterns[:, :n_kept] if fit.solution.findings else patterns
         ),
         spectrum=spectrum / spectrum[0],
         geometry=_geometry(fit),
-        findings=list(fit.findings),
+        findings=list(fit.solution.findings),
         parameters={name: _plain(x) for name, x in options.arguments.items()}
         | {"coord_frame": setup.coreg.frame},
+        main_band=fit.solution.main_band,
+        source_fields=fit.solution.source_fields,
         versions={
             "mne-mssss": __version__,
             "mne": mne.__version__,

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import ClassVar, Protocol
+from typing import Any, ClassVar, Protocol
 
 from .._utils.references import Reference
 from .._utils.types import FloatArray, IntArray
@@ -13,6 +13,7 @@ from ..fitting.measurements import Measurements
 from ..fitting.model import SpatialModel
 from ..fitting.needs import Needs
 from ..fitting.setup import Setup
+from ..noise.faults import Damage
 
 
 @dataclass(frozen=True)
@@ -48,12 +49,23 @@ class Solution:
     projectors : array, shape (n_channels, n_projectors) | None
         Orthonormal patterns, in SI units, of which the output holds nothing. They go
         into its info, so that MNE takes them out of forward models too.
+    edges, main_band
+        If the solver has made bands of its own: the frequencies between them, and the
+        one that stands for the whole filter.
+    source_fields : array, shape (n_channels, 3 * n_sources) | None
+        If set, the sensors' faults are repaired first, and these fields are no fault.
+    damage : tuple | None
+        The recording that was fitted, and the faults found in it.
     """
 
     bands: Sequence[SpatialModel]
     findings: Sequence[Findings] = ()
     spectrum: FloatArray | None = None
     projectors: FloatArray | None = None
+    edges: Sequence[float] = ()
+    main_band: int | None = None
+    source_fields: FloatArray | None = None
+    damage: tuple[Any, Damage] | None = None
 
 
 class Solver(Protocol):

@@ -12,7 +12,16 @@ from mne.io import BaseRaw
 from .._utils.channels import find_names
 from .._utils.mne_private import annotated_spans, read_samples
 from .._utils.types import FloatArray, IntArray, Span
-from .spans import BLOCK_SAMPLES, Recent, as_rows, blocks, overlaps, subtract
+from .repair import Repairs
+from .spans import (
+    BLOCK_SAMPLES,
+    Recent,
+    as_rows,
+    blocks,
+    overlaps,
+    subtract,
+    true_spans,
+)
 
 # Standard errors, spectra and dipole amplitudes come as Evoked too.
 _FIELD_KINDS = (
@@ -43,6 +52,8 @@ class Recording:
         The times within each epoch; None for Raw.
     offsets : dict | None
         For each segment, a column that :meth:`good` subtracts.
+    repairs : Repairs | None
+        What :meth:`good` does about the sensors' faults.
     """
 
     source: Any
@@ -55,6 +66,7 @@ class Recording:
     label: str = "recording"
     cache: Recent | None = None
     offsets: dict[Span, FloatArray] | None = None
+    repairs: Repairs | None = None
 
     @property
     def n_times(self) -> int:
@@ -98,9 +110,15 @@ class Recording:
             parts.append(block[:, max(start - first, 0) : stop - first])
         return parts[0] if len(parts) == 1 else np.hstack(parts)
 
+    def _picked(self, start: int, stop: int) -> FloatArray:
+        return self.read(start, stop)[as_rows(self.picks)]
+
     def good(self, start: int, stop: int) -> FloatArray:
         """Return the picked channels, checked to be finite, with zeros in the gaps."""
-        data = self.read(start, stop)[as_rows(self.picks)]
+        if self.repairs is None:
+            data = self._picked(start, stop)
+        else:
+            data = self.repairs.corrected(self._picked, start, stop)
         if self.offsets is not None:
             data = data.copy()
             for segment, (first, last) in overlaps(self.segments, start, stop):
@@ -152,8 +170,7 @@ def _find_gaps(recording: Recording, bad: Sequence[Span]) -> list[Span]:
     gaps = []
     for start, stop in blocks(subtract(everything, subtract(everything, bad)), 10_000):
         broken = ~np.isfinite(recording.read(start, stop)[recording.picks]).all(axis=0)
-        limits = start + np.flatnonzero(np.diff(np.r_[False, broken, False]))
-        gaps += [(int(first), int(last)) for first, last in limits.reshape(-1, 2)]
+        gaps += [(start + first, start + last) for first, last in true_spans(broken)]
     return gaps
 
 

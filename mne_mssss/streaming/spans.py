@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from .._utils.types import FloatArray, IntArray, Span
+from .._utils.types import BoolArray, FloatArray, IntArray, Span
 
 Value = TypeVar("Value")
 
@@ -47,6 +47,12 @@ def blocks(spans: Sequence[Span], size: int) -> list[Span]:
         for start, stop in spans
         for first in range(start, stop, size)
     ]
+
+
+def true_spans(mask: BoolArray) -> list[Span]:
+    """Return the runs of samples at which a mask is true."""
+    limits = np.flatnonzero(np.diff(np.r_[False, mask, False]))
+    return [(int(first), int(last)) for first, last in limits.reshape(-1, 2)]
 
 
 def as_rows(picks: IntArray) -> Any:

@@ -28,6 +28,11 @@ class SampleCovariance:
     error: FloatArray
     n_samples: int
 
+    def transformed(self, matrix: FloatArray) -> "SampleCovariance":
+        """Return the covariance of ``matrix @ data``."""
+        cov, error = (matrix @ x @ matrix.T for x in (self.cov, self.error))
+        return SampleCovariance((cov + cov.T) / 2, error, self.n_samples)
+
 
 @dataclass(frozen=True)
 class Statistics:
@@ -38,11 +43,7 @@ class Statistics:
 
     def transformed(self, matrix: FloatArray) -> "Statistics":
         """Return the statistics of ``matrix @ data``."""
-        cov, error = (
-            matrix @ x @ matrix.T for x in (self.sample.cov, self.sample.error)
-        )
-        sample = SampleCovariance((cov + cov.T) / 2, error, self.sample.n_samples)
-        return Statistics(matrix @ self.mean, sample)
+        return Statistics(matrix @ self.mean, self.sample.transformed(matrix))
 
 
 def count_clean(recording: Recording, least: int = 2) -> int:
@@ -59,6 +60,22 @@ def count_clean(recording: Recording, least: int = 2) -> int:
 def flat_channels(variance: FloatArray) -> BoolArray:
     """Tell which channels, on a common scale, do not vary beyond rounding."""
     return variance <= 1e-14 * np.median(variance)
+
+
+def from_halves(
+    halves: FloatArray, n_samples: int
+) -> tuple[FloatArray, SampleCovariance]:
+    """Return the mean and the covariance, from the products of two halves of the data.
+
+    The last row and column of each hold its sums and its count.
+    """
+    n, total = halves.shape[1] - 1, halves[:, -1, -1].sum()
+    mean = halves[:, n, :n].sum(axis=0) / total
+    centre = np.c_[np.eye(n), -mean]
+    scatter = centre @ halves @ centre.T
+    covs = scatter / halves[:, n:, n:]
+    cov = scatter.sum(axis=0) / (total - 1)
+    return mean, SampleCovariance(cov, (covs[0] - covs[1]) / 2, n_samples)
 
 
 def measure(recording: Recording, edges: Sequence[float] = ()) -> list[Statistics]:
@@ -93,13 +110,7 @@ def measure(recording: Recording, edges: Sequence[float] = ()) -> list[Statistic
     statistics = []
     sums = np.sum(share_work(work, list(enumerate(spans)), "Measuring"), axis=0)
     for index, halves in enumerate(sums):
-        mean = halves[:, n, :n].sum(axis=0) / total
-        centre = np.c_[np.eye(n), -mean]
-        scatter = centre @ halves @ centre.T
-        covs = scatter / halves[:, n:, n:]
-        sample = SampleCovariance(
-            scatter.sum(axis=0) / (total - 1), (covs[0] - covs[1]) / 2, total
-        )
+        mean, sample = from_halves(halves, total)
         statistics.append(Statistics(mean + level[:, 0] * (index == 0), sample))
     return statistics
 

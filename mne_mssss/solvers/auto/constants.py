@@ -6,7 +6,7 @@ import numpy as np
 # nothing before that; the likelihood has stopped rising well before the last.
 N_GLOBAL_STEPS, N_STEPS = 3, 18
 # Times the largest eigenvalue that chance gives: the model is never exact either.
-EXCESS_MARGIN = 1.5
+EXCESS_MARGIN = 1.2
 # Metres over which source power varies: about what an array resolves.
 SMOOTHING = 0.008
 # Samples' worth of pull towards the mean power, so that no region is ever shut out.
@@ -25,12 +25,18 @@ IGNORED_POWER = 30
 # Naming strong components. Relative errors of a pattern run from a calibrated SQUID
 # array to a loose OPM cap.
 CALIBRATION_ERRORS = (0.01, 0.03, 0.1)
+# Sensors of unlike bandwidth bend far fields more than that.
+FAR_ERRORS = (*CALIBRATION_ERRORS, 0.3)
+# The part of such an error that follows each channel's own signal, as a gain's does.
+LOCAL_ERROR = 0.5
 FINE_CALIBRATION_ERRORS = 0.002 * 2.0 ** np.arange(8)
 # Rounds of turning pairs of components, after which the angles have settled.
-N_SWEEPS = 6
+N_SWEEPS, N_JOINT_TURNS = 3, 3
+# Strong components are slower than the median one that the samples are counted on.
+CHANCE_MARGIN = 0.25
 # Weaker components than these barely mix with the strong, and are left as found.
-MAX_ROTATED = 32
-# A source with this share of the brain's power is strong enough to be localised.
+MAX_ROTATED = 56
+# No pattern of ongoing activity has more than this share of its power.
 DOMINANT_SHARE = 0.2
 # Times one channel's noise: drifts that correlate by chance make nothing stronger.
 MAX_CHANCE_POWER = 20
@@ -52,3 +58,69 @@ SUSPECT_RATIO = 3.5
 MIN_BAND_SAMPLES = 40
 # With fewer for each channel, chance hides interference as strong as the brain.
 SAMPLES_PER_CHANNEL = 5
+
+# Sources outside the brain. This many on the scalp lie about 2 cm apart.
+N_SCALP_SOURCES = 400
+# Copies of the scalp at these sizes fill the face and neck, and reach out to the chest.
+# The outer ones get this fraction of the points, since their fields are smoother.
+SHELLS = ((0.6, 1), (0.8, 1), (1.25, 3), (1.8, 8), (3.0, 16))
+# A template's skull may be this far off, so nothing nearer to it counts as outside.
+SKULL_CLEARANCE = 0.009
+# Nearer than this to a sensor, a source is no more than that sensor's own noise.
+SENSOR_CLEARANCE = 0.004
+# A sphere misses a real head's fields by a fifth to a half, so a tenth in power, in
+# patches of the skull from a gyrus to a lobe in width.
+SHAPE_ERROR, PATCH_WIDTHS = 0.1, (0.005, 0.015, 0.04)
+
+# Localising. Components weaker than this share of the brain have too rough a pattern.
+LOCATED_SHARE = 0.1
+# The sources are few by then, and those that explain less than this are dropped.
+N_LOCALISING_STEPS, NEGLIGIBLE_SOURCE = 16, 1e-3
+# Share of the broad prior in a focal one: the sources found are never quite all.
+FOCAL_REST = 1e-3
+
+# Odds against the brain, in the unit of −2 log p for each channel. Between the right
+# and a wrong prior a clear pattern differs by 2 to 4.
+# For each factor e beyond DOMINANT_SHARE: a huge component must be focal to be brain.
+BROAD_DOUBT, FOCAL_DOUBT = 0.2, 0.05
+# For mains hum or the tail of a movement; for hiss this much of it, as phantoms and
+# simulations have white sources.
+TIMING_ODDS, HISS_WEIGHT = 2.0, 0.5
+# Shares of a waveform's power that make it slow, hum or hiss. A brain's 1/f spectrum
+# has about 0.2, 0.01 and up to 0.5.
+LOW_SHARE, MAINS_SHARE, HIGH_SHARE = 0.5, 0.5, 0.7
+# Drift over the rest. Even deep sleep stays well under it.
+DRIFT_RATIO = 10.0
+# With this share in the empty room's patterns, a component is the room grown louder.
+KNOWN_SHARE = 0.5
+# Waveforms hold background too, and vary within a band, so each sample counts this much.
+SPECTRAL_WEIGHT = 0.2
+# Added to each band's share, so that an empty band has a logarithm.
+EMPTY_SHARE = 1e-6
+# The largest epileptic spikes reach a few µAm, for moments. Data in the wrong unit are
+# as strong throughout, so a source must also stand this far above the rest.
+LARGEST_CURRENT, HUGE_SHARE = 3e-6, 100
+
+# Drifts. Shorter recordings have too few samples for a spectrum, or for two filters.
+SPECTRUM_SECONDS, DRIFT_SECONDS = 4.0, 10.0
+# Drift over the rest, beyond chance. A 1/f spectrum has about 0.3.
+STRONG_DRIFT = 2.0
+# The drifts only scale the brain that the rest has shown, which takes this many steps.
+N_SCALING_STEPS = 6
+# One matrix is worth this much more error: 0.2 dB.
+ONE_FILTER_LOSS = 0.05
+# Head-position coils are driven above the mains. A band that ends at this share of
+# their lowest tone has its transition done before it.
+LOWEST_COIL, COIL_EDGE = 70.0, 0.78
+# The cosine from which a drift is the same source as a faster component.
+SAME_PATTERN = 0.8
+
+# Waveforms are read for this long, or until they hold this many values.
+WAVEFORM_SECONDS, WAVEFORM_VALUES = 120, 4_000_000
+# Evoked responses last about this long. With this share of some interference locked to
+# an event, about as much of a response with its waveform is lost.
+LOCKED_SECONDS, LOCKED_SHARE = 0.5, 0.1
+# Fewer events than this average to anything.
+LEAST_EVENTS = 10
+# The sources nearest to the sensors, whose spikes must not be taken for faults.
+N_SUPERFICIAL = 250

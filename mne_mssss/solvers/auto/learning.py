@@ -5,44 +5,31 @@ varying power, plus a few strong sources. The interference R is a sum over
 external harmonics, plus a few measured patterns. The noise N is diagonal.
 """
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from ..._utils.types import FloatArray, IntArray
-from ...noise.excess import find_excess, private_variance
+from ..._utils.types import BoolArray, FloatArray, IntArray
+from ...noise.excess import Excess, find_excess, private_variance
 from ...streaming.statistics import SampleCovariance
-from .attribution import ARTEFACT, BRAIN, EXTERNAL, attribute, with_calibration_error
+from .attribution import with_calibration_error
 from .constants import (
     AMBIENT_FLOOR,
-    DOMINANT_SHARE,
     EXCESS_MARGIN,
-    FAR_FALLOFF,
     MODEL_ERROR,
     N_GLOBAL_STEPS,
+    N_SCALING_STEPS,
     N_STEPS,
     PRIOR_SAMPLES,
     SMOOTHING,
 )
+from .prior import SourcePrior, unit_trace
 from .refinement import clear_of_brain, noise_within
-
-
-@dataclass(frozen=True)
-class SourcePrior:
-    """What is known of the fields before any data are seen.
-
-    Attributes
-    ----------
-    leads : array, shape (n_channels, 3 * n_sources)
-    positions : array, shape (n_sources, 3)
-    external : array, shape (n_channels, n_external)
-    degrees : array, shape (n_external,)
-    """
-
-    leads: FloatArray
-    positions: FloatArray
-    external: FloatArray
-    degrees: IntArray
+from .rotation import BRAIN, NEAR
+from .separation import separate
+from .timing import Timing
 
 
 @dataclass(frozen=True)
@@ -51,31 +38,52 @@ class LearnedModel:
 
     Attributes
     ----------
+    power : array, shape (n_sources,)
+        Of the ongoing activity around each source.
     amplitudes : array, shape (3 * n_sources,)
-        The rms strength of each lead field.
+        The rms strength of each lead field that follows from it.
     strong : array, shape (n_channels, n_strong)
         Patterns of the strong brain sources.
     interference : array, shape (n_channels, n_components)
         Patterns of interference found in the recording, at their rms amplitude.
     kinds : array, shape (n_components,)
-        EXTERNAL or ARTEFACT.
+        EXTERNAL, NEAR or ARTEFACT.
+    unmix : array, shape (n_components, n_channels)
+        Gives their waveforms, at about unit size.
     noise : array, shape (n_channels,)
         Variance of each sensor.
-    outside : array, shape (n_channels, n_patterns)
-        A square root of R.
-    disturbance : array, shape (n_channels, n_channels)
-        R + N.
+    steady : array, shape (n_channels, n_patterns)
+        A square root of the rest of R.
+    rest : array, shape (n_channels, n_channels)
+        That rest, and N.
     n_independent : float
     """
 
+    power: FloatArray
     amplitudes: FloatArray
     strong: FloatArray
     interference: FloatArray
     kinds: IntArray
+    unmix: FloatArray
     noise: FloatArray
-    outside: FloatArray
-    disturbance: FloatArray
+    steady: FloatArray
+    rest: FloatArray
     n_independent: float
+
+    @property
+    def disturbance(self) -> FloatArray:
+        """R + N."""
+        return self.interference @ self.interference.T + self.rest
+
+    def keeping(self, kept: BoolArray) -> "LearnedModel":
+        """Return the model in which some interference passes as brain signals do."""
+        return replace(
+            self,
+            strong=np.c_[self.strong, self.interference[:, kept]],
+            interference=self.interference[:, ~kept],
+            kinds=self.kinds[~kept],
+            unmix=self.unmix[~kept],
+        )
 
 
 class _Regions:
@@ -112,33 +120,74 @@ def _starting_power(cov: FloatArray, brain: FloatArray, noise: FloatArray) -> fl
     return float(np.median(measured[middle] / expected[middle]) / 2)
 
 
-def _localised(
-    regions: _Regions, strong: FloatArray, nuisance: FloatArray
-) -> FloatArray:
-    """Return the sparse source covariance that explains strong brain patterns.
+class _Background(NamedTuple):
+    """What is there all the time and everywhere, and what the data hold beyond it."""
 
-    It says far more precisely than the broad prior what a focal source looks
-    like, and so how much interference has been mixed into its pattern.
-    """
-    span = np.linalg.qr(nuisance)[0]
-    rest = np.eye(len(span)) - span @ span.T
-    power = np.ones(len(regions.blobs))
-    size = np.sum((rest @ strong) ** 2)
-    power *= size / np.sum((rest @ regions.leads) ** 2)
-    floor = size * (
-        MODEL_ERROR**2 / len(span) * np.eye(len(span)) + 1e3 * span @ span.T
+    power: FloatArray
+    amplitudes: FloatArray
+    brain: FloatArray
+    noise: FloatArray
+    steady: FloatArray
+    excess: Excess
+
+
+def _fit_background(
+    sample: SampleCovariance,
+    prior: SourcePrior,
+    known: FloatArray,
+    like: FloatArray | None,
+) -> _Background:
+    """Fit the powers by fixed-point maximum likelihood."""
+    n, regions, (degrees, roots) = len(sample.cov), _Regions(prior), prior.orders
+    orders = np.reshape([root @ root.T for root in roots], (-1, n, n))
+    noise = first_noise = private_variance(sample.cov)
+    power = np.ones(len(prior.positions)) if like is None else like
+    brain, ambient = regions.covariance(power), np.zeros(len(degrees))
+    size = _starting_power(sample.cov, brain, noise)
+    power, brain = size * power, size * brain
+    n_global, n_steps = (
+        (N_GLOBAL_STEPS, N_STEPS) if like is None else (N_SCALING_STEPS,) * 2
     )
-    for _ in range(20):
-        precision = np.linalg.inv(regions.covariance(power) + floor)
-        observed = regions.total(np.sum((strong.T @ precision @ regions.leads) ** 2, 0))
-        power *= observed / regions.traces(precision)
-    return regions.covariance(power)
+    for step in range(n_steps + 1):
+        ambient = np.maximum(ambient, np.trace(brain) * AMBIENT_FLOOR**degrees)
+        steady = np.tensordot(ambient, orders, 1) + known @ known.T
+        diagonal = np.diag(noise + MODEL_ERROR**2 * np.diag(brain))
+        excess = find_excess(sample, brain + steady + diagonal, EXCESS_MARGIN)
+        if step == n_steps:
+            break
+        # Each power is scaled by its observed over its expected share (MacKay).
+        shares = np.array([excess.observed, excess.precision])
+        if step < n_global:
+            size = np.divide(*np.tensordot(shares, brain))
+            power, brain = size * power, size * brain
+        else:
+            observed, expected = (power * regions.traces(x) for x in shares)
+            pull = PRIOR_SAMPLES / excess.n_independent
+            mean = power @ observed / expected.sum()
+            power = (power * observed + pull * mean) / (expected + pull)
+            brain = regions.covariance(power)
+        noise = noise * np.diag(excess.observed) / np.diag(excess.precision)
+        noise = np.maximum(noise, 1e-3 * first_noise)
+        ambient *= np.divide(*np.tensordot(shares, orders, [(1, 2), (1, 2)]))
+    harmonics = [root * np.sqrt(x) for root, x in zip(roots, ambient, strict=True)]
+    return _Background(
+        power,
+        regions.amplitudes(power),
+        brain,
+        noise,
+        np.hstack([*harmonics, known]),
+        excess,
+    )
 
 
 def learn_covariances(
-    sample: SampleCovariance, prior: SourcePrior, known: FloatArray
+    sample: SampleCovariance,
+    prior: SourcePrior,
+    known: FloatArray,
+    timing: Callable[[Excess], Timing],
+    like: FloatArray | None = None,
 ) -> LearnedModel:
-    """Fit the model by fixed-point maximum likelihood.
+    """Fit the model.
 
     Parameters
     ----------
@@ -146,72 +195,40 @@ def learn_covariances(
     prior : SourcePrior
     known : array, shape (n_channels, n_known)
         Interference patterns measured without a subject, at their rms amplitude.
+    timing : callable
+        Tells what the waveforms of the strong components are like.
+    like : array, shape (n_sources,) | None
+        How the brain's power is spread, if only its size is to be fitted.
     """
-    n = len(sample.cov)
-    regions = _Regions(prior)
-    degrees = np.unique(prior.degrees)
-    roots = [prior.external[:, prior.degrees == degree] for degree in degrees]
-    orders = np.reshape([r @ r.T / np.sum(r**2) for r in roots], (-1, n, n))
-    even = prior.leads @ prior.leads.T
-    noise = first_noise = private_variance(sample.cov)
-    power = np.full(len(prior.positions), _starting_power(sample.cov, even, noise))
-    ambient = np.zeros(len(degrees))
-    for step in range(N_STEPS + 1):
-        brain = regions.covariance(power)
-        ambient = np.maximum(ambient, np.trace(brain) * AMBIENT_FLOOR**degrees)
-        steady = np.tensordot(ambient, orders, 1) + known @ known.T
-        diagonal = np.diag(noise + MODEL_ERROR**2 * np.diag(brain))
-        excess = find_excess(sample, brain + steady + diagonal, EXCESS_MARGIN)
-        if step == N_STEPS:
-            break
-        # Each power is scaled by its observed over its expected share (MacKay).
-        observed = power * regions.traces(excess.observed)
-        expected = power * regions.traces(excess.precision)
-        if step < N_GLOBAL_STEPS:
-            power = power * observed.sum() / expected.sum()
-        else:
-            pull = PRIOR_SAMPLES / excess.n_independent
-            mean = power @ observed / expected.sum()
-            power = (power * observed + pull * mean) / (expected + pull)
-        noise = noise * np.diag(excess.observed) / np.diag(excess.precision)
-        noise = np.maximum(noise, 1e-3 * first_noise)
-        ambient *= np.tensordot(orders, excess.observed) / np.tensordot(
-            orders, excess.precision
-        )
-
-    usual = even / np.trace(even) + brain / np.trace(brain)
-    far = np.tensordot(FAR_FALLOFF**degrees, orders, 1)
-    shapes = [(BRAIN, usual), (EXTERNAL, far)] if len(degrees) else [(BRAIN, usual)]
-    n_samples = excess.n_independent_strong
-    shapes.append((ARTEFACT, np.diag(noise)))
-    patterns, kinds = attribute(excess.patterns, known, shapes, n_samples)
-    is_dominant = np.sum(patterns**2, axis=0) > DOMINANT_SHARE * np.trace(brain)
-    strong = patterns[:, (kinds == BRAIN) & is_dominant]
-    if strong.size:
-        focal = _localised(regions, strong, np.c_[patterns[:, kinds != BRAIN], known])
-        shapes.append((BRAIN, focal / np.trace(focal) + 1e-3 * usual))
-        patterns, kinds = attribute(excess.patterns, known, shapes, n_samples)
+    power, amplitudes, brain, noise, steady, excess = _fit_background(
+        sample, prior, known, like
+    )
+    patterns, kinds, near_cov = separate(
+        excess, known, prior, (brain, noise), timing(excess)
+    )
     is_brain = kinds == BRAIN
+    diagonal = np.diag(noise + MODEL_ERROR**2 * np.diag(brain))
+    weighted = np.c_[patterns, known].T @ excess.precision
+    unmix = np.linalg.pinv(weighted @ np.c_[patterns, known], hermitian=True) @ weighted
     interference = clear_of_brain(
-        np.c_[patterns, known],
+        (np.c_[patterns, known], unmix),
         np.flatnonzero(~is_brain),
-        far,
+        [near_cov if kind == NEAR else prior.far_cov for kind in kinds[~is_brain]],
         brain + diagonal,
-        (sample, excess),
+        sample,
     )
     strong = patterns[:, is_brain]
-    stray = noise_within(strong, with_calibration_error(usual, MODEL_ERROR), noise)
-    steady += stray @ stray.T
-    harmonics = [
-        r * np.sqrt(p / np.sum(r**2)) for r, p in zip(roots, ambient, strict=True)
-    ]
+    usual = with_calibration_error(prior.brain_cov + unit_trace(brain), MODEL_ERROR)
+    stray = noise_within(strong, usual, noise)
     return LearnedModel(
-        amplitudes=regions.amplitudes(power),
+        power=power,
+        amplitudes=amplitudes,
         strong=strong - stray,
         interference=interference,
         kinds=kinds[~is_brain],
+        unmix=unmix[: len(kinds)][~is_brain],
         noise=noise,
-        outside=np.hstack([*harmonics, known, interference]),
-        disturbance=interference @ interference.T + steady + diagonal,
+        steady=steady,
+        rest=steady @ steady.T + stray @ stray.T + diagonal,
         n_independent=excess.n_independent,
     )

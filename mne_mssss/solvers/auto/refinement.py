@@ -1,18 +1,19 @@
 """Clearing measured patterns of what a finite recording has mixed into them."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
 from ..._utils.types import FloatArray, IntArray
-from ...noise.excess import Excess
 from ...streaming.statistics import SampleCovariance
 from .attribution import with_calibration_error
 from .constants import FINE_CALIBRATION_ERRORS, MAX_CHANCE_POWER, OUTLIER
 
 
-def _spikes(pattern: FloatArray, external: FloatArray) -> FloatArray:
+def _spikes(pattern: FloatArray, shape: FloatArray) -> FloatArray:
     """Return the part of a pattern that sits on a few channels, as jumps do."""
-    spikes, prior = np.zeros(len(pattern)), with_calibration_error(external, 0.03)
+    spikes, prior = np.zeros(len(pattern)), with_calibration_error(shape, 0.03)
     for _ in range(3):
         precision = np.linalg.inv((pattern @ pattern) * prior + np.diag(spikes**2))
         misfit = precision @ pattern / np.diag(precision)  # from all other channels
@@ -23,34 +24,32 @@ def _spikes(pattern: FloatArray, external: FloatArray) -> FloatArray:
 
 
 def clear_of_brain(
-    patterns: FloatArray,
+    components: tuple[FloatArray, FloatArray],
     chosen: IntArray,
-    external: FloatArray,
+    shapes: Sequence[FloatArray],
     background: FloatArray,
-    fit: tuple[SampleCovariance, Excess],
+    sample: SampleCovariance,
 ) -> FloatArray:
     """Return the chosen patterns without the brain activity they met by chance.
 
     A measured pattern is the true one plus a draw from ``background`` / n_samples,
-    where slow interference has few independent samples. The true one is near the
-    external space, apart from spikes, so the posterior mean takes much of the draw
-    back out.
+    where slow interference has few independent samples. The true one has about its
+    own of the ``shapes``, apart from spikes, so the posterior mean takes much of the
+    draw back out. ``components`` are all patterns, and the rows that unmix them.
     """
-    sample, excess = fit
+    patterns, unmix = components
     n = len(patterns)
-    external = external if external.any() else np.eye(n)
-    weighted = patterns.T @ excess.precision
-    unmix = np.linalg.pinv(weighted @ patterns, hermitian=True) @ weighted
     rest = np.eye(n) - patterns @ unmix
     expected = np.sum(rest @ background * rest)
     cleared = patterns[:, chosen]
-    for pattern, row in zip(cleared.T, unmix[chosen], strict=True):
+    for pattern, row, shape in zip(cleared.T, unmix[chosen], shapes, strict=True):
+        shape = shape if shape.any() else np.eye(n)
         draw = np.sum((rest @ (sample.error @ row)) ** 2) / expected
         chance = np.clip(draw, 1 / sample.n_samples, 0.1) * background
-        spikes = _spikes(pattern, external)
+        spikes = _spikes(pattern, shape)
         size, options = np.sum((pattern - spikes) ** 2), []
         for error in FINE_CALIBRATION_ERRORS:
-            true = size * with_calibration_error(external, error) + np.diag(spikes**2)
+            true = size * with_calibration_error(shape, error) + np.diag(spikes**2)
             factor = cho_factor(true + chance, check_finite=False)
             solved = cho_solve(factor, pattern, check_finite=False)
             cost = pattern @ solved + 2 * np.log(np.diag(factor[0])).sum()

@@ -1,0 +1,248 @@
+"""Finding the passing faults of single sensors, and stretches beyond repair."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .._utils.linalg import svd, to_correlation
+from .._utils.threads import share_work
+from .._utils.types import BoolArray, FloatArray, IntArray, Span
+from ..streaming.recording import Recording
+from ..streaming.repair import Fault, Repairs, joined, simultaneous, unexplained
+from ..streaming.spans import blocks, overlaps, subtract
+from .survey import Survey, read_steps, step_blocks, survey
+
+# Faults are looked for in windows this long, and at least this many samples.
+_WINDOW_SECONDS, _WINDOW_SAMPLES = 0.04, 16
+# Deviations of one sample, and of a window's rms, that healthy sensors never reach.
+_PEAK, _RMS = 8.0, 4.0
+# More sensors than this do not fail at once, so what they see is a field.
+_MOST_AT_ONCE = 4
+# With this share of one type of sensor lost, a repair is no more than a guess.
+_BEYOND_REPAIR = 0.25
+# A stretch this many times the usual power is outlying; it is beyond repair if it
+# spreads over more independent patterns than any few sources would.
+_OUTLYING, _MOST_PATTERNS = 10.0, 0.15
+# The other channels must number this many times fewer than the samples to predict one.
+_SAMPLES_PER_CHANNEL = 4
+
+
+@dataclass(frozen=True)
+class Damage:
+    """What is wrong with a recording.
+
+    Attributes
+    ----------
+    faults : list of Fault
+    repairs : Repairs | None
+    beyond_repair : list of Span
+    unusable : list of Span
+        Those of them in which next to no sensor was left.
+    """
+
+    faults: Sequence[Fault] = ()
+    repairs: Repairs | None = None
+    beyond_repair: Sequence[Span] = ()
+    unusable: Sequence[Span] = ()
+
+    def for_fitting(self, recording: Recording) -> Recording:
+        """Return the repaired recording, less what holds no measurement."""
+        clean = subtract(recording.clean, self.unusable)
+        return replace(recording, repairs=self.repairs, clean=clean)
+
+    def pattern(self, n_channels: int) -> FloatArray:
+        """Return the rms of each channel's repairs as a column, if there are any."""
+        if self.repairs is None:
+            return np.zeros((n_channels, 0))
+        return self.repairs.sizes[:, np.newaxis]
+
+
+class _Detector:
+    """Tells sensor faults from fields, by what the other sensors cannot predict.
+
+    It looks at second differences, where a fault's abruptness stands out and the
+    brain is weak.
+    """
+
+    def __init__(self, recording: Recording, found: Survey, leads: FloatArray) -> None:
+        self._recording, self._stalls = recording, found.stalls
+        self._stall_limits = np.array([x[:2] for x in found.stalls], int).reshape(-1, 2)
+        correlation, deviation = to_correlation(found.cov)
+        # The loading stands in for the noise that simulated or projected data lack.
+        inverse = np.linalg.inv(correlation + 1e-11 * np.eye(len(correlation)))
+        self.precision = inverse / np.outer(deviation, deviation)
+        self._unit = np.sqrt(np.diag(self.precision))
+        self._coupling = self.precision / np.outer(self._unit, self._unit)
+        self._leads = np.asarray(leads, float) * self._unit[:, np.newaxis]
+        self._window = max(_WINDOW_SAMPLES, round(_WINDOW_SECONDS * recording.sfreq))
+        spans = blocks(step_blocks(recording), 128)
+        chosen = np.unique(np.linspace(0, len(spans) - 1, 24).astype(int))
+        steps = [self._steps(*spans[index]) for index in chosen]
+        scores = np.hstack([self._coupling @ np.diff(x, axis=1) for x in steps])
+        self.spread = 1.48 * np.median(np.abs(scores), axis=1, keepdims=True)
+        self.spread = np.maximum(self.spread, 1e-3 * np.median(self.spread) + 1e-12)
+        self._usual_power = np.median(
+            np.hstack([np.sum(x * (self._coupling @ x), axis=0) for x in steps])
+        )
+
+    def _steps(self, start: int, stop: int) -> FloatArray:
+        """Return the changes with stalls repaired, in units of each one's own noise."""
+        steps = read_steps(self._recording, start, stop) * self._unit[:, np.newaxis]
+        meets = (self._stall_limits[:, 0] < stop) & (self._stall_limits[:, 1] > start)
+        stalls = [
+            Fault(max(x.start, start) - start, min(x.stop, stop) - start, x.channel)
+            for x in map(self._stalls.__getitem__, np.flatnonzero(meets))
+        ]
+        for span, active in simultaneous(stalls):
+            channels, at = np.array([stalls[k].channel for k in active]), slice(*span)
+            steps[channels, at] -= unexplained(self._coupling, channels, steps[:, at])
+        return steps
+
+    @cached_property
+    def _dipoles(self) -> FloatArray:
+        """The lead fields, each source's three orthonormal under the precision."""
+        fields = self._leads.reshape(len(self._leads), -1, 3).transpose(1, 0, 2)
+        weighted = (self._coupling @ self._leads).reshape(len(self._leads), -1, 3)
+        values, vectors = np.linalg.eigh(weighted.transpose(1, 2, 0) @ fields)
+        sizes = np.where(values > 1e-6 * values[:, -1:], values, np.inf) ** -0.5
+        return (
+            (fields @ (vectors * sizes[:, np.newaxis]))
+            .transpose(0, 2, 1)
+            .reshape(-1, len(self._leads))
+        )
+
+    def _exceeds(self, scores: FloatArray) -> BoolArray:
+        """Tell for scores of shape (n_channels, ..., window) where a limit is passed."""
+        squares = scores**2
+        limit = (self.spread**2).reshape(-1, *[1] * (scores.ndim - 2))
+        return (squares.max(axis=-1) > _PEAK**2 * limit) | (
+            squares.mean(axis=-1) > _RMS**2 * limit
+        )
+
+    def _culprits(self, scores: FloatArray) -> list[int]:
+        """Return the few channels that explain a window, or none if a field does."""
+        left, variance = scores.copy(), np.ones(len(scores))
+        culprits: list[int] = []
+        taken, explained = np.zeros((len(scores), 0)), 0.0
+        while self._exceeds(left).any():
+            if len(culprits) == _MOST_AT_ONCE:
+                return []
+            power = np.sum(left**2, axis=1) / np.maximum(variance, 1e-6)
+            culprits.append(worst := int(power.argmax()))
+            column = self._coupling[worst] - taken @ taken[worst]
+            column /= np.sqrt(max(variance[worst], 1e-6))
+            left -= np.outer(column, left[worst] / column[worst])
+            taken, variance = np.c_[taken, column], variance - column**2
+            explained += power[worst]
+        # A sharp spike just under one sensor is seen by few others, but as a dipole.
+        u, singular, _ = svd(scores)
+        by_dipole = (self._dipoles @ (u[:, :2] * singular[:2])) ** 2
+        is_brain = (
+            by_dipole.reshape(-1, 3 * by_dipole.shape[1]).sum(axis=1).max()
+            > 0.8 * explained
+        )
+        return [] if is_brain else culprits
+
+    def is_chaotic(self, start: int, stop: int) -> bool:
+        """Tell whether a stretch stands out in more patterns than few sources make."""
+        steps = self._steps(start, min(stop, start + 2 * len(self._unit)))
+        powers = np.linalg.eigvalsh(steps.T @ self._coupling @ steps)
+        chance = (np.sqrt(self._usual_power) + np.sqrt(steps.shape[1])) ** 2
+        return np.sum(powers > _OUTLYING * chance) > max(
+            _MOST_PATTERNS * len(steps), 12
+        )
+
+    def search(self, start: int, stop: int) -> tuple[list[Fault], list[Span]]:
+        """Return a block's faults, and its other windows that are outlying."""
+        clean = next(overlaps(self._recording.clean, start, stop))[0]
+        first = max(start - 1, clean[0] + 1)
+        steps = self._steps(first, stop)
+        weighted = self._coupling @ steps
+        power = np.einsum("ij,ij->j", steps, weighted)[start - first :]
+        count = -(-(stop - first - 1) // self._window)
+        scores = np.zeros((len(steps), count * self._window))
+        np.subtract(
+            weighted[:, 1:], weighted[:, :-1], out=scores[:, : stop - first - 1]
+        )
+        scores = scores.reshape(len(steps), count, self._window)
+        faults, outlying = [], []
+        for index in np.flatnonzero(self._exceeds(scores).any(axis=0)):
+            begin = first + index * self._window
+            end = min(begin + self._window + 1, stop)
+            culprits = self._culprits(scores[:, index])
+            wider = max(begin - 2, clean[0] + 1), min(end + 2, clean[1])
+            faults += [Fault(*map(int, wider), channel) for channel in culprits]
+            own = power[max(begin + 1 - start, 0) : end - start]
+            if not culprits and own.max() > _OUTLYING * self._usual_power:
+                outlying.append(wider)
+        return faults, outlying
+
+
+def _crowded(faults: Sequence[Fault], groups: IntArray, share: float) -> list[Span]:
+    """Return where more than a share of any one group of sensors is at fault."""
+    sizes, group_of = np.bincount(groups), groups[[x.channel for x in faults]]
+    crowded = [
+        Fault(*span, 0)
+        for span, active in simultaneous(faults)
+        if np.any(
+            np.bincount(group_of[active], None, len(sizes))
+            > np.maximum(share * sizes, _MOST_AT_ONCE)
+        )
+    ]
+    return [(x.start, x.stop) for x in joined(crowded)]
+
+
+def _search(
+    recording: Recording, found: Survey, leads: FloatArray
+) -> tuple[_Detector, list[Fault], list[Span]]:
+    detector = _Detector(recording, found, leads)
+
+    def work(share: Iterator[Span]) -> list[Any]:
+        return [detector.search(*span) for span in share]
+
+    results = [
+        x
+        for share in share_work(work, step_blocks(recording), "Finding faults")
+        for x in share
+    ]
+    outlying = joined(Fault(*x, 0) for _, windows in results for x in windows)
+    chaotic = [(x.start, x.stop) for x in outlying if detector.is_chaotic(*x[:2])]
+    return detector, [x for faults, _ in results for x in faults], chaotic
+
+
+def find_damage(recording: Recording, found: Survey, leads: FloatArray) -> Damage:
+    """Find what went wrong with the sensors, and how to repair it.
+
+    ``leads`` are the fields of the brain in the recording's units, which are no fault.
+    """
+    n = len(recording.picks)
+    if found.n_samples < _SAMPLES_PER_CHANNEL * n:
+        return Damage()
+    detector, faults, chaotic = _search(recording, found, leads)
+    # A large fault spoils the prediction that is to find the small ones.
+    scale = detector.spread[:, 0]
+    if chaotic or (faults and scale.min() < 0.1 * np.median(scale)):
+        spoilt = [
+            (x.start, x.stop)
+            for x in faults
+            if scale[x.channel] < 0.3 * np.median(scale)
+        ]
+        rest = replace(recording, clean=subtract(recording.clean, [*chaotic, *spoilt]))
+        if sum(b - a for a, b in rest.clean) > 2 * _SAMPLES_PER_CHANNEL * n:
+            found = replace(survey(rest), stalls=found.stalls)
+            rest = replace(recording, clean=subtract(recording.clean, chaotic))
+            detector, faults, _ = _search(rest, found, leads)
+    everywhere = [Fault(*span, channel) for span in chaotic for channel in range(n)]
+    if not (faults := joined([*faults, *found.stalls, *everywhere])):
+        return Damage()
+    chs = [recording.info["chs"][pick] for pick in recording.picks]
+    groups = np.unique([ch["coil_type"] for ch in chs], return_inverse=True)[1]
+    return Damage(
+        faults,
+        Repairs(faults, detector.precision, recording.segments, recording.good),
+        _crowded(faults, groups, _BEYOND_REPAIR),
+        _crowded(faults, np.zeros(n, int), 0.9),
+    )

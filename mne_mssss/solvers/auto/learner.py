@@ -1,0 +1,133 @@
+"""Learning and naming, one frequency band at a time."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._utils.channels import names_where
+from ..._utils.linalg import unit_columns
+from ..._utils.types import FloatArray
+from ...fields.extension import extend_basis
+from ...noise.excess import Excess
+from ...streaming.time_scales import TimeScales
+from .constants import (
+    DRIFT_RATIO,
+    IGNORED_POWER,
+    LOCKED_SHARE,
+    MAINS_SHARE,
+    SAME_PATTERN,
+)
+from .covariances import Band, room_patterns
+from .learning import LearnedModel, learn_covariances
+from .naming import name_components, peak_frequencies, spectral_shares
+from .prior import SourcePrior
+from .reporting import warn_if_beyond_cortex, warn_if_locked
+from .rotation import ARTEFACT, EXTERNAL, NEAR
+from .timing import Timing, read_timing
+from .waveforms import Waveforms, locked_shares
+
+
+class BandModel(NamedTuple):
+    """A learned model, and the scaled patterns that it removes with their names."""
+
+    model: LearnedModel
+    patterns: FloatArray
+    names: list[str]
+    lowest_tone: float = np.inf
+
+
+@dataclass(frozen=True)
+class Learner:
+    """What the bands of one recording share.
+
+    Attributes
+    ----------
+    ignored : array, shape (n_channels, n_ignored)
+        Patterns named by the user, and directions that the data lack. They count as
+        interference so strong that nothing along them is believed.
+    read : callable
+        From rows that unmix the recorded channels to their waveforms.
+    kept : list of str
+        The names of what is to pass.
+    """
+
+    prior: SourcePrior
+    ignored: FloatArray
+    scales: TimeScales | None
+    read: Callable[[FloatArray], Waveforms]
+    kept: Sequence[str]
+
+    def _fit(
+        self,
+        band: Band,
+        timing: Callable[[Excess], Timing],
+        like: FloatArray | None = None,
+    ) -> tuple[LearnedModel, FloatArray]:
+        ignored = self.ignored * np.sqrt(IGNORED_POWER * np.trace(band.sample.cov))
+        filled = replace(band.sample, cov=band.sample.cov + ignored @ ignored.T)
+        room = room_patterns(replace(band, sample=filled))
+        # A pattern that both name would make the priors singular.
+        room = room[:, extend_basis(self.ignored, room)[1]]
+        known = np.c_[room, ignored]
+        return learn_covariances(filled, self.prior, known, timing, like), room
+
+    def _named(
+        self, model: LearnedModel, names: list[str], room: FloatArray
+    ) -> BandModel:
+        is_kept = np.isin(names, self.kept)
+        model, names = model.keeping(is_kept), names_where(names, ~is_kept)
+        return BandModel(
+            model,
+            np.c_[model.interference, room],
+            names + ["empty room"] * room.shape[1],
+        )
+
+    def learn(self, band: Band, with_drift: bool = True) -> BandModel:
+        """Learn one band's covariances, and name what is to be removed."""
+        model, room = self._fit(
+            band, partial(read_timing, scales=self.scales, with_drift=with_drift)
+        )
+        warn_if_beyond_cortex(model, self.prior)
+        is_drifting = np.zeros(len(model.unmix), bool)
+        if self.scales is not None:
+            excess = self.scales.drift.cov - DRIFT_RATIO * self.scales.fast.cov
+            is_drifting = np.sum(model.unmix @ excess * model.unmix, axis=1) > 0
+        waveforms = self.read(self.prior.setup.sensors.for_recorded(model.unmix))
+        is_locked = np.zeros(len(model.unmix), bool)
+        if len(model.unmix):
+            # Events at a fixed interval lock the mains too, but no response is a tone.
+            locked = locked_shares(
+                waveforms, spectral_shares(waveforms)[2] < MAINS_SHARE
+            )
+            warn_if_locked(locked)
+            is_locked |= np.any([x > LOCKED_SHARE for x in locked.values()], axis=0)
+        names = name_components(model, self.prior, waveforms, is_drifting, is_locked)
+        tones = peak_frequencies(waveforms)[np.array(names, str) == "coils"]
+        return self._named(model, names, room)._replace(
+            lowest_tone=tones.min(initial=np.inf)
+        )
+
+    def learn_drift(self, band: Band, fast: BandModel) -> BandModel:
+        """Learn the drifts; each takes the name of the faster pattern most like it."""
+        timing = partial(read_timing, scales=None, with_drift=False)
+        model, room = self._fit(band, timing, fast.model.power)
+        usual = {EXTERNAL: "external", NEAR: "near source", ARTEFACT: "artefact"}
+        names = [usual[kind] for kind in model.kinds]
+        known = np.c_[fast.patterns, fast.model.strong]
+        if known.size and names:
+            likeness = np.abs(unit_columns(known).T @ unit_columns(model.interference))
+            for index, (best, value) in enumerate(
+                zip(likeness.argmax(axis=0), likeness.max(axis=0), strict=True)
+            ):
+                if value > SAME_PATTERN and best < len(fast.names):
+                    names[index] = (
+                        names[index]
+                        if fast.names[best] == "empty room"
+                        else fast.names[best]
+                    )
+                elif value > SAME_PATTERN and self.kept and model.kinds[index] == NEAR:
+                    names[index] = self.kept[0]
+        return self._named(model, names, room)

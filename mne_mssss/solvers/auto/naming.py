@@ -1,0 +1,105 @@
+"""Saying what each removed component probably is. No name changes what is removed."""
+
+import numpy as np
+from scipy.ndimage import uniform_filter1d
+
+from ..._utils.linalg import orthonormal, unit_columns
+from ..._utils.types import BoolArray, FloatArray
+from .constants import LOW_SHARE, LOWEST_COIL
+from .learning import LearnedModel
+from .prior import SourcePrior
+from .rotation import ARTEFACT, EXTERNAL, NEAR
+from .waveforms import Waveforms
+
+# The template's eyes from the centre of its skull, in units of the skull's radius.
+_EYES = np.array([[-0.4, 0.85, -0.75], [0.4, 0.85, -0.75]])
+
+
+def _best_sources(
+    patterns: FloatArray, prior: SourcePrior
+) -> tuple[FloatArray, BoolArray]:
+    """Return the place of the one source that best explains each, and if a magnet."""
+    head, near = prior.setup.coreg.head, prior.near
+    uniform = orthonormal(prior.external[:, prior.degrees == 1])
+    fields = near.fields - uniform @ (uniform.T @ near.fields)
+    fields = fields.T.reshape(-1, 3, len(fields))
+    along = fields @ patterns
+    gram = fields @ fields.transpose(0, 2, 1) + 1e-4 * np.eye(3)
+    best = np.sum(along * np.linalg.solve(gram, along), axis=1).argmax(axis=0)
+    radius = np.linalg.norm(head.skull - head.centre, axis=1).mean()
+    places = (near.positions[best] - head.centre) / radius
+    return places if head.axes is None else places @ head.axes, near.is_magnet[best]
+
+
+def _is_heartbeat(waveform: FloatArray, sfreq: float) -> bool:
+    """Tell whether a waveform is sharp peaks that recur 40 to 150 times a minute."""
+    power = waveform**2
+    if len(power) < 3 * sfreq or np.mean(power**2) < 4 * power.mean() ** 2:
+        return False
+    smooth = uniform_filter1d(power - power.mean(), max(1, round(0.1 * sfreq)))
+    again = np.fft.irfft(np.abs(np.fft.rfft(smooth, 2 * len(smooth))) ** 2)
+    lag = round(0.4 * sfreq) + again[round(0.4 * sfreq) : round(1.5 * sfreq)].argmax()
+    return bool(
+        again[lag] - again[:lag].min() > 0.25 * again[0] and again[lag] > 0.1 * again[0]
+    )
+
+
+def _spectra(waveforms: Waveforms) -> tuple[FloatArray, FloatArray]:
+    """Return frequencies, and each waveform's share of power at them."""
+    length = min(waveforms.values.shape[1], round(2 * waveforms.sfreq))
+    count = waveforms.values.shape[1] // length
+    windows = waveforms.values[:, : count * length].reshape(-1, count, length)
+    power = np.sum(np.abs(np.fft.rfft(windows * np.hanning(length))) ** 2, axis=1)
+    power /= power.sum(axis=1, keepdims=True) + 1e-300
+    return np.fft.rfftfreq(length, 1 / waveforms.sfreq), power
+
+
+def peak_frequencies(waveforms: Waveforms) -> FloatArray:
+    """Return the lowest frequency at which each waveform has a tone's share."""
+    freqs, power = _spectra(waveforms)
+    return freqs[np.argmax(power > 1e-3 * power.max(axis=1, keepdims=True), axis=1)]
+
+
+def spectral_shares(waveforms: Waveforms) -> tuple[FloatArray, FloatArray, FloatArray]:
+    """Return each waveform's share under 3.5 Hz, over 30 Hz, and in tones there."""
+    freqs, power = _spectra(waveforms)
+    high = np.sort(power[:, freqs > 30], axis=1)
+    return (
+        power[:, freqs < 3.5].sum(axis=1),
+        high.sum(axis=1),
+        high[:, -15:].sum(axis=1),
+    )
+
+
+def name_components(
+    learned: LearnedModel,
+    prior: SourcePrior,
+    waveforms: Waveforms,
+    is_drifting: BoolArray,
+    is_locked: BoolArray,
+) -> list[str]:
+    """Return a value of ``Findings.kinds`` for each interference component."""
+    patterns = learned.interference
+    if not patterns.size:
+        return []
+    places, is_magnet = _best_sources(patterns, prior)
+    low, high, tones = spectral_shares(waveforms)
+    to_eyes = np.linalg.norm(places[:, np.newaxis] - _EYES, axis=-1).min(axis=1)
+    in_few = np.sort(unit_columns(patterns) ** 2, axis=0)[-3:].sum(axis=0)
+    beats = np.array([_is_heartbeat(x, waveforms.sfreq) for x in waveforms.values])
+    is_near, is_far = learned.kinds == NEAR, learned.kinds == EXTERNAL
+    # A head turns about three axes, while a passing car makes one or two patterns.
+    is_moving = is_drifting & (low > LOW_SHARE)
+    is_moving &= prior.setup.sensors.on_scalp and np.sum(is_moving & is_far) >= 3
+    rules = {
+        "sensor": (learned.kinds == ARTEFACT) & (in_few > 0.6),
+        "movement": is_moving,
+        "heart": beats & ~is_locked & (places[:, 2] < -1) & (is_near | is_far),
+        "external": is_far,
+        "coils": is_near & (tones > 0.8) & (peak_frequencies(waveforms) > LOWEST_COIL),
+        "muscle": is_near & (high > 0.5),
+        "eyes": is_near & (to_eyes < 0.45),
+        "metal": is_near & is_magnet,
+        "near source": is_near,
+    }
+    return np.select(list(rules.values()), list(rules), "artefact").tolist()

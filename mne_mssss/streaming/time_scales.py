@@ -1,0 +1,117 @@
+"""The covariances of a recording's drifts, of the rest, and of telling parts of it."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import lru_cache
+from itertools import pairwise
+
+import numpy as np
+from numpy.polynomial.legendre import legvander
+
+from .._utils.threads import share_work
+from .._utils.types import FloatArray, IntArray, Span
+from .recording import Recording
+from .statistics import SampleCovariance, count_clean, from_halves
+
+# Drifts are the polynomials of blocks this long, with this many terms a second. That
+# needs no filter to settle, and takes out what lies under about 1.5 Hz.
+_BLOCK_SECONDS, _TERMS_PER_SECOND = 2.0, 4.5
+DRIFT_EDGE = 1.5  # Hz
+
+
+_BAND_EDGES = (3.5, 10, 30)
+_MAINS = (50, 60, 100, 120, 150, 180)
+
+
+@dataclass(frozen=True)
+class TimeScales:
+    """A covariance in parts.
+
+    Attributes
+    ----------
+    drift, fast : SampleCovariance
+        They sum to the whole.
+    bands : array, shape (4, n_channels, n_channels)
+        ``fast``, divided at about 3, 10 and 30 Hz.
+    counts : array, shape (4,)
+        The independent samples in each of those.
+    mains : array, shape (n_channels, n_channels)
+        The part of the last that lies at the power lines.
+    """
+
+    drift: SampleCovariance
+    fast: SampleCovariance
+    bands: FloatArray
+    counts: FloatArray
+    mains: FloatArray
+
+    def transformed(self, matrix: FloatArray) -> "TimeScales":
+        """Return the parts of ``matrix @ data``."""
+        drift, fast = self.drift.transformed(matrix), self.fast.transformed(matrix)
+        bands, mains = (matrix @ x @ matrix.T for x in (self.bands, self.mains))
+        return TimeScales(drift, fast, bands, self.counts, mains)
+
+
+@lru_cache(4)
+def block_terms(n_times: int, sfreq: float) -> tuple[FloatArray, IntArray]:
+    """Return orthonormal waveforms for a block, and where each group of them ends.
+
+    The groups are the drifts, the three bands up to 30 Hz, and the power lines.
+    """
+    count = 1 + min(round(_TERMS_PER_SECOND * n_times / sfreq), n_times // 4)
+    ends = np.round(2 * np.array(_BAND_EDGES) * n_times / sfreq).astype(int) + 1
+    ends = np.maximum.accumulate([count, *np.minimum(ends, n_times * 3 // 4)])
+    time = np.linspace(-1, 1, n_times)
+    cosines = np.cos(np.pi / 2 * np.outer(time + 1, np.arange(count, ends[-1])))
+    lines = [f for f in _MAINS if f < 0.48 * sfreq and n_times > 0.5 * sfreq]
+    phases = 2 * np.pi * np.outer(np.arange(n_times) / sfreq, lines)
+    # The slope lets a line be a little off its nominal frequency.
+    waves = [wave(phases) * x for wave in (np.sin, np.cos) for x in (1, time[:, None])]
+    terms = np.linalg.qr(np.hstack([legvander(time, count - 1), cosines, *waves]))[0]
+    return terms, ends
+
+
+def even_blocks(recording: Recording) -> list[Span]:
+    """Divide each clean stretch into equal blocks, of about the length for drifts."""
+    spans = []
+    for start, stop in recording.clean:
+        count = max(1, round((stop - start) / (_BLOCK_SECONDS * recording.sfreq)))
+        spans += pairwise(np.linspace(start, stop, count + 1).astype(int).tolist())
+    return spans
+
+
+def measure_apart(recording: Recording) -> TimeScales:
+    """Return the parts of the covariance, outside BAD annotations."""
+    total, spans, n = (
+        count_clean(recording),
+        even_blocks(recording),
+        len(recording.picks),
+    )
+    level = np.median(recording.good(*spans[0]), axis=1, keepdims=True)
+
+    def work(items: Iterator[tuple[int, Span]]) -> FloatArray:
+        # Two halves of each part. The last row and column hold the sums and the count.
+        sums = np.zeros((8, n + 1, n + 1))
+        drift, fast, groups = np.split(sums, [2, 4])
+        for index, (start, stop) in items:
+            data = recording.good(start, stop) - level
+            terms, ends = block_terms(stop - start, recording.sfreq)
+            weights, *others = np.split(data @ terms, ends, axis=1)
+            slow = terms[:, : ends[0]]
+            data -= weights @ slow.T
+            weights = np.vstack([weights, slow.sum(axis=0)])
+            drift[index % 2] += weights @ weights.T
+            for half, part in enumerate(np.array_split(data, 2, axis=1)):
+                fast[(index + half) % 2, :n, :n] += part @ part.T
+                fast[(index + half) % 2, n, n] += part.shape[1]
+            for scatter, part in zip(groups, others, strict=True):
+                scatter[:n, :n] += part @ part.T
+        return sums
+
+    sums = np.sum(share_work(work, list(enumerate(spans)), "Measuring"), axis=0)
+    ends = np.sum([block_terms(b - a, recording.sfreq)[1] for a, b in spans], axis=0)
+    fast = from_halves(sums[2:4], total - int(ends[0]))[1]
+    *bands, mains = sums[4:, :n, :n] / (total - 1)
+    bands.append(fast.cov - np.sum(bands, axis=0))
+    drift = from_halves(sums[:2], int(ends[0]))[1]
+    return TimeScales(drift, fast, np.array(bands), np.diff([*ends, total]), mains)
