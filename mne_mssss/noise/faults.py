@@ -115,7 +115,7 @@ class _Detector:
         )
 
     def _exceeds(self, scores: FloatArray) -> BoolArray:
-        """Tell for scores of shape (n_channels, ..., window) where a limit is passed."""
+        """Tell where scores, of shape (n_channels, ..., window), pass a limit."""
         squares = scores**2
         limit = (self.spread**2).reshape(-1, *[1] * (scores.ndim - 2))
         return (squares.max(axis=-1) > _PEAK**2 * limit) | (
@@ -163,18 +163,18 @@ class _Detector:
         weighted = self._coupling @ steps
         power = np.einsum("ij,ij->j", steps, weighted)[start - first :]
         count = -(-(stop - first - 1) // self._window)
-        scores = np.zeros((len(steps), count * self._window))
+        scores: FloatArray = np.zeros((len(steps), count * self._window))
         np.subtract(
             weighted[:, 1:], weighted[:, :-1], out=scores[:, : stop - first - 1]
         )
         scores = scores.reshape(len(steps), count, self._window)
         faults, outlying = [], []
-        for index in np.flatnonzero(self._exceeds(scores).any(axis=0)):
+        for index in np.flatnonzero(self._exceeds(scores).any(axis=0)).tolist():
             begin = first + index * self._window
             end = min(begin + self._window + 1, stop)
             culprits = self._culprits(scores[:, index])
             wider = max(begin - 2, clean[0] + 1), min(end + 2, clean[1])
-            faults += [Fault(*map(int, wider), channel) for channel in culprits]
+            faults += [Fault(*wider, channel) for channel in culprits]
             own = power[max(begin + 1 - start, 0) : end - start]
             if not culprits and own.max() > _OUTLYING * self._usual_power:
                 outlying.append(wider)
@@ -195,6 +195,10 @@ def _crowded(faults: Sequence[Fault], groups: IntArray, share: float) -> list[Sp
     return [(x.start, x.stop) for x in joined(crowded)]
 
 
+def _on_all(spans: Sequence[Span], n_channels: int) -> list[Fault]:
+    return [Fault(a, b, channel) for a, b in spans for channel in range(n_channels)]
+
+
 def _search(
     recording: Recording, found: Survey, leads: FloatArray
 ) -> tuple[_Detector, list[Fault], list[Span]]:
@@ -208,7 +212,7 @@ def _search(
         for share in share_work(work, step_blocks(recording), "Finding faults")
         for x in share
     ]
-    outlying = joined(Fault(*x, 0) for _, windows in results for x in windows)
+    outlying = joined(_on_all([x for _, windows in results for x in windows], 1))
     chaotic = [(x.start, x.stop) for x in outlying if detector.is_chaotic(*x[:2])]
     return detector, [x for faults, _ in results for x in faults], chaotic
 
@@ -235,8 +239,7 @@ def find_damage(recording: Recording, found: Survey, leads: FloatArray) -> Damag
             found = replace(survey(rest), stalls=found.stalls)
             rest = replace(recording, clean=subtract(recording.clean, chaotic))
             detector, faults, _ = _search(rest, found, leads)
-    everywhere = [Fault(*span, channel) for span in chaotic for channel in range(n)]
-    if not (faults := joined([*faults, *found.stalls, *everywhere])):
+    if not (faults := joined([*faults, *found.stalls, *_on_all(chaotic, n)])):
         return Damage()
     chs = [recording.info["chs"][pick] for pick in recording.picks]
     groups = np.unique([ch["coil_type"] for ch in chs], return_inverse=True)[1]

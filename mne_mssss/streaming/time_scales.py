@@ -73,7 +73,7 @@ def block_terms(n_times: int, sfreq: float) -> tuple[FloatArray, IntArray]:
 
 def even_blocks(recording: Recording) -> list[Span]:
     """Divide each clean stretch into equal blocks, of about the length for drifts."""
-    spans = []
+    spans: list[Span] = []
     for start, stop in recording.clean:
         count = max(1, round((stop - start) / (_BLOCK_SECONDS * recording.sfreq)))
         spans += pairwise(np.linspace(start, stop, count + 1).astype(int).tolist())

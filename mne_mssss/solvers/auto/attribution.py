@@ -15,14 +15,7 @@ from scipy.linalg import block_diag, solve_triangular
 
 from ..._utils.types import BoolArray, FloatArray, IntArray
 from ...noise.excess import Excess
-from .constants import (
-    CALIBRATION_ERRORS,
-    CHANCE_MARGIN,
-    KNOWN_SHARE,
-    LOCAL_ERROR,
-    MAX_ROTATED,
-    SPECTRAL_WEIGHT,
-)
+from .constants import CALIBRATION_ERRORS, LOCAL_ERROR, MAX_ROTATED, SPECTRAL_WEIGHT
 from .rotation import BRAIN, Priors, best_rotation
 from .timing import Timing
 
@@ -99,26 +92,12 @@ def _undo_chance(
     return change
 
 
-def _grown(patterns: FloatArray, precision: FloatArray, count: int) -> FloatArray:
-    """Return the projector on the mixtures that are known patterns, grown stronger.
-
-    With those mixed in at will, what little remains of them could pass for anything.
-    """
-    excess, known = np.split(patterns, [count], axis=1)
-    amounts = np.linalg.solve(precision[count:, count:], precision[count:, :count])
-    values, mixtures = np.linalg.eigh(amounts.T @ amounts)
-    large = mixtures[:, values > 1]
-    whole, part = excess @ large, known @ amounts @ large
-    values, mixtures = np.linalg.eigh(part.T @ part - KNOWN_SHARE * whole.T @ whole)
-    span = large @ mixtures[:, values > 0]
-    return span @ span.T
-
-
 class Attribution(NamedTuple):
-    """Sources: their fields at their rms amplitude, their kinds, and the rotation."""
+    """Sources: their fields at their rms amplitude, and what each is most like."""
 
     patterns: FloatArray
     kinds: IntArray
+    shapes: list[Shape]
     rotation: FloatArray
 
 
@@ -128,6 +107,7 @@ def attribute(
     shapes: Sequence[Shape],
     usual_power: float,
     timing: Timing,
+    eyes: FloatArray,
     start: FloatArray | None = None,
 ) -> Attribution:
     """Split an excess covariance into sources, and name the kind of each.
@@ -142,19 +122,30 @@ def attribute(
     usual_power : float
         Beyond this a source is in doubt.
     timing : Timing
+    eyes : array, shape (n_channels, n_patterns)
+        Orthonormal patterns that hold the fields of the eyes.
     start : array, shape (n_sources, n_sources) | None
         An earlier rotation to improve on.
     """
     n_channels, count = excess.patterns.shape
     if not count:
-        return Attribution(excess.patterns, np.zeros(0, int), np.zeros((0, 0)))
+        return Attribution(excess.patterns, np.zeros(0, int), [], np.zeros((0, 0)))
     patterns = np.c_[excess.patterns, known]
     precisions, volumes, owners = _precisions(patterns, shapes)
     apart, volumes = _marginal(precisions, volumes, count)
     powers = excess.patterns.T @ excess.patterns / usual_power
-    unlike_brain = timing.unlike_brain + _grown(patterns, precisions[1], count)
+    of_eyes = eyes.T @ excess.patterns
     priors = Priors(
-        np.array([*apart, powers, unlike_brain, *timing.shares]),
+        np.array(
+            [
+                *apart,
+                powers,
+                timing.unlike_brain,
+                timing.slow,
+                of_eyes.T @ of_eyes / usual_power,
+                *timing.shares,
+            ]
+        ),
         volumes / (n_channels - known.shape[1]),
         np.array([shape.kind for shape in shapes])[owners],
         np.array([shape.doubt for shape in shapes])[owners],
@@ -167,6 +158,8 @@ def attribute(
     mixing = block_diag(rotation, np.eye(known.shape[1]))
     forms = mixing.T @ precisions[choice] @ mixing
     forms *= n_channels / lengths[choice, np.arange(count)][:, np.newaxis, np.newaxis]
-    change = _undo_chance(forms, is_brain, CHANCE_MARGIN * excess.n_independent_strong)
+    change = _undo_chance(forms, is_brain, excess.n_independent_strong)
     found = patterns @ mixing @ (np.eye(*change.shape) + change)
-    return Attribution(found, priors.kinds[choice], rotation)
+    return Attribution(
+        found, priors.kinds[choice], [shapes[k] for k in owners[choice]], rotation
+    )

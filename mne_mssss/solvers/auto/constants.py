@@ -27,13 +27,13 @@ IGNORED_POWER = 30
 CALIBRATION_ERRORS = (0.01, 0.03, 0.1)
 # Sensors of unlike bandwidth bend far fields more than that.
 FAR_ERRORS = (*CALIBRATION_ERRORS, 0.3)
+# The empty room's patterns are off only by its noise, or by a helmet that has shifted.
+ROOM_ERRORS = (0.001, 0.005, 0.025)
 # The part of such an error that follows each channel's own signal, as a gain's does.
 LOCAL_ERROR = 0.5
 FINE_CALIBRATION_ERRORS = 0.002 * 2.0 ** np.arange(8)
 # Rounds of turning pairs of components, after which the angles have settled.
 N_SWEEPS, N_JOINT_TURNS = 3, 3
-# Strong components are slower than the median one that the samples are counted on.
-CHANCE_MARGIN = 0.25
 # Weaker components than these barely mix with the strong, and are left as found.
 MAX_ROTATED = 56
 # No pattern of ongoing activity has more than this share of its power.
@@ -71,9 +71,20 @@ SENSOR_CLEARANCE = 0.004
 # A sphere misses a real head's fields by a fifth to a half, so a tenth in power, in
 # patches of the skull from a gyrus to a lobe in width.
 SHAPE_ERROR, PATCH_WIDTHS = 0.1, (0.005, 0.015, 0.04)
+# The template's right eye from the centre of its skull, in units of the skull's radius,
+# and how far a subject's may be from there.
+EYE, EYE_SPREAD = (0.4, 0.8, -0.75), 0.12
+# Share of other fields in the eyes' prior: the orbit is no sphere.
+EYE_REST = 0.005
+# The eyes' three directions and their first derivatives, which hold a blink's field.
+N_EYE_PATTERNS = 6
+# A pattern with less than this share in them is no eye movement, however slow.
+EYE_FIELD_SHARE = 0.85
 
 # Localising. Components weaker than this share of the brain have too rough a pattern.
 LOCATED_SHARE = 0.1
+# Those this many times the brain are localised once more, on their own.
+EXACT_SHARE = 3
 # The sources are few by then, and those that explain less than this are dropped.
 N_LOCALISING_STEPS, NEGLIGIBLE_SOURCE = 16, 1e-3
 # Share of the broad prior in a focal one: the sources found are never quite all.
@@ -83,18 +94,27 @@ FOCAL_REST = 1e-3
 # and a wrong prior a clear pattern differs by 2 to 4.
 # For each factor e beyond DOMINANT_SHARE: a huge component must be focal to be brain.
 BROAD_DOUBT, FOCAL_DOUBT = 0.2, 0.05
+# Against a near source of the size that ongoing activity has, falling to nothing over
+# this many factors e: the brain leaves many such components, each a chance to err.
+NEAR_DOUBT, NEAR_DOUBT_RANGE = 1.0, 2.0
 # For mains hum or the tail of a movement; for hiss this much of it, as phantoms and
 # simulations have white sources.
 TIMING_ODDS, HISS_WEIGHT = 2.0, 0.5
-# Shares of a waveform's power that make it slow, hum or hiss. A brain's 1/f spectrum
-# has about 0.2, 0.01 and up to 0.5.
-LOW_SHARE, MAINS_SHARE, HIGH_SHARE = 0.5, 0.5, 0.7
+# Shares of a waveform's power that make it slow, or hum. A brain's 1/f spectrum has
+# about USUAL_SLOW_SHARE and 0.01.
+LOW_SHARE, MAINS_SHARE, USUAL_SLOW_SHARE = 0.5, 0.5, 0.25
+# Hiss begins, and is certain, this far from the usual share over 30 Hz towards 1.
+HISS_RAMP = (0.25, 0.5)
+# The cortex just above the eyes has almost their field, but blinks are slow. The eyes
+# gain these odds for each share under 3.5 Hz beyond EYE_SHARE, and lose them below.
+EYE_ODDS, EYE_SHARE = 3.0, 0.4
 # Drift over the rest. Even deep sleep stays well under it.
 DRIFT_RATIO = 10.0
-# With this share in the empty room's patterns, a component is the room grown louder.
-KNOWN_SHARE = 0.5
-# Waveforms hold background too, and vary within a band, so each sample counts this much.
-SPECTRAL_WEIGHT = 0.2
+# The room has changed if it had less than this share of a pattern's power, and that
+# power is this many times all the sensors' noise, which no ongoing activity reaches.
+ROOM_GROWN, LOUD_OVER_NOISE = 0.15, 100
+# Waveforms hold background too, and vary within a band: a sample counts this much.
+SPECTRAL_WEIGHT = 0.05
 # Added to each band's share, so that an empty band has a logarithm.
 EMPTY_SHARE = 1e-6
 # The largest epileptic spikes reach a few µAm, for moments. Data in the wrong unit are

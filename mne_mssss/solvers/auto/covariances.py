@@ -18,7 +18,9 @@ from ...streaming.statistics import SampleCovariance, count_clean, measure
 from ...streaming.time_scales import TimeScales, even_blocks, measure_apart
 from .constants import (
     DRIFT_SECONDS,
+    LOUD_OVER_NOISE,
     MIN_BAND_SAMPLES,
+    ROOM_GROWN,
     SAMPLES_PER_CHANNEL,
     SPECTRUM_SECONDS,
     STRONG_DRIFT,
@@ -70,20 +72,24 @@ def removed_directions(setup: Setup, sample: SampleCovariance) -> FloatArray:
     )
 
 
-def room_patterns(band: Band) -> FloatArray:
+def room_patterns(band: Band) -> tuple[FloatArray, bool]:
     """Return the room's patterns, none stronger than the recording shows it to be.
 
     A source that has since gone quiet, or a sensor that has been moved, would
-    otherwise take brain signal out for nothing.
+    otherwise take brain signal out for nothing. The second result says that none has
+    grown much louder.
     """
     if band.room is None or not np.all(np.diag(band.room.cov) > 0):
-        return np.zeros((len(band.sample.cov), 0))  # it may lack these frequencies
+        return band.sample.cov[:, :0], True  # a room may lack these frequencies
     patterns = factor_model(band.room)
     # The room's own noise stands in where a short recording has no samples.
     noise = np.diag(private_variance(band.room.cov))
     white = whitener(band.sample.cov + noise)[1] @ patterns
     ratios, mixtures = eigh_descending(white.T @ white)
-    return patterns @ mixtures / np.sqrt(np.maximum(ratios, 1.0))
+    capped = patterns @ mixtures / np.sqrt(np.maximum(ratios, 1.0))
+    # The brain outweighs a weak pattern too, but never the noise this many times.
+    is_loud = np.sum(capped**2, axis=0) > LOUD_OVER_NOISE * np.trace(noise) * ratios
+    return capped, not np.any(is_loud & (ratios < ROOM_GROWN))
 
 
 def _sum(samples: Sequence[SampleCovariance], n_samples: int) -> SampleCovariance:

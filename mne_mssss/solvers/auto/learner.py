@@ -8,7 +8,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._utils.channels import names_where
-from ..._utils.linalg import unit_columns
 from ..._utils.types import FloatArray
 from ...fields.extension import extend_basis
 from ...noise.excess import Excess
@@ -18,14 +17,12 @@ from .constants import (
     IGNORED_POWER,
     LOCKED_SHARE,
     MAINS_SHARE,
-    SAME_PATTERN,
 )
 from .covariances import Band, room_patterns
 from .learning import LearnedModel, learn_covariances
-from .naming import name_components, peak_frequencies, spectral_shares
+from .naming import name_components, name_drifts, peak_frequencies, spectral_shares
 from .prior import SourcePrior
 from .reporting import warn_if_beyond_cortex, warn_if_locked
-from .rotation import ARTEFACT, EXTERNAL, NEAR
 from .timing import Timing, read_timing
 from .waveforms import Waveforms, locked_shares
 
@@ -68,11 +65,15 @@ class Learner:
     ) -> tuple[LearnedModel, FloatArray]:
         ignored = self.ignored * np.sqrt(IGNORED_POWER * np.trace(band.sample.cov))
         filled = replace(band.sample, cov=band.sample.cov + ignored @ ignored.T)
-        room = room_patterns(replace(band, sample=filled))
+        room, is_unchanged = room_patterns(replace(band, sample=filled))
         # A pattern that both name would make the priors singular.
         room = room[:, extend_basis(self.ignored, room)[1]]
-        known = np.c_[room, ignored]
-        return learn_covariances(filled, self.prior, known, timing, like), room
+        # A room that has changed still shows the shapes of its sources, not their size.
+        steady = room if is_unchanged else room[:, :0]
+        known = np.c_[steady, ignored]
+        return learn_covariances(
+            filled, self.prior, known, room[:, steady.shape[1] :], timing, like
+        ), steady
 
     def _named(
         self, model: LearnedModel, names: list[str], room: FloatArray
@@ -114,20 +115,5 @@ class Learner:
         """Learn the drifts; each takes the name of the faster pattern most like it."""
         timing = partial(read_timing, scales=None, with_drift=False)
         model, room = self._fit(band, timing, fast.model.power)
-        usual = {EXTERNAL: "external", NEAR: "near source", ARTEFACT: "artefact"}
-        names = [usual[kind] for kind in model.kinds]
-        known = np.c_[fast.patterns, fast.model.strong]
-        if known.size and names:
-            likeness = np.abs(unit_columns(known).T @ unit_columns(model.interference))
-            for index, (best, value) in enumerate(
-                zip(likeness.argmax(axis=0), likeness.max(axis=0), strict=True)
-            ):
-                if value > SAME_PATTERN and best < len(fast.names):
-                    names[index] = (
-                        names[index]
-                        if fast.names[best] == "empty room"
-                        else fast.names[best]
-                    )
-                elif value > SAME_PATTERN and self.kept and model.kinds[index] == NEAR:
-                    names[index] = self.kept[0]
+        names = name_drifts(model, fast.patterns, fast.names)
         return self._named(model, names, room)

@@ -27,7 +27,7 @@ from .constants import (
 )
 from .prior import SourcePrior, unit_trace
 from .refinement import clear_of_brain, noise_within
-from .rotation import BRAIN, NEAR
+from .rotation import ARTEFACT, BRAIN
 from .separation import separate
 from .timing import Timing
 
@@ -47,7 +47,7 @@ class LearnedModel:
     interference : array, shape (n_channels, n_components)
         Patterns of interference found in the recording, at their rms amplitude.
     kinds : array, shape (n_components,)
-        EXTERNAL, NEAR or ARTEFACT.
+        EXTERNAL, NEAR, EYES or ARTEFACT.
     unmix : array, shape (n_components, n_channels)
         Gives their waveforms, at about unit size.
     noise : array, shape (n_channels,)
@@ -168,7 +168,7 @@ def _fit_background(
             brain = regions.covariance(power)
         noise = noise * np.diag(excess.observed) / np.diag(excess.precision)
         noise = np.maximum(noise, 1e-3 * first_noise)
-        ambient *= np.divide(*np.tensordot(shares, orders, [(1, 2), (1, 2)]))
+        ambient *= np.divide(*np.tensordot(shares, orders, ((1, 2), (1, 2))))
     harmonics = [root * np.sqrt(x) for root, x in zip(roots, ambient, strict=True)]
     return _Background(
         power,
@@ -184,6 +184,7 @@ def learn_covariances(
     sample: SampleCovariance,
     prior: SourcePrior,
     known: FloatArray,
+    room: FloatArray,
     timing: Callable[[Excess], Timing],
     like: FloatArray | None = None,
 ) -> LearnedModel:
@@ -195,6 +196,8 @@ def learn_covariances(
     prior : SourcePrior
     known : array, shape (n_channels, n_known)
         Interference patterns measured without a subject, at their rms amplitude.
+    room : array, shape (n_channels, n_room)
+        Such patterns whose amplitude has changed since.
     timing : callable
         Tells what the waveforms of the strong components are like.
     like : array, shape (n_sources,) | None
@@ -203,8 +206,8 @@ def learn_covariances(
     power, amplitudes, brain, noise, steady, excess = _fit_background(
         sample, prior, known, like
     )
-    patterns, kinds, near_cov = separate(
-        excess, known, prior, (brain, noise), timing(excess)
+    patterns, kinds, shapes, _ = separate(
+        excess, known, room, prior, (brain, noise), timing(excess)
     )
     is_brain = kinds == BRAIN
     diagonal = np.diag(noise + MODEL_ERROR**2 * np.diag(brain))
@@ -213,7 +216,11 @@ def learn_covariances(
     interference = clear_of_brain(
         (np.c_[patterns, known], unmix),
         np.flatnonzero(~is_brain),
-        [near_cov if kind == NEAR else prior.far_cov for kind in kinds[~is_brain]],
+        [
+            prior.far_cov if x.kind == ARTEFACT else x.cov
+            for x in shapes
+            if x.kind != BRAIN
+        ],
         brain + diagonal,
         sample,
     )

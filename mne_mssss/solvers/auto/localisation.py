@@ -41,7 +41,11 @@ def localise(
         )
         power *= observed / np.maximum(expected, 1e-300)
         noise = max(noise * np.sum((whiten.T @ solved) ** 2) / np.sum(whiten**2), floor)
-        keep = power * expected > NEGLIGIBLE_SOURCE
+        shares = power * expected
+        most = max(len(shares) * 2 // 3, min(len(shares), n))
+        keep = shares >= max(
+            np.sort(shares)[-most], min(NEGLIGIBLE_SOURCE, shares.max())
+        )
         fields, power, active = fields[:, np.repeat(keep, 3)], power[keep], active[keep]
     powers = np.zeros(sources.shape[1] // 3)
     powers[active] = power

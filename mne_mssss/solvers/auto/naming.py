@@ -1,18 +1,17 @@
 """Saying what each removed component probably is. No name changes what is removed."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
 from ..._utils.linalg import orthonormal, unit_columns
 from ..._utils.types import BoolArray, FloatArray
-from .constants import LOW_SHARE, LOWEST_COIL
+from .constants import LOW_SHARE, LOWEST_COIL, SAME_PATTERN
 from .learning import LearnedModel
 from .prior import SourcePrior
-from .rotation import ARTEFACT, EXTERNAL, NEAR
+from .rotation import ARTEFACT, EXTERNAL, EYES, NEAR
 from .waveforms import Waveforms
-
-# The template's eyes from the centre of its skull, in units of the skull's radius.
-_EYES = np.array([[-0.4, 0.85, -0.75], [0.4, 0.85, -0.75]])
 
 
 def _best_sources(
@@ -57,7 +56,7 @@ def _spectra(waveforms: Waveforms) -> tuple[FloatArray, FloatArray]:
 def peak_frequencies(waveforms: Waveforms) -> FloatArray:
     """Return the lowest frequency at which each waveform has a tone's share."""
     freqs, power = _spectra(waveforms)
-    return freqs[np.argmax(power > 1e-3 * power.max(axis=1, keepdims=True), axis=1)]
+    return freqs[np.argmax(power > 0.03 * power.max(axis=1, keepdims=True), axis=1)]
 
 
 def spectral_shares(waveforms: Waveforms) -> tuple[FloatArray, FloatArray, FloatArray]:
@@ -84,7 +83,7 @@ def name_components(
         return []
     places, is_magnet = _best_sources(patterns, prior)
     low, high, tones = spectral_shares(waveforms)
-    to_eyes = np.linalg.norm(places[:, np.newaxis] - _EYES, axis=-1).min(axis=1)
+    in_eyes = np.sum((prior.eye_span.T @ unit_columns(patterns)) ** 2, axis=0)
     in_few = np.sort(unit_columns(patterns) ** 2, axis=0)[-3:].sum(axis=0)
     beats = np.array([_is_heartbeat(x, waveforms.sfreq) for x in waveforms.values])
     is_near, is_far = learned.kinds == NEAR, learned.kinds == EXTERNAL
@@ -98,8 +97,21 @@ def name_components(
         "external": is_far,
         "coils": is_near & (tones > 0.8) & (peak_frequencies(waveforms) > LOWEST_COIL),
         "muscle": is_near & (high > 0.5),
-        "eyes": is_near & (to_eyes < 0.45),
+        "eyes": (learned.kinds == EYES) | (is_near & (in_eyes > 0.9) & ~is_magnet),
         "metal": is_near & is_magnet,
         "near source": is_near,
     }
     return np.select(list(rules.values()), list(rules), "artefact").tolist()
+
+
+def name_drifts(
+    learned: LearnedModel, patterns: FloatArray, names: Sequence[str]
+) -> list[str]:
+    """Name each drift after the faster pattern most like it, or else by its kind."""
+    usual = {EXTERNAL: "external", NEAR: "near source", EYES: "eyes"}
+    found = [usual.get(kind, "artefact") for kind in learned.kinds]
+    likeness = np.abs(unit_columns(learned.interference).T @ unit_columns(patterns))
+    likeness *= np.array(names, str) != "empty room"
+    for index in np.flatnonzero(likeness.max(axis=1, initial=0) > SAME_PATTERN):
+        found[index] = names[likeness[index].argmax()]
+    return found

@@ -4,11 +4,13 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.spatial import KDTree
 
+from ..._utils.linalg import eigh_descending
 from ..._utils.types import FloatArray, IntArray
 from ...fitting.setup import Setup
-from .constants import FAR_FALLOFF, SHAPE_ERROR
-from .surroundings import SourceSet, surroundings, volume_currents
+from .constants import FAR_FALLOFF, N_EYE_PATTERNS, SHAPE_ERROR
+from .surroundings import SourceSet, cortex, eye_fields, surroundings, volume_currents
 
 
 def unit_trace(cov: FloatArray) -> FloatArray:
@@ -49,9 +51,29 @@ class SourcePrior:
         return unit_trace(self.near.fields @ self.near.fields.T)
 
     @cached_property
+    def remote_cov(self) -> FloatArray:
+        """The same for those far from every sensor, as in the jaw, neck and chest."""
+        distances = KDTree(self.setup.coreg.positions).query(self.near.positions)[0]
+        fields = self.near.fields[
+            :, np.repeat(distances >= np.quantile(distances, 0.7), 3)
+        ]
+        return unit_trace(fields @ fields.T)
+
+    @cached_property
     def conductor(self) -> SourceSet:
-        """The volume currents that the lead fields may have got wrong."""
-        return volume_currents(self.setup)
+        """What the lead fields may miss: volume currents, and the outermost cortex."""
+        return volume_currents(self.setup).plus(cortex(self.setup))
+
+    @cached_property
+    def eyes(self) -> FloatArray:
+        """The covariance of the fields of both eyes."""
+        fields = eye_fields(self.setup)
+        return unit_trace(fields @ fields.T)
+
+    @cached_property
+    def eye_span(self) -> FloatArray:
+        """Its leading patterns."""
+        return eigh_descending(self.eyes)[1][:, :N_EYE_PATTERNS]
 
     @cached_property
     def brain_cov(self) -> FloatArray:

@@ -8,20 +8,31 @@ from scipy.linalg import expm
 from scipy.sparse.linalg import LinearOperator, cg
 
 from ..._utils.types import FloatArray, IntArray
-from .constants import MAX_ROTATED, N_JOINT_TURNS, N_SWEEPS, TIMING_ODDS
+from .constants import (
+    EYE_FIELD_SHARE,
+    EYE_ODDS,
+    EYE_SHARE,
+    MAX_ROTATED,
+    N_JOINT_TURNS,
+    N_SWEEPS,
+    NEAR_DOUBT,
+    NEAR_DOUBT_RANGE,
+    TIMING_ODDS,
+)
 
-BRAIN, EXTERNAL, ARTEFACT, NEAR = range(4)
+BRAIN, EXTERNAL, ARTEFACT, NEAR, EYES = range(5)
 
 
 @dataclass(frozen=True)
 class Priors:
     """Zero-mean Gaussian priors on a pattern's shape, in the excess's coordinates.
 
-    After the precisions, ``forms`` give a mixture's power over the usual, the share of
-    its waveform that is unlike a brain's, and its share in each frequency band.
+    After the precisions, ``forms`` give a mixture's power over the usual; the shares
+    of its waveform that are unlike a brain's, and slow; the part of that power which
+    the eyes could make; and the waveform's share in each frequency band.
     """
 
-    forms: FloatArray  # (n_priors + 2 + n_bands, r, r)
+    forms: FloatArray  # (n_priors + 4 + n_bands, r, r)
     volumes: FloatArray  # log det / n_channels
     kinds: IntArray
     doubts: FloatArray
@@ -30,14 +41,23 @@ class Priors:
     def cost(self, lengths: FloatArray) -> FloatArray:
         """Return −2 log p / n_channels from aᵀ K⁻¹ a, with the scale left free."""
         count, logs = len(self.kinds), np.log(np.maximum(lengths, 1e-300))
-        volumes, doubts, is_brain = (
+        volumes, doubts, kinds = (
             x.reshape(-1, *[1] * (lengths.ndim - 1))
-            for x in (self.volumes, self.doubts, self.kinds == BRAIN)
+            for x in (self.volumes, self.doubts, self.kinds)
         )
-        odds = doubts * np.maximum(logs[count], 0)
-        odds += TIMING_ODDS * is_brain * lengths[count + 1]
+        size, (power, unlike_brain, slow, of_eyes) = (
+            logs[count],
+            lengths[count : count + 4],
+        )
+        odds = doubts * np.maximum(size, 0)
+        odds += (
+            (kinds == NEAR) * NEAR_DOUBT * np.clip(1 - size / NEAR_DOUBT_RANGE, 0, 1)
+        )
+        odds += (kinds == BRAIN) * TIMING_ODDS * unlike_brain
+        elsewhere = np.maximum(EYE_FIELD_SHARE - of_eyes / np.maximum(power, 1e-300), 0)
+        odds += (kinds == EYES) * EYE_ODDS * (EYE_SHARE - slow + 3 * elsewhere)
         # Mixing sources of unlike spectra makes each waveform less probable.
-        spectral = np.tensordot(self.band_weights, logs[count + 2 :], 1)
+        spectral = np.tensordot(self.band_weights, logs[count + 4 :], 1)
         return logs[:count] + volumes + odds + spectral
 
     def slopes(self, lengths: FloatArray, choice: IntArray) -> FloatArray:
@@ -46,7 +66,8 @@ class Priors:
         own, inverse = np.arange(len(choice)), 1 / np.maximum(lengths, 1e-300)
         slopes[choice, own] = inverse[choice, own]
         slopes[count + 1] = TIMING_ODDS * (self.kinds[choice] == BRAIN)
-        slopes[count + 2 :] = self.band_weights[:, np.newaxis] * inverse[count + 2 :]
+        slopes[count + 2] = -EYE_ODDS * (self.kinds[choice] == EYES)
+        slopes[count + 4 :] = self.band_weights[:, np.newaxis] * inverse[count + 4 :]
         return slopes
 
     def total(self, rotation: FloatArray) -> float:
@@ -54,14 +75,14 @@ class Priors:
         return float(self.cost(self.lengths(rotation)).min(axis=0).sum())
 
     def lengths(self, columns: FloatArray) -> FloatArray:
-        """Return aᵀ K⁻¹ a, shape (n_priors + 2, n_columns)."""
+        """Return aᵀ K⁻¹ a, shape (n_forms, n_columns)."""
         return np.einsum("ij,pij->pj", columns, self.forms @ columns)
 
 
 def _best_turns(
     priors: Priors, ii: FloatArray, ij: FloatArray, jj: FloatArray
 ) -> FloatArray:
-    """Return the angles for pairs of columns, from forms of shape (n_forms, n_pairs)."""
+    """Return angles for pairs of columns, from forms of shape (n_forms, n_pairs)."""
     # A strong column makes the minimum too sharp for a grid, so the candidates
     # are the exact minima under each prior.
     pairs = np.arange(ii.shape[1])
@@ -112,7 +133,8 @@ def _turn_together(priors: Priors, rotation: FloatArray) -> FloatArray:
     turned = rotation.T @ priors.forms @ rotation
     slopes, n_bands = priors.slopes(lengths, choice), len(priors.band_weights)
     gradient = np.einsum("pj,pji->ji", slopes, turned)
-    forms = np.tensordot(slopes[:-n_bands].T, turned[:-n_bands], 1)
+    convex = slice(len(priors.kinds) + 2)
+    forms = np.tensordot(slopes[convex].T, turned[convex], 1)
     ratios = lengths[-n_bands:, :, np.newaxis] / lengths[-n_bands:, np.newaxis]
     spectral = np.tensordot(priors.band_weights, ratios + 1 / ratios - 2, 1).ravel()
 
@@ -151,8 +173,7 @@ def best_rotation(priors: Priors, start: FloatArray | None) -> FloatArray:
     strength apart. Ordered by how brain-like they are, weak ones come apart too.
     """
     if start is None:
-        start = np.linalg.eigh(priors.forms[np.flatnonzero(priors.kinds == BRAIN)[1]])[
-            1
-        ][:, ::-1]
+        brain = priors.forms[np.flatnonzero(priors.kinds == BRAIN)[1]]
+        start = np.linalg.eigh(brain)[1][:, ::-1]
     rotations = [_climb(priors, x) for x in (np.eye(len(start)), start)]
     return min(rotations, key=priors.total)

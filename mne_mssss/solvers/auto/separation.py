@@ -1,37 +1,32 @@
 """Dividing the strong components into brain and interference."""
 
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
-from ..._utils.types import BoolArray, FloatArray, IntArray
+from ..._utils.linalg import orthonormal
+from ..._utils.types import BoolArray, FloatArray
 from ...noise.excess import Excess
-from .attribution import Shape, attribute
+from .attribution import Attribution, Shape, attribute
 from .constants import (
     BROAD_DOUBT,
     CALIBRATION_ERRORS,
     DOMINANT_SHARE,
+    EXACT_SHARE,
+    EYE_REST,
     FAR_ERRORS,
     FOCAL_DOUBT,
     FOCAL_REST,
     HUGE_SHARE,
     LARGEST_CURRENT,
     LOCATED_SHARE,
+    ROOM_ERRORS,
 )
 from .localisation import localise, source_covariance
 from .prior import SourcePrior, unit_trace
-from .rotation import ARTEFACT, BRAIN, EXTERNAL, NEAR
+from .rotation import ARTEFACT, BRAIN, EXTERNAL, EYES, NEAR
 from .surroundings import implants, source_set
 from .timing import Timing
-
-
-class Separation(NamedTuple):
-    """The strong components, their kinds, and the shape of the near ones together."""
-
-    patterns: FloatArray
-    kinds: IntArray
-    near_cov: FloatArray
 
 
 def currents_needed(patterns: FloatArray, prior: SourcePrior) -> FloatArray:
@@ -41,7 +36,7 @@ def currents_needed(patterns: FloatArray, prior: SourcePrior) -> FloatArray:
 
 
 def beyond_cortex(patterns: FloatArray, prior: SourcePrior, total: float) -> BoolArray:
-    """Tell which patterns are too strong for cortex, in themselves and beside the rest."""
+    """Tell which patterns are too strong for cortex, and far above the rest."""
     is_dominant = np.sum(patterns**2, axis=0) > HUGE_SHARE * total
     return is_dominant & (currents_needed(patterns, prior) > LARGEST_CURRENT)
 
@@ -51,19 +46,29 @@ def _focal_shapes(
     usual: FloatArray,
     patterns: FloatArray,
     nuisance: FloatArray,
-    is_huge: bool,
+    total: float,
 ) -> list[Shape]:
-    """Localise patterns; return the shapes of their sources in the brain and outside."""
+    """Localise patterns; return the shapes of their sources, inside and outside."""
     brain = source_set(prior.leads, prior.positions).plus(prior.conductor)
+    is_dominant = np.sum(patterns**2, axis=0) > EXACT_SHARE * total
+    is_huge = beyond_cortex(patterns, prior, total).any()
     near = prior.near.plus(implants(prior.setup)) if is_huge else prior.near
-    powers = localise(brain.plus(near).fields, patterns, nuisance)
-    inside, outside = np.split(powers, [len(brain.positions)])
+    fields = brain.plus(near).fields
+    fits = [localise(fields, patterns, nuisance)]
+    # The strongest have the most exact patterns, and need the most exact priors.
+    if is_dominant.any() and not is_dominant.all():
+        active, again = fits[0] > 0, np.zeros(len(fits[0]))
+        again[active] = localise(
+            fields[:, np.repeat(active, 3)], patterns[:, is_dominant], nuisance
+        )
+        fits.append(again)
     return [
         Shape(
             kind,
             unit_trace(source_covariance(sources.fields, own)) + FOCAL_REST * broad,
             doubt=doubt,
         )
+        for inside, outside in (np.split(x, [len(brain.positions)]) for x in fits)
         for kind, sources, own, broad, doubt in (
             (BRAIN, brain, inside, unit_trace(usual), FOCAL_DOUBT),
             (NEAR, near, outside, prior.near_cov, 0.0),
@@ -75,10 +80,11 @@ def _focal_shapes(
 def separate(
     excess: Excess,
     known: FloatArray,
+    room: FloatArray,
     prior: SourcePrior,
     background: tuple[FloatArray, FloatArray],
     timing: Timing,
-) -> Separation:
+) -> Attribution:
     """Name the kind of each component, first by broad priors and then by where it is.
 
     ``background`` is the covariance of the ongoing brain activity, and each sensor's
@@ -89,25 +95,37 @@ def separate(
     others = [
         Shape(ARTEFACT, np.eye(len(noise)), [0.0]),
         Shape(ARTEFACT, np.diag(noise), CALIBRATION_ERRORS[-1:]),
-        Shape(NEAR, prior.near_cov),
+        Shape(NEAR, prior.near_cov, CALIBRATION_ERRORS[1:2]),
+        Shape(NEAR, prior.remote_cov),
+        Shape(
+            EYES,
+            prior.eyes + EYE_REST * (usual + prior.remote_cov),
+            CALIBRATION_ERRORS[1:],
+        ),
     ]
     if prior.degrees.size:
         others.append(Shape(EXTERNAL, prior.far_cov, FAR_ERRORS))
+    if room.size:
+        span = orthonormal(room)
+        others.append(Shape(EXTERNAL, span @ span.T, ROOM_ERRORS))
     name = partial(
-        attribute, excess, known, usual_power=DOMINANT_SHARE * total, timing=timing
+        attribute,
+        excess,
+        known,
+        usual_power=DOMINANT_SHARE * total,
+        timing=timing,
+        eyes=prior.eye_span,
     )
-    patterns, kinds, rotation = name([Shape(BRAIN, usual), *others])
+    first = name([Shape(BRAIN, usual), *others])
+    patterns, kinds = first.patterns, first.kinds
     is_local = np.isin(kinds, (BRAIN, NEAR))
     located = patterns[
         :, is_local & (np.sum(patterns**2, axis=0) > LOCATED_SHARE * total)
     ]
     if not located.size:
-        return Separation(patterns, kinds, prior.near_cov)
-    is_huge = bool(beyond_cortex(located, prior, total).any())
+        return first
     focal = _focal_shapes(
-        prior, usual, located, np.c_[patterns[:, ~is_local], known], is_huge
+        prior, usual, located, np.c_[patterns[:, ~is_local], known], total
     )
     broad = Shape(BRAIN, usual, doubt=BROAD_DOUBT)
-    patterns, kinds, _ = name([broad, *others, *focal], start=rotation)
-    near = [shape.cov for shape in focal if shape.kind == NEAR]
-    return Separation(patterns, kinds, near[0] if near else prior.near_cov)
+    return name([broad, *others, *focal], start=first.rotation)

@@ -95,11 +95,8 @@ class Learned(Solver):
 
     def fit(self, problem: Problem) -> Solution:
         """Return a model for each band, and what was found."""
-        setup, measurements, sensors = (
-            problem.setup,
-            problem.measurements,
-            problem.setup.sensors,
-        )
+        setup, measurements = problem.setup, problem.measurements
+        sensors = setup.sensors
         source_fields = _nearest_sources(setup)
         recording, damage = measurements.recording, Damage()
         assert recording is not None and measurements.survey is not None
@@ -130,9 +127,6 @@ class Learned(Solver):
         shrinkage = 1.0 if self.shrinkage is None else self.shrinkage
         to_filter = partial(wiener_model, setup, brain, leads, shrinkage=shrinkage)
         faults = damage.pattern(len(leads)) * sensors.scale[sensors.good, np.newaxis]
-        solution = Solution(
-            [], source_fields=source_fields, damage=(measurements.inst, damage)
-        )
         if self._edges:
             results = [learner.learn(band) for band in bands]
             models, spectra = zip(*(to_filter(x.model) for x in results), strict=True)
@@ -140,16 +134,14 @@ class Learned(Solver):
                 _findings(setup, [x], model, faults)
                 for x, model in zip(results, models, strict=True)
             ]
-            return replace(
-                solution, bands=models, findings=findings, spectrum=spectra[0]
-            )
-        results = [learner.learn(bands[-1], with_drift=len(bands) == 1)]
-        results += [learner.learn_drift(band, results[0]) for band in bands[:-1]]
-        filters = side_filters(setup, to_filter, results, shrinkage)
-        found = _findings(setup, results, filters.bands[filters.main_band or 0], faults)
+            solution = Solution(models, findings=findings, spectrum=spectra[0])
+        else:
+            results = [learner.learn(bands[-1], with_drift=len(bands) == 1)]
+            results += [learner.learn_drift(band, results[0]) for band in bands[:-1]]
+            solution = side_filters(setup, to_filter, results, shrinkage)
+            main = solution.bands[solution.main_band or 0]
+            found = _findings(setup, results, main, faults)
+            solution = replace(solution, findings=[found] * len(solution.bands))
         return replace(
-            filters,
-            findings=[found] * len(filters.bands),
-            source_fields=source_fields,
-            damage=solution.damage,
+            solution, source_fields=source_fields, damage=(measurements.inst, damage)
         )

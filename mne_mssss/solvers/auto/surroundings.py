@@ -1,6 +1,7 @@
 """Sources near the head but outside the brain: eyes, muscles, metal, coils, cables."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,12 +9,18 @@ from scipy.spatial import KDTree
 
 from ..._utils.linalg import unit_columns
 from ..._utils.types import BoolArray, FloatArray
-from ...fields.dipoles import current_element_basis, magnetic_dipole_basis
+from ...fields.dipoles import (
+    current_dipole_basis,
+    current_element_basis,
+    magnetic_dipole_basis,
+)
 from ...fitting.brain import spread_out
 from ...fitting.setup import Setup
 from ...geometry.head import Head
 from ...geometry.shapes import surface_normals
 from .constants import (
+    EYE,
+    EYE_SPREAD,
     N_SCALP_SOURCES,
     PATCH_WIDTHS,
     SENSOR_CLEARANCE,
@@ -110,3 +117,42 @@ def volume_currents(setup: Setup) -> SourceSet:
     squares = np.sum((points[:, np.newaxis] - places) ** 2, axis=-1)
     patches = np.exp(-squares[..., np.newaxis] / (2 * np.square(PATCH_WIDTHS)))
     return source_set(unit_columns(along @ patches.reshape(len(points), -1)), places)
+
+
+def cortex(setup: Setup) -> SourceSet:
+    """Return dipoles right up to the skull, whose place is never known exactly."""
+    head = setup.coreg.head
+    places = head.skull[spread_out(head.skull, N_SCALP_SOURCES)]
+    places = places[KDTree(setup.coreg.positions).query(places)[0] > SKULL_CLEARANCE]
+    fields = current_dipole_basis(setup.coreg.coils, places, setup.origins.middle)
+    return source_set(fields[setup.sensors.good], places)
+
+
+def in_head(head: Head, points: FloatArray) -> FloatArray:
+    """Place points that are given from the skull's centre, in units of its radius."""
+    radius = np.linalg.norm(head.skull - head.centre, axis=1).mean()
+    return head.centre + radius * (
+        points if head.axes is None else points @ head.axes.T
+    )
+
+
+def eye_fields(setup: Setup) -> FloatArray:
+    """Return fields of both eyes together, for any likely place and volume currents.
+
+    Blinks and vertical glances are mirror images in the two. Sideways glances are not.
+    """
+    head = setup.coreg.head
+    right = np.array(EYE) + EYE_SPREAD * np.vstack([np.zeros(3), np.eye(3), -np.eye(3)])
+    in_sphere = partial(current_dipole_basis, centre=setup.origins.middle)
+    axes = np.eye(3) if head.axes is None else head.axes
+    parts = []
+    for formula in (current_element_basis, in_sphere):
+        one, other = (
+            _read(formula, setup, in_head(head, right * [side, 1, 1])).reshape(
+                -1, len(right), 3
+            )
+            @ axes
+            for side in (1, -1)
+        )
+        parts += [one + other, 0.3 * (one - other)]
+    return np.hstack([part.reshape(len(part), -1) for part in parts])

@@ -11,10 +11,11 @@ from ...streaming.time_scales import TimeScales
 from .constants import (
     DRIFT_RATIO,
     EMPTY_SHARE,
-    HIGH_SHARE,
+    HISS_RAMP,
     HISS_WEIGHT,
     LOW_SHARE,
     MAINS_SHARE,
+    USUAL_SLOW_SHARE,
 )
 
 
@@ -26,6 +27,8 @@ class Timing:
     ----------
     unlike_brain : array, shape (n_sources, n_sources)
         The share that no cortex would make.
+    slow : array, shape (n_sources, n_sources)
+        The share under 3.5 Hz.
     shares : array, shape (n_bands, n_sources, n_sources)
         The share in each frequency band.
     counts : array, shape (n_bands,)
@@ -33,6 +36,7 @@ class Timing:
     """
 
     unlike_brain: FloatArray
+    slow: FloatArray
     shares: FloatArray
     counts: FloatArray
 
@@ -52,7 +56,12 @@ def _unlike_brain(unmix: FloatArray, scales: TimeScales) -> FloatArray:
     slow = above(scales.bands[0] - LOW_SHARE * fast, everything, 0)
     moving = above(scales.drift.cov - DRIFT_RATIO * fast, slow, 0)
     sure = orthonormal(np.c_[moving, above(scales.mains, everything, MAINS_SHARE)], 0.3)
-    hiss = above(scales.bands[-1], everything, HIGH_SHARE)
+    # How much is high depends on the sampling rate: the usual component is the mark.
+    shares, hiss = np.linalg.eigh(unmix @ scales.bands[-1] @ unmix.T)
+    usual = min(
+        np.quantile(shares, 0.6), scales.counts[-1] / scales.counts.sum() * 0.75
+    )
+    hiss = hiss * np.sqrt(np.interp((shares - usual) / (1 - usual), HISS_RAMP, (0, 1)))
     hiss -= sure @ (sure.T @ hiss)
     return sure @ sure.T + HISS_WEIGHT * hiss @ hiss.T
 
@@ -62,7 +71,8 @@ def read_timing(excess: Excess, scales: TimeScales | None, with_drift: bool) -> 
     unmix = excess.patterns.T @ excess.precision
     count = len(unmix)
     if scales is None or not count:
-        return Timing(np.zeros((count, count)), np.eye(count)[np.newaxis], np.zeros(1))
+        unit = np.eye(count)
+        return Timing(0 * unit, USUAL_SLOW_SHARE * unit, unit[np.newaxis], np.zeros(1))
     bands, counts = scales.bands, scales.counts
     if with_drift:
         bands, counts = (
@@ -76,4 +86,9 @@ def read_timing(excess: Excess, scales: TimeScales | None, with_drift: bool) -> 
     powers = np.maximum(np.tensordot(bands, excess.precision), 0)
     counts = np.minimum(counts, excess.n_independent * powers / powers.sum())
     shares = unmix @ bands @ unmix.T + EMPTY_SHARE * np.eye(count)
-    return Timing(_unlike_brain(unmix, scales), shares, counts)
+    return Timing(
+        _unlike_brain(unmix, scales),
+        shares[: 1 + with_drift].sum(axis=0),
+        shares,
+        counts,
+    )

@@ -96,17 +96,14 @@ def locked_shares(waveforms: Waveforms, chosen: BoolArray) -> dict[str, FloatArr
     sizes, mixtures = eigh_descending(to_correlation(values @ values.T)[0])
     values = values / column_norms(values.T)[:, np.newaxis]
     whiten = (mixtures / np.sqrt(np.maximum(sizes, 1e-6))).T
-    found = {}
+    found: dict[str, FloatArray] = {}
     for name, onsets in waveforms.events.items():
         at = np.searchsorted(samples, onsets[np.isin(onsets, samples)])
         if len(at) < LEAST_EVENTS:
             continue
         length = int(min(LOCKED_SECONDS * waveforms.sfreq, np.median(np.diff(at))))
         windows = np.minimum(at[:, np.newaxis] + np.arange(length), len(samples) - 1)
-        odd, even = (
-            sum(values[:, x] for x in windows[k::2]) / len(windows[k::2])
-            for k in (0, 1)
-        )
+        odd, even = (values[:, windows[k::2]].mean(axis=1) for k in (0, 1))
         locked = len(at) * (odd @ even.T + even @ odd.T) / 2
         chance = 4 * np.sqrt(len(values)) / len(at)
         if np.linalg.eigvalsh(whiten @ locked @ whiten.T)[-1] > LOCKED_SHARE + chance:
