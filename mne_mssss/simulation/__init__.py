@@ -2,6 +2,7 @@
 
 from .arrays import make_deviated_helmet, make_opm_array, make_squid_array, miscalibrate
 from .fields import current_dipole_fields, magnetic_dipole_fields
+from .hazards import add_hazards
 from .recordings import (
     Simulation,
     phantom_dipoles,
@@ -11,6 +12,7 @@ from .recordings import (
 
 __all__ = [
     "Simulation",
+    "add_hazards",
     "current_dipole_fields",
     "magnetic_dipole_fields",
     "make_deviated_helmet",

@@ -4,19 +4,13 @@ from dataclasses import dataclass
 
 import mne
 import numpy as np
-from mne.io.constants import FIFF
 
 from .._utils.checks import check_count, check_number
-from .._utils.log import silenced
 from .._utils.mne_private import set_info
-from .._utils.threads import running
 from .._utils.types import FloatArray
-from ..geometry.anatomy import Anatomy, find_head
-from ..geometry.coils import move
-from ..geometry.poses import recorded_pose
-from ..geometry.sensors import SensorOptions, read_sensors
 from .arrays import miscalibrate
 from .fields import current_dipole_fields, magnetic_dipole_fields
+from .ingredients import as_raw, fitted_head, pink_noise, random_directions, unit_sizes
 
 _N_BRAIN_SOURCES = 200
 _FAR_DISTANCES = np.array([20.0, 8.0, 4.0, 3.0, 2.0])
@@ -59,44 +53,14 @@ class Simulation:
         score : float
             In dB, with gradiometers weighted by 1 cm.
         """
-        weights = 1 / _unit_sizes(self.raw.info)
+        weights = 1 / unit_sizes(self.raw.info)
         brain = weights * self.brain.get_data()
         error = weights * clean.get_data(self.raw.ch_names) - brain
         return float(20 * np.log10(np.linalg.norm(brain) / np.linalg.norm(error)))
 
 
-def _unit_sizes(info: mne.Info) -> FloatArray:
-    """Return, as a column, what each channel reads for a noise of 1 T."""
-    return np.array(
-        [[100.0 if ch["unit"] == FIFF.FIFF_UNIT_T_M else 1.0] for ch in info["chs"]]
-    )
-
-
 def _meg_only(info: mne.Info) -> mne.Info:
     return mne.pick_info(info, mne.pick_types(info, meg=True, ref_meg=True, exclude=[]))
-
-
-def _as_raw(data: FloatArray, info: mne.Info) -> mne.io.RawArray:
-    with silenced():
-        return mne.io.RawArray(data, info.copy())
-
-
-def _directions(count: int, rng: np.random.Generator) -> FloatArray:
-    vectors = rng.standard_normal((count, 3))
-    return vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
-
-
-def _pink(
-    count: int, n_times: int, sfreq: float, rng: np.random.Generator
-) -> FloatArray:
-    """Return unit-variance waveforms whose power falls as 1/f above 1 Hz."""
-    slope = np.fft.rfftfreq(n_times, 1 / sfreq).clip(min=1.0) ** -0.5
-    waveforms = np.fft.irfft(
-        np.fft.rfft(rng.standard_normal((count, n_times))) * slope, n_times
-    )
-    return (waveforms - waveforms.mean(axis=1, keepdims=True)) / waveforms.std(
-        axis=1, keepdims=True
-    )
 
 
 def simulate_recording(
@@ -143,38 +107,37 @@ def simulate_recording(
     true_info, gains = miscalibrate(
         info, gain=error, angle=error, shift=0.05 * error, seed=rng
     )
-    with running("error"):
-        sensors = read_sensors(info, SensorOptions(calibration=False, cross_talk=False))
-        positions = move(recorded_pose(info), sensors.positions)
-        head = find_head(info, positions, sensors.on_scalp, Anatomy())
+    head = fitted_head(info)
     places = rng.permutation(head.brain_points(5000, reach=0.85))[:_N_BRAIN_SOURCES]
     moments = (
-        6e-9 * rng.lognormal(0, 0.5, (len(places), 1)) * _directions(len(places), rng)
+        6e-9
+        * rng.lognormal(0, 0.5, (len(places), 1))
+        * random_directions(len(places), rng)
     )
     cortex = gains * current_dipole_fields(true_info, places, moments, head.centre)
 
     count = len(_FAR_DISTANCES)
-    far = _FAR_DISTANCES[:, np.newaxis] * _directions(count, rng)
+    far = _FAR_DISTANCES[:, np.newaxis] * random_directions(count, rng)
     sizes = 0.5 ** np.arange(count)
     # A dipole's field has an rms of about 10⁻⁷ m / r³ along any one direction.
     sizes *= interference / np.linalg.norm(sizes) * 1e7 * _FAR_DISTANCES**3
     room = gains * magnetic_dipole_fields(
-        true_info, far, sizes[:, None] * _directions(count, rng)
+        true_info, far, sizes[:, None] * random_directions(count, rng)
     )
-    noise = noise_density * np.sqrt(sfreq / 2) * _unit_sizes(info)
+    noise = noise_density * np.sqrt(sfreq / 2) * unit_sizes(info)
     noise *= rng.lognormal(0, 0.2, noise.shape)
 
     def background() -> FloatArray:
         sensor = noise * rng.standard_normal((len(noise), n_times))
-        return room @ _pink(count, n_times, sfreq, rng) + sensor
+        return room @ pink_noise(count, n_times, sfreq, rng) + sensor
 
-    brain = cortex @ _pink(len(places), n_times, sfreq, rng)
+    brain = cortex @ pink_noise(len(places), n_times, sfreq, rng)
     empty_info = info.copy()
     set_info(empty_info, dig=None, dev_head_t=None)
     return Simulation(
-        raw=_as_raw(brain + background(), info),
-        empty_room=_as_raw(background(), empty_info),
-        brain=_as_raw(brain, info),
+        raw=as_raw(brain + background(), info),
+        empty_room=as_raw(background(), empty_info),
+        brain=as_raw(brain, info),
         true_info=true_info,
         gains=gains,
     )
@@ -239,8 +202,8 @@ def simulate_phantom(
         np.zeros(rest), np.sin(2 * np.pi * 20 * np.arange(rest) / info["sfreq"])
     ]
     data = np.kron(fields, np.tile(trial, n_trials))
-    noise = noise_density * np.sqrt(info["sfreq"] / 2) * _unit_sizes(info)
+    noise = noise_density * np.sqrt(info["sfreq"] / 2) * unit_sizes(info)
     data += noise * np.random.default_rng(seed).standard_normal(data.shape)
     trials = np.arange(len(positions) * n_trials)
     events = np.c_[rest + len(trial) * trials, 0 * trials, trials // n_trials + 1]
-    return _as_raw(data, info), events
+    return as_raw(data, info), events

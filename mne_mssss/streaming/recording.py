@@ -169,7 +169,8 @@ def _find_gaps(recording: Recording, bad: Sequence[Span]) -> list[Span]:
     everything = [(0, recording.n_times)]
     gaps = []
     for start, stop in blocks(subtract(everything, subtract(everything, bad)), 10_000):
-        broken = ~np.isfinite(recording.read(start, stop)[recording.picks].sum(axis=0))
+        data = recording.read(start, stop)[recording.picks]
+        broken = np.asarray(~np.isfinite(data).all(axis=0))
         gaps += [(start + first, start + last) for first, last in true_spans(broken)]
     return gaps
 

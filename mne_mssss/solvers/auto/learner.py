@@ -12,12 +12,7 @@ from ..._utils.types import FloatArray
 from ...fields.extension import extend_basis
 from ...noise.excess import Excess
 from ...streaming.time_scales import TimeScales
-from .constants import (
-    DRIFT_RATIO,
-    IGNORED_POWER,
-    LOCKED_SHARE,
-    MAINS_SHARE,
-)
+from .constants import DRIFT_RATIO, IGNORED_POWER, LOCKED_SHARE, MAINS_SHARE
 from .covariances import Band, room_patterns
 from .learning import LearnedModel, learn_covariances
 from .naming import name_components, name_drifts, peak_frequencies, spectral_shares
