@@ -1,5 +1,7 @@
 """Lead fields of current dipoles in a sphere, and of magnetic dipoles."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from .._utils.types import FloatArray
@@ -41,6 +43,21 @@ def current_dipole_basis(
     return _MU_0_OVER_4PI * np.hstack(parts)
 
 
+def _offsets(coils: Coils, positions: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """Return r, shape (3, n_points, n_positions), from each source, and |r|²."""
+    r = (
+        np.ascontiguousarray(coils.points.T)[..., np.newaxis]
+        - np.ascontiguousarray(np.transpose(positions))[:, np.newaxis]
+    )
+    return r, np.einsum("kps,kps->ps", r, r)
+
+
+def _as_read(coils: Coils, fields: Iterable[FloatArray]) -> FloatArray:
+    """Return the readings of the fields of x, y and z, source by source."""
+    readings = np.stack([coils.weights @ field for field in fields], axis=-1)
+    return _MU_0_OVER_4PI * readings.reshape(len(readings), -1)
+
+
 def magnetic_dipole_basis(coils: Coils, positions: FloatArray) -> FloatArray:
     """Return the field of unit magnetic dipoles along x, y and z (eq. 3.11).
 
@@ -48,11 +65,11 @@ def magnetic_dipole_basis(coils: Coils, positions: FloatArray) -> FloatArray:
     -------
     basis : array, shape (n_channels, 3 * n_positions)
     """
-    r = coils.points[:, np.newaxis] - positions
-    distance = np.linalg.norm(r, axis=-1, keepdims=True)
-    n = coils.normals[:, np.newaxis]
-    field = 3 * r * np.sum(r * n, axis=-1, keepdims=True) / distance**2 - n
-    return _MU_0_OVER_4PI * coils.weights @ (field / distance**3).reshape(len(r), -1)
+    r, squares = _offsets(coils, positions)
+    normals = coils.normals.T[..., np.newaxis]
+    falloff = 1 / (squares * np.sqrt(squares))
+    along = 3 * np.sum(r * normals, axis=0) / squares
+    return _as_read(coils, (along * r - normals) * falloff)
 
 
 def current_element_basis(coils: Coils, positions: FloatArray) -> FloatArray:
@@ -62,7 +79,9 @@ def current_element_basis(coils: Coils, positions: FloatArray) -> FloatArray:
     -------
     basis : array, shape (n_channels, 3 * n_positions)
     """
-    r = coils.points[:, np.newaxis] - positions
-    field = np.cross(r, coils.normals[:, np.newaxis])
-    field /= np.linalg.norm(r, axis=-1, keepdims=True) ** 3
-    return _MU_0_OVER_4PI * coils.weights @ field.reshape(len(r), -1)
+    r, squares = _offsets(coils, positions)
+    r /= squares * np.sqrt(squares)
+    n = coils.normals.T[..., np.newaxis]
+    return _as_read(
+        coils, [r[k - 2] * n[k - 1] - r[k - 1] * n[k - 2] for k in range(3)]
+    )

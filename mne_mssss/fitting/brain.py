@@ -53,12 +53,17 @@ def head_sources(origins: Origins) -> Sources:
 
 def spread_out(positions: FloatArray, count: int) -> IntArray:
     """Choose points one by one, each the farthest from those before."""
-    distance = np.linalg.norm(positions - positions.mean(axis=0), axis=1)
+    axes = np.ascontiguousarray(positions.T)
+
+    def squares_to(point: FloatArray) -> FloatArray:
+        return np.sum((axes - point[:, np.newaxis]) ** 2, axis=0)
+
+    squares = squares_to(positions.mean(axis=0))
     chosen: list[int] = []
-    while len(chosen) < count and (not chosen or distance.max() > 0):
-        chosen.append(int(distance.argmax()))
-        to_new = np.linalg.norm(positions - positions[chosen[-1]], axis=1)
-        distance = np.minimum(distance, to_new) if len(chosen) > 1 else to_new
+    while len(chosen) < count and (not chosen or squares.max() > 0):
+        chosen.append(int(squares.argmax()))
+        to_new = squares_to(positions[chosen[-1]])
+        squares = np.minimum(squares, to_new) if len(chosen) > 1 else to_new
     return np.array(chosen)
 
 
