@@ -93,12 +93,13 @@ def _undo_chance(
 
 
 class Attribution(NamedTuple):
-    """Sources: their fields at their rms amplitude, and what each is most like."""
+    """Sources: their rms fields, what each is most like, and how nearly."""
 
     patterns: FloatArray
     kinds: IntArray
     shapes: list[Shape]
     rotation: FloatArray
+    errors: FloatArray
 
 
 def attribute(
@@ -129,7 +130,8 @@ def attribute(
     """
     n_channels, count = excess.patterns.shape
     if not count:
-        return Attribution(excess.patterns, np.zeros(0, int), [], np.zeros((0, 0)))
+        none = np.zeros(0, int)
+        return Attribution(excess.patterns, none, [], np.zeros((0, 0)), np.zeros(0))
     patterns = np.c_[excess.patterns, known]
     precisions, volumes, owners = _precisions(patterns, shapes)
     apart, volumes = _marginal(precisions, volumes, count)
@@ -160,6 +162,6 @@ def attribute(
     forms *= n_channels / lengths[choice, np.arange(count)][:, np.newaxis, np.newaxis]
     change = _undo_chance(forms, is_brain, excess.n_independent_strong)
     found = patterns @ mixing @ (np.eye(*change.shape) + change)
-    return Attribution(
-        found, priors.kinds[choice], [shapes[k] for k in owners[choice]], rotation
-    )
+    chosen = [shapes[k] for k in owners[choice]]
+    errors = np.concatenate([shape.errors for shape in shapes])[choice]
+    return Attribution(found, priors.kinds[choice], chosen, rotation, errors)

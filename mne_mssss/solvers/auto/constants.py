@@ -78,12 +78,18 @@ EYE, EYE_SPREAD = (0.4, 0.8, -0.75), 0.12
 EYE_REST = 0.005
 # The eyes' three directions and their first derivatives, which hold a blink's field.
 N_EYE_PATTERNS = 6
-# A pattern with less than this share in them is no eye movement, however slow.
+# Blinks, and glances up or to the side, have no more independent waveforms.
+N_EYE_SOURCES = 3
+# A field with less than this share in their patterns is not theirs, however slow.
 EYE_FIELD_SHARE = 0.85
+# The eyes move together, so their power never shifts this much to one side.
+ONE_SIDED = 0.35
 
 # Localising. Components weaker than this share of the brain have too rough a pattern.
 LOCATED_SHARE = 0.1
-# Those this many times the brain are localised once more, on their own.
+# What no prior fits is localised too, if one dipole of the grid explains this much.
+DIPOLE_SHARE = 0.7
+# Components this many times the brain are localised once more, on their own.
 EXACT_SHARE = 3
 # The sources are few by then, and those that explain less than this are dropped.
 N_LOCALISING_STEPS, NEGLIGIBLE_SOURCE = 16, 1e-3
@@ -94,12 +100,13 @@ FOCAL_REST = 1e-3
 # and a wrong prior a clear pattern differs by 2 to 4.
 # For each factor e beyond DOMINANT_SHARE: a huge component must be focal to be brain.
 BROAD_DOUBT, FOCAL_DOUBT = 0.2, 0.05
-# Against a near source of the size that ongoing activity has, falling to nothing over
+# Against a near source with the size and spectrum of ongoing activity, gone after
 # this many factors e: the brain leaves many such components, each a chance to err.
 NEAR_DOUBT, NEAR_DOUBT_RANGE = 1.0, 2.0
 # For mains hum or the tail of a movement; for hiss this much of it, as phantoms and
 # simulations have white sources.
 TIMING_ODDS, HISS_WEIGHT = 2.0, 0.5
+PURE_HISS = 0.9 * HISS_WEIGHT
 # Shares of a waveform's power that make it slow, or hum. A brain's 1/f spectrum has
 # about USUAL_SLOW_SHARE and 0.01.
 LOW_SHARE, MAINS_SHARE, USUAL_SLOW_SHARE = 0.5, 0.5, 0.25

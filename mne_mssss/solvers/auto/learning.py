@@ -206,7 +206,7 @@ def learn_covariances(
     power, amplitudes, brain, noise, steady, excess = _fit_background(
         sample, prior, known, like
     )
-    patterns, kinds, shapes, _ = separate(
+    patterns, kinds, shapes, *_ = separate(
         excess, known, room, prior, (brain, noise), timing(excess)
     )
     is_brain = kinds == BRAIN

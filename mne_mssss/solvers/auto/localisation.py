@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..._utils.linalg import orthonormal, unit_columns, whitener
+from ..._utils.linalg import orthonormal, pseudo_inverse, unit_columns, whitener
 from ..._utils.types import FloatArray
 from .constants import MODEL_ERROR, N_LOCALISING_STEPS, NEGLIGIBLE_SOURCE
 
@@ -57,3 +57,15 @@ def source_covariance(fields: FloatArray, powers: FloatArray) -> FloatArray:
     used = np.repeat(powers > 0, 3)
     root = fields[:, used] * np.repeat(np.sqrt(powers), 3)[used]
     return root @ root.T
+
+
+def dipole_shares(sources: FloatArray, patterns: FloatArray) -> FloatArray:
+    """Return how much of each pattern one source explains, given all the others."""
+    span = orthonormal(patterns)
+    rest = (sources - span @ (span.T @ sources)).T.reshape(-1, 3, len(sources))
+    # The rows of the inverse are what each pattern has that the others lack.
+    own = unit_columns(pseudo_inverse(patterns).T)
+    along = (sources.T @ own).reshape(len(rest), 3, -1)
+    gram = rest @ rest.transpose(0, 2, 1) + 1e-4 * np.eye(3)
+    odds = np.sum(along * np.linalg.solve(gram, along), axis=1).max(axis=0)
+    return odds / (1 + odds)

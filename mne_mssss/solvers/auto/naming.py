@@ -1,4 +1,4 @@
-"""Saying what each removed component probably is. No name changes what is removed."""
+"""Saying what each removed component probably is."""
 
 from collections.abc import Sequence
 
@@ -82,6 +82,7 @@ def name_components(
     if not patterns.size:
         return []
     places, is_magnet = _best_sources(patterns, prior)
+    distances = np.linalg.norm(places, axis=1)
     low, high, tones = spectral_shares(waveforms)
     in_eyes = np.sum((prior.eye_span.T @ unit_columns(patterns)) ** 2, axis=0)
     in_few = np.sort(unit_columns(patterns) ** 2, axis=0)[-3:].sum(axis=0)
@@ -91,11 +92,12 @@ def name_components(
     is_moving = is_drifting & (low > LOW_SHARE)
     is_moving &= prior.setup.sensors.on_scalp and np.sum(is_moving & is_far) >= 3
     rules = {
+        "coils": ~is_far & (tones > 0.8) & (peak_frequencies(waveforms) > LOWEST_COIL),
         "sensor": (learned.kinds == ARTEFACT) & (in_few > 0.6),
         "movement": is_moving,
         "heart": beats & ~is_locked & (places[:, 2] < -1) & (is_near | is_far),
-        "external": is_far,
-        "coils": is_near & (tones > 0.8) & (peak_frequencies(waveforms) > LOWEST_COIL),
+        # A magnet on the outermost shell stands for one that is farther still.
+        "external": is_far | (is_near & is_magnet & (distances > 2.8)),
         "muscle": is_near & (high > 0.5),
         "eyes": (learned.kinds == EYES) | (is_near & (in_eyes > 0.9) & ~is_magnet),
         "metal": is_near & is_magnet,

@@ -60,9 +60,14 @@ class SourcePrior:
         return unit_trace(fields @ fields.T)
 
     @cached_property
+    def cortex(self) -> SourceSet:
+        """Dipoles right up to the skull."""
+        return cortex(self.setup)
+
+    @cached_property
     def conductor(self) -> SourceSet:
         """What the lead fields may miss: volume currents, and the outermost cortex."""
-        return volume_currents(self.setup).plus(cortex(self.setup))
+        return volume_currents(self.setup).plus(self.cortex)
 
     @cached_property
     def eyes(self) -> FloatArray:

@@ -17,6 +17,7 @@ from .constants import (
     N_SWEEPS,
     NEAR_DOUBT,
     NEAR_DOUBT_RANGE,
+    PURE_HISS,
     TIMING_ODDS,
 )
 
@@ -50,9 +51,8 @@ class Priors:
             lengths[count : count + 4],
         )
         odds = doubts * np.maximum(size, 0)
-        odds += (
-            (kinds == NEAR) * NEAR_DOUBT * np.clip(1 - size / NEAR_DOUBT_RANGE, 0, 1)
-        )
+        usual = np.clip(1 - size / NEAR_DOUBT_RANGE, 0, 1) * (unlike_brain < PURE_HISS)
+        odds += (kinds == NEAR) * NEAR_DOUBT * usual
         odds += (kinds == BRAIN) * TIMING_ODDS * unlike_brain
         elsewhere = np.maximum(EYE_FIELD_SHARE - of_eyes / np.maximum(power, 1e-300), 0)
         odds += (kinds == EYES) * EYE_ODDS * (EYE_SHARE - slow + 3 * elsewhere)
@@ -86,7 +86,11 @@ def _best_turns(
     # A strong column makes the minimum too sharp for a grid, so the candidates
     # are the exact minima under each prior.
     pairs = np.arange(ii.shape[1])
-    angles = np.vstack([0 * pairs, 0.5 * np.arctan(2 * ij / (ii - jj + 1e-300))])
+    angles = 0.5 * np.arctan(2 * ij / (ii - jj + 1e-300))
+    # Where two waveforms have the same share of something, its angle is rounding.
+    shares = slice(len(priors.kinds) + 1, len(priors.kinds) + 3)
+    angles[shares] *= np.abs(ij[shares]) > 1e-9
+    angles = np.vstack([0 * pairs, angles])
     for _ in range(3):
         c, s = np.cos(angles), np.sin(angles)
         mixed = 2 * c * s * ij[:, np.newaxis]

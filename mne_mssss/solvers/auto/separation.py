@@ -1,16 +1,18 @@
 """Dividing the strong components into brain and interference."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from ..._utils.linalg import orthonormal
+from ..._utils.linalg import orthonormal, unit_columns
 from ..._utils.types import BoolArray, FloatArray
 from ...noise.excess import Excess
 from .attribution import Attribution, Shape, attribute
 from .constants import (
     BROAD_DOUBT,
     CALIBRATION_ERRORS,
+    DIPOLE_SHARE,
     DOMINANT_SHARE,
     EXACT_SHARE,
     EYE_REST,
@@ -20,9 +22,11 @@ from .constants import (
     HUGE_SHARE,
     LARGEST_CURRENT,
     LOCATED_SHARE,
+    N_EYE_SOURCES,
+    ONE_SIDED,
     ROOM_ERRORS,
 )
-from .localisation import localise, source_covariance
+from .localisation import dipole_shares, localise, source_covariance
 from .prior import SourcePrior, unit_trace
 from .rotation import ARTEFACT, BRAIN, EXTERNAL, EYES, NEAR
 from .surroundings import implants, source_set
@@ -77,6 +81,48 @@ def _focal_shapes(
     ]
 
 
+def _confined_to_eyes(timing: Timing, found: Attribution) -> Timing:
+    """Let only the few strongest waveforms among those taken for the eyes be theirs.
+
+    A share of one strong blink would otherwise make any weak component look like one.
+    """
+    is_eye = found.kinds == EYES
+    patterns = found.patterns[:, np.flatnonzero(is_eye)]
+    strongest = np.linalg.eigh(patterns.T @ patterns)[1][:, -N_EYE_SOURCES:]
+    span = found.rotation[:, is_eye] @ strongest
+    onto = span @ span.T
+    return replace(timing, slow=onto @ timing.slow @ onto + onto - np.eye(len(onto)))
+
+
+def _is_one_sided(patterns: FloatArray, prior: SourcePrior) -> BoolArray:
+    """Tell which patterns lie more to one side than those of two eyes can."""
+    head, sensors = prior.setup.coreg.head, prior.setup.sensors
+    right = np.eye(3)[0] if head.axes is None else head.axes[:, 0]
+    is_right = np.zeros(len(sensors.good))
+    is_right[~sensors.is_reference] = (
+        prior.setup.coreg.positions - head.centre
+    ) @ right > 0
+    powers = np.c_[unit_columns(patterns) ** 2, np.diag(prior.eyes)]
+    *shares, usual = is_right[sensors.good] @ powers
+    return np.abs(np.array(shares) - usual) > ONE_SIDED
+
+
+def _may_be_superficial(
+    found: Attribution, others: BoolArray, known: FloatArray, prior: SourcePrior
+) -> BoolArray:
+    """Tell which of some components fit no prior well, but do fit one dipole.
+
+    Few sensors see a source just under them, so no broad prior expects its pattern.
+    """
+    is_loose = (found.kinds == ARTEFACT) | (found.errors > CALIBRATION_ERRORS[-1])
+    is_loose |= (found.kinds == EYES) & _is_one_sided(found.patterns, prior)
+    if is_loose.any():
+        brain = source_set(prior.leads, prior.positions).plus(prior.cortex)
+        shares = dipole_shares(brain.fields, np.c_[found.patterns[:, others], known])
+        is_loose[others] &= shares[: others.sum()] > DIPOLE_SHARE
+    return is_loose
+
+
 def separate(
     excess: Excess,
     known: FloatArray,
@@ -113,12 +159,15 @@ def separate(
         excess,
         known,
         usual_power=DOMINANT_SHARE * total,
-        timing=timing,
         eyes=prior.eye_span,
     )
-    first = name([Shape(BRAIN, usual), *others])
+    first = name([Shape(BRAIN, usual), *others], timing=timing)
+    timing = _confined_to_eyes(timing, first)
+    if np.sum(first.kinds == EYES) > N_EYE_SOURCES:
+        first = name([Shape(BRAIN, usual), *others], timing=timing)
     patterns, kinds = first.patterns, first.kinds
     is_local = np.isin(kinds, (BRAIN, NEAR))
+    is_local |= _may_be_superficial(first, ~is_local, known, prior)
     located = patterns[
         :, is_local & (np.sum(patterns**2, axis=0) > LOCATED_SHARE * total)
     ]
@@ -128,4 +177,4 @@ def separate(
         prior, usual, located, np.c_[patterns[:, ~is_local], known], total
     )
     broad = Shape(BRAIN, usual, doubt=BROAD_DOUBT)
-    return name([broad, *others, *focal], start=first.rotation)
+    return name([broad, *others, *focal], timing=timing, start=first.rotation)
