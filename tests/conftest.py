@@ -7,13 +7,18 @@ import matplotlib.pyplot as plt
 import mne
 import pytest
 from helpers import simulate
-from hypothesis import settings
+from hypothesis import Phase, settings
 
 import mne_mssss as ms
 
 matplotlib.use("Agg")
 settings.register_profile(
-    "seeded", derandomize=True, deadline=None, max_examples=8, database=None
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    max_examples=8,
+    database=None,
+    phases=[Phase.explicit, Phase.generate],  # shrinking a whole fit takes minutes
 )
 settings.load_profile("seeded")
 

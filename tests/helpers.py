@@ -17,6 +17,7 @@ every_method = pytest.mark.parametrize("method", METHODS)
 class Known:
     """How the warnings begin that hard inputs rightly draw."""
 
+    BEYOND_CORTEX = r"A source of \d+ µAm"
     CLOSE_SPACES = "This array can hardly tell inside"
     FAR_MOVE = "Head position change is over"
     FEW_SAMPLES = "The data have about"

@@ -74,7 +74,7 @@ def test_hardest_known_room_is_within_2_db(scenarios):
     ],
     ids=["strong", "deep", "brief", "above the interference"],
 )
-@may_warn(Known.WEAK_BRAIN)
+@may_warn(Known.WEAK_BRAIN, Known.BEYOND_CORTEX)
 def test_brain_sources_survive(axes, distance, moment, brief):
     case = simulate(ms.simulation.make_opm_array(axes, 64), 20)
     centre, times = head_centre(case.raw.info), case.raw.times
@@ -216,7 +216,9 @@ def test_bands_follow_drift(opm):
     walk = rng.standard_normal(raw._data.shape).cumsum(axis=1)
     raw._data += 2e-14 * rng.lognormal(0, 1, (120, 1)) * (walk - walk.mean(1)[:, None])
     banded, op = auto(raw, band_edges=[1, 4], return_operator=True)
-    assert opm.score(banded) > opm.score(auto(raw))
+    # Unasked, "auto" gives such drifts a band too.
+    assert opm.score(banded) > opm.score(auto(raw)) - 0.5
+    assert opm.score(banded) > opm.score(op.at_frequency(10).apply(raw)) + 3
     assert declared_rank(banded) == matrix_rank(banded.get_data(), rtol=1e-9)
     assert relative_error(op.apply(raw.get_data()), banded.get_data()) < 1e-9
     parts = (op.apply(raw, part=x).get_data() for x in ("external", "residual"))
