@@ -69,6 +69,7 @@ def against_mne():
     case = make_case(120)
     raw, short = case.raw, case.raw.copy().crop(0, 30, include_tmax=False)
     print(f"{'':34}{'MNE':>10}{'ours':>10}{'ratio':>8}{'difference':>12}")
+    theirs = {}
     for label, kwargs, repeats, tolerance in (
         ("tSSS, 120 s, 10 s windows", {"st_duration": 10}, 1, 1e-4),
         (
@@ -79,7 +80,7 @@ def against_mne():
         ),
         ("SSS, 120 s", {}, 3, 1e-6),
     ):
-        sss = side_by_side(
+        sss = theirs[label] = side_by_side(
             label,
             lambda kwargs=kwargs: maxwell_filter(raw, **kwargs),
             lambda kwargs=kwargs: ms.maxwell_filter_extended(raw, **kwargs),
@@ -105,8 +106,9 @@ def against_mne():
             f"{method + ', 120 s, against SSS':34}{sss:8.2f} s{own:8.2f}"
             f" s{sss / own:8.1f}"
         )
-    own, _ = timed(lambda: ms.fit_maxwell_operator(raw, method="auto"), 3)
-    print(f"{'fitting auto, against SSS':34}{sss:8.2f} s{own:8.2f} s{sss / own:8.1f}")
+    own, _ = timed(lambda: ms.maxwell_filter_extended(raw, method="auto"), 3)
+    tsss = theirs["tSSS, 120 s, 10 s windows"]
+    print(f"{'auto, 120 s, against tSSS':34}{tsss:8.2f} s{own:8.2f} s{tsss / own:8.1f}")
 
 
 def real_time():
