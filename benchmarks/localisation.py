@@ -1,123 +1,183 @@
-"""Localisation of a weak evoked response under ongoing activity.
+"""Source estimates through MNE's own functions, on the scoreboard's five arrays.
 
-In each of 100 trials, 140 sources of 20 nAm at four depths peak one after another.
-Each peak of the average is fitted with one dipole on a 4 mm grid, whitened by the
-covariance of the filtered baselines.
+The true fields come from MNE's BEM solver and miscalibrated sensors. Each source is a
+response of 30 nAm, averaged over 100 trials, under ongoing activity in the urban room.
 """
 
 import argparse
+import sys
 import warnings
+from functools import cache
 
 import mne
 import numpy as np
-from mne.preprocessing import compute_proj_hfc, maxwell_filter
+from mne.beamformer import apply_lcmv, make_lcmv
+from mne.minimum_norm import apply_inverse, make_inverse_operator
+from mne.preprocessing import compute_proj_hfc
+from scipy.spatial import KDTree
+from scoreboard import FOLDER
 
 import mne_mssss as ms
-from mne_mssss.fields.dipoles import current_dipole_basis
-from mne_mssss.geometry.anatomy import Anatomy, find_head
-from mne_mssss.geometry.coils import channel_coils
 
-DEPTHS = (0.025, 0.035, 0.045, 0.055)  # under the scalp
-N_TRIALS, TRIAL, BASELINE, MOMENT = 100, 250, 100, 20e-9
-ARRAYS = {
-    "64 triaxial OPMs": lambda: ms.simulation.make_opm_array("triaxial", 64),
-    "128 radial OPMs": lambda: ms.simulation.make_opm_array("radial", 128),
-    "Neuromag": ms.simulation.make_squid_array,
-}
+N_SOURCES, N_TRIALS, MOMENT, GRID_MM = 120, 100, 30e-9, 6.0
+# A beamformer sees this many sources at once, each of MOMENT rms in single trials.
+N_TOGETHER = 12
 
 
-def make_case(info, seed):
-    """Return a simulation with evoked sources, the head, and their positions."""
-    is_squid = "grad" in info.get_channel_types()
-    quality = {"noise_density": 3.5e-15, "calibration_error": 0.003} if is_squid else {}
-    case = ms.simulation.simulate_recording(info, N_TRIALS, seed=seed, **quality)
-    pose = info["dev_head_t"]["trans"]
-    sensors = mne.transforms.apply_trans(pose, [ch["loc"][:3] for ch in info["chs"]])
-    head = find_head(info, sensors, not is_squid, Anatomy())
+def head_of(scenarios, array):
+    info, scale = scenarios.make_array(array)
+    trans = mne.read_trans(scenarios.DATA / "anatomy/sample_audvis_trunc-trans.fif")
+    trans["trans"][:3, 3] *= scale
+    return info, trans, scenarios._conductor(scale)[0], scale
+
+
+@cache
+def grid_forward(scenarios, array):
+    info, trans, bem, _ = head_of(scenarios, array)
+    src = mne.setup_volume_source_space(pos=GRID_MM, bem=bem)
+    return mne.make_forward_solution(info, trans, src, bem)
+
+
+def true_sources(scenarios, array, seed):
+    """Return positions 8 to 35 mm under the skull, and tangential dipoles' fields."""
+    info, trans, bem, scale = head_of(scenarios, array)
+    # The scenario's first draws are its calibration errors.
     rng = np.random.default_rng(seed)
-    points = rng.permutation(head.brain_points(20_000, 0.95))
-    points = points[points[:, 2] > head.centre[2]]
-    depths = head.depth(points)
-    positions = np.vstack([points[abs(depths - x) < 0.002][:35] for x in DEPTHS])
-    moments = np.cross(positions - head.centre, rng.standard_normal(positions.shape))
+    errors = (0.003, 0.002, 2e-4) if array == "neuromag" else (0.02, 0.02, 1e-3)
+    true_info, gain = scenarios._miscalibrate(info, np.array(errors), rng)
+    to_head = mne.transforms.invert_transform(trans)
+    skull = mne.transforms.apply_trans(to_head, bem["surfs"][0]["rr"])
+    start = rng.choice(skull[skull[:, 2] > 0.02 * scale], N_SOURCES)
+    inward = skull.mean(axis=0) - start
+    inward /= np.linalg.norm(inward, axis=1, keepdims=True)
+    positions = start + scale * inward * rng.uniform(0.008, 0.035, (N_SOURCES, 1))
+    points = {"rr": mne.transforms.apply_trans(trans, positions), "nn": inward}
+    src = mne.setup_volume_source_space(pos=points)
+    leads = mne.make_forward_solution(true_info, trans, src, bem)["sol"]["data"]
+    moments = np.cross(inward, rng.standard_normal(inward.shape))
     moments *= MOMENT / np.linalg.norm(moments, axis=1, keepdims=True)
-    fields = case.gains * ms.simulation.current_dipole_fields(
-        case.true_info, positions, moments, head.centre
-    )
-    trial = np.pad(fields, ((0, 0), (BASELINE, TRIAL - BASELINE - len(positions))))
-    case.raw._data += np.tile(trial, N_TRIALS)
-    return case, head, positions
+    fields = np.einsum("csk,sk->cs", leads.reshape(len(leads), -1, 3), moments)
+    return positions, gain * fields
 
 
-def filters(case):
-    """Yield each filter's name and matrix, and whether the forward model gets it."""
-    info = case.raw.info
-    identity = mne.io.RawArray(np.eye(info["nchan"]), info)
-    projs = mne.compute_proj_raw(case.empty_room, n_mag=8, n_grad=8, meg="combined")
-    for name, own in (("MNE HFC", compute_proj_hfc(info, order=2)), ("MNE SSP", projs)):
-        yield name, identity.copy().add_proj(own).apply_proj().get_data(), True
-    for name, own in (("MNE SSS", []), ("MNE eSSS", projs)):
-        clean = maxwell_filter(identity, extended_proj=own, bad_condition="ignore")
-        yield name, clean.get_data(), False
-    auto = ms.fit_maxwell_operator(case.raw, method="auto").matrix
-    yield "auto, forward corrected", auto, True
-    yield "auto, forward uncorrected", auto, False
-    unit = ms.fit_maxwell_operator(case.raw, method="auto", shrinkage=0).matrix
-    yield "auto, shrinkage=0, uncorrected", unit, False
-
-
-def tangential_leads(info, grid, centre):
-    """Return the fields of two unit tangential dipoles at each point."""
-    coils = channel_coils(info["chs"]).moved(info["dev_head_t"]["trans"])
-    leads = current_dipole_basis(coils, grid, centre).reshape(info["nchan"], -1, 3)
+def dipole_scan(evoked, forward, cov):
+    """Return the best grid point for each sample, and its tangential moment."""
+    whiten = mne.cov.compute_whitener(cov, evoked.info, pca=True, rank="info")[0]
+    leads = forward["sol"]["data"].reshape(evoked.info["nchan"], -1, 3)
     axes = np.linalg.eigh(np.einsum("cgi,cgj->gij", leads, leads))[1][..., 1:]
-    return np.einsum("cgi,gij->cgj", leads, axes).reshape(info["nchan"], -1)
-
-
-def fit_dipoles(raw, leads, count, matrix, corrected):
-    """Return the best grid point, and its moment, for each source."""
-    scale = np.where(np.array(raw.get_channel_types()) == "mag", 100, 1)[:, None]
-    trials = (scale * matrix @ raw.get_data()).reshape(-1, N_TRIALS, TRIAL)
-    noise = np.cov(trials[:, :, :BASELINE].reshape(len(trials), -1))
-    values, vectors = np.linalg.eigh(noise)
-    rank = np.linalg.matrix_rank(scale * matrix / scale.T, rtol=1e-7)
-    whiten = (vectors[:, -rank:] / np.sqrt(values[-rank:])).T
-    model = whiten @ (scale * matrix if corrected else np.diagflat(scale)) @ leads
-    fields = whiten @ trials.mean(axis=1)[:, BASELINE : BASELINE + count]
-    overlap = (model.T @ fields).reshape(-1, 2, count)
-    model = model.reshape(rank, -1, 2)
+    model = np.tensordot(whiten, np.einsum("cgi,gij->cgj", leads, axes), 1)
+    overlap = np.tensordot(model, whiten @ evoked.data, (0, 0))
     moments = np.linalg.solve(np.einsum("cgi,cgj->gij", model, model), overlap)
     best = np.sum(moments * overlap, axis=1).argmax(axis=0)
-    return best, np.linalg.norm(moments[best, :, np.arange(count)], axis=1)
+    return best, np.linalg.norm(moments[best, :, np.arange(len(best))], axis=1)
 
 
-def measure(array, seeds):
-    """Return each filter's mean error in mm, and its median amplitude ratio."""
-    results, leads = {}, None
-    for seed in seeds:
-        case, head, positions = make_case(ARRAYS[array](), seed)
-        grid = head.brain_points(25_000, 0.95)
-        if leads is None:
-            leads = tangential_leads(case.raw.info, grid, head.centre)
-        for name, *how in filters(case):
-            best, moments = fit_dipoles(case.raw, leads, len(positions), *how)
-            errors = 1e3 * np.linalg.norm(grid[best] - positions, axis=1)
-            results.setdefault(name, []).append([errors, moments / MOMENT])
-    columns = {name: np.hstack(parts) for name, parts in results.items()}
-    return {name: (x[0].mean(), np.median(x[1])) for name, x in columns.items()}
+def minimum_norm(evoked, forward, cov, nearest):
+    """Return sLORETA's peaks, and the minimum norm's size at the true places."""
+    inverse = make_inverse_operator(evoked.info, forward, cov, rank="info", depth=None)
+    peaks = apply_inverse(evoked, inverse, method="sLORETA").data.argmax(axis=0)
+    sizes = apply_inverse(evoked, inverse, method="MNE").data
+    return peaks, sizes[nearest, np.arange(len(nearest))]
+
+
+def beamformer(evoked, forward, cov, fields):
+    """Return the peaks of LCMV, and its output's size there."""
+    peaks, sizes = [], []
+    for group in np.arange(N_SOURCES).reshape(-1, N_TOGETHER):
+        active = cov.copy()
+        active["data"] = cov.data + fields[:, group] @ fields[:, group].T
+        filters = make_lcmv(
+            evoked.info,
+            forward,
+            active,
+            noise_cov=cov,
+            pick_ori="max-power",
+            reduce_rank=True,
+        )
+        estimate = np.abs(apply_lcmv(evoked, filters).data[:, group])
+        peaks += list(estimate.argmax(axis=0))
+        sizes += list(estimate.max(axis=0))
+    return np.array(peaks), np.array(sizes)
+
+
+def flows(case, forward, methods):
+    """Yield each flow's name, its filter of a Raw, and its forward model."""
+    for method in methods:
+        op = ms.fit_maxwell_operator(case.raw, method=method)
+        yield f"{method}, corrected", op.apply, op.apply(forward)
+        yield method, op.apply, forward
+    room = mne.compute_proj_raw(
+        case.empty_room, n_mag=8, n_grad=8, meg="combined", duration=None
+    )
+    for name, projs in (("HFC", compute_proj_hfc(case.raw.info, 2)), ("SSP", room)):
+        yield (
+            f"MNE {name}",
+            lambda x, p=projs: x.copy().add_proj(p).apply_proj(),
+            forward,
+        )
+    inner, outer = (8, 3) if case.raw.info["nchan"] > 100 else (6, 2)
+    for name, projs in (("SSS", []), ("eSSS", room)):
+        op = ms.fit_maxwell_operator(
+            case.raw.info,
+            int_order=inner,
+            ext_order=outer,
+            extended_proj=projs,
+            bad_condition="ignore",
+        )
+        yield f"MNE {name}", op.apply, forward
+
+
+def measure(scenarios, array, seed, methods):
+    """Return, for each flow, three mean errors in mm and three amplitudes."""
+    case = scenarios.make_scenario(array, "urban", seed)
+    forward, (positions, fields) = (
+        grid_forward(scenarios, array),
+        true_sources(scenarios, array, seed),
+    )
+    nearest = KDTree(forward["source_rr"]).query(positions)[1]
+    noise = case.raw.get_data()[:, : N_TRIALS * N_SOURCES]
+    noise = noise.reshape(len(noise), N_TRIALS, -1).mean(axis=1)
+    both = mne.io.RawArray(np.c_[fields + noise, fields, 0 * fields], case.raw.info)
+    rows, sizes = {}, None
+    for name, clean, model in flows(case, forward, methods):
+        cov = mne.compute_raw_covariance(clean(case.raw))
+        filtered = clean(both)
+        averaged, pure, offset = np.split(filtered.get_data(), 3, axis=1)
+        evoked = mne.EvokedArray(averaged - offset, filtered.info, nave=N_TRIALS)
+        peaks, found = zip(
+            dipole_scan(evoked, model, cov),
+            minimum_norm(evoked, model, cov, nearest),
+            beamformer(evoked, model, cov, pure - offset),
+            strict=True,
+        )
+        # Distributed estimates have no true size, so the corrected flow stands in.
+        if name.endswith("corrected"):
+            sizes = [np.full(N_SOURCES, MOMENT), *found[1:]]
+        errors = np.linalg.norm(
+            forward["source_rr"][np.array(peaks)] - positions, axis=2
+        )
+        rows[name] = np.r_[1e3 * errors.mean(1), np.median(np.divide(found, sizes), 1)]
+    return rows
 
 
 def main():
+    sys.path.insert(0, str(FOLDER))
+    import scenarios
+
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
-    parser.add_argument("--arrays", nargs="+", default=list(ARRAYS), choices=ARRAYS)
+    parser.add_argument("--seeds", type=int, nargs="+", default=[21, 22, 23])
+    parser.add_argument("--arrays", nargs="+", default=scenarios.ARRAYS)
+    parser.add_argument("--methods", nargs="+", default=["auto"])
     args = parser.parse_args()
     mne.set_log_level("error")
     warnings.simplefilter("ignore")
+    print(f"{'':24}{'error (mm)':>24}{'amplitude':>24}")
     for array in args.arrays:
-        print(f"{array:32}{'error (mm)':>12}{'amplitude':>11}")
-        for name, (error, amplitude) in measure(array, args.seeds).items():
-            print(f"  {name:30}{error:12.1f}{amplitude:11.2f}", flush=True)
+        print(f"{array:24}" + 2 * f"{'dipole':>8}{'MNE':>8}{'LCMV':>8}")
+        runs = [measure(scenarios, array, seed, args.methods) for seed in args.seeds]
+        for name in runs[0]:
+            row = np.mean([run[name] for run in runs], axis=0)
+            print(f"  {name:22}" + "".join(f"{x:8.2f}" for x in row), flush=True)
 
 
 if __name__ == "__main__":

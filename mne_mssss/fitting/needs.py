@@ -32,6 +32,8 @@ class Needs:
         Whether noisy ones are to be dropped from a set of harmonics.
     spheroid_from_sensors : bool
         Whether a spheroid is fitted to the array, and not to the brain.
+    projectors : bool
+        Whether it bends brain fields, so that forward models may need projectors.
     """
 
     data: bool = False
@@ -45,3 +47,4 @@ class Needs:
     usual_orders: tuple[int, int] = (8, 3)
     regularisation: bool = True
     spheroid_from_sensors: bool = False
+    projectors: bool = False

@@ -35,7 +35,7 @@ SCHEMAS: dict[int, dict[str, tuple[str, ...]]] = {
 }
 SCHEMAS[2] = SCHEMAS[1] | {
     "State": (*SCHEMAS[1]["State"], "main_band", "source_fields"),
-    "Header": (*SCHEMAS[1]["Header"], "projectors"),
+    "Header": (*SCHEMAS[1]["Header"], "projectors", "is_projected"),
 }
 
 

@@ -29,6 +29,7 @@ from ..streaming.statistics import excerpt
 from ..streaming.stream import SpatialFilter
 from ..streaming.tsss import SubspaceSplit
 from .expansion import choose_expansion
+from .forward_bias import mending_projectors
 from .options import Options
 
 # Output patterns weaker than this would drown in the rounding of a saved file.
@@ -188,6 +189,9 @@ def _fit_at_order(
         plain.check_condition(patterns)  # the solver's own models know nothing of it
         internal = replace(internal, order=None, spectrum=solution.spectrum)
     bands, rank = _with_definite_rank(solution.bands, pose)
+    if options.solver.needs.projectors and not options.time.st_only:
+        found = mending_projectors(setup, bands[solution.main_band or 0])
+        solution = replace(solution, projectors=found)
     return Fit(
         options,
         setup,

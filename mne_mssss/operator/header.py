@@ -70,8 +70,10 @@ class Header:
     destination : array, shape (4, 4) | None
         The new device-to-head matrix, if the head is moved.
     projectors : array, shape (n_channels, n_projectors) | None
-        Patterns that the filter has projected out. MNE subtracts their number from
-        the rank in ``max_info``.
+        Patterns for MNE to project out of data and forward models. It subtracts their
+        number from the rank in ``max_info``.
+    is_projected : bool
+        Whether the filter has applied them.
     """
 
     method: str
@@ -80,9 +82,10 @@ class Header:
     max_info: dict[str, Any]
     destination: FloatArray | None
     projectors: FloatArray | None = None
+    is_projected: bool = False
 
     def projs(self, names: Sequence[str]) -> list[mne.Projection]:
-        """Return the projectors as applied ones, for channels of these names."""
+        """Return the projectors, for channels of these names."""
         if self.projectors is None:
             return []
         rows = find_names([ch["ch_name"] for ch in self.chs], names)
@@ -93,7 +96,7 @@ class Header:
             mne.Projection(
                 data=shape | {"col_names": list(columns), "data": vector[np.newaxis]},
                 desc=f"{PROJECTOR_NAME} {number}",
-                active=True,
+                active=self.is_projected,
             )
             for number, vector in enumerate(self.projectors[used].T, start=1)
         ]

@@ -171,6 +171,7 @@ def summarise(fit: Fit, info: mne.Info, window: int | None) -> OperatorContents:
         max_info=_max_info(fit, harmonics, rank, window),
         destination=setup.coreg.destination if moved else None,
         projectors=None if options.time.st_only else fit.solution.projectors,
+        is_projected=fit.solution.is_projected,
     )
     patterns = (sensors.scale[:, np.newaxis] * bands[0].patterns)[sensors.good]
     n_kept = bands[0].recon.shape[1]

@@ -156,9 +156,14 @@ class Foster(Solver):
     def needs(self) -> Needs:
         """The minimum-information form needs nothing but the basis."""
         if self.noise_ratio is not None:
-            return Needs(inverts_basis=False)
+            return Needs(inverts_basis=False, projectors=True)
         has_noise = self.noise_cov is not None or self.baseline is not None
-        return Needs(data=True, noise_cov=self._given_cov, models_room=not has_noise)
+        return Needs(
+            data=True,
+            noise_cov=self._given_cov,
+            models_room=not has_noise,
+            projectors=True,
+        )
 
     def _noise_source(self, measurements: Measurements) -> Any:
         if measurements.noise_cov is not None:

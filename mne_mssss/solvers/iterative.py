@@ -69,7 +69,7 @@ class Iterative(Solver):
     @property
     def needs(self) -> Needs:
         """Sweeps converge fastest if both sensor types weigh as their geometry says."""
-        return Needs(inverts_basis=False, geometric_scale=True)
+        return Needs(inverts_basis=False, geometric_scale=True, projectors=True)
 
     def fit(self, problem: Problem) -> Solution:
         """Group the patterns by order; measured ones go with the first."""

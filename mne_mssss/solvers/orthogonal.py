@@ -87,4 +87,4 @@ class Orthogonal(Solver):
         internal = Patterns(fields, vt[visible].T / singular[visible])
         recon = internal(coreg.destination_coils)
         band = replace(model, internal=internal, external=outside, recon=recon)
-        return Solution([band], projectors=np.hstack(spans[:-1]))
+        return Solution([band], projectors=np.hstack(spans[:-1]), is_projected=True)

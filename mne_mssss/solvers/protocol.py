@@ -47,8 +47,10 @@ class Solution:
     spectrum : array | None
         Singular values, if the solver has made internal patterns of its own.
     projectors : array, shape (n_channels, n_projectors) | None
-        Orthonormal patterns, in SI units, of which the output holds nothing. They go
-        into its info, so that MNE takes them out of forward models too.
+        Orthonormal patterns, in SI units, that go into the output's info for MNE to
+        take out of forward models.
+    is_projected : bool
+        Whether the output holds nothing of them already.
     edges, main_band
         If the solver has made bands of its own: the frequencies between them, and the
         one that stands for the whole filter.
@@ -62,6 +64,7 @@ class Solution:
     findings: Sequence[Findings] = ()
     spectrum: FloatArray | None = None
     projectors: FloatArray | None = None
+    is_projected: bool = False
     edges: Sequence[float] = ()
     main_band: int | None = None
     source_fields: FloatArray | None = None

@@ -43,9 +43,12 @@ MAX_CHANCE_POWER = 20
 # Times the median misfit: calibration errors never reach this, and a jump does.
 OUTLIER = 10
 
-# A component is kept at half its size or more, or else dropped. That costs about
-# 0.1 dB, and spares tools that whiten the data but not the forward model, such as
-# mne.fit_dipole, from taking a shrunken component for a precise zero.
+# Unit gains may have this much more error than the best gains: 1.8 dB. Every
+# further component sharpens the localisation of averaged responses.
+UNIT_GAIN_LOSS = 0.52
+# With a typed shrinkage, components keep half their size or are dropped. That costs
+# about 0.1 dB, and spares tools that whiten the data but not the forward model, such
+# as mne.fit_dipole, from taking a shrunken component for a precise zero.
 MIN_GAIN = 0.5
 # The signal-to-disturbance ratio from which that gain errs less than none.
 BREAK_EVEN = MIN_GAIN / (2 - MIN_GAIN)

@@ -12,7 +12,7 @@ from ...fitting.model import SpatialModel
 from ...fitting.setup import Setup
 from ..protocol import Problem
 from .learning import LearnedModel
-from .wiener import visible_components, wiener_inverse
+from .wiener import Gains, visible_components, wiener_inverse
 
 
 def brain_basis(problem: Problem) -> tuple[Patterns, FloatArray]:
@@ -26,10 +26,10 @@ def brain_basis(problem: Problem) -> tuple[Patterns, FloatArray]:
 
 
 def solve_wiener(
-    internal: FloatArray, external: FloatArray, whiten: FloatArray, shrinkage: float
+    internal: FloatArray, external: FloatArray, whiten: FloatArray, gains: Gains
 ) -> FloatArray:
     """Return the rows for the internal moments, and then for the external ones."""
-    unmix = wiener_inverse(internal, whiten, shrinkage)
+    unmix = wiener_inverse(internal, whiten, gains)
     rest = whiten - whiten @ internal @ unmix
     return np.vstack([unmix, (whiten @ external).T @ rest])
 
@@ -39,13 +39,13 @@ def wiener_model(
     brain: Patterns,
     leads: FloatArray,
     learned: LearnedModel,
-    shrinkage: float,
-) -> tuple[SpatialModel, FloatArray]:
-    """Return the filter for learned covariances, and its singular values."""
+    shrinkage: float | None,
+) -> tuple[SpatialModel, FloatArray, Gains]:
+    """Return the filter for learned covariances, its singular values and its gains."""
     good = setup.sensors.good
     whiten, weighted = whitener(learned.disturbance)[1], leads * learned.amplitudes
-    visible, spectrum = visible_components(
-        whiten @ np.c_[weighted, learned.strong], shrinkage
+    visible, spectrum, gains = visible_components(
+        np.c_[weighted, learned.strong], whiten, shrinkage
     )
     broad, strong = np.split(visible, [weighted.shape[1]])
     # A strong source moves with the head as far as currents explain it.
@@ -60,6 +60,6 @@ def wiener_model(
         internal,
         to_all @ np.c_[learned.steady, learned.interference],
         internal(setup.coreg.destination_coils),
-        partial(solve_wiener, whiten=whiten, shrinkage=shrinkage),
+        partial(solve_wiener, whiten=whiten, gains=gains),
     )
-    return model, spectrum
+    return model, spectrum, gains

@@ -22,6 +22,7 @@ from .constants import COIL_EDGE, ONE_FILTER_LOSS
 from .filters import solve_wiener
 from .learner import BandModel
 from .learning import LearnedModel
+from .wiener import Gains, unit_gains
 
 
 def _error(model: SpatialModel, internal: FloatArray, disturbance: FloatArray) -> float:
@@ -35,22 +36,22 @@ def _error(model: SpatialModel, internal: FloatArray, disturbance: FloatArray) -
 
 def side_filters(
     setup: Setup,
-    to_filter: Callable[[LearnedModel], tuple[SpatialModel, FloatArray]],
+    to_filter: Callable[[LearnedModel], tuple[SpatialModel, FloatArray, Gains]],
     results: Sequence[BandModel],
-    shrinkage: float,
+    shrinkage: float | None,
 ) -> Solution:
     """Return the filters for the main band's model, and the drifts' if there is one."""
     learned, good = results[0].model, setup.sensors.good
     is_coil = np.array(results[0].names[: len(learned.kinds)], str) == "coils"
     quiet = replace(learned, interference=learned.interference * ~is_coil)
-    model, spectrum = to_filter(quiet)
+    model, spectrum, main_gains = to_filter(quiet)
+    # Unit gain on a pattern that drifts bury would let them all through.
+    side_gains = partial(unit_gains, least=1.0) if shrinkage is None else main_gains
     internal = model.patterns(setup.coreg.pose)[0][good]
     external = np.hstack([learned.steady, *(x.model.interference for x in results)])
 
-    def against(disturbance: FloatArray) -> SpatialModel:
-        solve = partial(
-            solve_wiener, whiten=whitener(disturbance)[1], shrinkage=shrinkage
-        )
+    def against(disturbance: FloatArray, gains: Gains = side_gains) -> SpatialModel:
+        solve = partial(solve_wiener, whiten=whitener(disturbance)[1], gains=gains)
         return replace(
             model, solve=solve, external=np.eye(len(good))[:, good] @ external
         )
@@ -73,7 +74,7 @@ def side_filters(
             log(f"Drifts under {DRIFT_EDGE:g} Hz get a filter of their own")
             bands, edges = [against(slow)], [DRIFT_EDGE]
     main_band = len(bands)
-    bands.append(against(main))
+    bands.append(against(main, main_gains))
     if has_coils:
         bands.append(against(learned.disturbance))
         edges.append(round(COIL_EDGE * results[0].lowest_tone))

@@ -91,6 +91,7 @@ class Learned(Solver):
             models_room=True,
             inverts_basis=False,
             chooses_patterns=True,
+            projectors=self.shrinkage is None and not self._edges,
         )
 
     def fit(self, problem: Problem) -> Solution:
@@ -124,12 +125,13 @@ class Learned(Solver):
             read=partial(read_waveforms, measurements.inst, recording),
             kept=self._kept,
         )
-        shrinkage = 1.0 if self.shrinkage is None else self.shrinkage
-        to_filter = partial(wiener_model, setup, brain, leads, shrinkage=shrinkage)
+        to_filter = partial(wiener_model, setup, brain, leads, shrinkage=self.shrinkage)
         faults = damage.pattern(len(leads)) * sensors.scale[sensors.good, np.newaxis]
         if self._edges:
             results = [learner.learn(band) for band in bands]
-            models, spectra = zip(*(to_filter(x.model) for x in results), strict=True)
+            models, spectra, _ = zip(
+                *(to_filter(x.model) for x in results), strict=True
+            )
             findings = [
                 _findings(setup, [x], model, faults)
                 for x, model in zip(results, models, strict=True)
@@ -138,7 +140,7 @@ class Learned(Solver):
         else:
             results = [learner.learn(bands[-1], with_drift=len(bands) == 1)]
             results += [learner.learn_drift(band, results[0]) for band in bands[:-1]]
-            solution = side_filters(setup, to_filter, results, shrinkage)
+            solution = side_filters(setup, to_filter, results, self.shrinkage)
             main = solution.bands[solution.main_band or 0]
             found = _findings(setup, results, main, faults)
             solution = replace(solution, findings=[found] * len(solution.bands))

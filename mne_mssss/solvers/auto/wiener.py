@@ -1,23 +1,57 @@
-"""Foster's inverse in coordinates where brain and disturbance are uncorrelated."""
+"""Foster's inverse in coordinates where brain and disturbance are uncorrelated.
+
+Each component there has a signal-to-disturbance ratio λ, and gets a gain.
+"""
+
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 from ..._utils.linalg import eigh_descending, svd
 from ..._utils.types import FloatArray
-from .constants import BREAK_EVEN, MIN_GAIN, MIN_RATIO
+from .constants import BREAK_EVEN, MIN_GAIN, MIN_RATIO, UNIT_GAIN_LOSS
+
+Gains = Callable[[FloatArray], FloatArray]
+
+
+def shrunken_gains(ratios: FloatArray, shrinkage: float) -> FloatArray:
+    """Return λ / (λ + μ), which errs least at μ = 1, but no less than one half."""
+    # The floor fades out below break-even, where a moved head can put a component.
+    fade = ratios / np.maximum(ratios, BREAK_EVEN * shrinkage)
+    return np.maximum(ratios / (ratios + shrinkage), MIN_GAIN * fade)
+
+
+def unit_gains(ratios: FloatArray, least: float) -> FloatArray:
+    """Return one, except under a ratio that no kept component has at rest."""
+    return np.minimum(ratios / least, 1.0)
+
+
+def _count_at_unit_gain(ratios: FloatArray, powers: FloatArray, total: float) -> int:
+    """Return how many components can pass whole, for a bounded rise of the error.
+
+    One of power p errs by p if it is dropped, by p / λ if it passes whole, and by
+    p / (1 + λ) at best. Weak ones are worth keeping: averaging will bring them out.
+    """
+    least = total - np.sum(powers * ratios / (1 + ratios))
+    errors = total - np.cumsum(powers * (1 - 1 / ratios))
+    is_allowed = (ratios > 1) | (errors < (1 + UNIT_GAIN_LOSS) * least)
+    return int(np.max(np.flatnonzero(is_allowed), initial=0)) + 1
 
 
 def visible_components(
-    white_brain: FloatArray, shrinkage: float
-) -> tuple[FloatArray, FloatArray]:
+    brain: FloatArray, whiten: FloatArray, shrinkage: float | None
+) -> tuple[FloatArray, FloatArray, Gains]:
     """Return the mixtures of brain patterns that stand out from the disturbance.
 
     Parameters
     ----------
-    white_brain : array, shape (n_channels, n_patterns)
-        A square root of the brain's covariance, whitened by the disturbance's.
-    shrinkage : float
-        As for :func:`wiener_inverse`.
+    brain : array, shape (n_channels, n_patterns)
+        A square root of the brain's covariance.
+    whiten : array, shape (n_channels, n_channels)
+        Whitens the disturbance.
+    shrinkage : float | None
+        μ, or None for unit gains.
 
     Returns
     -------
@@ -25,24 +59,23 @@ def visible_components(
         Orthonormal columns, the best seen first.
     spectrum : array, shape (n_channels,)
         All singular values.
+    gains : callable
     """
-    ratios, vectors = eigh_descending(white_brain @ white_brain.T)
-    least = max(BREAK_EVEN * shrinkage, MIN_RATIO, 1e-13 * ratios[0])
+    white = whiten @ brain
+    ratios, vectors = eigh_descending(white @ white.T)
+    least = max(BREAK_EVEN * (shrinkage or 0), MIN_RATIO, 1e-13 * ratios[0])
     count = max(1, int(np.sum(ratios > least)))
     spectrum = np.sqrt(np.maximum(ratios, 0.0))
-    return white_brain.T @ vectors[:, :count] / spectrum[:count], spectrum
+    weights = white.T @ vectors[:, :count] / spectrum[:count]
+    if shrinkage is not None:
+        return weights, spectrum, partial(shrunken_gains, shrinkage=shrinkage)
+    powers = np.sum((brain @ weights) ** 2, axis=0)
+    count = _count_at_unit_gain(ratios[:count], powers, np.sum(brain**2))
+    least = min(ratios[count - 1], 1) / 2
+    return weights[:, :count], spectrum, partial(unit_gains, least=least)
 
 
-def wiener_inverse(
-    brain: FloatArray, whiten: FloatArray, shrinkage: float
-) -> FloatArray:
-    """Return (Sᵀ Q⁻¹ S + μ I)⁻¹ Sᵀ Q⁻¹ for moments of unit variance.
-
-    A component with signal-to-disturbance ratio λ gets the gain λ / (λ + μ): the
-    least squared error at μ = 1, and unit gain at μ = 0. No gain is under one half.
-    """
+def wiener_inverse(brain: FloatArray, whiten: FloatArray, gains: Gains) -> FloatArray:
+    """Return (Sᵀ Q⁻¹ S)⁻¹ Sᵀ Q⁻¹ for moments of unit variance, times the gains."""
     u, s, vt = svd(whiten @ brain)
-    gain = s**2 / (s**2 + shrinkage)
-    # The floor fades out below break-even, where a moved head can put a component.
-    fade = s**2 / np.maximum(s**2, BREAK_EVEN * shrinkage)
-    return (vt.T * (np.maximum(gain, MIN_GAIN * fade) / s)) @ u.T @ whiten
+    return (vt.T * (gains(s**2) / s)) @ u.T @ whiten
