@@ -10,16 +10,20 @@ from .noise.denoising import (
     sensor_noise_suppression,
 )
 from .operator.maxwell_operator import MaxwellOperator, read_maxwell_operator
+from .quality.check import check_filter
 from .quality.comparison import Comparison, compare_methods
 from .quality.report import add_to_report
+from .quality.verdict import Verdict
 
 __all__ = [
     "Comparison",
     "Findings",
     "MaxwellOperator",
     "SphereFit",
+    "Verdict",
     "add_to_report",
     "bids_pipeline",
+    "check_filter",
     "compare_methods",
     "compute_sensor_noise_cov",
     "datasets",

@@ -6,8 +6,8 @@ from typing import Any
 import mne
 from numpy.typing import ArrayLike
 
-from ._utils.checks import check_count
-from ._utils.log import log
+from ._utils.checks import check_count, check_type
+from ._utils.log import log, noting_warnings
 from ._utils.threads import running
 from ._utils.types import PathLike, Verbose
 from .geometry.anatomy import Anatomy, find_head
@@ -15,20 +15,13 @@ from .geometry.coils import move
 from .geometry.poses import recorded_pose
 from .geometry.sensors import SensorOptions, read_sensors
 from .geometry.spheres import MAX_ORIGINS, SphereFit, cover_brain
+from .operator.arguments import finished
 from .operator.fit import fit_filter
 from .operator.maxwell_operator import MaxwellOperator
 from .operator.options import resolve_options
 from .operator.running import check_input, execute
 from .operator.summary import summarise
 from .streaming.output import DATA_TYPES, readable
-
-
-def _check_type(inst: object, types: tuple[type, ...], names: str) -> None:
-    if not isinstance(inst, types):
-        raise TypeError(
-            f"Expected {names}, not {type(inst).__name__}. Read a file first, for "
-            "example with mne.io.read_raw."
-        )
 
 
 def maxwell_filter_extended(
@@ -228,8 +221,9 @@ def maxwell_filter_extended(
         Known sources, from which Foster's inverse takes the internal moments'
         covariance. Activity elsewhere is suppressed.
     shrinkage : float | None
-        For ``"auto"``. At 1, the default, the error is least and weak patterns
-        shrink. At 0 brain patterns have unit gain, and more noise remains.
+        For ``"auto"``. None passes brain patterns at unit gain and drops the weakest,
+        which suits source estimates. At 1 the error at the sensors is least, but weak
+        patterns shrink. At 0 nearly all pass at unit gain, with more noise.
     band_edges : array-like | None
         For ``"auto"``: frequencies in Hz that divide the data into bands, each with
         its own filter.
@@ -246,26 +240,30 @@ def maxwell_filter_extended(
 
     Notes
     -----
-    Foster's inverse, the iterative solver and ``"auto"`` shrink weak field patterns.
-    For source estimates, apply the operator to the forward model as well.
+    ``"auto"`` may add projectors to the info, unapplied, with which MNE's forward
+    models fit the data: keep them. Foster's inverse, the iterative solver and a typed
+    ``shrinkage`` shrink weak field patterns. For source estimates after those, apply
+    the operator to the forward model as well.
     """
     arguments = dict(locals())
     for name in ("raw", "preload", "return_operator", "verbose"):
         del arguments[name]
-    _check_type(raw, DATA_TYPES, "Raw, Epochs or Evoked")
+    check_type(raw, DATA_TYPES, "Raw, Epochs or Evoked")
     options = resolve_options(arguments)
     if st_only and return_operator:
         raise ValueError(
             "st_only=True applies no spatial filter, so it has no operator."
         )
-    with running(verbose):
+    with running(verbose), noting_warnings() as warnings:
         log(f"Maxwell filtering with method={method!r}")
         trajectory = check_input(raw, options.time)
         inst = readable(raw, preload)
         clean, contents = execute(
             inst, fit_filter(inst, options, trajectory), trajectory, preload
         )
-    return (clean, MaxwellOperator(contents)) if return_operator else clean
+    if not return_operator:
+        return clean
+    return clean, finished(contents, options, warnings)
 
 
 def fit_maxwell_operator(
@@ -291,17 +289,18 @@ def fit_maxwell_operator(
     operator : MaxwellOperator
         The same as ``return_operator=True`` gives.
     """
-    _check_type(inst, (*DATA_TYPES, mne.Info), "Raw, Epochs, Evoked or Info")
+    check_type(inst, (*DATA_TYPES, mne.Info), "Raw, Epochs, Evoked or Info")
     options = resolve_options(kwargs | {"method": method})
     if options.time.st_only:
         raise ValueError(
             "st_only=True applies no spatial filter, so it has no operator."
         )
-    with running(verbose):
+    with running(verbose), noting_warnings() as warnings:
         trajectory = check_input(inst, options.time)
         inst = readable(inst, preload=True)
         fit = fit_filter(inst, options, trajectory)
-        return MaxwellOperator(summarise(fit, fit.setup.coreg.info, window=None))
+        contents = summarise(fit, fit.setup.coreg.info, window=None)
+    return finished(contents, options, warnings)
 
 
 def fit_spheres(
@@ -341,7 +340,7 @@ def fit_spheres(
     spheres : SphereFit
         Pass its ``origins`` as ``origin`` with ``method="msss"``.
     """
-    _check_type(info, (mne.Info,), "an Info, such as raw.info")
+    check_type(info, (mne.Info,), "an Info, such as raw.info")
     check_count("n_spheres", n_spheres, 1, MAX_ORIGINS)
     with running(verbose):
         sensors = read_sensors(info, SensorOptions(calibration=False, cross_talk=False))

@@ -49,3 +49,12 @@ def as_numbers(name: str, value: Any, example: str) -> np.ndarray:
     if not np.isfinite(array).all():
         raise ValueError(f"{name} must be finite numbers, such as {example}.")
     return array
+
+
+def check_type(inst: object, types: tuple[type, ...], names: str) -> None:
+    """Refuse anything but some of MNE's objects."""
+    if not isinstance(inst, types):
+        raise TypeError(
+            f"Expected {names}, not {type(inst).__name__}. Read a file first, for "
+            "example with mne.io.read_raw."
+        )

@@ -20,6 +20,7 @@ Message = Callable[[], None]
 _lock = threading.RLock()
 _own_level: ContextVar[int | None] = ContextVar("level", default=None)
 _held: ContextVar[list[Message] | None] = ContextVar("held", default=None)
+_noted: ContextVar[tuple[list[str], ...]] = ContextVar("noted", default=())
 
 
 class _SharedLevel:
@@ -93,6 +94,29 @@ def held_back() -> Iterator[list[Message]]:
         _held.reset(token)
 
 
+@contextmanager
+def noting_warnings() -> Iterator[list[str]]:
+    """Collect the text of each warning, whether or not the log level shows it."""
+    texts: list[str] = []
+    token = _noted.set((*_noted.get(), texts))
+    try:
+        yield texts
+    finally:
+        _noted.reset(token)
+
+
+@contextmanager
+def unheard() -> Iterator[list[str]]:
+    """Collect the warnings of a rehearsal, of which no caller is to hear."""
+    texts: list[str] = []
+    token = _noted.set((texts,))
+    try:
+        with log_level("error"):
+            yield texts
+    finally:
+        _noted.reset(token)
+
+
 def shows(level: int) -> bool:
     """Tell whether this thread's messages of a level are wanted."""
     with _lock:
@@ -112,7 +136,11 @@ def warn(message: str) -> None:
     """Warn through MNE, pointing at the caller's line."""
     if (held := _held.get()) is not None:
         held.append(partial(warn, message))
-    elif shows(logging.WARNING):
+        return
+    for texts in _noted.get():
+        if message not in texts:
+            texts.append(message)
+    if shows(logging.WARNING):
         with _lock:
             mne.utils.warn(message, ignore_namespaces=("mne", "mne_mssss"))
 

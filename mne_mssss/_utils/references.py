@@ -1,4 +1,4 @@
-"""The works that more than one part cites."""
+"""The works that methods paragraphs cite, unless one part alone does."""
 
 from typing import NamedTuple
 
@@ -13,18 +13,19 @@ class Reference(NamedTuple):
 SSS = Reference(
     "Taulu & Kajola, 2005",
     "Taulu S, Kajola M (2005). Presentation of electromagnetic multichannel data: the "
-    "signal space separation method. J Appl Phys 97, 124905.",
+    "signal space separation method. J Appl Phys 97, 124905. doi:10.1063/1.1935742",
 )
 TSSS = Reference(
     "Taulu & Simola, 2006",
     "Taulu S, Simola J (2006). Spatiotemporal signal space separation method for "
-    "rejecting nearby interference in MEG measurements. Phys Med Biol 51, 1759–1768.",
+    "rejecting nearby interference in MEG measurements. Phys Med Biol 51, 1759–1768. "
+    "doi:10.1088/0031-9155/51/7/008",
 )
 ESSS = Reference(
     "Helle et al., 2021",
     "Helle L, Nenonen J, Larson E, Simola J, Parkkonen L, Taulu S (2021). Extended "
     "signal-space separation method for improved interference suppression in MEG. "
-    "IEEE Trans Biomed Eng 68, 2211–2221.",
+    "IEEE Trans Biomed Eng 68, 2211–2221. doi:10.1109/TBME.2020.3040373",
 )
 MCPHERSON = Reference(
     "McPherson, 2025",
@@ -34,5 +35,21 @@ MCPHERSON = Reference(
 FOSTER = Reference(
     "Foster, 1961",
     "Foster M (1961). An application of the Wiener-Kolmogorov smoothing theory to "
-    "matrix inversion. J Soc Ind Appl Math 9, 387–392.",
+    "matrix inversion. J Soc Ind Appl Math 9, 387–392. doi:10.1137/0109031",
+)
+MNE = Reference(
+    "Gramfort et al., 2013",
+    "Gramfort A, Luessi M, Larson E, et al. (2013). MEG and EEG data analysis with "
+    "MNE-Python. Front Neurosci 7, 267. doi:10.3389/fnins.2013.00267",
+)
+OTP = Reference(
+    "Larson & Taulu, 2018",
+    "Larson E, Taulu S (2018). Reducing sensor noise in MEG and EEG recordings using "
+    "oversampled temporal projection. IEEE Trans Biomed Eng 65, 1002–1013. "
+    "doi:10.1109/TBME.2017.2734641",
+)
+SNS = Reference(
+    "de Cheveigné & Simon, 2008",
+    "de Cheveigné A, Simon JZ (2008). Sensor noise suppression. J Neurosci Methods "
+    "168, 195–202. doi:10.1016/j.jneumeth.2007.09.012",
 )

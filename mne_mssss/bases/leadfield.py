@@ -28,9 +28,18 @@ class LeadField(Basis):
         """Return the leading mixtures of the lead fields."""
         if setup.options.int_order is not None:
             log("int_order does not limit a lead-field basis")
+        source = (
+            "a spherical conductor"
+            if setup.options.forward is None
+            else "a forward model"
+        )
         full = InternalSpace(
             setup.sources.basis,
             setup.origins.middle[np.newaxis],
             is_whole_brain=self.threshold is None,
+            details=(
+                f"Lead fields for {len(setup.sources.positions)} places came from "
+                f"{source}.",
+            ),
         )
         return reduced(setup, full, order, external, self.threshold, normalise=False)

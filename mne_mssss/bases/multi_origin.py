@@ -49,5 +49,8 @@ class MultiOrigin(Basis):
             orders=orders.tolist(),
             axes=setup.origins.axes,
         )
-        full = InternalSpace(Patterns(fields), origins, radii=spheres.radii)
+        details = (f"The internal orders were {' and '.join(map(str, orders))}.",)
+        full = InternalSpace(
+            Patterns(fields), origins, radii=spheres.radii, details=details
+        )
         return reduced(setup, full, order, external, self.threshold)

@@ -23,6 +23,8 @@ class InternalSpace:
         Relative singular values, if the columns are the leading singular vectors.
     is_whole_brain : bool
         Whether the columns merely summarise the lead fields, with no cut asked for.
+    details : list of str
+        Sentences with the values used, and any departure from the cited works.
     """
 
     basis: Patterns
@@ -31,6 +33,7 @@ class InternalSpace:
     spectrum: FloatArray | None = None
     radii: FloatArray | None = None
     is_whole_brain: bool = False
+    details: tuple[str, ...] = ()
 
 
 class Basis(Protocol):

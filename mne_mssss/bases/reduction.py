@@ -68,6 +68,9 @@ def reduced(
     if threshold is not None or options.regularize is None:
         threshold = _PAPER_THRESHOLD if threshold is None else threshold
         count = int(np.sum(spectrum >= threshold))
+        cut = (
+            f"{count} singular vectors, down to {threshold:g} of the first, were kept."
+        )
     else:
         brain = setup.leads
         weights = weights[:, spectrum > _PAPER_THRESHOLD]
@@ -77,7 +80,15 @@ def reduced(
         count = best_count(errors, _sss_errors(setup, order, external, brain))
         if not setup.sensors.good.all() and not setup.solver_chooses:
             count = _supported_count(setup, patterns @ weights[:, :count], external)
+        cut = (
+            f"Singular vectors down to {_PAPER_THRESHOLD:g} of the first were reduced "
+            f"to the {count} mixtures that best carry the brain's lead fields; this "
+            "regularisation is particular to mne-mssss, and not part of the published "
+            "method."
+        )
     if not setup.solver_chooses:
         log(f"Keeping {count} patterns, down to {spectrum[count - 1]:.2g} of the first")
     basis = full.basis.combined(weights[:, :count])
-    return replace(full, basis=basis, order=None, spectrum=spectrum)
+    is_unused = full.is_whole_brain and setup.solver_chooses
+    details = full.details if is_unused else (*full.details, cut)
+    return replace(full, basis=basis, order=None, spectrum=spectrum, details=details)

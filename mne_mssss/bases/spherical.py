@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from .._utils.references import Reference
 from .._utils.types import FloatArray
 from ..fields.patterns import Patterns
 from ..fields.spherical import spherical_basis
@@ -13,12 +14,26 @@ from ..fitting.origins import Origins
 from ..fitting.setup import Setup
 from .protocol import Basis, InternalSpace
 
+_REGULARISED = {
+    "in": "regularised to 98 % of the peak information (Nenonen et al., 2007)",
+    "in_argmax": "regularised to the peak information (Nenonen et al., 2007)",
+    None: "without regularisation",
+}
+
 
 @dataclass(frozen=True)
 class Spherical(Basis):
     """Vector spherical harmonics about one origin."""
 
     description = "vector spherical harmonics"
+    references = (
+        Reference(
+            "Nenonen et al., 2007",
+            "Nenonen J, Taulu S, Kajola M, Ahonen A (2007). Total information "
+            "extracted from MEG measurements. Int Congr Ser 1300, 245–248. "
+            "doi:10.1016/j.ics.2007.01.058",
+        ),
+    )
     uses_brain = False
     in_mne = True
 
@@ -26,7 +41,11 @@ class Spherical(Basis):
         """Return every harmonic up to the order; regularisation comes later."""
         origin, axes = setup.origins.single, setup.origins.axes
         fields = partial(spherical_basis, origin=origin, order=order, axes=axes)
-        return InternalSpace(Patterns(fields), origin[np.newaxis], order)
+        choice = _REGULARISED[setup.options.regularize]
+        details = (f"The internal order was {order}, {choice}.",)
+        return InternalSpace(
+            Patterns(fields), origin[np.newaxis], order, details=details
+        )
 
     def keeps_orders(self, options: ExpansionOptions) -> bool:
         """Harmonics are dropped whole."""

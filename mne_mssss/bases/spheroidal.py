@@ -35,7 +35,13 @@ class Spheroidal(Basis):
         )
         own = setup.options.int_order or (order if is_plain else _ORDER_TO_REDUCE)
         patterns = Patterns(partial(spheroidal_basis, spheroid=spheroid, order=own))
-        full = InternalSpace(patterns, spheroid.centre[np.newaxis], own)
+        details = (
+            f"The internal order was {own}, on a spheroid with semi-axes of "
+            f"{1e3 * spheroid.major:.1f} and {1e3 * spheroid.minor:.1f} mm.",
+        )
+        full = InternalSpace(
+            patterns, spheroid.centre[np.newaxis], own, details=details
+        )
         return full if is_plain else reduced(setup, full, order, external)
 
     def keeps_orders(self, options: ExpansionOptions) -> bool:

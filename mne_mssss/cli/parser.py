@@ -81,7 +81,7 @@ def _add_filter_options(parser: argparse.ArgumentParser) -> None:
     add("--noise-diag", "use only its diagonal", action="store_true")
     add("--baseline", "or take it from this stretch, in seconds", **pair)
     add("--n-sweeps", "sweeps of the iterative solver (default 10)", **count)
-    add("--shrinkage", "for auto: 1 (default) least error, 0 unit gain", **number)
+    add("--shrinkage", "for auto: 1 least error, but weak patterns shrink", **number)
     add(
         "--band-edge",
         "for auto, in Hz; repeat for each",

@@ -34,7 +34,10 @@ SCHEMAS: dict[int, dict[str, tuple[str, ...]]] = {
     },
 }
 SCHEMAS[2] = SCHEMAS[1] | {
-    "State": (*SCHEMAS[1]["State"], "main_band", "source_fields"),
+    "State": (
+        *SCHEMAS[1]["State"],
+        *("main_band", "source_fields", "typed", "details", "warnings"),
+    ),
     "Header": (*SCHEMAS[1]["Header"], "projectors", "is_projected"),
 }
 

@@ -1,5 +1,6 @@
 """All that an operator holds, as plain arrays."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -31,6 +32,12 @@ class OperatorContents:
         The band that stands for all, if the solver has added the others unasked.
     source_fields : array | None
         Brain fields that are no sensor's fault; None if faults are not repaired.
+    typed : list of str | None
+        The parameters that were not left at their defaults; None if that is unknown.
+    details : list of str
+        Sentences for a methods paragraph, with the values that the fit chose.
+    warnings : list of str
+        Those of the call that made it.
     """
 
     header: Header
@@ -54,6 +61,9 @@ class OperatorContents:
     versions: dict[str, str]
     main_band: int | None = None
     source_fields: FloatArray | None = None
+    typed: list[str] | None = None
+    details: Sequence[str] = ()
+    warnings: Sequence[str] = ()
 
 
 def channel_noise_gains(

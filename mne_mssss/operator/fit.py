@@ -22,7 +22,7 @@ from ..fitting.model import SpatialModel
 from ..fitting.origins import Origins
 from ..fitting.setup import Setup
 from ..geometry.poses import Trajectory, read_destination, recorded_pose, rigid
-from ..geometry.sensors import read_sensors
+from ..geometry.sensors import Sensors, read_sensors
 from ..solvers.protocol import Problem, Solution
 from ..streaming.recording import open_recording
 from ..streaming.statistics import excerpt
@@ -218,6 +218,19 @@ def _read_destination(info: mne.Info, destination: Any) -> FloatArray:
     return destination
 
 
+def coregister(
+    inst: Any, sensors: Sensors, options: Options, trajectory: Trajectory | None
+) -> Coregistration:
+    """Put the head at its recorded position, or at the mean of its movement."""
+    info = inst if isinstance(inst, mne.Info) else inst.info
+    frame = choose_frame(info, options.expansion.coord_frame, options.time)
+    destination = _read_destination(info, options.time.destination)
+    pose = rigid(recorded_pose(info))
+    if trajectory is not None:
+        pose = trajectory.mean_pose(0, inst.n_times)
+    return Coregistration(info, sensors, options.anatomy, frame, pose, destination)
+
+
 def fit_filter(inst: Any, options: Options, trajectory: Trajectory | None) -> Fit:
     """Fit the filter that the options describe to an Info or to data."""
     info = inst if isinstance(inst, mne.Info) else inst.info
@@ -226,17 +239,13 @@ def fit_filter(inst: Any, options: Options, trajectory: Trajectory | None) -> Fi
     if not needs.regularisation and options.basis.keeps_orders(unregularised):
         expansion = unregularised
     sensors = read_sensors(info, options.sensors, needs.geometric_scale)
-    frame = choose_frame(info, expansion.coord_frame, time)
-    destination = _read_destination(info, time.destination)
-    pose = rigid(recorded_pose(info))
-    if trajectory is not None and needs.data:
-        pose = trajectory.mean_pose(0, inst.n_times)
+    coreg = coregister(inst, sensors, options, trajectory if needs.data else None)
     measurements, sensors = take_measurements(
         inst, sensors, needs, options.extension.empty_room, time.skip_by_annotation
     )
     if bads := names_where(sensors.names, ~sensors.good):
         log(f"Reconstructing bad channels: {listed(bads)}")
-    coreg = Coregistration(info, sensors, options.anatomy, frame, pose, destination)
+    coreg = replace(coreg, sensors=sensors)
     origins = Origins(coreg, expansion, needs.spheroid_from_sensors)
     setup = Setup(coreg, origins, expansion, needs.chooses_patterns)
     count = 0 if needs.models_room else _USUAL_ROOM_COMPONENTS

@@ -35,6 +35,8 @@ class Options:
         Whether it is the filter that promises MNE's numbers.
     arguments : dict
         Every argument that there is, with its default if it was left out.
+    typed : list of str
+        Those that are not at their defaults.
     """
 
     method: str
@@ -48,10 +50,17 @@ class Options:
     time: TimeOptions
     is_mnes: bool
     arguments: dict[str, Any]
+    typed: list[str]
 
 
 def _defaults(group: Any) -> dict[str, Any]:
     return {field.name: field.default for field in fields(group)}
+
+
+def _is_default(value: Any, default: Any) -> bool:
+    if isinstance(value, list | tuple) and all(isinstance(x, str) for x in value):
+        return tuple(value) == default
+    return value is default or (np.isscalar(value) and value == default)
 
 
 def _filled(group: Any, arguments: Mapping[str, Any]) -> Any:
@@ -128,12 +137,15 @@ def resolve_options(arguments: Mapping[str, Any]) -> Options:
         raise TypeError(f"Unknown argument {name!r}.{hint}")
     for kind in ("basis", "solver"):
         _refuse_foreign(kind, names[kind], arguments)
+    usual = everything | dict.fromkeys(names)
+    typed = [x for x in arguments if not _is_default(arguments[x], usual[x])]
     everything |= {**arguments, **names}
     parts = {kind: _filled(x[names[kind]], arguments) for kind, x in _CHOSEN.items()}
     options = Options(
         method=everything["method"],
         is_mnes=preset.is_mnes and parts["basis"].in_mne and parts["solver"].in_mne,
         arguments=everything,
+        typed=typed,
         **parts,
         **{name: _filled(group, arguments) for name, group in _SHARED.items()},
     )

@@ -43,9 +43,8 @@ def _from_records(value: Any) -> Any:
 
 def write_contents(path: PathLike, contents: OperatorContents, overwrite: bool) -> None:
     """Write an operator's contents, all or nothing."""
-    # The oldest version that holds everything, so that earlier releases can read it.
-    is_old = contents.header.projectors is None and contents.source_fields is None
-    version = 1 if is_old and contents.main_band is None else 2
+    # What was read from version 1 has nothing for the later fields.
+    version = 1 if contents.typed is None else 2
     write_operator_file(path, _to_records(contents, version), version, overwrite)
 
 

@@ -47,11 +47,12 @@ def _warn_if_poor(fit: Fit, band: Decomposition) -> None:
     scale, good = fit.setup.sensors.scale, fit.setup.sensors.good
     if fit.solution.findings:
         # Its noise is shaped, so the gain for white noise would say little.
-        if (gain := np.median(fit.solution.findings[0].gains)) < _BRAIN_GAIN_LIMIT:
+        gain = np.median(fit.solution.findings[0].gains)
+        if gain < _BRAIN_GAIN_LIMIT and fit.solution.projectors is None:
             warn(
                 "This array can hardly tell brain from interference and noise: a "
                 f"typical source keeps {gain:.2f} of its size. Apply the operator to "
-                "the forward model, or lower shrinkage."
+                "the forward model, or leave shrinkage out."
             )
         return
     powers = channel_noise_gains(band.spatial_filter, scale, good)
@@ -133,6 +134,21 @@ def _geometry(fit: Fit) -> dict[str, FloatArray]:
     return geometry
 
 
+def _details(fit: Fit) -> list[str]:
+    """Return sentences with what the fit chose, beyond what the header records."""
+    setup, extension = fit.setup, fit.options.extension
+    details = [*fit.internal.details, *fit.solution.details]
+    if "head" in vars(setup.coreg):
+        details.append(f"The head model was {setup.coreg.head.source}.")
+    if len(scales := np.unique(setup.sensors.scale)) > 1:
+        details.append(f"Magnetometers were scaled by {scales[scales != 1][0]:.4g}.")
+    if extension.bands:
+        bands = " and ".join(f"{low:g}–{high:g}" for low, high in extension.bands)
+        count = extension.n_band_components or 3
+        details.append(f"The empty room gave {count} patterns for each of {bands} Hz.")
+    return details
+
+
 def summarise(fit: Fit, info: mne.Info, window: int | None) -> OperatorContents:
     """Return the filter for a head at ``info["dev_head_t"]``.
 
@@ -199,6 +215,8 @@ def summarise(fit: Fit, info: mne.Info, window: int | None) -> OperatorContents:
         | {"coord_frame": setup.coreg.frame},
         main_band=fit.solution.main_band,
         source_fields=fit.solution.source_fields,
+        typed=list(options.typed),
+        details=_details(fit),
         versions={
             "mne-mssss": __version__,
             "mne": mne.__version__,

@@ -1,54 +1,110 @@
 """A paragraph that describes a filter, for the methods section of a paper."""
 
+import re
+from pathlib import PurePath
 from typing import Any
 
-from .._registry import BASES, SOLVERS
-from .._utils.references import ESSS, SSS, TSSS
-from ..operator.maxwell_operator import MaxwellOperator
+from .._registry import BASES, EXTERNAL_BASES, SOLVERS
+from .._utils.references import ESSS, MNE, SSS, TSSS
+from ..fields.patterns import n_harmonics
+from ..operator.arguments import is_placeholder, typed_parameters
+from ..operator.maxwell_operator import MaxwellOperator, contents_of
+
+_FRAMES = {"head": "head", "meg": "device"}
+
+
+def _as_code(name: str, value: Any) -> str:
+    """Write an argument; data go by the argument's name, and files by their own."""
+    if is_placeholder(value):
+        return name
+    if isinstance(value, list):
+        return f"[{', '.join(_as_code(name, x) for x in value)}]"
+    if isinstance(value, str) and name != "skip_by_annotation":
+        return repr(PurePath(value).name)
+    return repr(value)
+
+
+def _call(op: MaxwellOperator, temporal: dict[str, Any]) -> str:
+    typed = typed_parameters(op)
+    if not temporal:
+        typed = {name: x for name, x in typed.items() if not name.startswith("st_")}
+    given = ", ".join(f"{name}={_as_code(name, x)}" for name, x in typed.items())
+    return f"maxwell_filter_extended(raw, {given})"
+
+
+def _expansion(op: MaxwellOperator, spatial: dict[str, Any]) -> list[str]:
+    given = op.parameters
+    outside = re.sub(r" \(.*\)", "", EXTERNAL_BASES[given["ext_basis"]].description)
+    places = " and ".join(
+        "(" + ", ".join(f"{1e3 * x:.2f}" for x in origin) + ")" for origin in op.origins
+    )
+    sentences = [
+        f"The internal basis was {BASES[given['basis']].description}, centred at "
+        f"{places} mm in the {_FRAMES[given['coord_frame']]} frame.",
+        f"The external basis was {outside} of order {spatial['out_order']}.",
+    ]
+    count = n_harmonics(spatial["in_order"]) + n_harmonics(spatial["out_order"])
+    if added := int(sum(spatial["components"][count:])):
+        sentences.append(
+            f"It was extended by {added} measured patterns (Helle et al., 2021)."
+        )
+    return sentences
+
+
+def _over_time(op: MaxwellOperator, temporal: dict[str, Any]) -> list[str]:
+    given, contents, sentences = op.parameters, contents_of(op), []
+    if temporal:
+        sentences.append(
+            "Nearby artefacts were removed by tSSS (Taulu & Simola, 2006) with "
+            f"{'half-overlapping' if given['st_overlap'] else 'abutting'} windows of "
+            f"{temporal['buflen']:g} s and a correlation limit of "
+            f"{temporal['subspcorr']:g}."
+        )
+    if given["head_pos"] is not None:
+        sentences.append(
+            f"Head movement was compensated, with {given['mc_interp']} interpolation."
+        )
+    if (destination := contents.header.destination) is not None:
+        shift = ", ".join(f"{1e3 * x:.1f}" for x in destination[:3, 3])
+        sentences.append(
+            f"The data were reconstructed with the device origin at ({shift}) mm in "
+            "the head frame."
+        )
+    if edges := op.band_edges or [x for x in op.matrix_band if 0 < x < 1e9]:
+        sentences.append(
+            f"The bands divided at {', '.join(f'{x:g}' for x in edges)} Hz each had "
+            "their own filter."
+        )
+    return sentences
 
 
 def methods_paragraph(
     op: MaxwellOperator, max_info: dict[str, Any]
 ) -> tuple[str, list[str]]:
     """Return the paragraph and the works it cites, given the data's own record."""
-    given, versions = op.parameters, op.versions
+    given, versions, contents = op.parameters, op.versions, contents_of(op)
     basis, solver = BASES[given["basis"]], SOLVERS[given["solver"]]
     sentences = [
-        (
-            "MEG data were Maxwell filtered (Taulu & Kajola, 2005) with mne-mssss "
-            f"{versions['mne-mssss']} and MNE-Python {versions['mne']}."
-        ),
-        (
-            f"The internal basis was {basis.description}, and the external basis"
-            f" had order {max_info['sss_info']['out_order']}."
-        ),
+        "MEG data were Maxwell filtered (Taulu & Kajola, 2005) with mne-mssss "
+        f"{versions['mne-mssss']} and MNE-Python {versions['mne']} (Gramfort et al., "
+        "2013).",
+        *_expansion(op, max_info["sss_info"]),
         f"Moments were estimated by {solver.description}.",
+        *contents.details,
+        *_over_time(op, max_info["max_st"]),
     ]
-    spatial = max_info["sss_info"]
-    n_harmonics = sum((spatial[key] + 1) ** 2 - 1 for key in ("in_order", "out_order"))
-    if added := int(sum(spatial["components"][n_harmonics:])):
-        sentences.append(
-            f"The external basis was extended by {added} measured patterns (Helle et "
-            "al., 2021)."
-        )
-    if temporal := max_info["max_st"]:
-        sentences.append(
-            "Nearby artefacts were removed by tSSS (Taulu & Simola, 2006) with "
-            f"{temporal['buflen']:g} s windows and a correlation limit of "
-            f"{temporal['subspcorr']:g}."
-        )
+    projectors = contents.header.projs(op.ch_names)
     for used, sentence in (
         (max_info["sss_cal"], "Fine calibration was applied."),
         (max_info["sss_ctc"], "Cross-talk was corrected."),
-        (given["head_pos"], "Head movement was compensated."),
-        (given["destination"], "The data were moved to a common head position."),
+        (op.bads, f"Bad channels ({', '.join(op.bads)}) were reconstructed."),
         (
-            op.band_edges,
-            f"Each of {len(op.band_edges) + 1} frequency bands had its own filter.",
+            projectors,
+            f"{len(projectors)} projectors went with the data, for forward models.",
         ),
-        (op.bads, f"Bad channels ({len(op.bads)}) were reconstructed."),
     ):
         sentences += [sentence] if used else []
-    text = " ".join([*sentences, f"The filtered data had rank {op.rank}."])
-    cited = {SSS, TSSS, ESSS, *basis.references, *solver.references}
-    return text, sorted(entry for key, entry in cited if key in text)
+    sentences.append(f"The filtered data had rank {op.rank}.")
+    text = " ".join([*sentences, f"The call was {_call(op, max_info['max_st'])}."])
+    cited = {SSS, TSSS, ESSS, MNE, *basis.references, *solver.references}
+    return text, sorted((entry for key, entry in cited if key in text), key=str.lower)

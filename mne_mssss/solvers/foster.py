@@ -20,7 +20,7 @@ from .._utils.linalg import (
     whitener,
 )
 from .._utils.log import warn
-from .._utils.references import FOSTER, MCPHERSON
+from .._utils.references import FOSTER, MCPHERSON, OTP, SNS
 from .._utils.types import FloatArray
 from ..fitting.brain import dipole_sources, forward_sources
 from ..fitting.measurements import Measurements
@@ -30,6 +30,13 @@ from ..fitting.setup import Setup
 from .protocol import Problem, Solution, Solver
 
 _MISFIT_RATIO = 10  # times the sensors' own noise power
+_NOISE_SOURCES = {
+    "otp": "oversampled temporal projection (OTP; Larson & Taulu, 2018)",
+    "sns": "sensor noise suppression (SNS; de Cheveigné & Simon, 2008)",
+    "baseline": "the baseline",
+    "empty_room": "the empty room",
+    "given": "a separate measurement",
+}
 
 
 def foster_inverse(
@@ -118,7 +125,7 @@ class Foster(Solver):
     """The linear estimate with the least error, given the two covariances."""
 
     description = "Foster's inverse (Foster, 1961; McPherson, 2025)"
-    references = (FOSTER, MCPHERSON)
+    references = (FOSTER, MCPHERSON, OTP, SNS)
 
     noise_cov: Any = None
     noise_diag: bool | None = None
@@ -172,12 +179,37 @@ class Foster(Solver):
             return self.noise_cov or "baseline"
         return "otp" if measurements.room is None else "empty_room"
 
+    def _details(self, source: Any, by_regression: bool) -> list[str]:
+        origin = _NOISE_SOURCES[source if isinstance(source, str) else "given"]
+        moments = "the recording" if self.prior is None else "known sources"
+        details = [
+            f"The moments' covariance came from {moments}, and that of the noise "
+            f"from {origin}."
+        ]
+        if self.baseline is not None:
+            start, stop = (
+                "the edge" if x is None else f"{x:g} s" for x in self.baseline
+            )
+            details.append(f"The baseline ran from {start} to {stop}.")
+        if self.noise_diag:
+            details.append("Only the diagonal of the noise covariance was used.")
+        elif by_regression and self.noise_diag is None:
+            details.append(
+                "Unlike in the published method, its diagonal was used, plus the "
+                f"patterns outside the basis with over {_MISFIT_RATIO} times that "
+                "power."
+            )
+        return details
+
     def fit(self, problem: Problem) -> Solution:
         """Gather the covariances of the moments and of the noise."""
         setup, model, measurements = problem.setup, problem.model, problem.measurements
         if self.noise_ratio is not None:
             solve = partial(_solve_minimum, ratio=self.noise_ratio)
-            return Solution([replace(model, solve=solve)])
+            form = (
+                f"Its minimum-information form was used, with r = {self.noise_ratio:g}."
+            )
+            return Solution([replace(model, solve=solve)], details=[form])
         good = setup.sensors.good
         internal = model.patterns(setup.coreg.pose)[0]
         k = internal.shape[1]
@@ -215,4 +247,5 @@ class Foster(Solver):
         solve = partial(_solve, moments=root, noise=covariance_root(noise))
         # An offset would undo the user's baseline correction.
         mean = None if measurements.baseline_corrected else inverse @ data.mean
-        return Solution([replace(model, solve=solve, mean=mean)])
+        details = self._details(source, by_regression)
+        return Solution([replace(model, solve=solve, mean=mean)], details=details)

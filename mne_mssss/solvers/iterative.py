@@ -57,7 +57,8 @@ class Iterative(Solver):
             "Holmes et al., 2023",
             "Holmes N, Bowtell R, Brookes MJ, Taulu S (2023). An iterative "
             "implementation of the signal space separation method for "
-            "magnetoencephalography systems with low channel counts. Sensors 23, 6537.",
+            "magnetoencephalography systems with low channel counts. Sensors 23, 6537. "
+            "doi:10.3390/s23146537",
         ),
     )
 
@@ -78,5 +79,7 @@ class Iterative(Solver):
         degrees = np.r_[
             harmonic_degrees(kept[-1] + 1)[kept], external.degrees, [1] * n_added
         ]
-        solve = partial(_solve, degrees=degrees, n_sweeps=self.n_sweeps or 10)
-        return Solution([replace(problem.model, solve=solve)])
+        n_sweeps = self.n_sweeps or 10
+        solve = partial(_solve, degrees=degrees, n_sweeps=n_sweeps)
+        details = [f"There were {n_sweeps} sweeps."]
+        return Solution([replace(problem.model, solve=solve)], details=details)

@@ -56,7 +56,7 @@ class Orthogonal(Solver):
             "Tierney et al., 2024",
             "Tierney TM, Seedat Z, St Pier K, Mellor S, Barnes GR (2024). Adaptive "
             "multipole models of optically pumped magnetometer data. Hum Brain Mapp "
-            "45, e26596.",
+            "45, e26596. doi:10.1002/hbm.26596",
         ),
     )
 
@@ -87,4 +87,9 @@ class Orthogonal(Solver):
         internal = Patterns(fields, vt[visible].T / singular[visible])
         recon = internal(coreg.destination_coils)
         band = replace(model, internal=internal, external=outside, recon=recon)
-        return Solution([band], projectors=np.hstack(spans[:-1]), is_projected=True)
+        return Solution(
+            [band],
+            projectors=np.hstack(spans[:-1]),
+            is_projected=True,
+            details=["The harmonics were computed exactly, and so differ from SPM's."],
+        )

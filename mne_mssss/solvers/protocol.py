@@ -58,6 +58,8 @@ class Solution:
         If set, the sensors' faults are repaired first, and these fields are no fault.
     damage : tuple | None
         The recording that was fitted, and the faults found in it.
+    details : list of str
+        Sentences with the values used, and any departure from the cited works.
     """
 
     bands: Sequence[SpatialModel]
@@ -69,6 +71,7 @@ class Solution:
     main_band: int | None = None
     source_fields: FloatArray | None = None
     damage: tuple[Any, Damage] | None = None
+    details: Sequence[str] = ()
 
 
 class Solver(Protocol):

@@ -94,6 +94,19 @@ class Learned(Solver):
             projectors=self.shrinkage is None and not self._edges,
         )
 
+    def _details(self, has_room: bool, damage: Damage) -> list[str]:
+        details = [
+            "Components that stood out from the disturbance passed at unit gain."
+            if self.shrinkage is None
+            else f"Components were weighted with a shrinkage of {self.shrinkage:g}.",
+            f"{'An' if has_room else 'No'} empty-room measurement informed the fit.",
+        ]
+        if self._kept:
+            details.append(f"Signals of the {' and '.join(self._kept)} were kept.")
+        if damage.faults:
+            details.append("Passing faults of single sensors were interpolated.")
+        return details
+
     def fit(self, problem: Problem) -> Solution:
         """Return a model for each band, and what was found."""
         setup, measurements = problem.setup, problem.measurements
@@ -145,5 +158,8 @@ class Learned(Solver):
             found = _findings(setup, results, main, faults)
             solution = replace(solution, findings=[found] * len(solution.bands))
         return replace(
-            solution, source_fields=source_fields, damage=(measurements.inst, damage)
+            solution,
+            details=self._details(measurements.room is not None, damage),
+            source_fields=source_fields,
+            damage=(measurements.inst, damage),
         )

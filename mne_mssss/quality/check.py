@@ -1,0 +1,264 @@
+"""Measuring a filter on a recording whose truth is unknown."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from mne.io import BaseRaw
+
+from .._utils.checks import check_type
+from .._utils.log import log, unheard
+from .._utils.threads import running
+from .._utils.types import BoolArray, FloatArray, Verbose
+from ..fields.dipoles import current_dipole_basis
+from ..geometry.sensors import read_sensors
+from ..operator.contents import OperatorContents
+from ..operator.fit import Fit, coregister, fit_filter
+from ..operator.options import Options, resolve_options
+from ..operator.running import check_input, execute
+from ..streaming.output import DATA_TYPES
+from .probes import HIGHEST, LOWEST, Probes
+from .remainder import BrainEstimate
+from .sample import UNSAMPLED, take_sample
+from .verdict import LEAST_KEPT, Verdict
+
+_JUDGED_FROM = 2.0  # Hz; drifts are mostly filtered out later
+_BANDS = (LOWEST, _JUDGED_FROM, 4, 8, 13, 30, HIGHEST)
+_DEPTHS = (0, 25, 35, 45, np.inf)  # mm
+_MOST_KEPT, _LEAST_OF_PART, _LARGEST_REMAINDER = 1.3, 0.4, 1.0
+# A region or band with less of the test signal than this is out of the array's sight.
+_VISIBLE_SHARE = 0.05
+# What describes the recording and not the filter, and so holds for the estimate too.
+_OF_THE_RECORDING = (
+    *("calibration", "cross_talk", "ignore_ref", "bem", "trans", "subject"),
+    *("subjects_dir", "head_pos", "destination", "skip_by_annotation", "empty_room"),
+    *("keep", "ext_patterns"),
+)
+
+
+def _groups(probes: Probes) -> dict[str, dict[str, BoolArray]]:
+    """Return the cosines that make each row of the table."""
+    depths, freqs = 1e3 * probes.depths[probes.owners], probes.freqs
+    regions, is_judged = np.array(probes.regions)[probes.owners], _judged(probes)
+    return {
+        "depth": {
+            f"{a}–{b} mm" if b < np.inf else f"over {a} mm": is_judged
+            & (a <= depths)
+            & (depths < b)
+            for a, b in pairwise(_DEPTHS)
+        },
+        "region": {x: is_judged & (regions == x) for x in sorted(set(probes.regions))},
+        "frequency": {
+            f"{a:g}–{b:g} Hz": (a <= freqs) & (freqs < b) for a, b in pairwise(_BANDS)
+        },
+    }
+
+
+def _judged(probes: Probes) -> BoolArray:
+    return probes.freqs >= min(_JUDGED_FROM, probes.freqs.max() / 2)
+
+
+def _remedy_for_loss(
+    options: Options, contents: OperatorContents, by_tsss: bool
+) -> str:
+    if by_tsss:
+        return "tSSS removes it: lengthen st_duration, or raise st_correlation."
+    if contents.header.is_projected:
+        return (
+            "MNE allows for this in source estimates, but not at the sensors. For "
+            'those, use method="auto".'
+        )
+    if contents.findings:
+        return (
+            'Check info["dev_head_t"] and the sensor positions, and leave shrinkage '
+            "out. If it stays so, this array cannot tell the interference from a brain."
+        )
+    return 'Use method="auto", or apply the operator to the forward model.'
+
+
+class Trial:
+    """A sample of one recording with test sources, for any number of filters."""
+
+    def __init__(self, inst: Any, arguments: Mapping[str, Any]) -> None:
+        options = resolve_options(arguments)
+        self._shared = {k: x for k, x in arguments.items() if k in _OF_THE_RECORDING}
+        self._sample = take_sample(inst, options.time)
+        source = self._sample.source
+        with unheard():
+            self._trajectory = check_input(source, options.time)
+            sensors = read_sensors(source.info, resolve_options(self._shared).sensors)
+            self._coreg = coregister(source, sensors, options, self._trajectory)
+            self._probes = Probes(self._sample, self._coreg, self._trajectory)
+        self._is_measured = ~sensors.is_reference
+        self._plain, self._probed = self._sample.data(), self._sample.data(self._probes)
+
+    def _options(self, arguments: Mapping[str, Any]) -> Options:
+        skip = resolve_options(arguments).time.skip_by_annotation
+        skip = [skip] if isinstance(skip, str) else list(skip)
+        return resolve_options({**arguments, "skip_by_annotation": [*skip, UNSAMPLED]})
+
+    def _filtered(self, inst: Any, fit: Fit) -> tuple[FloatArray, OperatorContents]:
+        """Return the scaled cosine coefficients of the output."""
+        clean, contents = execute(
+            inst, fit, self._trajectory, not isinstance(inst, BaseRaw)
+        )
+        rows = self._probes.rows[self._is_measured]
+        values = self._sample.coefficients(clean, rows, self._probes.counts)
+        values *= self._coreg.sensors.scale[self._is_measured, np.newaxis]
+        return values, contents
+
+    @cached_property
+    def _brain(self) -> BrainEstimate | None:
+        options = self._options(self._shared | {"method": "auto", "shrinkage": 1})
+        try:
+            with unheard():
+                fit = fit_filter(self._plain, options, self._trajectory)
+                signal, contents = self._filtered(self._plain, fit)
+        except ValueError:  # too few channels, or data without any noise
+            return None
+        coreg, is_judged, main = (
+            self._coreg,
+            _judged(self._probes),
+            contents.main_band or 0,
+        )
+        recon, unmix, _ = contents.bands[main].spatial_filter
+        recon = (coreg.sensors.scale[:, np.newaxis] * recon)[self._is_measured]
+        noise = np.sum(
+            (recon @ unmix * contents.findings[main].noise[contents.good]) ** 2
+        )
+        places = coreg.head.brain_points(700, 0.92)
+        leads = current_dipole_basis(coreg.destination_coils, places, coreg.head.centre)
+        return BrainEstimate(signal[:, is_judged], noise * is_judged.sum()).plausible(
+            leads[self._is_measured], self._sample.seconds * coreg.info["sfreq"]
+        )
+
+    def _spatial_gain(self, contents: OperatorContents, ideal: FloatArray) -> float:
+        """Return what the filter would keep without tSSS."""
+        scale = self._coreg.sensors.scale[:, np.newaxis]
+        recorded = (self._probes.fields(self._coreg.coils) / scale)[contents.good]
+        recon, unmix, _ = contents.bands[contents.main_band or 0].spatial_filter
+        output = (scale * recon @ (unmix @ recorded))[self._is_measured]
+        return float(np.sum(output * ideal) / np.sum(ideal**2))
+
+    def verdict(self, arguments: Mapping[str, Any]) -> Verdict:
+        """Fit one filter with the test sources in, and run it with and without them."""
+        options, probes = self._options(arguments), self._probes
+        with unheard() as warnings:
+            check_input(self._probed, options.time)
+            fit = fit_filter(self._probed, options, self._trajectory)
+            returned, contents = self._filtered(self._probed, fit)
+            output = self._filtered(self._plain, fit)[0]
+        returned -= output
+        ideal = probes.fields(self._coreg.destination_coils)[self._is_measured]
+        expected = ideal[:, probes.owners] * probes.amplitudes
+        along, power = (
+            np.einsum("ij,ij->j", expected, x) for x in (returned, expected)
+        )
+        is_judged = _judged(probes)
+        kept = float(along[is_judged].sum() / power[is_judged].sum())
+        table: dict[str, dict[str, float]] = {}
+        lost = []
+        for title, rows in _groups(probes).items():
+            table[title] = {
+                name: float(along[at].sum() / power[at].sum())
+                for name, at in rows.items()
+                if power[at].any()
+            }
+            lost += [
+                f"{name} ({100 * share:.0f} %)"
+                for name, share in table[title].items()
+                if share < _LEAST_OF_PART
+                and title != "depth"
+                and power[rows[name] & is_judged].sum() > _VISIBLE_SHARE * power.sum()
+            ]
+        brain = self._brain
+        remainder = np.nan if brain is None else brain.remainder(output[:, is_judged])
+        by_tsss = options.time.st_duration is not None and (
+            options.time.st_only or self._spatial_gain(contents, ideal) > kept + 0.1
+        )
+        reasons = _reasons(
+            kept,
+            lost,
+            remainder,
+            _remedy_for_loss(options, contents, by_tsss),
+            bool(contents.findings),
+        )
+        return Verdict(reasons, kept, remainder, table, warnings, self._sample.seconds)
+
+
+def _reasons(
+    kept: float, lost: list[str], remainder: float, remedy: str, is_learned: bool
+) -> list[str]:
+    reasons = []
+    if not kept >= LEAST_KEPT:
+        reasons.append(f"Only {100 * kept:.0f} % of the brain signal is kept. {remedy}")
+    elif lost:
+        reasons.append(
+            f"Little is kept of some brain signals: {', '.join(lost)}. {remedy}"
+        )
+    if kept > _MOST_KEPT:
+        reasons.append(
+            f"Brain signals come out {kept:.1f} times too large. Check the origin and "
+            "the destination, or lower int_order."
+        )
+    if remainder > _LARGEST_REMAINDER:
+        advice = 'Use method="auto", or pass empty_room=, or mark noisy channels bad.'
+        if is_learned:
+            advice = (
+                "Mark noisy channels and stretches bad, leave shrinkage out, or pass "
+                "the artefact's pattern as ext_patterns=."
+            )
+        reasons.append(
+            f"Interference and noise remain, at {remainder:.1f} times the size of the "
+            f"brain signal. {advice}"
+        )
+    return reasons
+
+
+def check_filter(raw: Any, *, verbose: Verbose = None, **arguments: Any) -> Verdict:
+    """Measure what a filter does to your own recording.
+
+    Test dipoles of known field and time course are added all over the brain, and the
+    whole filter is run: its fit, tSSS and movement compensation. It fails if under
+    70 % of their signal comes back, if under 40 % does for a region or a band, or if
+    the output holds more of anything else than of brain signal.
+
+    Parameters
+    ----------
+    raw : Raw | Epochs | Evoked
+        Unfiltered data, which are not modified. About a minute is used, in stretches
+        from all over the recording.
+    verbose : bool | str | int | None
+        MNE's log level for this call.
+    **arguments
+        The filter, as for :func:`maxwell_filter_extended`.
+
+    Returns
+    -------
+    verdict : Verdict
+        The filter's own warnings are in it, and are not raised.
+
+    Notes
+    -----
+    The brain signal is estimated by ``method="auto"`` with ``shrinkage=1``. An artefact
+    that this takes for brain activity is noticed only if it dominates the output. A
+    test source follows no event, so the loss of a response to time-locked interference
+    does not show.
+
+    Examples
+    --------
+    >>> import mne_mssss as ms
+    >>> array = ms.simulation.make_opm_array("triaxial", 40)
+    >>> raw = ms.simulation.simulate_recording(array, 20).raw
+    >>> ms.check_filter(raw, method="sss", verbose=False).ok
+    False
+    """
+    check_type(raw, DATA_TYPES, "Raw, Epochs or Evoked")
+    for name in ("preload", "return_operator"):  # so that a call can be copied whole
+        arguments.pop(name, None)
+    with running(verbose):
+        verdict = Trial(raw, arguments).verdict(arguments)
+        log(f"The filter {'passes' if verdict.ok else 'fails'} its check")
+    return verdict

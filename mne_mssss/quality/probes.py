@@ -1,0 +1,163 @@
+"""Test sources of known field and time course.
+
+Each cosine of each block belongs to one source. Their waveforms are so uncorrelated in
+every band, and the output at that cosine is what the filter makes of that source.
+"""
+
+import threading
+from functools import cached_property, partial
+
+import numpy as np
+from scipy.fft import idct
+
+from .._utils.channels import find_names
+from .._utils.linalg import unit_columns
+from .._utils.types import FloatArray, IntArray
+from ..fields.dipoles import current_dipole_basis
+from ..fitting.brain import spread_out
+from ..fitting.coregistration import Coregistration
+from ..geometry.coils import Coils
+from ..geometry.head import Head
+from ..geometry.poses import Trajectory, pose_matrix
+from ..streaming.spans import Recent, overlaps
+from .sample import Sample
+
+LOWEST, HIGHEST = 0.5, 80.0  # Hz
+_MOST_SOURCES, _COSINES_EACH = 96, 4
+# The rms of all together, in A m: under half of ongoing activity, so that a filter
+# which learns from the data stays much as it would be.
+_MOMENT = 30e-9
+# Each group has a conducting sphere of its own, about this far from the best one. A
+# filter then gains nothing from sharing our head model.
+_N_SPHERES, _SPHERE_ERROR = 8, 0.005
+_POSE_SECONDS = 0.5
+
+
+def _regions(head: Head, places: FloatArray) -> list[str]:
+    radius = np.linalg.norm(head.skull - head.centre, axis=1).mean()
+    local = (places - head.centre) / radius
+    x, y, z = (local if head.axes is None else local @ head.axes).T
+    rules = {
+        "deep": np.linalg.norm(local, axis=1) < 0.5,
+        "frontal": y > 0.4,
+        "occipital": y < -0.5,
+        "left temporal": (x < -0.4) & (z < 0.35),
+        "right temporal": (x > 0.4) & (z < 0.35),
+    }
+    return np.select(list(rules.values()), list(rules), "central").tolist()
+
+
+class Probes:
+    """Dipoles all over the brain, with the spectrum of ongoing activity.
+
+    Attributes
+    ----------
+    counts : list of int
+        How many cosines of each block are in use.
+    freqs, amplitudes, owners : array, shape (n_cosines,)
+        Of each of those, block after block. Some have no amplitude.
+    depths : array, shape (n_sources,)
+    regions : list of str
+    """
+
+    def __init__(
+        self, sample: Sample, coreg: Coregistration, trajectory: Trajectory | None
+    ) -> None:
+        self._sample, self._coreg, self._trajectory = sample, coreg, trajectory
+        info, head, rng = coreg.info, coreg.head, np.random.default_rng(0)
+        high = min(HIGHEST, info["lowpass"])
+        steps = [info["sfreq"] / (2 * (stop - start)) for start, stop in sample.blocks]
+        self.counts = [
+            min(max(int(high / step), 8), stop - start)
+            for step, (start, stop) in zip(steps, sample.blocks, strict=True)
+        ]
+        self.freqs = np.concatenate(
+            [step * np.arange(n) for step, n in zip(steps, self.counts, strict=True)]
+        )
+        is_used = self.freqs >= min(max(LOWEST, info["highpass"]), high / 2)
+        if is_used.sum() < _COSINES_EACH:
+            raise ValueError(
+                "The data have too few samples outside BAD annotations to check a "
+                "filter on. Pass at least a second of them."
+            )
+        count = min(_MOST_SOURCES, int(is_used.sum()) // _COSINES_EACH)
+        self.owners = rng.permutation(len(self.freqs)) % count
+        sizes = (
+            rng.choice([-1, 1], len(is_used)) * is_used / np.sqrt(self.freqs.clip(2))
+        )
+        n_times = sample.seconds * info["sfreq"]
+        self.amplitudes = _MOMENT * np.sqrt(n_times) * sizes / np.linalg.norm(sizes)
+        points = head.brain_points(2000, 0.86)
+        up = np.eye(3)[2] if head.axes is None else head.axes[:, 2]
+        points = points[(points - head.centre) @ up > -0.025]  # above the cerebellum
+        self._places = points[spread_out(points, count)]
+        turned = np.cross(self._places - head.centre, rng.standard_normal((count, 3)))
+        self._moments = unit_columns(turned.T).T
+        self._centres = head.centre + rng.normal(
+            0, _SPHERE_ERROR / 3**0.5, (_N_SPHERES, 3)
+        )
+        self.depths, self.regions = (
+            head.depth(self._places),
+            _regions(head, self._places),
+        )
+        self._waveforms, self._moved = Recent(4), Recent(300)
+        self._lock = threading.Lock()  # a fit reads in several threads
+
+    def fields(self, coils: Coils) -> FloatArray:
+        """Return the scaled fields for 1 A m, shape (n_channels, n_sources)."""
+        fields = np.empty((coils.weights.shape[0], len(self._places)))
+        for index, centre in enumerate(self._centres[: len(self._places)]):
+            own = slice(index, None, _N_SPHERES)
+            leads = current_dipole_basis(coils, self._places[own], centre)
+            leads = leads.reshape(len(leads), -1, 3)
+            fields[:, own] = np.einsum("csk,sk->cs", leads, self._moments[own])
+        return fields
+
+    def _as_recorded(self, pose: FloatArray) -> FloatArray:
+        sensors = self._coreg.sensors
+        fields = self.fields(sensors.actual.moved(pose)) / sensors.scale[:, np.newaxis]
+        if sensors.decoupler is not None:
+            fields = np.linalg.solve(sensors.decoupler, fields)
+        return fields.astype(np.float32)
+
+    @cached_property
+    def _at_rest(self) -> FloatArray:
+        return self._as_recorded(self._coreg.pose)
+
+    @cached_property
+    def rows(self) -> IntArray:
+        """Where the filter's channels are in the recording."""
+        return find_names(self._coreg.sensors.names, self._coreg.info["ch_names"])
+
+    def _of_block(self, index: int) -> FloatArray:
+        (start, stop), count = self._sample.blocks[index], self.counts[index]
+        own = slice(first := sum(self.counts[:index]), first + count)
+        cosines = np.zeros((len(self._places), stop - start))
+        cosines[self.owners[own], np.arange(count)] = self.amplitudes[own]
+        return idct(cosines, norm="ortho")
+
+    def _seen(self, waveforms: FloatArray, start: int) -> FloatArray:
+        """Return the readings of waveforms from a sample on, as the head moves."""
+        if (trajectory := self._trajectory) is None:
+            return self._at_rest @ waveforms
+        step = _POSE_SECONDS * self._coreg.info["sfreq"]
+        phase = (start + np.arange(waveforms.shape[1])) / step
+        readings = np.zeros((len(self.rows), len(phase)))
+        for knot in range(int(phase[0]), int(phase[-1]) + 2):
+            index = int(trajectory.index_at(knot * step))
+            pose = pose_matrix(trajectory.rows[index])
+            fields = self._moved.get(index, partial(self._as_recorded, pose))
+            at = np.abs(phase - knot) < 1
+            readings[:, at] += fields @ (waveforms[:, at] * (1 - abs(phase[at] - knot)))
+        return readings
+
+    def __call__(self, start: int, stop: int) -> FloatArray:
+        """Return what the sources add to every channel over a stretch."""
+        added = np.zeros((self._coreg.info["nchan"], stop - start))
+        with self._lock:
+            for block, (first, last) in overlaps(self._sample.blocks, start, stop):
+                index = self._sample.blocks.index(block)
+                waveforms = self._waveforms.get(index, partial(self._of_block, index))
+                part = waveforms[:, first - block[0] : last - block[0]]
+                added[self.rows, first - start : last - start] = self._seen(part, first)
+        return added

@@ -1,0 +1,153 @@
+"""A bounded sample of a recording, to which a signal can be added."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from itertools import pairwise
+from typing import Any
+
+import mne
+import numpy as np
+from mne.io import BaseRaw
+from scipy.fft import dct
+
+from .._utils.mne_private import (
+    ComputedRaw,
+    annotated_spans,
+    read_samples,
+    with_data,
+)
+from .._utils.types import FloatArray, IntArray, Span
+from ..fitting.options import TimeOptions
+from ..streaming.recording import find_segments, open_recording
+from ..streaming.spans import blocks, overlaps, subtract
+
+UNSAMPLED = "outside the sample"
+_SAMPLE_SECONDS, _STRETCH_SECONDS, _BLOCK_SECONDS = 60.0, 15.0, 5.0
+
+# From a stretch of samples to what is added to every channel there.
+Addition = Callable[[int, int], FloatArray]
+
+
+@dataclass(frozen=True)
+class _Reader:
+    raw: BaseRaw
+    added: Addition | None
+
+    def __call__(
+        self, start: int, stop: int, _: int
+    ) -> Iterator[tuple[int, FloatArray]]:
+        data = read_samples(self.raw, start, stop)
+        yield 0, data if self.added is None else data + self.added(start, stop)
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Stretches from all over a recording, on its own time axis.
+
+    Attributes
+    ----------
+    source : Raw | Epochs | Evoked
+    stretches : list of Span
+        What is filtered. The rest of a Raw is annotated as UNSAMPLED.
+    blocks : list of Span
+        What is measured: those, outside BAD annotations, in short parts.
+    """
+
+    source: Any
+    stretches: list[Span]
+    blocks: list[Span]
+
+    @property
+    def seconds(self) -> float:
+        """The length of the blocks together."""
+        return sum(b - a for a, b in self.blocks) / self.source.info["sfreq"]
+
+    def data(self, added: Addition | None = None) -> Any:
+        """Return the sample as the kind of object that it was taken from."""
+        source = self.source
+        if isinstance(source, BaseRaw):
+            raw = ComputedRaw(source, source.info.copy(), _Reader(source, added))
+            self._annotate(raw)
+            return raw
+        if added is None:
+            return source
+        parts = [added(*span) for span in self.stretches]
+        values = source.get_data(np.arange(source.info["nchan"]))
+        return with_data(
+            source, values + np.reshape(parts, values.shape), source.info.copy()
+        )
+
+    def _annotate(self, raw: BaseRaw) -> None:
+        marks, sfreq = raw.annotations, raw.info["sfreq"]
+        starts = (marks.onset - raw.first_time) * sfreq
+        # What lies outside would be read for nothing.
+        is_outside = [
+            not any(overlaps(self.stretches, first - 1, first + length + 1))
+            for first, length in zip(starts, marks.duration * sfreq, strict=True)
+        ]
+        marks.delete(np.flatnonzero(is_outside))
+        for start, stop in subtract([(0, raw.n_times)], self.stretches):
+            marks.append(
+                raw.first_time + start / sfreq, (stop - start) / sfreq, UNSAMPLED
+            )
+
+    def coefficients(self, inst: Any, rows: IntArray, counts: list[int]) -> FloatArray:
+        """Return the first cosine coefficients of each block, side by side."""
+        if isinstance(inst, BaseRaw):
+            read = partial(read_samples, inst)
+        else:
+            read = open_recording(inst, []).read
+        return np.hstack(
+            [
+                dct(read(*span)[rows], norm="ortho")[:, :count].copy()
+                for span, count in zip(self.blocks, counts, strict=True)
+            ]
+        )
+
+
+def _spread(count: int, wanted: float) -> IntArray:
+    """Return about the wanted number of indices, each in the middle of its share."""
+    chosen = int(np.clip(round(wanted), 1, count))
+    return ((np.arange(chosen) + 0.5) * count / chosen).astype(int)
+
+
+def _evenly(spans: list[Span], size: float) -> list[Span]:
+    """Divide each span into equal parts of about a size."""
+    return [
+        part
+        for start, stop in spans
+        for count in [max(1, round((stop - start) / size))]
+        for part in pairwise(np.linspace(start, stop, count + 1).astype(int).tolist())
+    ]
+
+
+def _of_raw(raw: BaseRaw, time: TimeOptions) -> Sample:
+    sfreq, segments = raw.info["sfreq"], find_segments(raw, time.skip_by_annotation)
+    clean = subtract(segments, annotated_spans(raw, ["bad"]))
+
+    def within(stretch: Span) -> list[Span]:
+        return [shared for _, shared in overlaps(clean, *stretch)]
+
+    length = max(_STRETCH_SECONDS, 2 * (time.st_duration or 0)) * sfreq
+    stretches = _evenly(segments, length)
+    sizes = np.array([sum(b - a for a, b in within(x)) for x in stretches])
+    if sizes.sum() > 1.25 * _SAMPLE_SECONDS * sfreq:
+        usable = np.flatnonzero(sizes >= sizes.max() / 2)
+        wanted = _SAMPLE_SECONDS * sfreq / sizes[usable].mean()
+        stretches = [stretches[k] for k in usable[_spread(len(usable), wanted)]]
+    measured = [span for stretch in stretches for span in within(stretch)]
+    return Sample(raw, stretches, _evenly(measured, _BLOCK_SECONDS * sfreq))
+
+
+def take_sample(inst: Any, time: TimeOptions) -> Sample:
+    """Return about a minute of Raw, Epochs or Evoked, or all if they are shorter."""
+    if isinstance(inst, BaseRaw):
+        return _of_raw(inst, time)
+    length, count = len(inst.times), 1
+    if isinstance(inst, mne.BaseEpochs):
+        wanted = _SAMPLE_SECONDS * inst.info["sfreq"] / length
+        inst = inst[_spread(len(inst.events), wanted)].load_data()
+        count = len(inst)
+    spans = blocks([(0, count * length)], length)
+    return Sample(inst, spans, spans)
