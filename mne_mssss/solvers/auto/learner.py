@@ -6,13 +6,21 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy.fft import dct
 
 from ..._utils.channels import names_where
-from ..._utils.types import FloatArray
+from ..._utils.types import BoolArray, FloatArray
 from ...fields.extension import extend_basis
 from ...noise.excess import Excess
 from ...streaming.time_scales import TimeScales
-from .constants import DRIFT_RATIO, IGNORED_POWER, LOCKED_SHARE, MAINS_SHARE
+from .constants import (
+    COIL_EDGE,
+    DRIFT_RATIO,
+    EXACT_SHARE,
+    IGNORED_POWER,
+    LOCKED_SHARE,
+    MAINS_SHARE,
+)
 from .covariances import Band, room_patterns
 from .learning import LearnedModel, learn_covariances
 from .naming import name_components, name_drifts, peak_frequencies, spectral_shares
@@ -101,10 +109,27 @@ class Learner:
             warn_if_locked(locked)
             is_locked |= np.any([x > LOCKED_SHARE for x in locked.values()], axis=0)
         names = name_components(model, self.prior, waveforms, is_drifting, is_locked)
-        tones = peak_frequencies(waveforms)[np.array(names, str) == "coils"]
-        return self._named(model, names, room)._replace(
-            lowest_tone=tones.min(initial=np.inf)
-        )
+        is_coil = np.array(names, str) == "coils"
+        lowest = peak_frequencies(waveforms)[is_coil].min(initial=np.inf)
+        if is_coil.any():
+            model = self._apart_from_coils(model, waveforms, is_coil, lowest)
+        return self._named(model, names, room)._replace(lowest_tone=lowest)
+
+    def _apart_from_coils(
+        self, model: LearnedModel, waveforms: Waveforms, is_coil: BoolArray, tone: float
+    ) -> LearnedModel:
+        """Give back to loud interference what the coils' components hold of it.
+
+        Under their tones the coils are not removed, and that share would stay too.
+        """
+        brain = np.sum((self.prior.leads * model.amplitudes) ** 2)
+        patterns = model.interference.copy()
+        is_loud = ~is_coil & (np.sum(patterns**2, axis=0) > EXACT_SHARE * brain)
+        count = int(2 * COIL_EDGE * tone * len(waveforms.samples) / waveforms.sfreq)
+        under = dct(waveforms.values)[:, :count].T
+        shares = np.linalg.lstsq(under[:, is_loud], under[:, is_coil], rcond=0.1)[0]
+        patterns[:, is_loud] += patterns[:, is_coil] @ shares.T
+        return replace(model, interference=patterns)
 
     def learn_drift(self, band: Band, fast: BandModel) -> BandModel:
         """Learn the drifts; each takes the name of the faster pattern most like it."""
