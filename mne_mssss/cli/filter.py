@@ -28,9 +28,13 @@ from ..io.reading import read_projectors, read_recording
 from ..io.writing import staged
 from ..noise.bad_channels import find_bad_channels
 from ..operator.options import resolve_options
+from ..quality.check import check_filter
+from ..quality.report import fill_report
+from ..quality.verdict import Verdict
 from ..streaming.output import write_raw
 from .flags import Speller
-from .jobs import Job, later_parts, plan_jobs, side_files, split_bytes
+from .jobs import Job, Outcome, later_parts, plan_jobs, side_files, split_bytes
+from .study_table import TABLE_NAME, write_table
 from .terminal import FAILED, error_line, one_line, plain_warnings
 
 
@@ -41,6 +45,7 @@ class Settings:
     arguments: dict[str, Any]
     bads: list[str]
     auto_bad: bool
+    check: bool
     overwrite: bool
     split_size: int
     quiet: bool
@@ -88,7 +93,18 @@ def _check_split_size(raw: mne.io.BaseRaw, size: int) -> None:
         )
 
 
-def _filter_file(job: Job, settings: Settings) -> None:
+def _verdict(raw: mne.io.BaseRaw, settings: Settings) -> Verdict | str:
+    """Check the filter, and say so in flags. A report does without if it has to."""
+    try:
+        verdict = check_filter(raw, **settings.arguments, verbose="warning")
+    except ValueError as error:
+        if settings.check:
+            raise
+        return str(error)
+    return replace(verdict, reasons=list(map(settings.spell, verdict.reasons)))
+
+
+def _filter_file(job: Job, settings: Settings, warnings: list[str]) -> Verdict | None:
     for target in job.targets:
         check_output(target, settings.overwrite, settings.protected)
     raw = read_recording(job.source)
@@ -107,15 +123,15 @@ def _filter_file(job: Job, settings: Settings) -> None:
     if job.operator is not None:
         with staged(job.operator, settings.overwrite, protected) as draft:
             operator.save(draft)
-    if job.report is not None:
-        from ..quality.report import add_to_report
-
+    verdict = _verdict(raw, settings) if settings.check or job.report else None
+    if job.report is not None and verdict is not None:
         with log_level("warning"):
             report = mne.Report(title="Maxwell filter")
-            add_to_report(report, raw, clean, operator)
+            fill_report(report, (raw, clean), operator, verdict, warnings)
             with staged(job.report, settings.overwrite, protected) as draft:
                 report.save(draft, open_browser=False)
     log(one_line(f"Wrote {listed([str(target) for target in job.targets])}"))
+    return verdict if isinstance(verdict, Verdict) else None
 
 
 @contextmanager
@@ -148,19 +164,20 @@ def _logging(prefix: str, settings: Settings) -> Iterator[None]:
         shows_progress.reset(token)
 
 
-def _attempt(job: Job, settings: Settings) -> str | None:
-    """Do one job; return what went wrong, if anything did."""
-    prefix = f"{job.source}: "
+def _attempt(job: Job, settings: Settings) -> Outcome:
+    """Do one job, whatever goes wrong."""
+    prefix, warnings = f"{job.source}: ", list[str]()
     try:
         with (
             _logging(prefix * settings.several, settings),
-            plain_warnings(settings.spell, prefix),
+            plain_warnings(settings.spell, prefix, warnings),
         ):
-            _filter_file(job, settings)
+            verdict = _filter_file(job, settings, warnings)
     except Exception as error:
         others = [] if settings.several else [*job.targets, *settings.protected]
-        return error_line(error, settings.spell, job.source, others)
-    return None
+        problem = error_line(error, settings.spell, job.source, others)
+        return Outcome(problem, warnings=warnings)
+    return Outcome(None, verdict, warnings)
 
 
 def _start_worker(n_threads: int) -> None:
@@ -168,7 +185,7 @@ def _start_worker(n_threads: int) -> None:
     threadpool_limits(n_threads)
 
 
-def _attempt_in_worker(job: Job, settings: Settings) -> str | None:
+def _attempt_in_worker(job: Job, settings: Settings) -> Outcome:
     try:
         with _stopping_cleanly():
             return _attempt(job, settings)
@@ -178,9 +195,9 @@ def _attempt_in_worker(job: Job, settings: Settings) -> str | None:
 
 def _attempt_all(
     jobs: list[Job], settings: Settings, n_jobs: int
-) -> Iterator[str | None]:
+) -> Iterator[tuple[Job, Outcome]]:
     if n_jobs == 1:
-        yield from (_attempt(job, settings) for job in jobs)
+        yield from ((job, _attempt(job, settings)) for job in jobs)
         return
     n_threads = max(1, (os.cpu_count() or 1) // n_jobs)
     context = multiprocessing.get_context("spawn")
@@ -190,16 +207,26 @@ def _attempt_all(
                 pool.submit(_attempt_in_worker, job, settings): job for job in jobs
             }
             for future in as_completed(futures):
-                error = future.exception()
-                yield (
-                    error_line(error, settings.spell, futures[future].source)
-                    if error
-                    else future.result()
-                )
+                job = futures[future]
+                if error := future.exception():
+                    yield job, Outcome(error_line(error, settings.spell, job.source))
+                else:
+                    yield job, future.result()
         except KeyboardInterrupt:
             for worker in multiprocessing.active_children():
                 worker.terminate()
             raise
+
+
+def _announce(job: Job, outcome: Outcome, settings: Settings) -> None:
+    if outcome.problem is not None:
+        print(outcome.problem, file=sys.stderr)
+    elif settings.check:
+        lines = repr(outcome.verdict).splitlines()
+        if settings.several and outcome.verdict is not None:
+            brief = lines[: 1 + len(outcome.verdict.reasons)]
+            lines = [one_line(f"{job.source}: {line}") for line in brief]
+        print("\n".join(lines), flush=True)
 
 
 def run_filter(flags: dict[str, Any], spell: Speller) -> int:
@@ -208,7 +235,7 @@ def run_filter(flags: dict[str, Any], spell: Speller) -> int:
     outputs = [flags.pop(name) for name in ("output", "report", "operator")]
     n_jobs = flags.pop("jobs")
     check_count("--jobs", n_jobs, 1, 1024)
-    own = {k: flags.pop(k) for k in ("bads", "auto_bad", "overwrite", "quiet")}
+    own = {k: flags.pop(k) for k in ("bads", "auto_bad", "check", "overwrite", "quiet")}
     own["split_size"] = split_bytes(flags.pop("split_size"))
     arguments = _filter_arguments(flags)
     if arguments.get("st_only") and any(outputs[1:]):
@@ -225,10 +252,21 @@ def run_filter(flags: dict[str, Any], spell: Speller) -> int:
     settings = Settings(
         arguments, protected=protected, spell=spell, several=len(jobs) > 1, **own
     )
-    failed = False
+    table = (
+        jobs[0].output.with_name(TABLE_NAME)
+        if settings.check and settings.several
+        else None
+    )
+    if table is not None:
+        check_output(table, settings.overwrite, protected)
+    outcomes = {}
     with _stopping_cleanly():
-        for problem in _attempt_all(jobs, settings, min(n_jobs, len(jobs))):
-            if problem is not None:
-                print(problem, file=sys.stderr)
-                failed = True
-    return FAILED if failed else 0
+        for job, outcome in _attempt_all(jobs, settings, min(n_jobs, len(jobs))):
+            outcomes[job] = outcome
+            _announce(job, outcome, settings)
+    if table is not None:
+        write_table(
+            table, [(x, outcomes[x]) for x in jobs], settings.overwrite, protected
+        )
+        print(one_line(f"Wrote {table}"))
+    return FAILED if any(x.problem for x in outcomes.values()) else 0

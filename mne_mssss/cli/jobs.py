@@ -11,6 +11,7 @@ from .._utils.log import listed
 from .._utils.mne_private import source_files
 from ..io.protection import check_not_recording
 from ..io.reading import existing_file, read_recording
+from ..quality.verdict import Verdict
 
 _FILE_FLAGS = {
     "calibration": "fine-calibration file",
@@ -39,6 +40,15 @@ class Job:
     def targets(self) -> list[Path]:
         """Every file that the job writes."""
         return [x for x in (self.output, self.report, self.operator) if x is not None]
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """How a job went: the line that says what went wrong, or what was found."""
+
+    problem: str | None = None
+    verdict: Verdict | None = None
+    warnings: Sequence[str] = ()
 
 
 def side_files(arguments: dict[str, Any]) -> list[Path]:

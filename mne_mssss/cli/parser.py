@@ -123,6 +123,11 @@ def _make_parser() -> tuple[argparse.ArgumentParser, dict[str, str]]:
     add("--bads", nargs="+", default=[], metavar="NAME", help="more bad channels")
     add("--auto-bad", action="store_true", help="find flat and noisy channels first")
     add("--report", metavar="HTML", help="write a quality report (or to this folder)")
+    add(
+        "--check",
+        action="store_true",
+        help="print a verdict on each file, and for several write a table",
+    )
     add("--operator", metavar="H5", help="save the operator (or to this folder)")
     add(
         "--split-size", default="2GB", metavar="SIZE", help="largest file (default 2GB)"

@@ -38,12 +38,16 @@ def error_line(
 
 
 @contextmanager
-def plain_warnings(spell: Speller, prefix: str = "") -> Iterator[None]:
-    """Print each warning as one line, without its place in the source."""
+def plain_warnings(
+    spell: Speller, prefix: str = "", seen: list[str] | None = None
+) -> Iterator[None]:
+    """Print each warning as one line, and note it in ``seen``."""
 
     def show(message: object, *details: object, **more: object) -> None:
         line = f"mne-mssss: warning: {prefix}{spell(str(message))}"
         print(one_line(line), file=sys.stderr)
+        if seen is not None:
+            seen.append(str(message))
 
     with warnings.catch_warnings():
         warnings.simplefilter("always", RuntimeWarning)

@@ -1,6 +1,6 @@
 """Measuring a filter on a recording whose truth is unknown."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from functools import cached_property
 from itertools import pairwise
 from typing import Any
@@ -27,7 +27,7 @@ from .verdict import LEAST_KEPT, Verdict
 _JUDGED_FROM = 2.0  # Hz; drifts are mostly filtered out later
 _BANDS = (LOWEST, _JUDGED_FROM, 4, 8, 13, 30, HIGHEST)
 _DEPTHS = (0, 25, 35, 45, np.inf)  # mm
-_MOST_KEPT, _LEAST_OF_PART, _LARGEST_REMAINDER = 1.3, 0.4, 1.0
+_MOST_KEPT, _LEAST_OF_PART, _LEAST_OF_OWN, _LARGEST_REMAINDER = 1.3, 0.4, 0.6, 1.0
 # A region or band with less of the test signal than this is out of the array's sight.
 _VISIBLE_SHARE = 0.05
 # What describes the recording and not the filter, and so holds for the estimate too.
@@ -93,6 +93,11 @@ class Trial:
             self._probes = Probes(self._sample, self._coreg, self._trajectory)
         self._is_measured = ~sensors.is_reference
         self._plain, self._probed = self._sample.data(), self._sample.data(self._probes)
+
+    @staticmethod
+    def key(arguments: Mapping[str, Any]) -> Hashable:
+        """Return what is equal for filters that can share a trial."""
+        return tuple(id(arguments.get(x)) for x in (*_OF_THE_RECORDING, "st_duration"))
 
     def _options(self, arguments: Mapping[str, Any]) -> Options:
         skip = resolve_options(arguments).time.skip_by_annotation
@@ -173,10 +178,15 @@ class Trial:
                 and title != "depth"
                 and power[rows[name] & is_judged].sum() > _VISIBLE_SHARE * power.sum()
             ]
-        brain = self._brain
-        remainder = np.nan if brain is None else brain.remainder(output[:, is_judged])
+        own, remainder = np.nan, np.nan
+        if self._brain is not None:
+            own, remainder = self._brain.compared(output[:, is_judged])
+        # Test sources are weak, and tSSS can single out a strong source of the subject.
+        if own < _LEAST_OF_OWN and remainder < _LARGEST_REMAINDER:
+            lost.append(f"the recording's own ({100 * own:.0f} %)")
         by_tsss = options.time.st_duration is not None and (
-            options.time.st_only or self._spatial_gain(contents, ideal) > kept + 0.1
+            options.time.st_only
+            or self._spatial_gain(contents, ideal) > np.fmin(kept, own) + 0.1
         )
         reasons = _reasons(
             kept,
@@ -222,8 +232,9 @@ def check_filter(raw: Any, *, verbose: Verbose = None, **arguments: Any) -> Verd
 
     Test dipoles of known field and time course are added all over the brain, and the
     whole filter is run: its fit, tSSS and movement compensation. It fails if under
-    70 % of their signal comes back, if under 40 % does for a region or a band, or if
-    the output holds more of anything else than of brain signal.
+    70 % of their signal comes back, if under 40 % does for a region or a band, if the
+    recording's own brain signal falls under 60 %, or if the output holds more of
+    anything else than of that.
 
     Parameters
     ----------

@@ -1,6 +1,6 @@
 """What filters do to the user's own recording, and to the fields of a brain."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from html import escape
 from typing import Any
@@ -19,12 +19,16 @@ from ..operator.probing import probe_fields
 from ..streaming.output import readable
 from ..streaming.recording import open_recording
 from ..streaming.statistics import measure
+from .check import Trial
+from .verdict import Verdict
 
 _COLUMNS = {
     "rank": ("rank", "d"),
     "noise": ("sensor noise passed", ".2f"),
     "shielding": ("shielding", ".1f"),
     "distortion": ("brain distortion", ".2f"),
+    "kept": ("brain kept", ".2f"),
+    "remainder": ("not brain", ".2f"),
 }
 
 
@@ -37,20 +41,25 @@ class Comparison:
     rows : dict of dict
         For each method: its ``rank``; ``noise``, the rms of the sensors' own noise
         after over before; ``shielding``, the rms of the magnetometers before over
-        after; and ``distortion``, the median relative change to a dipole's field.
+        after; ``distortion``, the median relative change to a dipole's field; and the
+        ``kept`` and ``remainder`` of its verdict.
     failures : dict of str
         Why each of the other methods could not be used.
+    verdicts : dict of Verdict
+        What :func:`check_filter` says of each method.
     """
 
     rows: dict[str, dict[str, float]]
     failures: dict[str, str] = field(default_factory=dict)
+    verdicts: dict[str, Verdict] = field(default_factory=dict)
 
     def _cells(self) -> list[list[str]]:
-        cells = [["method", *(title for title, _ in _COLUMNS.values())]]
+        cells = [["method", *(title for title, _ in _COLUMNS.values()), "check"]]
         for name, row in self.rows.items():
-            cells.append(
-                [name, *(format(row[k], form) for k, (_, form) in _COLUMNS.items())]
-            )
+            figures = (format(row.get(k, np.nan), x) for k, (_, x) in _COLUMNS.items())
+            verdict = self.verdicts.get(name)
+            word = "-" if verdict is None else "passes" if verdict.ok else "fails"
+            cells.append([name, *figures, word])
         return cells
 
     def __repr__(self) -> str:
@@ -66,7 +75,7 @@ class Comparison:
         lines = ["".join(f"<th>{cell}</th>" for cell in head)]
         lines += ["".join(f"<td>{cell}</td>" for cell in row) for row in body]
         lines += [
-            f'<td>{escape(name)}</td><td colspan="4">{escape(why)}</td>'
+            f'<td>{escape(name)}</td><td colspan="7">{escape(why)}</td>'
             for name, why in self.failures.items()
         ]
         return f'<table class="table">{"".join(f"<tr>{x}</tr>" for x in lines)}</table>'
@@ -104,7 +113,7 @@ def compare_methods(
     verbose: Verbose = None,
     **kwargs: Any,
 ) -> Comparison:
-    """Fit several spatial filters to one recording, and tabulate what they do.
+    """Run :func:`check_filter` on several filters, and tabulate what they do.
 
     Parameters
     ----------
@@ -122,8 +131,8 @@ def compare_methods(
     Returns
     -------
     comparison : Comparison
-        Shielding counts brain signal that is lost as well, so read it together with
-        the distortion.
+        Rank, noise, shielding and distortion are those of the spatial step. Shielding
+        counts brain signal that is lost as well.
     """
     has_room = kwargs.get("empty_room") is not None
     if methods is None:
@@ -144,15 +153,23 @@ def compare_methods(
                 "Filters are compared as one matrix each. Leave band_edges out."
             )
     rows, failures, covs = {}, {}, dict[tuple[str, ...], FloatArray]()
+    verdicts, trials = {}, dict[Hashable, Trial]()
     with running(verbose):
         inst = readable(inst, preload=True)
         for label, arguments in choices.items():
             try:
-                rows[label] = _measure(
-                    fit_maxwell_operator(inst, **arguments), inst, covs
-                )
+                row = _measure(fit_maxwell_operator(inst, **arguments), inst, covs)
+                # One estimate of the brain signal, with the empty room, serves for all.
+                setting = arguments | {"empty_room": kwargs.get("empty_room")}
+                if (key := Trial.key(setting)) not in trials:
+                    trials[key] = Trial(inst, setting)
+                verdict = verdicts[label] = trials[key].verdict(arguments)
+                rows[label] = row | {
+                    "kept": verdict.kept,
+                    "remainder": verdict.remainder,
+                }
             except (ValueError, RuntimeError) as error:
                 failures[label] = str(error)
     if failures and not rows:
         raise ValueError(next(iter(failures.values())))
-    return Comparison(rows, failures)
+    return Comparison(rows, failures, verdicts)

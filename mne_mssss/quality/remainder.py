@@ -57,10 +57,10 @@ class BrainEstimate:
                 signal = signal - np.outer(pattern, pattern @ signal)
         return BrainEstimate(signal, self.noise)
 
-    def remainder(self, output: FloatArray) -> float:
-        """Return the rms of the rest of an output, over that of the brain signal."""
+    def compared(self, output: FloatArray) -> tuple[float, float]:
+        """Return the share of it that an output keeps, and the rest's relative rms."""
         if not (energy := np.sum(self.signal**2)):
-            return np.nan
+            return np.nan, np.nan
         gain = np.clip(np.sum(output * self.signal) / energy, 0, 1)
         rest = np.sum((output - gain * self.signal) ** 2) + gain**2 * self.noise
-        return float(np.sqrt(rest / energy))
+        return float(gain), float(np.sqrt(rest / energy))

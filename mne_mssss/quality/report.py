@@ -1,32 +1,169 @@
-"""A section of an MNE report that shows what a filter did."""
+"""Sections of an MNE report that show what a filter did."""
 
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from html import escape
 from typing import Any
 
 import matplotlib.pyplot as plt
 import mne
+from matplotlib.figure import Figure
 
 from .. import viz
+from .._utils.log import unheard
 from .._utils.threads import running
+from ..operator.arguments import arguments_of
 from ..operator.maxwell_operator import MaxwellOperator, contents_of, html_table
+from .check import check_filter
 from .comparison import Comparison
 from .methods_text import methods_paragraph
+from .verdict import Verdict
 
 _TAGS = ("maxwell",)
+_CAPTIONS = {
+    "Test sources": "Dipoles that were added to the data. Good: bars near 100 %, and "
+    "none short of the dashed line. Deep sources may lose more.",
+    "Traces": "All channels, in the sampled window with the largest output; mind the "
+    "scales. Good: a few pT at most afterwards, and no waveform that all channels "
+    "share.",
+    "Spectra and shielding": "Good: mains lines and low frequencies fall, while "
+    "rhythms such as alpha remain. A shielding factor under 1 means added noise.",
+    "Noise per channel": "Good: no channel stands out afterwards. A named channel has "
+    "twice the usual noise; consider marking it bad.",
+    "Removed, by kind": "Names are judged from place and waveform. Good: only what you "
+    "expect of this room and this subject.",
+    "Removed, as fields": "The strongest components. Good: broad patterns, or ones at "
+    "the helmet's edge. A compact pair of poles over the head may be brain signal.",
+    "Sensors and head": "Good: the brain lies within the sensors, and any red outline "
+    "holds most of it and no sensor.",
+    "Gain by source depth": "For the spatial filter alone. Good: a gain near 1 and a "
+    "small change at every depth.",
+    "Singular values": "Good: the patterns kept span a factor of under 1000. Weaker "
+    "ones would amplify noise.",
+}
+
+
+def _as_list(items: Sequence[str]) -> str:
+    return f"<ul>{''.join(f'<li>{escape(item)}</li>' for item in items)}</ul>"
+
+
+def _checked(before: Any, op: MaxwellOperator, has_tsss: bool) -> Verdict | str:
+    """Return the verdict on the operator's filter, or why there is none."""
+    if (arguments := arguments_of(op)) is None:
+        return "some of its arguments are no longer at hand. Pass verdict= yourself."
+    if not has_tsss:
+        arguments["st_duration"] = None
+    if not isinstance(before, mne.io.BaseRaw):
+        arguments["head_pos"] = None
+    try:
+        with unheard():
+            return check_filter(before, **arguments)
+    except (ValueError, RuntimeError, OSError) as error:
+        return str(error)
+
+
+def verdict_html(verdict: Verdict | str, warnings: Sequence[str]) -> str:
+    """Return a verdict, or the reason for having none, and the warnings of a run."""
+    if isinstance(verdict, str):
+        page = (
+            '<div class="alert alert-secondary"><strong>The filter was not checked:'
+            f"</strong> {escape(verdict)}</div>"
+        )
+    else:
+        page = verdict._alert()
+    if not warnings:
+        return f"{page}<p>The filter gave no warning.</p>"
+    return (
+        f'{page}<div class="alert alert-warning"><strong>Warnings</strong>'
+        f"{_as_list(warnings)}</div>"
+    )
 
 
 def _summary(before: Any, op: MaxwellOperator) -> str:
     files = [name.name for name in getattr(before, "filenames", ()) if name is not None]
     facts = {"file": ", ".join(files), "reconstructed": ", ".join(op.bads)}
     facts["passed through"] = ", ".join(contents_of(op).header.unusable)
-    for start, found in zip(
-        [0.0, *op.band_edges], contents_of(op).findings, strict=False
-    ):
-        band = f" from {start:g} Hz" if op.band_edges else ""
-        facts[f"interference components{band}"] = str(len(found.kinds))
-        facts[f"suspect channels{band}"] = ", ".join(found.suspect_channels)
+    suspects = (x for band in contents_of(op).findings for x in band.suspect_channels)
+    facts["suspect channels"] = ", ".join(dict.fromkeys(suspects))
     facts = {name: value for name, value in facts.items() if value}
     return op._repr_html_() + (html_table(facts, "Recording") if facts else "")
+
+
+def _in_use(op: MaxwellOperator, has_tsss: bool) -> dict[str, Any]:
+    """Return the parameters that had a bearing on the result."""
+    given, contents = op.parameters, contents_of(op)
+    idle = {name for name in given if name.startswith("st_") and not has_tsss}
+    if given["head_pos"] is None:
+        idle |= {"mc_interp", "st_fixed"}
+    if contents.findings:
+        idle |= {"regularize"} - set(contents.typed or ())
+    idle |= {"st_only"}
+    return {
+        k: x for k, x in given.items() if k not in idle and x is not None and x != []
+    }
+
+
+def _figures(
+    before: Any, after: Any, op: MaxwellOperator
+) -> Iterator[tuple[str, str, Callable[..., Figure]]]:
+    """Yield each figure's part of the report, its title, and what draws it."""
+    yield "signals", "Traces", partial(viz.plot_traces, before, after)
+    yield "signals", "Spectra and shielding", partial(viz.plot_spectra, before, after)
+    yield "signals", "Noise per channel", partial(viz.plot_channel_noise, before, after)
+    if contents_of(op).findings:
+        yield "removed", "Removed, by kind", partial(viz.plot_findings, op)
+    yield "removed", "Removed, as fields", partial(viz.plot_removed, before, after)
+    yield "model", "Sensors and head", partial(viz.plot_geometry, op)
+    yield (
+        "model",
+        "Gain by source depth",
+        partial(viz.plot_gain_by_depth, op, before.info),
+    )
+    yield "model", "Singular values", partial(viz.plot_singular_values, op)
+
+
+def fill_report(
+    report: mne.Report,
+    data: tuple[Any, Any],
+    op: MaxwellOperator,
+    verdict: Verdict | str,
+    warnings: Sequence[str],
+    comparison: Comparison | None = None,
+    section: str = "Maxwell filter",
+) -> None:
+    """Do as :func:`add_to_report`, with a verdict at hand and any further warnings."""
+    before, after = data
+    record = after.info["proc_history"][0]["max_info"]
+
+    def place(part: str = "") -> dict[str, Any]:
+        # MNE writes titles into the page as they are, and lists only sections.
+        name = escape(f"{section}: {part}" if part else section)
+        return {"section": name, "tags": _TAGS, "replace": True}
+
+    def draw(part: str, title: str, plot: Callable[..., Figure]) -> None:
+        with running():
+            figure = plot(show=False)
+        # MNE shears a figure whose width falls just short of a whole pixel count.
+        figure.set_dpi(100)
+        figure.set_size_inches((4 * figure.get_size_inches()).round() / 4)
+        report.add_figure(figure, title, caption=_CAPTIONS[title], **place(part))
+        plt.close(figure)
+
+    warnings = list(dict.fromkeys([*contents_of(op).warnings, *warnings]))
+    report.add_html(verdict_html(verdict, warnings), "Verdict", **place())
+    if isinstance(verdict, Verdict):
+        draw("", "Test sources", verdict.plot)
+    if comparison is not None:
+        report.add_html(comparison._repr_html_(), "Comparison of methods", **place())
+    for figure in _figures(before, after, op):
+        draw(*figure)
+    report.add_html(_summary(before, op), "Summary", **place("model"))
+    text, references = methods_paragraph(op, record)
+    report.add_html(
+        f"<p>{escape(text)}</p>{_as_list(references)}", "Methods", **place("methods")
+    )
+    parameters = html_table(_in_use(op, bool(record["max_st"])), "Arguments")
+    report.add_html(parameters, "Parameters", **place("methods"))
 
 
 def add_to_report(
@@ -36,22 +173,25 @@ def add_to_report(
     op: MaxwellOperator,
     *,
     comparison: Comparison | None = None,
+    verdict: Verdict | None = None,
     section: str = "Maxwell filter",
 ) -> mne.Report:
-    """Add a section with the filter's figures, its parameters and a methods paragraph.
+    """Add a filter's verdict and warnings, its figures, and a methods paragraph.
 
     Parameters
     ----------
     report : Report
-        It is changed in place. A section of the same name is replaced.
+        It is changed in place. Sections of the same names are replaced.
     before, after : Raw | Epochs | Evoked
         The data as recorded and as filtered.
     op : MaxwellOperator
         The filter.
     comparison : Comparison | None
         A table from :func:`compare_methods` to include.
+    verdict : Verdict | None
+        From :func:`check_filter`. None runs that with the operator's arguments.
     section : str
-        The section's name.
+        The first section's name, with which those of the others begin.
 
     Returns
     -------
@@ -64,29 +204,6 @@ def add_to_report(
         raise ValueError(
             "after has not been Maxwell filtered. Pass the filter's output."
         )
-    # MNE writes titles into the page as they are.
-    place: dict[str, Any] = {"section": escape(section), "tags": _TAGS, "replace": True}
-    report.add_html(_summary(before, op), "Summary", **place)
-    for title, plot, arguments in (
-        ("Sensors and head", viz.plot_geometry, (op,)),
-        ("Spectra and shielding", viz.plot_spectra, (before, after)),
-        ("Singular values", viz.plot_singular_values, (op,)),
-        ("What was removed", viz.plot_removed, (before, after)),
-        ("Noise per channel", viz.plot_channel_noise, (before, after)),
-        ("Gain by source depth", viz.plot_gain_by_depth, (op, before.info)),
-    ):
-        with running():
-            figure = plot(*arguments, show=False)
-        # MNE shears a figure whose width falls just short of a whole pixel count.
-        figure.set_dpi(100)
-        figure.set_size_inches((4 * figure.get_size_inches()).round() / 4)
-        report.add_figure(figure, title, **place)
-        plt.close(figure)
-    if comparison is not None:
-        report.add_html(comparison._repr_html_(), "Comparison of methods", **place)
-    given = {name: x for name, x in op.parameters.items() if x is not None and x != []}
-    report.add_html(html_table(given, "Arguments"), "Parameters", **place)
-    text, references = methods_paragraph(op, records[0])
-    cited = "".join(f"<li>{escape(entry)}</li>" for entry in references)
-    report.add_html(f"<p>{escape(text)}</p><ul>{cited}</ul>", "Methods", **place)
+    found = verdict or _checked(before, op, bool(records[0]["max_st"]))
+    fill_report(report, (before, after), op, found, (), comparison, section)
     return report

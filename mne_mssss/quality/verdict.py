@@ -61,8 +61,15 @@ class Verdict:
             lines += [f"  {name:16}{100 * x:4.0f} %" for name, x in shares.items()]
         return "\n".join(lines)
 
-    def _repr_html_(self) -> str:
+    def _alert(self) -> str:
         reasons = "".join(f"<li>{escape(reason)}</li>" for reason in self.reasons)
+        return (
+            f'<div class="alert alert-{"success" if self.ok else "danger"}">'
+            f"<strong>{escape(self._headline())}</strong>"
+            f"{reasons and f'<ul>{reasons}</ul>'}</div>"
+        )
+
+    def _repr_html_(self) -> str:
         tables = "".join(
             '<table class="table table-sm" style="width: auto; margin-right: 3em">'
             f"<tr><th>By {title}</th><th>Comes back</th></tr>"
@@ -74,9 +81,7 @@ class Verdict:
             for title, shares in self.table.items()
         )
         return (
-            f'<div class="alert alert-{"success" if self.ok else "danger"}">'
-            f"<strong>{escape(self._headline())}</strong>"
-            f"{reasons and f'<ul>{reasons}</ul>'}</div>"
+            f"{self._alert()}"
             '<div style="display: flex; flex-wrap: wrap; align-items: start">'
             f"{tables}</div>"
         )

@@ -1,0 +1,54 @@
+"""The verdicts on many files, as one table."""
+
+import csv
+from collections.abc import Sequence
+from pathlib import Path
+
+from ..io.writing import staged
+from .jobs import Job, Outcome
+from .terminal import one_line
+
+TABLE_NAME = "maxwell_check.csv"
+
+
+def _as_text(text: object) -> str:
+    """Keep a spreadsheet from running a name or a message as a formula."""
+    line = one_line(text)
+    return f"'{line}" if line.startswith(("=", "+", "-", "@")) else line
+
+
+def _row(job: Job, outcome: Outcome) -> list[str]:
+    verdict, warnings = outcome.verdict, _as_text(" ".join(outcome.warnings))
+    if verdict is None:
+        return [
+            _as_text(job.source),
+            "error",
+            "",
+            "",
+            _as_text(outcome.problem),
+            warnings,
+        ]
+    return [
+        _as_text(job.source),
+        "pass" if verdict.ok else "fail",
+        f"{verdict.kept:.3f}",
+        f"{verdict.remainder:.3f}",
+        _as_text(" ".join(verdict.reasons)),
+        warnings,
+    ]
+
+
+def write_table(
+    path: Path,
+    rows: Sequence[tuple[Job, Outcome]],
+    overwrite: bool,
+    protected: Sequence[Path],
+) -> None:
+    """Write a row for each file, all or nothing."""
+    with (
+        staged(path, overwrite, protected) as draft,
+        draft.open("w", newline="", encoding="utf-8-sig") as file,
+    ):
+        writer = csv.writer(file)
+        writer.writerow(["file", "verdict", "kept", "remainder", "reasons", "warnings"])
+        writer.writerows(_row(*row) for row in rows)
