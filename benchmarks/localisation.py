@@ -60,9 +60,9 @@ def true_sources(scenarios, array, seed):
     return positions, gain * fields
 
 
-def dipole_scan(evoked, forward, cov):
+def dipole_scan(evoked, forward, cov, rank="info"):
     """Return the best grid point for each sample, and its tangential moment."""
-    whiten = mne.cov.compute_whitener(cov, evoked.info, pca=True, rank="info")[0]
+    whiten = mne.cov.compute_whitener(cov, evoked.info, pca=True, rank=rank)[0]
     leads = forward["sol"]["data"].reshape(evoked.info["nchan"], -1, 3)
     axes = np.linalg.eigh(np.einsum("cgi,cgj->gij", leads, leads))[1][..., 1:]
     model = np.tensordot(whiten, np.einsum("cgi,gij->cgj", leads, axes), 1)

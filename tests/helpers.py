@@ -18,6 +18,7 @@ class Known:
     """How the warnings begin that hard inputs rightly draw."""
 
     BEYOND_CORTEX = r"A source of \d+ µAm"
+    BIAS = "With an uncorrected forward model"
     CLOSE_SPACES = "This array can hardly tell inside"
     FAR_MOVE = "Head position change is over"
     FEW_SAMPLES = "The data have about"

@@ -1,8 +1,10 @@
+import csv
 import errno
 import os
 import signal
 import subprocess
 import sys
+from pathlib import Path
 
 import mne
 import numpy as np
@@ -235,3 +237,19 @@ def test_redirected_log_of_several_inputs(opm, source, monkeypatch, capsys):
     assert {line.split(": ")[0] for line in out.splitlines()} == set(inputs)
     assert out.count("Compensating for movement: 3 head positions") == 2
     assert "Wrote out/st_duration=1_raw_sss.fif" in out
+
+
+def test_check_prints_verdicts_and_writes_one_table(opm, source, capsys):
+    opm.empty_room.save("room_raw.fif")
+    os.mkdir("out")
+    Path("=1+1_raw.fif").write_text("no recording")
+    flags = ["--check", "--quiet", "--method", "esss", "--empty-room", "room_raw.fif"]
+    assert run("filter", source, "=1+1_raw.fif", "out", *flags) == 1
+    assert f"{source}: The filter passes" in capsys.readouterr().out
+    with open("out/maxwell_check.csv", encoding="utf-8-sig") as file:
+        good, broken = csv.DictReader(file)
+    assert (good["file"], good["verdict"]) == (str(source), "pass")
+    assert float(good["kept"]) == pytest.approx(1, abs=0.03)
+    assert (broken["file"], broken["verdict"]) == ("'=1+1_raw.fif", "error")
+    assert run("filter", source, "a_raw.fif", "--check", "--quiet") == 0
+    assert "fails" in (said := capsys.readouterr().out) and "--method auto" in said

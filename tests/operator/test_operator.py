@@ -241,7 +241,9 @@ def test_source_estimates_find_the_source(method, array, request, tmp_path):
     epochs = mne.Epochs(clean, events, tmin=-0.2, tmax=0.24, preload=True)
     noise = mne.compute_covariance(epochs, tmax=0, rank="info")
     active = mne.compute_covariance(epochs, tmin=0, rank="info")
-    evoked, forward = epochs.average().crop(0.12, 0.12), op.apply(forward)
+    evoked = epochs.average().crop(0.12, 0.12)
+    if method in ("foster", "iterative"):
+        forward = op.apply(forward)
 
     inverse = mne.minimum_norm.make_inverse_operator(
         evoked.info, forward, noise, rank="info"

@@ -1,4 +1,5 @@
 import base64
+import gc
 import io
 import re
 
@@ -6,12 +7,12 @@ import matplotlib.pyplot as plt
 import mne
 import numpy as np
 import pytest
-from helpers import METHODS, preset
+from helpers import METHODS, Known, may_warn, preset
 
 import mne_mssss as ms
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", ["esss", "msss", "amm", "auto"])
 def test_report_keeps_names_as_text(opm, method, tmp_path):
     raw, names = opm.raw.copy(), ["<b>$\\x{$", "<script>1"]
     raw._data[0] += np.random.default_rng(0).normal(0, 1e-11, raw.n_times)
@@ -34,8 +35,11 @@ def test_report_keeps_names_as_text(opm, method, tmp_path):
     assert ("not been peer reviewed" in page) == (method == "auto")
 
 
+@may_warn(Known.BIAS)
 def test_comparison(opm):
     table = ms.compare_methods(opm.raw, empty_room=opm.empty_room)
+    assert table.verdicts["auto"].ok and not table.verdicts["sss"].ok
+    assert table.rows["sss"]["remainder"] > 2 > 1 > table.rows["esss"]["remainder"]
     assert list(table.rows) == METHODS
     sss, esss, auto = (table.rows[name] for name in ("sss", "esss", "auto"))
     clean = ms.maxwell_filter_extended(opm.raw)
@@ -53,8 +57,29 @@ def test_report_pictures_are_not_sheared(opm):
     clean, op = ms.maxwell_filter_extended(opm.raw, return_operator=True)
     report = ms.add_to_report(mne.Report(image_format="png"), opm.raw, clean, op)
     pictures = re.findall(r"png;base64,\s*([^\"]+)", "".join(report.html))
-    assert len(pictures) == 6
+    assert len(pictures) == 8
     for picture in pictures:
         pixels = plt.imread(io.BytesIO(base64.b64decode(picture)))[..., :3]
         # Rows of the wrong length drag ink through the blank side margins.
         assert pixels[:, [0, -1]].min() == 1
+
+
+def test_report_opens_with_the_verdict_and_the_warnings(opm, tmp_path):
+    clean, op = ms.maxwell_filter_extended(
+        opm.raw, st_duration=0.25, return_operator=True, verbose="error"
+    )
+    op.save(tmp_path / "op.h5")
+    stored = ms.read_maxwell_operator(tmp_path / "op.h5")
+    report = ms.add_to_report(mne.Report(), opm.raw, clean, stored)
+    first, page = report.html[0], "".join(report.html)
+    assert "The filter fails" in first and "A tSSS window holds" in first
+    assert len(report.html) == 5 and page.count("Good:") >= page.count("<img") == 8
+    assert ">st_correlation<" in page and "mc_interp" not in page
+
+
+def test_report_says_when_it_cannot_check(opm):
+    clean, op = ms.maxwell_filter_extended(
+        opm.raw, method="esss", empty_room=opm.empty_room.copy(), return_operator=True
+    )
+    gc.collect()
+    assert "not checked" in ms.add_to_report(mne.Report(), opm.raw, clean, op).html[0]

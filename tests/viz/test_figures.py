@@ -31,3 +31,17 @@ def test_figures_show_the_operators_numbers(opm):
     np.testing.assert_allclose(centres, 1e3 * op.origins[:, :2])
     gain = ms.viz.plot_gain_by_depth(op, opm.raw.info, show=False).axes[0].lines[0]
     np.testing.assert_allclose(gain.get_ydata(), 1, atol=0.06)
+
+
+def test_traces_show_the_worst_window_and_maps_their_scale(opm):
+    after = with_samples(opm.raw, opm.brain.get_data())
+    after._data[5, 3100] = 1e-10
+    line = ms.viz.plot_traces(opm.raw, after, show=False).axes[1].lines[5]
+    assert line.get_xydata()[line.get_ydata().argmax()] == pytest.approx(
+        [12.4, 1e5], 0.01
+    )
+    field = ms.simulation.magnetic_dipole_fields(opm.raw.info, [0, 0, 9], [0, 0, 1])
+    uniform = 2e-12 * field / abs(field).max() * np.sign(np.sin(40 * opm.raw.times))
+    before = with_samples(opm.raw, opm.brain.get_data() + uniform)
+    figure = ms.viz.plot_removed(before, opm.brain, n_components=1, show=False)
+    assert figure.axes[0].images[0].colorbar.vmax == pytest.approx(2000, 0.1)
