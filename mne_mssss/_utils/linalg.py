@@ -2,11 +2,13 @@
 
 import numpy as np
 import scipy.linalg
-from scipy.linalg import solve_triangular
+from scipy.linalg import lapack, solve_triangular
 
 from .types import FloatArray
 
 EPS = float(np.finfo(float).eps)
+# Up to this limit, solving by a Gram matrix keeps nine digits or more.
+TRUSTED_GRAM = 1e6
 
 
 def svd(matrix: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
@@ -77,6 +79,19 @@ def floored_inverse(cov: FloatArray) -> FloatArray:
     values, vectors = np.linalg.eigh(correlation)
     values = np.maximum(values, EPS * values[-1])
     return (vectors / values) @ vectors.T / np.outer(deviation, deviation)
+
+
+def gram_inverse_root(gram: FloatArray, limit: float) -> FloatArray | None:
+    """Return the lower triangular W with W G Wᵀ = I, or None if G is ill-conditioned.
+
+    It is so if the diagonal of its inverse, at a unit diagonal, sums to over ``limit``.
+    """
+    correlation, deviation = to_correlation(gram)
+    root, failed = lapack.dpotrf(correlation, lower=True)
+    if failed or not gram.size:
+        return None
+    inverse = lapack.dtrtri(root, lower=True)[0]
+    return inverse / deviation if np.vdot(inverse, inverse) < limit else None
 
 
 def pseudo_inverse(basis: FloatArray) -> FloatArray:

@@ -4,9 +4,12 @@ The criterion is that of Nenonen et al. (2007), with the constants that MNE uses
 to reproduce MaxFilter's choice.
 """
 
-import numpy as np
+from functools import cache
 
-from .._utils.linalg import column_norms
+import numpy as np
+from scipy.linalg import blas
+
+from .._utils.linalg import TRUSTED_GRAM, column_norms, gram_inverse_root
 from .._utils.types import FloatArray, IntArray
 from .patterns import harmonic_azimuths, harmonic_degrees
 
@@ -20,6 +23,14 @@ def harmonic_power(count: int) -> FloatArray:
     degree = harmonic_degrees(count)
     power = _CURRENT_DENSITY**2 * _BRAIN_RADIUS ** (2 * degree + 4)
     return power * degree / ((2 * degree + 1) ** 2 * (degree + 1))
+
+
+@cache
+def _signal(count: int) -> FloatArray:
+    """Return the rms of each moment over that of the sensors' noise."""
+    power = harmonic_power(count) / _SENSOR_NOISE**2
+    power[harmonic_azimuths(count) == 0] /= 2  # as MaxFilter normalises them
+    return np.sqrt(power)
 
 
 def select_informative(
@@ -39,24 +50,36 @@ def select_informative(
     """
     count = internal.shape[1]
     basis = np.c_[external, internal]
-    norms = column_norms(basis)
-    # With S = QR, the rows of R⁻¹ are those of S⁺ up to a rotation, and their
-    # lengths are the noise in each moment.
-    corner = np.asarray(np.linalg.qr(basis / norms, mode="r"))[-count:, -count:]
-    duals = np.linalg.inv(corner) / norms[-count:, np.newaxis]
-    signal = harmonic_power(count) / _SENSOR_NOISE**2
-    signal[harmonic_azimuths(count) == 0] /= 2  # as MaxFilter normalises them
-    kept, dropped, information = np.arange(count), [], []
-    while len(kept):
+    duals = gram_inverse_root(basis.T @ basis, TRUSTED_GRAM)
+    if duals is None:
+        norms = column_norms(basis)
+        corner = np.asarray(np.linalg.qr(basis / norms, mode="r"))[-count:, -count:]
+        duals = np.linalg.inv(corner).T / norms[-count:]
+    return select_by_duals(duals[-count:, -count:].T, fraction)
+
+
+def select_by_duals(duals: FloatArray, fraction: float) -> IntArray:
+    """Do as :func:`select_informative`, given the internal corner of R⁻¹.
+
+    With S = QR, the rows of R⁻¹ are those of S⁺ up to a rotation, and their lengths
+    are the noise in each moment.
+    """
+    count = len(duals)
+    # At unit signal, the squared length of a row is one over its signal-to-noise ratio.
+    duals = np.asfortranarray(duals / _signal(count)[:, np.newaxis])
+    dropped, information, most = list[int](), list[float](), 0.0
+    is_kept = np.ones(count, bool)
+    while len(dropped) < count:
         noise = np.einsum("ij,ij->i", duals, duals)
-        snr = signal[kept] / noise
-        information.append(np.log2(1 + snr).sum())
-        if len(information) > 11 and max(information[-2:]) < 0.95 * max(information):
+        information.append(float(np.log1p(1 / noise[is_kept]).sum()))
+        most = max(most, information[-1])
+        if len(information) > 11 and max(information[-2:]) < 0.95 * most:
             break
-        worst = int(np.argmin(snr))
-        dropped.append(kept[worst])
+        dropped.append(worst := int((noise * is_kept).argmax()))
+        is_kept[worst], row = False, duals[worst].copy()
         # Dropping a column projects its dual vector out of the others'.
-        duals = duals - np.outer(duals @ duals[worst], duals[worst] / noise[worst])
-        duals, kept = np.delete(duals, worst, axis=0), np.delete(kept, worst)
-    n_dropped = np.argmax(np.array(information) >= fraction * max(information))
-    return np.setdiff1d(np.arange(count), dropped[:n_dropped])
+        duals = blas.dger(
+            -1 / noise[worst], duals @ row, row, a=duals, overwrite_a=True
+        )
+    is_kept[dropped[np.argmax(np.array(information) >= fraction * most) :]] = True
+    return np.flatnonzero(is_kept)

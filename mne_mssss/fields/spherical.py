@@ -7,6 +7,7 @@ import numpy as np
 from .._utils.types import FloatArray
 from ..geometry.coils import Coils
 from .harmonics import separable_fields
+from .irregular import irregular_fields
 
 
 def spherical_basis(
@@ -27,16 +28,17 @@ def spherical_basis(
     points, normals = coils.points - origin, coils.normals
     if axes is not None:
         points, normals = points @ axes, normals @ axes
+    if internal:
+        return irregular_fields(points, normals, coils.weights, order)
     # External fields are regular at the origin, and this takes their limit.
     points[~points.any(axis=1), 2] = 1e-13
     r = np.linalg.norm(points, axis=1)
     d_r = np.sum(points * normals, axis=1) / r
-    powers = np.vander(1 / r if internal else r, 2 * order + 2, increasing=True).T
+    powers = np.vander(r, order + 1, increasing=True).T
 
     def radial(degree: np.ndarray, m: int) -> tuple[FloatArray, FloatArray]:
-        exponent = -(degree + m + 1) if internal else degree - m
-        f = powers[np.abs(exponent).ravel()]
-        return f, exponent * f / r
+        f = powers[(degree - m).ravel()]
+        return f, (degree - m) * f / r
 
     fields = separable_fields(points, normals, (r, d_r), radial, order)
     return coils.weights @ fields

@@ -1,6 +1,5 @@
 """Which channels the filter uses, and how each of them sees a field."""
 
-import copy
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -207,7 +206,7 @@ def read_sensors(
             f"{listed(unusable)} have no position on the head. They are passed "
             "through unfiltered and marked bad."
         )
-    chs = [copy.deepcopy(info["chs"][pick]) for pick in picks]
+    chs = [ch | {"loc": ch["loc"].copy()} for ch in map(info["chs"].__getitem__, picks)]
     for ch in chs:
         # Large Vectorview magnetometers were long recorded under the types of the
         # small ones; their calibration factor gives them away.
