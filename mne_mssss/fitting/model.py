@@ -5,7 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._utils.linalg import column_norms, condition_number, pseudo_inverse
+from .._utils.linalg import (
+    column_norms,
+    condition_number,
+    gram_inverse_root,
+    pseudo_inverse,
+    to_correlation,
+)
 from .._utils.log import log, warn
 from .._utils.types import FloatArray, IntArray
 from ..fields.patterns import Patterns
@@ -130,6 +136,34 @@ class SpatialModel:
             sensors.for_recorded(unmix),
             offset,
         )
+
+    def unmix_at(self, pose: FloatArray) -> FloatArray:
+        """Return the matrix from recorded channels to the moments of all of ``recon``.
+
+        Harmonics that are not in use get zeros. This is the inner loop of movement
+        compensation, so least squares goes by the Gram matrix where that is safe.
+        """
+        good, count = self.sensors.good, self.recon.shape[1]
+        internal = self.internal(self.sensors.actual.moved(pose))
+        kept = np.arange(count)
+        if self.reselect is not None:
+            kept = select_informative(
+                internal[good], self.external[good], self.reselect
+            )
+        basis, root = np.c_[internal[:, kept], self.external][good], None
+        if self.solve is least_squares:
+            gram = basis.T @ basis
+            # No eigenvalue is larger than the largest sum of a row.
+            largest = np.abs(to_correlation(gram)[0]).sum(axis=1).max()
+            root = gram_inverse_root(gram, MAX_CONDITION**2 / largest)
+        if root is None:
+            self.check_condition(internal[:, kept])
+            rows = self.solve(*np.split(basis, [len(kept)], axis=1))[: len(kept)]
+        else:
+            rows = root[:, : len(kept)].T @ root @ basis.T
+        unmix = np.zeros((count, rows.shape[1]))
+        unmix[kept] = self.sensors.for_recorded(rows)
+        return unmix
 
     def subspace_split(self, pose: FloatArray) -> SubspaceSplit:
         """Return the least-squares split into internal signal and residual."""

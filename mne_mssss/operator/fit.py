@@ -24,11 +24,12 @@ from ..fitting.setup import Setup
 from ..geometry.poses import Trajectory, read_destination, recorded_pose, rigid
 from ..geometry.sensors import Sensors, read_sensors
 from ..solvers.protocol import Problem, Solution
+from ..streaming.movement import MovingFilter
 from ..streaming.recording import open_recording
 from ..streaming.statistics import excerpt
-from ..streaming.stream import SpatialFilter
 from ..streaming.tsss import SubspaceSplit
 from .expansion import choose_expansion
+from .following import SolvedFilter, interpolated
 from .forward_bias import mending_projectors
 from .options import Options
 
@@ -74,9 +75,11 @@ class Fit:
         """The frequencies between the bands."""
         return list(self.solution.edges or self.options.solver.needs.band_edges)
 
-    def spatial_filters(self, pose: FloatArray) -> list[SpatialFilter]:
-        """Return the filter of each band."""
-        return [band.at(pose).spatial_filter for band in self.bands]
+    def moving_filter(self, trajectory: Trajectory) -> MovingFilter:
+        """Return the filter along a trajectory."""
+        if self.harmonics is None:
+            return SolvedFilter(self.bands, trajectory)
+        return interpolated(self.bands, trajectory, self.internal.origins.mean(axis=0))
 
     def subspace_split(self, pose: FloatArray) -> SubspaceSplit:
         """Return the coordinates in which tSSS looks for artefacts."""
@@ -154,6 +157,7 @@ def _fit_at_order(
     setup: Setup,
     measurements: Measurements,
     measured: tuple[FloatArray, int],
+    one_subspace: bool,
     order: int | None,
 ) -> Fit:
     """Fit with an external order, or with the one that the options imply."""
@@ -166,7 +170,7 @@ def _fit_at_order(
     # Unless it is typed, only solvers that invert the whole basis mind its condition.
     reaction = "error" if options.solver.needs.inverts_basis else "ignore"
     plain = replace(plain, bad_condition=options.expansion.bad_condition or reaction)
-    if options.basis.in_mne and options.solver.in_mne:
+    if options.basis.in_mne and options.solver.in_mne and not one_subspace:
         as_in_mne = options.is_mnes and not lowered and _suits_mne(setup, options)
         return Fit(
             options,
@@ -252,7 +256,10 @@ def fit_filter(inst: Any, options: Options, trajectory: Trajectory | None) -> Fi
     measured = measured_patterns(
         info, sensors, options.extension, measurements.room, count
     )
-    fit_at = partial(_fit_at_order, options, setup, measurements, measured)
+    one_subspace = trajectory is not None and not options.is_mnes
+    fit_at = partial(
+        _fit_at_order, options, setup, measurements, measured, one_subspace
+    )
     is_free = expansion.ext_order is None and not time.st_only
     if inst is info or needs.chooses_patterns or not is_free:
         return fit_at(None)

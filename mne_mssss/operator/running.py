@@ -121,11 +121,12 @@ def _warn_of_offsets(fit: Fit, recording: Recording, trajectory: Trajectory) -> 
         return
     samples = np.linspace(0, recording.n_times - 1, _N_POSES_TRIED)
     poses = map(pose_matrix, trajectory.rows[np.unique(trajectory.index_at(samples))])
+    model = fit.bands[0]
     with held_back():
-        filters = [fit.spatial_filters(pose)[0] for pose in poses]
-    scale = fit.setup.sensors.scale[:, np.newaxis]
-    spurious = np.hstack([scale * x(offsets[:, np.newaxis]) for x in filters])
-    if spurious.var(axis=1).sum() > (scale * filters[0](signal)).var(axis=1).sum() / 4:
+        matrices = [model.unmix_at(pose) for pose in poses]
+    spurious = model.recon @ np.transpose([unmix @ offsets for unmix in matrices])
+    real = model.recon @ (matrices[0] @ signal)
+    if spurious.var(axis=1).sum() > real.var(axis=1).sum() / 4:
         warn(
             "Movement compensation turns the sensors' constant offsets into a signal "
             "that rivals the real one, or is larger. Subtract each channel's mean "
@@ -179,8 +180,10 @@ def execute(
         recording, beyond_repair = repair(
             recording, contents, damage if fitted is inst else None
         )
+    moving = None
     if trajectory is not None and not options.time.st_only:
         recording = _for_movement(fit, recording, trajectory)
+        moving = fit.moving_filter(trajectory)
     plan = Plan(
         recording=recording,
         written=written,
@@ -190,6 +193,7 @@ def execute(
         pose=pose,
         temporal=temporal,
         trajectory=trajectory,
+        moving=moving,
         interp=options.time.mc_interp,
         watch=watch_growth(contents, recording),
     )

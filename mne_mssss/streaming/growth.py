@@ -6,7 +6,7 @@ from .._utils.log import warn
 from .._utils.types import BoolArray, FloatArray, IntArray
 from .recording import Recording
 
-_N_SAMPLES = 2048
+_N_SAMPLES = 1024
 _GOLDEN_RATIO = (np.sqrt(5) - 1) / 2
 # Magnetometers among gradiometers always gain some noise, so one type may grow more.
 _LIMIT, _LIMIT_OF_ONE_TYPE = 1.5, 2.5
@@ -51,8 +51,8 @@ class GrowthWatch:
     def record(self, start: int, before: FloatArray, after: FloatArray) -> None:
         """Take note of a stretch of all channels. Threads may bring different ones."""
         at = slice(*np.searchsorted(self._samples, [start, start + before.shape[1]]))
-        chosen = np.ix_(self._rows, self._samples[at] - start)
-        self._pairs[:, :, at] = before[chosen], after[chosen]
+        columns = self._samples[at] - start
+        self._pairs[:, :, at] = [x[:, columns][self._rows] for x in (before, after)]
         self._seen[at] = np.isfinite(self._pairs[:, :, at]).all(axis=(0, 1))
 
     def check(self) -> None:

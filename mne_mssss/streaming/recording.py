@@ -128,7 +128,7 @@ class Recording:
             for _, (first, last) in gaps:
                 data[:, first - start : last - start] = 0.0
         with np.errstate(invalid="ignore"):
-            finite = np.isfinite(data.sum())
+            finite = np.isfinite((data @ np.ones(stop - start)).sum())
         if not finite:
             sample, row = np.argwhere(~np.isfinite(data.T))[0]
             raise ValueError(

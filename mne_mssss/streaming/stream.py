@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -12,10 +12,10 @@ from .._utils.types import FloatArray, IntArray, Span
 from ..geometry.poses import Trajectory, pose_matrix
 from .bands import FilterBank
 from .growth import GrowthWatch
-from .movement import Weights, position_weights
+from .movement import Follower, MovingFilter, position_weights
 from .recording import Recording
 from .spans import Recent, Windows, as_rows, blocks, overlaps, subtract
-from .tsss import SubspaceSplit, common_waveforms, common_waveforms_exact, make_piece
+from .tsss import Piece, SubspaceSplit, common_waveforms, common_waveforms_exact
 
 Signal = Callable[[int, int], FloatArray]
 
@@ -40,10 +40,7 @@ class SpatialFilter(NamedTuple):
 
 
 class Model(Protocol):
-    """A fitted filter that can follow the head."""
-
-    def spatial_filters(self, pose: FloatArray) -> Sequence[SpatialFilter]:
-        """Return the filter of each band."""
+    """A fitted filter, as far as tSSS needs it."""
 
     def subspace_split(self, pose: FloatArray) -> SubspaceSplit:
         """Return the coordinates in which tSSS looks for artefacts."""
@@ -71,6 +68,8 @@ class Plan:
         The channels that the filters write.
     at_rest : list of SpatialFilter
         The filter of each band while the head is at ``pose``.
+    moving : MovingFilter | None
+        The filter along the ``trajectory``.
     """
 
     recording: Recording
@@ -81,6 +80,7 @@ class Plan:
     pose: FloatArray | None = None
     temporal: Temporal | None = None
     trajectory: Trajectory | None = None
+    moving: MovingFilter | None = None
     interp: str = "hann"
     watch: GrowthWatch | None = None
 
@@ -109,7 +109,9 @@ class Stream:
         )
         self._skipped = subtract([(0, plan.recording.n_times)], plan.recording.segments)
         self._unbroken = subtract(plan.recording.segments, plan.recording.gaps)
-        self._poses, self._splits, self._pieces = Recent(4), Recent(4), Recent(3)
+        self._splits, self._pieces, self._follower = Recent(4), Recent(3), None
+        if plan.moving is not None and plan.trajectory is not None:
+            self._follower = Follower(plan.moving, plan.trajectory, plan.interp)
         step = plan.temporal.length - plan.temporal.overlap if plan.temporal else 1
         self._windows = Recent(2 * plan.bands.block_samples // step + 4)
 
@@ -128,10 +130,10 @@ class Stream:
         for _, span in overlaps(self._skipped, start, stop):
             out[rows, columns(span)] = recording.read(*span)[rows]
         for segment, span in overlaps(recording.segments, start, stop):
-            if isinstance(rows, slice) and plan.temporal is plan.trajectory is None:
-                self._spatial(recording.good, *span, out=out[rows, columns(span)])
-            else:
-                out[rows, columns(span)] = self._filtered(segment, *span)
+            target = out[rows, columns(span)] if isinstance(rows, slice) else None
+            filtered = self._filtered(segment, *span, target)
+            if filtered is not target:
+                out[rows, columns(span)] = filtered
             if plan.trajectory is not None and plan.adds_positions:
                 current = plan.trajectory.index_at(np.arange(*span))
                 out[n_in:, columns(span)] = plan.trajectory.rows[current].T
@@ -140,15 +142,20 @@ class Stream:
         if plan.watch is not None:
             plan.watch.record(start, recording.read(start, stop), out)
 
-    def _filtered(self, segment: Span, start: int, stop: int) -> FloatArray:
+    def _filtered(
+        self, segment: Span, start: int, stop: int, out: FloatArray | None
+    ) -> FloatArray:
+        """Return a stretch of the written channels: in ``out``, if that is quicker."""
         temporal, good = self.plan.temporal, self._recording.good
         if temporal is None:
-            return self._spatial(good, start, stop)
+            return self._spatial(good, start, stop, out)
         windows = Windows(segment, temporal.length, temporal.overlap)
         if temporal.only:
             return self._cleaned(self._as_recorded, windows, start, stop)
         if temporal.before_movement:
-            return self._spatial(partial(self._cleaned, good, windows), start, stop)
+            return self._spatial(
+                partial(self._cleaned, good, windows), start, stop, out
+            )
         return self._cleaned(partial(self._spatial, good), windows, start, stop)
 
     def _as_recorded(self, start: int, stop: int) -> FloatArray:
@@ -166,46 +173,26 @@ class Stream:
     ) -> FloatArray:
         """Apply each band's filter, following the head if it moves."""
         plan = self.plan
-        if len(plan.at_rest) == 1 and plan.trajectory is None:
+        if len(plan.at_rest) == 1 and self._follower is None:
             return plan.at_rest[0](signal(start, stop), out)
         if out is None:
             out = np.empty((len(plan.written), stop - start))
-        out[:] = 0.0
+        for first, last in subtract(
+            [(start, stop)], [x for _, x in overlaps(self._unbroken, start, stop)]
+        ):
+            out[:, first - start : last - start] = 0.0
         for unbroken, (first, last) in overlaps(self._unbroken, start, stop):
             bands = list(plan.bands.split(signal, unbroken, first, last))
-            for span, shares in self._poses_over(first, last):
-                within = slice(span[0] - first, span[1] - first)
-                # Blending moments, not channels, leaves one large product.
-                recons, moments = [], []
-                for pose, weights in shares:
-                    for part, band in zip(
-                        self._spatial_filters(pose), bands, strict=True
-                    ):
-                        recons.append(part.recon)
-                        moments.append(weights * part.moments(band[:, within]))
-                target = out[:, span[0] - start : span[1] - start]
-                np.matmul(np.hstack(recons), np.vstack(moments), out=target)
+            # Blending moments, not channels, leaves one large product.
+            if self._follower is None:
+                pairs = zip(plan.at_rest, bands, strict=True)
+                moments = np.vstack([part.moments(band) for part, band in pairs])
+                recon = np.hstack([part.recon for part in plan.at_rest])
+            else:
+                moments = self._follower.moments(bands, first, last)
+                recon = self._follower.recon
+            np.matmul(recon, moments, out=out[:, first - start : last - start])
         return out
-
-    def _spatial_filters(self, pose: FloatArray | None) -> Sequence[SpatialFilter]:
-        if pose is None or self.plan.model is None:
-            return self.plan.at_rest
-        compute = partial(self.plan.model.spatial_filters, pose)
-        spatial_filters = self._poses.get(pose.tobytes(), compute)
-        if self.plan.recording.offsets is None:
-            return spatial_filters
-        return [x._replace(offset=None) for x in spatial_filters]  # no mean to restore
-
-    def _poses_over(
-        self, start: int, stop: int
-    ) -> Iterator[tuple[Span, list[tuple[Any, Weights]]]]:
-        """Yield stretches with the poses that bear on them; None for a head at rest."""
-        trajectory = self.plan.trajectory
-        if trajectory is None:
-            yield (start, stop), [(None, 1.0)]
-            return
-        for span, shares in position_weights(trajectory, self.plan.interp, start, stop):
-            yield span, [(pose_matrix(trajectory.rows[k]), x) for k, x in shares]
 
     def _cleaned(
         self, signal: Signal, windows: Windows, start: int, stop: int
@@ -255,15 +242,15 @@ class Stream:
     def _moving_parts(self, start: int, stop: int) -> tuple[FloatArray, FloatArray]:
         """Return the internal signal and the residual, split as the head moves."""
         internal, residual = np.zeros((2, len(self._recording.picks), stop - start))
-        for span, shares in self._poses_over(start, stop):
+        trajectory, interp = self.plan.trajectory, self.plan.interp
+        assert trajectory is not None
+        for index, span, weights in position_weights(trajectory, interp, start, stop):
             at = slice(span[0] - start, span[1] - start)
-            good = self._recording.good(*span)
-            for pose, weights in shares:
-                subspace_split = self._subspace_split(pose)
-                signals = weights * (subspace_split.coordinates @ good)
-                k = subspace_split.internal.shape[1]
-                internal[:, at] += subspace_split.internal @ signals[:k]
-                residual[:, at] += subspace_split.residual @ signals[k:]
+            subspace_split = self._subspace_split(pose_matrix(trajectory.rows[index]))
+            signals = subspace_split.coordinates @ self._recording.good(*span) * weights
+            k = subspace_split.internal.shape[1]
+            internal[:, at] += subspace_split.internal @ signals[:k]
+            residual[:, at] += subspace_split.residual @ signals[k:]
         return internal, residual
 
     def _waveforms(self, windows: Windows, index: int) -> FloatArray:
@@ -282,10 +269,7 @@ class Stream:
             pose = trajectory.mean_pose(start, stop)
         subspace_split = self._subspace_split(pose)
         pieces = [
-            self._pieces.get(
-                (span, pose.tobytes()),
-                lambda span=span: make_piece(subspace_split, good(*span)),  # type: ignore[misc]
-            )
+            self._pieces.get(span, lambda span=span: Piece(good(*span)))  # type: ignore[misc]
             for span in windows.pieces(index)
         ]
         return common_waveforms(subspace_split, pieces, temporal.limit)

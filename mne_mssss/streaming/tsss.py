@@ -5,8 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._utils.linalg import EPS, svd, to_correlation
+from .._utils.linalg import EPS, gram_inverse_root, svd
 from .._utils.types import FloatArray
+from .spans import Recent
 
 # A Gram matrix squares the condition number; beyond this one it is not trusted.
 _MAX_GRAM_CONDITION = 1e10
@@ -29,29 +30,31 @@ class SubspaceSplit:
     residual: FloatArray
 
 
-@dataclass(frozen=True)
 class Piece:
-    """Part of a window in a split's coordinates, with its Gram matrix."""
+    """Part of a window with its Gram matrices, for the windows on both sides of it."""
 
-    signals: FloatArray
-    gram: FloatArray
+    def __init__(self, data: FloatArray) -> None:
+        self.data, self.gram, self._precise = data, data @ data.T, Recent(1)
+
+    def precise_gram(self, split: SubspaceSplit) -> FloatArray:
+        """Return the Gram matrix in a split's coordinates, free of interference."""
+
+        def compute() -> tuple[SubspaceSplit, FloatArray]:
+            signals = split.coordinates @ self.data
+            return split, signals @ signals.T  # the split is kept, and so is its id
+
+        return self._precise.get(id(split), compute)[1]
 
 
-def make_piece(subspace_split: SubspaceSplit, data: FloatArray) -> Piece:
-    """Return a piece that the windows on both sides of it can share."""
-    signals = subspace_split.coordinates @ data
-    return Piece(signals, signals @ signals.T)
-
-
-def _whiten(gram: FloatArray) -> FloatArray | None:
-    correlation, deviation = to_correlation(gram)
-    try:
-        values, vectors = np.linalg.eigh(correlation)
-    except np.linalg.LinAlgError:
+def _common_mixtures(
+    gram: FloatArray, k: int, limit: float, most: float
+) -> FloatArray | None:
+    """Return the residual's mixtures that correlate; None if ``gram`` is too rough."""
+    inner, outer = (gram_inverse_root(x, most) for x in (gram[:k, :k], gram[k:, k:]))
+    if inner is None or outer is None:
         return None
-    if values[0] <= values[-1] / _MAX_GRAM_CONDITION:
-        return None
-    return (vectors / np.sqrt(values)).T / deviation
+    _, correlations, vt = svd(inner @ gram[:k, k:] @ outer.T)
+    return vt[correlations >= limit] @ outer
 
 
 def _time_basis(signals: FloatArray, n_channels: int) -> FloatArray:
@@ -79,16 +82,20 @@ def common_waveforms(
     subspace_split: SubspaceSplit, pieces: Sequence[Piece], limit: float
 ) -> FloatArray:
     """Do as :func:`common_waveforms_exact`, from Gram matrices where that is safe."""
-    n_channels, k = subspace_split.internal.shape
-    gram = np.sum([piece.gram for piece in pieces], axis=0)
-    inner, outer = _whiten(gram[:k, :k]), _whiten(gram[k:, k:])
-    if inner is None or outer is None:
-        signals = np.hstack([piece.signals for piece in pieces])
-        # The triangular factors give the singular values that the sensors see.
-        internal = np.linalg.qr(subspace_split.internal, mode="r") @ signals[:k]
-        residual = np.linalg.qr(subspace_split.residual, mode="r") @ signals[k:]
-        return common_waveforms_exact(internal, residual, limit, n_channels)
-    cross = inner @ gram[:k, k:] @ outer.T
-    _, correlations, vt = svd(cross)
-    weights = vt[correlations >= limit] @ outer
-    return np.hstack([weights @ piece.signals[k:] for piece in pieces])
+    (n_channels, k), to = subspace_split.internal.shape, subspace_split.coordinates
+    recorded = np.sum([piece.gram for piece in pieces], axis=0)
+    gram = to @ recorded @ to.T
+    # The channels' own Gram matrix costs a third as much. But its rounding is that of
+    # the interference, by which this many times more precision is lost.
+    loss = np.max(to**2 @ np.diag(recorded) / np.maximum(np.diag(gram), 1e-300))
+    mixtures = _common_mixtures(gram, k, limit, _MAX_GRAM_CONDITION / max(loss, 1))
+    if mixtures is None:
+        gram = np.sum([piece.precise_gram(subspace_split) for piece in pieces], axis=0)
+        mixtures = _common_mixtures(gram, k, limit, _MAX_GRAM_CONDITION)
+    if mixtures is not None:
+        return np.hstack([mixtures @ to[k:] @ piece.data for piece in pieces])
+    signals = np.hstack([to @ piece.data for piece in pieces])
+    # The triangular factors give the singular values that the sensors see.
+    internal = np.linalg.qr(subspace_split.internal, mode="r") @ signals[:k]
+    residual = np.linalg.qr(subspace_split.residual, mode="r") @ signals[k:]
+    return common_waveforms_exact(internal, residual, limit, n_channels)
