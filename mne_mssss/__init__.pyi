@@ -9,7 +9,9 @@ from .noise.denoising import (
     oversampled_temporal_projection,
     sensor_noise_suppression,
 )
+from .operator.maxwell_bads import find_bad_channels_maxwell
 from .operator.maxwell_operator import MaxwellOperator, read_maxwell_operator
+from .operator.runs import maxwell_filter_runs
 from .quality.check import check_filter
 from .quality.comparison import Comparison, compare_methods
 from .quality.report import add_to_report
@@ -28,9 +30,11 @@ __all__ = [
     "compute_sensor_noise_cov",
     "datasets",
     "find_bad_channels",
+    "find_bad_channels_maxwell",
     "fit_maxwell_operator",
     "fit_spheres",
     "maxwell_filter_extended",
+    "maxwell_filter_runs",
     "metrics",
     "oversampled_temporal_projection",
     "read_maxwell_operator",

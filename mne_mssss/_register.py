@@ -6,15 +6,19 @@ from .filtering import fit_maxwell_operator, fit_spheres, maxwell_filter_extende
 from .noise.bad_channels import find_bad_channels
 from .noise.denoising import compute_sensor_noise_cov, sensor_noise_suppression
 from .operator.maxwell_operator import MaxwellOperator, read_maxwell_operator
+from .operator.runs import maxwell_filter_runs
+from .quality.check import check_filter
 
-# Not oversampled_temporal_projection: MNE has its own, which stays.
+# Not the functions that MNE has under the same names: its own stay.
 _LENT = (
     MaxwellOperator,
+    check_filter,
     compute_sensor_noise_cov,
     find_bad_channels,
     fit_maxwell_operator,
     fit_spheres,
     maxwell_filter_extended,
+    maxwell_filter_runs,
     read_maxwell_operator,
     sensor_noise_suppression,
 )

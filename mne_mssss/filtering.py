@@ -71,6 +71,7 @@ def maxwell_filter_extended(
     shrinkage: float | None = None,
     band_edges: ArrayLike | None = None,
     keep: str | Sequence[str] | None = None,
+    keep_bads: bool = False,
     preload: bool = True,
     return_operator: bool = False,
     verbose: Verbose = None,
@@ -88,7 +89,8 @@ def maxwell_filter_extended(
     - **The expansion**: ``origin``, ``coord_frame``, ``int_order``, ``ext_order``,
       ``regularize``, ``bad_condition``, ``threshold``, ``basis``, ``ext_basis``,
       ``solver``
-    - **The sensors**: ``calibration``, ``cross_talk``, ``mag_scale``, ``ignore_ref``
+    - **The sensors**: ``calibration``, ``cross_talk``, ``mag_scale``, ``ignore_ref``,
+      ``keep_bads``
     - **tSSS**: ``st_duration``, ``st_correlation``, ``st_overlap``, ``st_fixed``,
       ``st_only``
     - **Head movement**: ``head_pos``, ``destination``, ``mc_interp``
@@ -154,6 +156,8 @@ def maxwell_filter_extended(
         gradiometers' baseline. None is 100, or ``"auto"`` for the iterative solver.
     ignore_ref : bool | None
         Whether to pass reference sensors through. None uses those that can be used.
+    keep_bads : bool
+        Whether reconstructed channels stay marked bad.
     st_duration : float | None
         Length of the tSSS windows in seconds. None turns tSSS off.
     st_correlation : float
@@ -168,9 +172,10 @@ def maxwell_filter_extended(
         Whether to apply the temporal projection alone.
     head_pos : array, shape (n_positions, 10) | path-like | None
         Head positions for movement compensation, or their ``.pos`` file.
-    destination : path-like | Raw | Info | Transform | array-like, shape (3,) | None
+    destination : path-like | Raw | Info | Transform | array-like | ``"mean"`` | None
         The head position to reconstruct the data at. Of a recording in any format
-        that MNE reads, it is the ``dev_head_t``.
+        that MNE reads, it is the ``dev_head_t``. ``"mean"`` is the mean over time of
+        ``head_pos``.
     mc_interp : ``"hann"`` | ``"linear"`` | ``"zero"``
         How the filter passes from one head position to the next.
     forward : Forward | path-like | None

@@ -21,6 +21,7 @@ _lock = threading.RLock()
 _own_level: ContextVar[int | None] = ContextVar("level", default=None)
 _held: ContextVar[list[Message] | None] = ContextVar("held", default=None)
 _noted: ContextVar[tuple[list[str], ...]] = ContextVar("noted", default=())
+_reword: ContextVar[Callable[[str], str]] = ContextVar("reword", default=str)
 
 
 class _SharedLevel:
@@ -117,6 +118,16 @@ def unheard() -> Iterator[list[str]]:
         _noted.reset(token)
 
 
+@contextmanager
+def rewording(reword: Callable[[str], str]) -> Iterator[None]:
+    """Put warnings into the words of another interface."""
+    token = _reword.set(reword)
+    try:
+        yield
+    finally:
+        _reword.reset(token)
+
+
 def shows(level: int) -> bool:
     """Tell whether this thread's messages of a level are wanted."""
     with _lock:
@@ -142,7 +153,9 @@ def warn(message: str) -> None:
             texts.append(message)
     if shows(logging.WARNING):
         with _lock:
-            mne.utils.warn(message, ignore_namespaces=("mne", "mne_mssss"))
+            mne.utils.warn(
+                _reword.get()(message), ignore_namespaces=("mne", "mne_mssss")
+            )
 
 
 def listed(names: Sequence[str], most: int = 8) -> str:

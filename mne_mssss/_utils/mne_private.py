@@ -106,7 +106,9 @@ def source_files(raw: BaseRaw) -> list[Path]:
 class ComputedRaw(BaseRaw):
     """A Raw whose samples come from ``reader(start, stop, n_channels)``."""
 
-    def __init__(self, source: BaseRaw, info: mne.Info, reader: Any) -> None:
+    def __init__(
+        self, source: BaseRaw, info: mne.Info, reader: Any, n_times: int | None = None
+    ) -> None:
         extras = {
             "reader": reader,
             "first_samp": source.first_samp,
@@ -117,7 +119,7 @@ class ComputedRaw(BaseRaw):
             super().__init__(
                 info,
                 first_samps=[source.first_samp],
-                last_samps=[source.first_samp + source.n_times - 1],
+                last_samps=[source.first_samp + (n_times or source.n_times) - 1],
                 raw_extras=[extras],
                 buffer_size_sec=source.buffer_size_sec,
             )

@@ -1,7 +1,6 @@
 """``mne-mssss filter``."""
 
 import logging
-import math
 import multiprocessing
 import os
 import signal
@@ -9,49 +8,24 @@ import sys
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor, as_completed
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import mne
 from mne.utils import logger
 from threadpoolctl import threadpool_limits
 
-from .._utils.channels import find_names, names_where
 from .._utils.checks import check_count
-from .._utils.log import listed, log, log_level
-from .._utils.mne_private import source_files
+from .._utils.log import log_level
 from .._utils.threads import shows_progress
-from ..filtering import maxwell_filter_extended
 from ..io.protection import check_output
-from ..io.reading import read_projectors, read_recording
-from ..io.writing import staged
-from ..noise.bad_channels import find_bad_channels
+from ..io.reading import read_projectors
 from ..operator.options import resolve_options
-from ..quality.check import check_filter
-from ..quality.report import fill_report
-from ..quality.verdict import Verdict
-from ..streaming.output import write_raw
 from .flags import Speller
 from .jobs import Job, Outcome, later_parts, plan_jobs, side_files, split_bytes
+from .one_file import Settings, filter_file, with_one_fit
 from .study_table import TABLE_NAME, write_table
 from .terminal import FAILED, error_line, one_line, plain_warnings
-
-
-@dataclass(frozen=True)
-class Settings:
-    """What all the files of one command have in common."""
-
-    arguments: dict[str, Any]
-    bads: list[str]
-    auto_bad: bool
-    check: bool
-    overwrite: bool
-    split_size: int
-    quiet: bool
-    protected: list[Path]
-    spell: Speller
-    several: bool
 
 
 def _filter_arguments(flags: dict[str, Any]) -> dict[str, Any]:
@@ -70,68 +44,6 @@ def _filter_arguments(flags: dict[str, Any]) -> dict[str, Any]:
         arguments["extended_proj"] = read_projectors(arguments["extended_proj"])
     resolve_options(arguments)
     return arguments
-
-
-def _mark_bads(raw: mne.io.BaseRaw, settings: Settings) -> None:
-    rows = find_names(settings.bads, raw.ch_names)
-    if unknown := names_where(settings.bads, rows < 0):
-        raise ValueError(f"--bads names {listed(unknown)}, which the recording lacks.")
-    raw.info["bads"] = list(
-        dict.fromkeys(raw.info["bads"] + [raw.ch_names[r] for r in rows])
-    )
-    if settings.auto_bad:
-        noisy, flat = find_bad_channels(raw)
-        raw.info["bads"] += noisy + flat
-
-
-def _check_split_size(raw: mne.io.BaseRaw, size: int) -> None:
-    buffer = 4 * raw.info["nchan"] * raw.buffer_size_sec * raw.info["sfreq"]
-    if size < (least := 2**20 + buffer + 2000 * raw.info["nchan"]):
-        raise ValueError(
-            f"split_size is too small for this recording. Give at least "
-            f"{math.ceil(least / 2**20)}MB."
-        )
-
-
-def _verdict(raw: mne.io.BaseRaw, settings: Settings) -> Verdict | str:
-    """Check the filter, and say so in flags. A report does without if it has to."""
-    try:
-        verdict = check_filter(raw, **settings.arguments, verbose="warning")
-    except ValueError as error:
-        if settings.check:
-            raise
-        return str(error)
-    return replace(verdict, reasons=list(map(settings.spell, verdict.reasons)))
-
-
-def _filter_file(job: Job, settings: Settings, warnings: list[str]) -> Verdict | None:
-    for target in job.targets:
-        check_output(target, settings.overwrite, settings.protected)
-    raw = read_recording(job.source)
-    _check_split_size(raw, settings.split_size)
-    protected = settings.protected + source_files(raw)
-    _mark_bads(raw, settings)
-    wants_operator = job.report is not None or job.operator is not None
-    result = maxwell_filter_extended(
-        raw, preload=False, return_operator=wants_operator, **settings.arguments
-    )
-    operator: Any
-    clean, operator = result if wants_operator else (result, None)
-    write_raw(
-        clean, job.output, protected, settings.overwrite, split_size=settings.split_size
-    )
-    if job.operator is not None:
-        with staged(job.operator, settings.overwrite, protected) as draft:
-            operator.save(draft)
-    verdict = _verdict(raw, settings) if settings.check or job.report else None
-    if job.report is not None and verdict is not None:
-        with log_level("warning"):
-            report = mne.Report(title="Maxwell filter")
-            fill_report(report, (raw, clean), operator, verdict, warnings)
-            with staged(job.report, settings.overwrite, protected) as draft:
-                report.save(draft, open_browser=False)
-    log(one_line(f"Wrote {listed([str(target) for target in job.targets])}"))
-    return verdict if isinstance(verdict, Verdict) else None
 
 
 @contextmanager
@@ -172,7 +84,7 @@ def _attempt(job: Job, settings: Settings) -> Outcome:
             _logging(prefix * settings.several, settings),
             plain_warnings(settings.spell, prefix, warnings),
         ):
-            verdict = _filter_file(job, settings, warnings)
+            verdict = filter_file(job, settings, warnings)
     except Exception as error:
         others = [] if settings.several else [*job.targets, *settings.protected]
         problem = error_line(error, settings.spell, job.source, others)
@@ -237,7 +149,13 @@ def run_filter(flags: dict[str, Any], spell: Speller) -> int:
     check_count("--jobs", n_jobs, 1, 1024)
     own = {k: flags.pop(k) for k in ("bads", "auto_bad", "check", "overwrite", "quiet")}
     own["split_size"] = split_bytes(flags.pop("split_size"))
+    together = flags.pop("together")
     arguments = _filter_arguments(flags)
+    positions = [
+        None if x.lower() == "none" else x for x in arguments.pop("head_pos", [])
+    ]
+    if positions and not together:
+        arguments["head_pos"] = positions[-1]
     if arguments.get("st_only") and any(outputs[1:]):
         raise ValueError(
             "--st-only applies no spatial filter, so there is nothing for --operator "
@@ -259,8 +177,17 @@ def run_filter(flags: dict[str, Any], spell: Speller) -> int:
     )
     if table is not None:
         check_output(table, settings.overwrite, protected)
+    if together and len(positions) not in (0, len(jobs)):
+        raise ValueError(
+            f"With --together, give --head-pos once for each of the {len(jobs)} runs, "
+            "in their order. The word none stands for a run without one."
+        )
     outcomes = {}
     with _stopping_cleanly():
+        if together:
+            with _logging("", settings):
+                settings = with_one_fit(jobs, positions or [None] * len(jobs), settings)
+            n_jobs = 1
         for job, outcome in _attempt_all(jobs, settings, min(n_jobs, len(jobs))):
             outcomes[job] = outcome
             _announce(job, outcome, settings)

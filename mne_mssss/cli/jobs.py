@@ -25,6 +25,7 @@ _FILE_FLAGS = {
     "bem": "BEM file",
     "trans": "trans file",
 }
+_KEYWORDS = {"noise_cov": ("otp", "sns", "baseline"), "destination": ("mean",)}
 
 
 @dataclass(frozen=True)
@@ -56,8 +57,8 @@ def side_files(arguments: dict[str, Any]) -> list[Path]:
     files = []
     for name, what in _FILE_FLAGS.items():
         value = arguments.get(name)
-        for word in value if name == "bem" and value else [value]:
-            is_keyword = word in ("otp", "sns", "baseline") and name == "noise_cov"
+        for word in value if name in ("bem", "head_pos") and value else [value]:
+            is_keyword = word in _KEYWORDS.get(name, ())
             if isinstance(word, str) and word.lower() != "none" and not is_keyword:
                 files.append(existing_file(word, what))
     return [*files, *(part for file in files for part in later_parts(file))]

@@ -62,9 +62,15 @@ def _add_filter_options(parser: argparse.ArgumentParser) -> None:
         dest="st_overlap",
         action="store_false",
     )
-    add("--head-pos", "head positions, for movement compensation", **file)
+    add("--keep-bads", "leave reconstructed channels marked bad", action="store_true")
+    add(
+        "--head-pos",
+        "head positions; with --together, repeat for each run",
+        action="append",
+        **file,
+    )
     add("--mc-interp", "hann (default), linear or zero")
-    add("--destination", "a recording whose head position to move to", **file)
+    add("--destination", "a recording whose head position to move to, or mean", **file)
     add("--destination-xyz", "or a position, in metres", dest="destination", **xyz)
     add("--skip-by-annotation", "repeat for each", action="append", metavar="TEXT")
     add("--empty-room", "an empty-room recording, or its -cov.fif", **file)
@@ -119,6 +125,11 @@ def _make_parser() -> tuple[argparse.ArgumentParser, dict[str, str]]:
         "--overwrite",
         action="store_true",
         help="replace earlier outputs, never a recording",
+    )
+    add(
+        "--together",
+        action="store_true",
+        help="the inputs are runs of one visit: one fit, one head position, one rank",
     )
     add("--bads", nargs="+", default=[], metavar="NAME", help="more bad channels")
     add("--auto-bad", action="store_true", help="find flat and noisy channels first")

@@ -2,19 +2,20 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import mne
 import numpy as np
 
-from .._utils.log import log
+from .._utils.log import log, warn
 from .._utils.types import FloatArray
 from ..geometry.anatomy import Anatomy, find_head
 from ..geometry.coils import Coils, move
 from ..geometry.head import Head
-from ..geometry.poses import recorded_pose
+from ..geometry.poses import Trajectory, read_destination, recorded_pose, rigid
 from ..geometry.sensors import Sensors
 from ..geometry.shapes import fit_helmet_sphere
-from .options import TimeOptions
+from .options import MEAN, ExpansionOptions, TimeOptions
 
 
 def millimetres(point: FloatArray) -> str:
@@ -103,3 +104,39 @@ class Coregistration:
         return (
             points if self.frame == "head" else move(recorded_pose(self.info), points)
         )
+
+
+def _destination(
+    destination: Any, recorded: FloatArray, mean: FloatArray
+) -> FloatArray:
+    if destination is None:
+        return recorded
+    is_mean = isinstance(destination, str) and destination == MEAN
+    pose = mean if is_mean else read_destination(destination)
+    if (shift := np.linalg.norm(pose[:3, 3] - recorded[:3, 3])) > 0.025:
+        warn(
+            f"Head position change is over 25 mm ({1e3 * shift:.1f} mm), which adds "
+            "noise."
+        )
+    return pose
+
+
+def coregister(
+    inst: Any,
+    sensors: Sensors,
+    anatomy: Anatomy,
+    expansion: ExpansionOptions,
+    time: TimeOptions,
+    trajectory: Trajectory | None,
+) -> Coregistration:
+    """Put the head at its recorded position, or at the mean of its movement."""
+    info = inst if isinstance(inst, mne.Info) else inst.info
+    frame, recorded = (
+        choose_frame(info, expansion.coord_frame, time),
+        recorded_pose(info),
+    )
+    pose = (
+        rigid(recorded) if trajectory is None else trajectory.mean_pose(0, inst.n_times)
+    )
+    destination = _destination(time.destination, recorded, pose)
+    return Coregistration(info, sensors, anatomy, frame, pose, destination)

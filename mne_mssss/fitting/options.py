@@ -8,6 +8,7 @@ import numpy as np
 from .._utils.checks import as_numbers, check_choice, check_count, check_number
 
 MAX_ORDER = 20
+MEAN = "mean"  # as a destination
 
 
 @dataclass(frozen=True)

@@ -37,6 +37,7 @@ class SensorOptions:
     cross_talk: CalibrationInput = None
     ignore_ref: bool | None = None
     mag_scale: float | str | None = None
+    keep_bads: bool = False
 
     def __post_init__(self) -> None:
         if not isinstance(self.mag_scale, str) or self.mag_scale != "auto":

@@ -38,7 +38,7 @@ SCHEMAS[2] = SCHEMAS[1] | {
         *SCHEMAS[1]["State"],
         *("main_band", "source_fields", "typed", "details", "warnings"),
     ),
-    "Header": (*SCHEMAS[1]["Header"], "projectors", "is_projected"),
+    "Header": (*SCHEMAS[1]["Header"], "projectors", "is_projected", "kept_bads"),
 }
 
 

@@ -33,7 +33,17 @@ def _relative(values: FloatArray, types: IntArray) -> FloatArray:
     return relative
 
 
-def _score(data: FloatArray, neighbours: IntArray, types: IntArray) -> FloatArray:
+def nearest_neighbours(positions: FloatArray, n_times: int) -> IntArray:
+    """Return the channels that each is predicted from, in windows of a length."""
+    distances = cdist(positions, positions)
+    np.fill_diagonal(distances, np.inf)
+    count = max(1, min(_N_NEIGHBOURS, len(positions) - 1, n_times // 5))
+    return np.argsort(distances, kind="stable")[:, :count]
+
+
+def window_scores(
+    data: FloatArray, neighbours: IntArray, types: IntArray
+) -> FloatArray:
     """Return the activity and the private noise of each channel in one window."""
     steps = np.diff(data, axis=1)
     activity = _relative(np.abs(steps).mean(axis=1), types)
@@ -112,13 +122,13 @@ def find_bad_channels(
         types = np.array(
             [raw.info["chs"][pick]["coil_type"] for pick in recording.picks]
         )
-        distances = cdist(sensors.positions[good], sensors.positions[good])
-        np.fill_diagonal(distances, np.inf)
-        count = max(1, min(_N_NEIGHBOURS, good.sum() - 1, length // 5))
-        neighbours = np.argsort(distances, kind="stable")[:, :count]
+        neighbours = nearest_neighbours(sensors.positions[good], length)
 
         def work(share: Iterator[Span]) -> list[FloatArray]:
-            return [_score(recording.good(*span), neighbours, types) for span in share]
+            return [
+                window_scores(recording.good(*span), neighbours, types)
+                for span in share
+            ]
 
         scores = np.full((2, len(names), len(spans)), np.nan)
         shares = share_work(work, spans, "Checking channels")

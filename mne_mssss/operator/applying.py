@@ -300,7 +300,8 @@ def apply_to_covariance(
     return mne.Covariance(
         (filtered + filtered.T) / 2,
         after,
-        bads=[name for name in others if name in cov["bads"] or name in passed],
+        bads=[name for name in others if name in cov["bads"] or name in passed]
+        + list(contents.header.kept_bads),
         projs=[copy.deepcopy(p) for p in cov["projs"] if not touches_meg(p, own)]
         + (contents.header.projs(after) if part == "internal" else []),
         nfree=cov["nfree"],

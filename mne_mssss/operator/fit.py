@@ -12,17 +12,17 @@ from mne.io.constants import FIFF
 
 from .._utils.channels import names_where
 from .._utils.linalg import svd
-from .._utils.log import held_back, listed, log, warn
+from .._utils.log import held_back, listed, log
 from .._utils.types import FloatArray, IntArray
 from ..bases.protocol import InternalSpace
-from ..fitting.coregistration import Coregistration, choose_frame
+from ..fitting.coregistration import coregister
 from ..fitting.external import ExternalSpace, measured_patterns, warn_if_internal
 from ..fitting.measurements import Measurements, take_measurements
 from ..fitting.model import SpatialModel
 from ..fitting.origins import Origins
 from ..fitting.setup import Setup
-from ..geometry.poses import Trajectory, read_destination, recorded_pose, rigid
-from ..geometry.sensors import Sensors, read_sensors
+from ..geometry.poses import Trajectory, recorded_pose, rigid
+from ..geometry.sensors import read_sensors
 from ..solvers.protocol import Problem, Solution
 from ..streaming.movement import MovingFilter
 from ..streaming.recording import open_recording
@@ -170,18 +170,12 @@ def _fit_at_order(
     # Unless it is typed, only solvers that invert the whole basis mind its condition.
     reaction = "error" if options.solver.needs.inverts_basis else "ignore"
     plain = replace(plain, bad_condition=options.expansion.bad_condition or reaction)
+    as_in_mne = options.is_mnes and not lowered and _suits_mne(setup, options)
+    fit = Fit(
+        options, setup, internal, external, plain, [plain], None, as_in_mne=as_in_mne
+    )
     if options.basis.in_mne and options.solver.in_mne and not one_subspace:
-        as_in_mne = options.is_mnes and not lowered and _suits_mne(setup, options)
-        return Fit(
-            options,
-            setup,
-            internal,
-            external,
-            plain,
-            [plain],
-            None,
-            as_in_mne=as_in_mne,
-        )
+        return fit
 
     # Other filters keep one set of components, and so one rank, as the head moves.
     basis = plain.internal.combined(np.eye(plain.recon.shape[1])[:, kept])
@@ -196,67 +190,49 @@ def _fit_at_order(
     if options.solver.needs.projectors and not options.time.st_only:
         found = mending_projectors(setup, bands[solution.main_band or 0])
         solution = replace(solution, projectors=found)
-    return Fit(
-        options,
-        setup,
-        internal,
-        external,
-        plain,
-        bands,
-        kept,
-        rank,
-        solution,
+    return replace(
+        fit,
+        internal=internal,
+        plain=plain,
+        bands=bands,
+        harmonics=kept,
+        rank=rank,
+        solution=solution,
     )
 
 
-def _read_destination(info: mne.Info, destination: Any) -> FloatArray:
-    pose = recorded_pose(info)
-    if destination is None:
-        return pose
-    destination = read_destination(destination)
-    if (shift := np.linalg.norm(destination[:3, 3] - pose[:3, 3])) > 0.025:
-        warn(
-            f"Head position change is over 25 mm ({1e3 * shift:.1f} mm), which adds "
-            "noise."
-        )
-    return destination
+def fit_filter(
+    inst: Any,
+    options: Options,
+    trajectory: Trajectory | None,
+    one_subspace: bool = False,
+) -> Fit:
+    """Fit the filter that the options describe to an Info or to data.
 
-
-def coregister(
-    inst: Any, sensors: Sensors, options: Options, trajectory: Trajectory | None
-) -> Coregistration:
-    """Put the head at its recorded position, or at the mean of its movement."""
-    info = inst if isinstance(inst, mne.Info) else inst.info
-    frame = choose_frame(info, options.expansion.coord_frame, options.time)
-    destination = _read_destination(info, options.time.destination)
-    pose = rigid(recorded_pose(info))
-    if trajectory is not None:
-        pose = trajectory.mean_pose(0, inst.n_times)
-    return Coregistration(info, sensors, options.anatomy, frame, pose, destination)
-
-
-def fit_filter(inst: Any, options: Options, trajectory: Trajectory | None) -> Fit:
-    """Fit the filter that the options describe to an Info or to data."""
+    With ``one_subspace``, not even MNE's method chooses anew for each head position.
+    """
     info = inst if isinstance(inst, mne.Info) else inst.info
     needs, expansion, time = options.solver.needs, options.expansion, options.time
     unregularised = replace(expansion, regularize=None)
     if not needs.regularisation and options.basis.keeps_orders(unregularised):
         expansion = unregularised
     sensors = read_sensors(info, options.sensors, needs.geometric_scale)
-    coreg = coregister(inst, sensors, options, trajectory if needs.data else None)
+    coreg = coregister(inst, sensors, options.anatomy, expansion, time, trajectory)
     measurements, sensors = take_measurements(
         inst, sensors, needs, options.extension.empty_room, time.skip_by_annotation
     )
     if bads := names_where(sensors.names, ~sensors.good):
         log(f"Reconstructing bad channels: {listed(bads)}")
     coreg = replace(coreg, sensors=sensors)
+    if not (needs.data or one_subspace):
+        coreg = replace(coreg, pose=rigid(recorded_pose(info)))
     origins = Origins(coreg, expansion, needs.spheroid_from_sensors)
     setup = Setup(coreg, origins, expansion, needs.chooses_patterns)
     count = 0 if needs.models_room else _USUAL_ROOM_COMPONENTS
     measured = measured_patterns(
         info, sensors, options.extension, measurements.room, count
     )
-    one_subspace = trajectory is not None and not options.is_mnes
+    one_subspace |= trajectory is not None and not options.is_mnes
     fit_at = partial(
         _fit_at_order, options, setup, measurements, measured, one_subspace
     )

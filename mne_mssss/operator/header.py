@@ -74,6 +74,8 @@ class Header:
         number from the rank in ``max_info``.
     is_projected : bool
         Whether the filter has applied them.
+    kept_bads : list of str
+        Channels that are reconstructed, and marked bad all the same.
     """
 
     method: str
@@ -83,6 +85,7 @@ class Header:
     destination: FloatArray | None
     projectors: FloatArray | None = None
     is_projected: bool = False
+    kept_bads: Sequence[str] = ()
 
     def projs(self, names: Sequence[str]) -> list[mne.Projection]:
         """Return the projectors, for channels of these names."""
@@ -135,9 +138,8 @@ class Header:
                 info["dev_head_t"] = mne.Transform(
                     "meg", "head", self.destination.copy()
                 )
-        passed = [
-            row for row in find_names(self.unusable, info["ch_names"]) if row >= 0
-        ]
+        marked = find_names([*self.unusable, *self.kept_bads], info["ch_names"])
+        passed = marked[marked >= 0]
         info["bads"] = list(dict.fromkeys(bads + [info["ch_names"][r] for r in passed]))
         if add_positions:
             set_info(info, chs=[*info["chs"], *_position_channels(info)])

@@ -11,6 +11,7 @@ import scipy
 from mne.io.constants import FIFF
 from scipy.linalg import subspace_angles
 
+from .._utils.channels import names_where
 from .._utils.linalg import condition_number, singular_values, unit_columns
 from .._utils.log import log, warn
 from .._utils.types import FloatArray
@@ -188,6 +189,7 @@ def summarise(fit: Fit, info: mne.Info, window: int | None) -> OperatorContents:
         destination=setup.coreg.destination if moved else None,
         projectors=None if options.time.st_only else fit.solution.projectors,
         is_projected=fit.solution.is_projected,
+        kept_bads=names_where(sensors.names, ~sensors.good & options.sensors.keep_bads),
     )
     patterns = (sensors.scale[:, np.newaxis] * bands[0].patterns)[sensors.good]
     n_kept = bands[0].recon.shape[1]

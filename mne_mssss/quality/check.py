@@ -13,9 +13,10 @@ from .._utils.log import log, unheard
 from .._utils.threads import running
 from .._utils.types import BoolArray, FloatArray, Verbose
 from ..fields.dipoles import current_dipole_basis
+from ..fitting.coregistration import coregister
 from ..geometry.sensors import read_sensors
 from ..operator.contents import OperatorContents
-from ..operator.fit import Fit, coregister, fit_filter
+from ..operator.fit import Fit, fit_filter
 from ..operator.options import Options, resolve_options
 from ..operator.running import check_input, execute
 from ..streaming.output import DATA_TYPES
@@ -89,7 +90,14 @@ class Trial:
         with unheard():
             self._trajectory = check_input(source, options.time)
             sensors = read_sensors(source.info, resolve_options(self._shared).sensors)
-            self._coreg = coregister(source, sensors, options, self._trajectory)
+            self._coreg = coregister(
+                source,
+                sensors,
+                options.anatomy,
+                options.expansion,
+                options.time,
+                self._trajectory,
+            )
             self._probes = Probes(self._sample, self._coreg, self._trajectory)
         self._is_measured = ~sensors.is_reference
         self._plain, self._probed = self._sample.data(), self._sample.data(self._probes)

@@ -253,3 +253,25 @@ def test_check_prints_verdicts_and_writes_one_table(opm, source, capsys):
     assert (broken["file"], broken["verdict"]) == ("'=1+1_raw.fif", "error")
     assert run("filter", source, "a_raw.fif", "--check", "--quiet") == 0
     assert "fails" in (said := capsys.readouterr().out) and "--method auto" in said
+
+
+def test_runs_together(opm, source, capsys):
+    second = opm.raw.copy().crop(0, 8)
+    second.info["bads"] = ["OPM002 Y"]
+    second.save("two_raw.fif", fmt="double")
+    np.savetxt("two.pos", positions := wandering(second, 3))
+    os.mkdir("out")
+    words = ["filter", source, "two_raw.fif", "out", "--together", "--method", "msss"]
+    assert run(*words, "--head-pos", "two.pos") == 1
+    assert "once for each of the 2 runs" in capsys.readouterr().err
+    assert (
+        run(*words, "--keep-bads", "--head-pos", "none", "--head-pos", "two.pos") == 0
+    )
+    expected = ms.maxwell_filter_runs(
+        [opm.raw, second], method="msss", head_pos=[None, positions]
+    )
+    for file, clean in zip(sorted(Path("out").iterdir()), expected, strict=True):
+        actual = mne.io.read_raw(file)
+        assert relative_error(actual, clean) < 1e-3 and actual.info["bads"] == [
+            "OPM002 Y"
+        ]

@@ -1,0 +1,109 @@
+"""Several runs as one recording, for a fit that serves them all."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+import mne
+import numpy as np
+from mne.io import BaseRaw
+
+from .._utils.channels import find_names, names_where
+from .._utils.history import meg_names
+from .._utils.log import listed
+from .._utils.mne_private import ComputedRaw, read_samples
+from .._utils.types import FloatArray, IntArray, Span
+from ..geometry.poses import Trajectory
+from ..geometry.sensors import check_same_array, check_same_grade
+from ..streaming.spans import as_rows, overlaps
+
+JOINT = "EDGE between runs"
+
+
+def check_alike(raws: Sequence[BaseRaw]) -> None:
+    """Refuse runs that no one filter can serve."""
+    first = raws[0].info
+    for number, info in enumerate((raw.info for raw in raws[1:]), 2):
+        for one, other in ((first, info), (info, first)):
+            names = meg_names(one)
+            if odd := names_where(names, find_names(names, other["ch_names"]) < 0):
+                raise ValueError(
+                    f"Only one of runs 1 and {number} has {listed(odd)}. Drop those "
+                    "channels from every run."
+                )
+        if not np.isclose(info["sfreq"], first["sfreq"], rtol=1e-6):
+            raise ValueError(
+                f"Run {number} is sampled at {info['sfreq']:g} Hz, and run 1 at "
+                f"{first['sfreq']:g} Hz. Resample them to one rate."
+            )
+        if (info["dev_head_t"] is None) != (first["dev_head_t"] is None):
+            raise ValueError(
+                f'Only one of runs 1 and {number} has an info["dev_head_t"]. Set it '
+                "for both, and pass an empty room as empty_room=."
+            )
+        chs = [first["chs"][k] for k in find_names(meg_names(first), first["ch_names"])]
+        check_same_array(chs, info, f"run {number}", strict=True)
+        check_same_grade(chs, info, f"run {number}")
+
+
+def _spans(raws: Sequence[BaseRaw]) -> list[Span]:
+    limits = np.cumsum([0, *(raw.n_times for raw in raws)]).tolist()
+    return list(pairwise(limits))
+
+
+@dataclass(frozen=True)
+class _Reader:
+    raws: Sequence[BaseRaw]
+    rows: Sequence[IntArray]
+    shifts: Sequence[FloatArray]
+
+    def __call__(
+        self, start: int, stop: int, _: int
+    ) -> Iterator[tuple[int, FloatArray]]:
+        spans = _spans(self.raws)
+        for span, (first, last) in overlaps(spans, start, stop):
+            k = spans.index(span)
+            data = read_samples(self.raws[k], first - span[0], last - span[0])
+            yield first - start, data[as_rows(self.rows[k])] - self.shifts[k]
+
+
+def join_runs(
+    raws: Sequence[BaseRaw], bads: list[str], levels: Sequence[dict[str, float]]
+) -> BaseRaw:
+    """Return the channels that all runs have, read on demand, run after run.
+
+    ``levels`` are the channels' offsets in each run. All are shifted to those of the
+    first, or their differences would count as a signal.
+    """
+    first = raws[0]
+    rows = np.array([find_names(first.ch_names, raw.ch_names) for raw in raws])
+    is_shared = (rows >= 0).all(axis=0)
+    info = mne.pick_info(first.info, np.flatnonzero(is_shared), verbose="error")
+    info["bads"] = [name for name in bads if name in info["ch_names"]]
+    shifts = [
+        np.array([[own.get(x, 0.0) - levels[0].get(x, 0.0)] for x in info["ch_names"]])
+        for own in levels
+    ]
+    spans = _spans(raws)
+    reader = _Reader(raws, list(rows[:, is_shared]), shifts)
+    joined = ComputedRaw(first, info, reader, spans[-1][1])
+    for raw, (start, _) in zip(raws[1:], spans[1:], strict=True):
+        marks, zero = raw.annotations, first.first_time + start / info["sfreq"]
+        joined.annotations.append(
+            np.r_[zero, zero + marks.onset - raw.first_time],
+            np.r_[0, marks.duration],
+            [JOINT, *marks.description],
+        )
+    return joined
+
+
+def join_trajectories(
+    raws: Sequence[BaseRaw], trajectories: Sequence[Trajectory]
+) -> Trajectory:
+    """Return the head's positions over the joined runs."""
+    samples, rows = [], []
+    for (start, stop), own in zip(_spans(raws), trajectories, strict=True):
+        within = own.samples < stop - start
+        samples.append(start + own.samples[within].clip(0))
+        rows.append(own.rows[within])
+    return Trajectory(np.concatenate(samples), np.vstack(rows))
