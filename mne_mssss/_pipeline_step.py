@@ -1,96 +1,229 @@
-"""Every use of MNE-BIDS-Pipeline's private names.
+"""Every use of MNE-BIDS-Pipeline's internals.
 
-The pipeline tells MNE's filter nothing about the run, so its step is found on the
-call stack. That ties this file to the one version that ``configure`` accepts.
+The pipeline tells MNE's functions nothing about the run. So two of its steps are
+wrapped, and note what they were called with.
 """
 
+import functools
+import glob
+import hashlib
 import inspect
-from dataclasses import dataclass
+import re
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, replace
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 import mne
 
-from ._utils.log import log
+KEY = "mne_mssss"
+_ROOM = (None, "noise")
+
+maxwell_step: ContextVar["MaxwellStep | None"] = ContextVar("step", default=None)
+is_finding_bads = ContextVar("is_finding_bads", default=False)
+
+
+def _internal(module: str) -> Any:
+    return import_module(f"mne_bids_pipeline.{module}")
+
+
+def _maxfilter() -> Any:
+    return _internal("steps.preprocessing._03_maxfilter")
+
+
+def _data_quality() -> Any:
+    return _internal("steps.preprocessing._01_data_quality")
+
+
+def _fingerprint(path: Path, method: str) -> str:
+    if method == "mtime" or path.is_dir():
+        return str(path.stat().st_mtime_ns)
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def _with_companions(path: Any) -> list[Path]:
+    """Return a file, and for a recording also its other parts and its sidecars."""
+    file = Path(getattr(path, "fpath", path))
+    if getattr(path, "suffix", None) not in (None, "meg"):
+        return [file]
+    stem = re.sub(r"(_split-\d+)?_meg$", "", file.name.partition(".")[0])
+    own = [
+        x
+        for x in file.parent.glob(f"{glob.escape(stem)}_*")
+        if "_run-" not in x.name[len(stem) :]
+    ]
+    return sorted({file, *own, *(x for folder in own for x in folder.rglob("*"))})
 
 
 @dataclass(frozen=True)
-class PipelineStep:
-    """The local variables of the pipeline's Maxwell step for one run."""
+class MaxwellStep:
+    """One call of the pipeline's Maxwell step."""
 
-    variables: dict[str, Any]
+    cfg: Any
+    exec_params: Any
+    subject: str
+    session: str | None
+    run: str | None
+    task: str | None
 
     @property
-    def is_reference(self) -> bool:
-        """Whether this run is the reference run."""
-        own, reference = (
-            self.variables[k] for k in ("bids_path_in", "bids_path_ref_in")
+    def is_room(self) -> bool:
+        """Whether it is that of the empty room."""
+        return (self.run, self.task) == _ROOM
+
+    @property
+    def label(self) -> str:
+        """The task and the run."""
+        return ", ".join(f"{k} {x}" for k in ("task", "run") if (x := getattr(self, k)))
+
+    def visit(self) -> list["MaxwellStep"]:
+        """Return the steps of all the visit's recordings, the reference run first."""
+        reference = (self.cfg.mf_reference_run, self.cfg.mf_reference_task)
+        found = sorted(self.cfg.mssss_runs, key=lambda x: tuple(x) != reference)
+        return [replace(self, run=run, task=task) for run, task in found]
+
+    def _files(self) -> dict[str, Any]:
+        cfg = self.cfg
+        visit = {"cfg": cfg, "subject": self.subject, "session": self.session}
+        shared = _maxfilter().get_input_fnames_maxwell_filter(
+            **visit, run=cfg.mf_reference_run, task=cfg.mf_reference_task
         )
-        return bool(own.fpath == reference.fpath)
-
-    def _without_chpi(self, raw: mne.io.BaseRaw, is_room: bool) -> mne.io.BaseRaw:
-        if self.variables["filter_chpi"]:
-            window = self.variables["cfg"].mf_mc_t_window
-            mne.chpi.filter_chpi(raw, t_window=window, allow_line_only=is_room)
-        return raw
-
-    def read_reference(self) -> mne.io.BaseRaw:
-        """Return the reference run as the pipeline would pass it to the filter."""
-        from mne_bids_pipeline._import_data import import_experimental_data
-
-        raw = import_experimental_data(
-            cfg=self.variables["cfg"],
-            bids_path_in=self.variables["bids_path_ref_in"].copy(),
-            bids_path_bads_in=self.variables["bids_path_bads"],
-            data_is_rest=False,
-        )
-        return self._without_chpi(raw, is_room=False)
-
-    def read_empty_room(self) -> mne.io.BaseRaw | None:
-        """Return the empty room that the pipeline has matched to the subject."""
-        from mne_bids_pipeline._import_data import _get_noise_path, import_er_data
-
-        cfg, bads = self.variables["cfg"], self.variables["bids_path_bads"]
-        paths = _get_noise_path(
-            cfg=cfg,
-            subject=self.variables["subject"],
-            session=self.variables["session"],
+        # That function would want the reference run filtered before it names the rest.
+        raw = self._call(
+            _maxfilter()._get_run_rest_noise_path,
             kind="orig",
             mf_reference_run=cfg.mf_reference_run,
             mf_reference_task=cfg.mf_reference_task,
-        )
-        if not paths:
-            log("No empty room: the data set has none, or process_empty_room is off")
-            return None
-        raw = import_er_data(
-            cfg=cfg,
-            bids_path_er_in=paths["raw_task-noise_run-None"],
-            bids_path_ref_in=self.variables["bids_path_ref_in"],
-            bids_path_er_bads_in=bads,
-            bids_path_ref_bads_in=bads,
-            prepare_maxwell_filter=True,
-        )
-        return self._without_chpi(raw, is_room=True)
+        )[f"raw_task-{self.task}_run-{self.run}"]
+        files = {
+            "raw": raw,
+            "reference": shared["raw_ref_run"],
+            "bads": shared["bads_tsv"],
+        }
+        if cfg.mf_mc and not self.is_room:
+            files["positions"] = raw.copy().update(
+                suffix="headpos", extension=".txt", root=cfg.deriv_root, check=False
+            )
+        return files
 
-    def add_output(self, suffix: str, extension: str) -> Path:
-        """Name a file beside the filtered run, which the cache will then watch."""
-        path = self.variables["bids_path_out"].copy()
-        path.update(suffix=suffix, extension=extension, check=False)
-        self.variables["out_files"][suffix] = path
+    def fingerprints(self) -> list[tuple[str, str]]:
+        """Return something that changes with any file that the visit's fit reads."""
+        paths = [x for step in self.visit() for x in step._files().values()]
+        files = sorted({x for path in paths for x in _with_companions(path)})
+        method = self.exec_params.memory_file_method
+        return [(x.name, _fingerprint(x, method)) for x in files if x.is_file()]
+
+    @property
+    def operator_file(self) -> Path:
+        """Where the operator goes: beside the filtered run."""
+        path = self._files()["raw"].copy()
+        path.update(
+            subject=self.subject,
+            session=self.session,
+            root=self.cfg.deriv_root,
+            processing="sss",
+            split=None,
+            suffix="maxwell",
+            extension=".h5",
+            check=False,
+        )
         return Path(path.fpath)
 
+    def _call(self, function: Callable[..., Any], **arguments: Any) -> Any:
+        # Which of these a function takes differs between the pipeline's versions.
+        takes = inspect.signature(function).parameters
+        known = {k: x for k, x in vars(self).items() if k in takes}
+        return function(**known, **arguments)
 
-def find_step() -> PipelineStep | None:
-    """Return the pipeline step that this call is part of, if any."""
-    frame = inspect.currentframe()
-    while frame is not None:
-        module = frame.f_globals.get("__name__", "")
-        if module.startswith("mne_bids_pipeline.steps"):
-            if frame.f_code.co_name != "run_maxwell_filter":
-                raise RuntimeError(
-                    f"mne-mssss was called from {module}, a step it does not know. "
-                    "Install an unmodified MNE-BIDS-Pipeline 1.10."
-                )
-            return PipelineStep(dict(frame.f_locals))
-        frame = frame.f_back
-    return None
+    def read(self) -> mne.io.BaseRaw:
+        """Return the recording as the pipeline passes it to the filter."""
+        files, importer, cfg = self._files(), _internal("_import_data"), self.cfg
+        if self.is_room:
+            raw = self._call(
+                importer.import_er_data,
+                bids_path_er_in=files["raw"],
+                bids_path_ref_in=files["reference"],
+                bids_path_er_bads_in=files["bads"],
+                bids_path_ref_bads_in=files["bads"],
+                prepare_maxwell_filter=True,
+            )
+        else:
+            raw = self._call(
+                importer.import_experimental_data,
+                bids_path_in=files["raw"],
+                bids_path_bads_in=files["bads"],
+                data_is_rest=(self.run, self.task) == (None, "rest"),
+            )
+        if cfg.mf_mc if cfg.mf_filter_chpi is None else cfg.mf_filter_chpi:
+            mne.chpi.filter_chpi(
+                raw, t_window=cfg.mf_mc_t_window, allow_line_only=self.is_room
+            )
+        return raw
+
+    def head_pos(self) -> Any:
+        """Return the run's head positions, if movement is compensated."""
+        path = self._files().get("positions")
+        return None if path is None else mne.chpi.read_head_pos(path)
+
+    def report(self) -> Any:
+        """Return a context in which the subject's report is open."""
+        return self._call(_internal("_report")._open_report)
+
+
+@contextmanager
+def _set(variable: ContextVar[Any], value: Any) -> Iterator[None]:
+    token = variable.set(value)
+    try:
+        yield
+    finally:
+        variable.reset(token)
+
+
+@functools.cache
+def _originals() -> dict[str, Any]:
+    """Return the pipeline's own functions, as they were before we replaced any."""
+    return vars(_maxfilter()) | {
+        "assess_data_quality": _data_quality().assess_data_quality
+    }
+
+
+def _get_config(*, config: Any, subject: str, session: str | None) -> Any:
+    names = {"config": config, "subject": subject, "session": session}
+    cfg = _originals()["get_config_maxwell_filter"](**names)
+    if KEY in cfg.mf_extra_kws:
+        cfg.mssss_runs = _internal("_config_utils").get_runs_tasks(**names)
+    return cfg
+
+
+def _run_maxwell_filter(**arguments: Any) -> Any:
+    original = _originals()["run_maxwell_filter"]
+    if KEY not in arguments["cfg"].mf_extra_kws:
+        return original(**arguments)
+    step = MaxwellStep(**arguments)
+    # The cache hashes cfg, and knows only the files of this one run.
+    step.cfg.mssss_files = step.fingerprints()
+    with _set(maxwell_step, step):
+        return original(**arguments, force_run=not step.operator_file.exists())
+
+
+@dataclass(frozen=True)
+class _DataQuality:
+    """The pipeline's step. Sending it to a worker sends the request that hooks MNE."""
+
+    request: Any
+
+    def __call__(self, **arguments: Any) -> Any:
+        with _set(is_finding_bads, True):
+            return _originals()["assess_data_quality"](**arguments)
+
+
+def wrap_steps(request: Any) -> None:
+    """Put our wrappers in place of the pipeline's steps."""
+    _originals()
+    _maxfilter().get_config_maxwell_filter = _get_config
+    _maxfilter().run_maxwell_filter = _run_maxwell_filter
+    _data_quality().assess_data_quality = _DataQuality(request)

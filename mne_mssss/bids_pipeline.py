@@ -3,6 +3,12 @@
 import functools
 import hashlib
 import os
+import pickle
+import re
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import replace
+from html import escape
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -11,19 +17,22 @@ import mne
 import mne.preprocessing
 import numpy as np
 
-from ._pipeline_step import PipelineStep, find_step
+from ._pipeline_step import KEY, MaxwellStep, is_finding_bads, maxwell_step, wrap_steps
+from ._utils.log import log, rewording, warn
 from ._utils.threads import running
 from ._version import __version__
 from .filtering import maxwell_filter_extended
-from .geometry.sensors import check_same_array
-from .operator.fit import fit_filter
-from .operator.maxwell_operator import MaxwellOperator
+from .operator.maxwell_bads import find_bad_channels_maxwell
+from .operator.maxwell_operator import MaxwellOperator, contents_of
 from .operator.options import resolve_options, uses_empty_room
-from .operator.running import check_input, execute
+from .operator.runs import Study
+from .quality.check import check_filter
+from .quality.report import verdict_html
+from .quality.verdict import Verdict
+from .streaming.on_disk import on_disk
 
 __all__ = ["configure"]
 
-_KEY = "mne_mssss"
 _SUPPORTED = "1.10"
 # What the pipeline passes itself, and the setting for each.
 _OWN_SETTINGS = {
@@ -38,6 +47,8 @@ _OWN_SETTINGS = {
     "coord_frame": "mf_head_origin",
 }
 _DEFAULT_ORDERS = {"int_order": 8, "ext_order": 3}
+_SETTINGS = _OWN_SETTINGS | {"int_order": "mf_int_order", "origin": "mf_head_origin"}
+_last_study: dict[bytes, Study] = {}
 
 
 class _Request:
@@ -50,7 +61,7 @@ class _Request:
 
     def __init__(self, arguments: dict[str, Any], fingerprint: str) -> None:
         self.arguments, self.fingerprint = arguments, fingerprint
-        _install_hook()
+        _install_hooks()
 
     def __reduce__(self) -> tuple[type, tuple[dict[str, Any], str]]:
         return _Request, (self.arguments, self.fingerprint)
@@ -59,49 +70,116 @@ class _Request:
         return f"<mne-mssss {self.arguments}>"
 
 
-def _install_hook() -> None:
-    original = mne.preprocessing.maxwell_filter
+def _hook(name: str, ours: Callable[..., Any], applies: Callable[[Any], bool]) -> None:
+    """Make one of MNE's functions pass some of its calls on."""
+    original = getattr(mne.preprocessing, name)
     if getattr(original, "_passes_on_to_mssss", False):
         return
 
     @functools.wraps(original)
-    def maxwell_filter(*args: Any, **kwargs: Any) -> Any:
-        if _KEY not in kwargs:
-            return original(*args, **kwargs)
-        return _filter(*args, **kwargs)
+    def hooked(*args: Any, **kwargs: Any) -> Any:
+        return (ours if applies(kwargs) else original)(*args, **kwargs)
 
-    maxwell_filter.__module__ = "mne.preprocessing"  # where pickle will find it
-    maxwell_filter._passes_on_to_mssss = True  # type: ignore[attr-defined]
-    mne.preprocessing.maxwell_filter = maxwell_filter
+    hooked.__module__ = "mne.preprocessing"  # where pickle will find it
+    hooked._passes_on_to_mssss = True  # type: ignore[attr-defined]
+    setattr(mne.preprocessing, name, hooked)
+
+
+def _install_hooks() -> None:
+    _hook("maxwell_filter", _filter, lambda kwargs: KEY in kwargs)
+    _hook("find_bad_channels_maxwell", _find_bads, lambda _: is_finding_bads.get())
+
+
+def _in_settings(message: str, settings: Mapping[str, str]) -> str:
+    """Name the pipeline's settings in place of our arguments."""
+    for name, setting in settings.items():
+        is_argument = "" if "_" in name else r"(?==| must )"
+        message = re.sub(rf"(?<![\w./-]){name}\b{is_argument}", setting, message)
+    return re.sub(r'(?<!\()method="\w+"', r"configure(\g<0>)", message)
+
+
+@contextmanager
+def _speaking_of(settings: Mapping[str, str]) -> Iterator[None]:
+    """Reword the errors and warnings of a call."""
+    try:
+        with rewording(functools.partial(_in_settings, settings=settings)):
+            yield
+    except (ValueError, RuntimeError) as error:
+        if type(error) in (ValueError, RuntimeError):
+            error.args = (_in_settings(str(error), settings),)
+        raise
+
+
+def _find_bads(raw: mne.io.BaseRaw, **kwargs: Any) -> Any:
+    extra = {x: f'find_bad_channels_extra_kws["{x}"]' for x in _DEFAULT_ORDERS}
+    with _speaking_of(_SETTINGS | extra):
+        return find_bad_channels_maxwell(raw, **kwargs)
 
 
 def _filter(raw: mne.io.BaseRaw, **kwargs: Any) -> mne.io.BaseRaw:
-    request = kwargs.pop(_KEY)
+    request = kwargs.pop(KEY)
     # The pipeline always passes its defaults, which small arrays cannot support.
     for name, default in _DEFAULT_ORDERS.items():
         if kwargs.get(name) == default:
             del kwargs[name]
     arguments = kwargs | request.arguments
-    if (step := find_step()) is None:
+    if (step := maxwell_step.get()) is None:
         return maxwell_filter_extended(raw, **arguments)
-    with running(arguments.pop("verbose", None)):
-        return _filter_like_reference(raw, arguments, step)
-
-
-def _filter_like_reference(
-    raw: mne.io.BaseRaw, arguments: dict[str, Any], step: PipelineStep
-) -> mne.io.BaseRaw:
-    """Fit to the reference run, so that all runs share one model and one rank."""
-    if "empty_room" not in arguments and uses_empty_room(arguments):
-        arguments["empty_room"] = step.read_empty_room()
-    options = resolve_options(arguments)
-    reference = raw if step.is_reference else step.read_reference()
-    trajectory = check_input(raw, options.time)
-    fit = fit_filter(reference, options, None)
-    check_same_array(fit.setup.coreg.sensors.chs, raw.info, "run", strict=True)
-    clean, contents = execute(raw, fit, trajectory, preload=True)
-    MaxwellOperator(contents).save(step.add_output("maxwell", ".h5"), overwrite=True)
+    with running(arguments.pop("verbose", None)), _speaking_of(_SETTINGS):
+        head_pos = arguments.pop("head_pos", None)
+        study = _study_of(step, arguments)
+        if step.is_room:
+            clean, op = study.filter_room(raw, preload=True)
+        else:
+            clean, op = study.filter_run(raw, head_pos, preload=True)
+            _report_verdict(step, raw, op, study.arguments_for(head_pos))
+        op.save(step.operator_file, overwrite=True)
     return clean
+
+
+def _study_of(step: MaxwellStep, arguments: dict[str, Any]) -> Study:
+    """Fit to all the runs of the visit, unless this process has just done so."""
+    key = pickle.dumps(step.cfg)
+    if key not in _last_study:
+        _last_study.clear()
+        runs = [x for x in step.visit() if not x.is_room]
+        if "empty_room" not in arguments and uses_empty_room(arguments):
+            rooms = [on_disk(x.read()) for x in step.visit() if x.is_room]
+            if not rooms:
+                log(
+                    "No empty room: the data set has none, or process_empty_room is off"
+                )
+            arguments["empty_room"] = rooms[0] if rooms else None
+        raws = [on_disk(x.read()) for x in runs]
+        _last_study[key] = Study(raws, [x.head_pos() for x in runs], arguments)
+    return _last_study[key]
+
+
+def _report_verdict(
+    step: MaxwellStep,
+    raw: mne.io.BaseRaw,
+    op: MaxwellOperator,
+    arguments: dict[str, Any],
+) -> None:
+    reword = functools.partial(_in_settings, settings=_SETTINGS)
+    verdict: Verdict | str
+    try:
+        verdict = check_filter(raw, **arguments)
+    except ValueError as error:
+        verdict = reword(str(error))
+    else:
+        for reason in verdict.reasons:
+            warn(f"The filter fails its check on {step.label}. {reason}")
+        verdict = replace(verdict, reasons=list(map(reword, verdict.reasons)))
+    page = verdict_html(verdict, list(map(reword, contents_of(op).warnings)))
+    with step.report() as report:
+        report.add_html(
+            page,
+            escape(step.label),
+            section="Maxwell filter check",
+            tags=("sss",),
+            replace=True,
+        )
 
 
 def _check_version() -> None:
@@ -140,8 +218,8 @@ def _plain(name: str, value: Any, digest: Any) -> Any:
 def configure(method: str = "auto", **kwargs: Any) -> dict[str, Any]:
     """Return the ``mf_extra_kws`` that make the pipeline use this package's filter.
 
-    The filter is fitted to the reference run and applied to every run, each at its
-    own head position. Each run's operator is saved beside its filtered data.
+    The runs of each visit are filtered as by :func:`~mne_mssss.maxwell_filter_runs`.
+    Each run's operator is saved beside its data, and its verdict goes in the report.
 
     Parameters
     ----------
@@ -169,4 +247,6 @@ def configure(method: str = "auto", **kwargs: Any) -> dict[str, Any]:
     given = sorted((kwargs | {"method": method}).items())
     arguments = {name: _plain(name, value, digest) for name, value in given}
     resolve_options({"empty_room": "the data set's"} | arguments)
-    return {_KEY: _Request(arguments, digest.hexdigest())}
+    request = _Request(arguments, digest.hexdigest())
+    wrap_steps(request)
+    return {KEY: request}

@@ -2,6 +2,8 @@
 
 import os
 import pickle
+import re
+import shutil
 import subprocess
 import sys
 from datetime import UTC, datetime
@@ -10,7 +12,15 @@ from pathlib import Path
 import mne
 import numpy as np
 import pytest
-from helpers import declared_rank, relative_error, simulate, true_rank, with_samples
+from helpers import (
+    Known,
+    declared_rank,
+    may_warn,
+    relative_error,
+    simulate,
+    true_rank,
+    with_samples,
+)
 
 import mne_mssss as ms
 from mne_mssss.bids_pipeline import configure
@@ -42,7 +52,8 @@ for name in ("raw", "epochs", "evokeds", "events", "covariance"):
 """
 PARALLEL = {
     "one job": "",
-    "loky": "n_jobs = 2",
+    "loky": "n_jobs = 2\nfind_noisy_channels_meg = find_flat_channels_meg = True\n"
+    "find_bad_channels_extra_kws = dict(min_count=1)",
     "dask": 'n_jobs = 2\nparallel_backend = "dask"\ndask_worker_memory_limit = "6G"',
 }
 
@@ -60,6 +71,7 @@ def write_data_set(case, root):
     for run, samples in enumerate(np.split(case.raw.get_data(), 2, axis=1), 1):
         raw = with_samples(case.raw, samples).set_meas_date(date)
         raw.info["line_freq"], raw.info["bads"] = 50, [raw.ch_names[run]]
+        raw._data[9] *= run == 1  # flat in the second run, and not marked
         raw.info["dev_head_t"]["trans"][0, 3] += 0.003 * (run - 1)
         raw.set_annotations(mne.Annotations(np.arange(1, raw.times[-1] - 1), 0, "tone"))
         path = BIDSPath("01", task="tones", run=run, root=root, datatype="meg")
@@ -78,7 +90,7 @@ def data_sets(pipeline, tmp_path_factory):
     return roots
 
 
-def run_pipeline(root, folder, kind, method, more, steps):
+def run_pipeline(root, folder, kind, method, more, steps, fails=False):
     config = folder / "config.py"
     names = {"bids": str(root), "derivatives": str(folder / "derivatives")}
     config.write_text(CONFIG.format(**names, kind=kind, method=method, more=more))
@@ -88,23 +100,20 @@ def run_pipeline(root, folder, kind, method, more, steps):
     path = os.pathsep.join(filter(None, [str(folder), os.environ.get("PYTHONPATH")]))
     environment = os.environ | {"PYTHONPATH": path}
     done = subprocess.run(command, capture_output=True, text=True, env=environment)
-    assert done.returncode == 0, done.stdout[-4000:] + done.stderr[-4000:]
-    return folder / "derivatives" / "sub-01" / "meg"
+    said = done.stdout[-4000:] + done.stderr[-4000:]
+    assert (done.returncode != 0) == fails, said
+    return said if fails else folder / "derivatives" / "sub-01" / "meg"
 
 
 @pytest.mark.parametrize(
     ("kind", "method", "parallel"),
     [
-        ("meg", "msss", "one job"),
-        ("meg", "esss", "one job"),
-        ("meg", "foster", "one job"),
-        ("meg", "auto", "one job"),
-        ("mag", "msss", "one job"),
+        ("meg", "sss", "one job"),
         ("mag", "esss", "dask"),
-        ("mag", "foster", "one job"),
         ("mag", "auto", "loky"),
     ],
 )
+@may_warn(Known.FLAT, "Did not find any")
 def test_through_to_evoked_and_covariance(data_sets, kind, method, parallel, tmp_path):
     steps = "preprocessing,sensor/make_evoked,sensor/make_cov"
     out = run_pipeline(
@@ -112,16 +121,32 @@ def test_through_to_evoked_and_covariance(data_sets, kind, method, parallel, tmp
     )
     runs = [mne.io.read_raw_fif(x) for x in sorted(out.glob("*proc-sss_raw.fif"))]
     room, first, second = map(ms.read_maxwell_operator, sorted(out.glob("*maxwell.h5")))
-    assert len(runs) == 3 and len(first.bads) == 2
+    assert len(runs) == 3 and len(first.bads) == 3
     assert {op.method for op in (room, first, second)} == {method}
-    assert (first.parameters["empty_room"] is None) == (method == "msss")
-    assert relative_error(room.matrix, first.matrix) < 1e-6
+    assert (first.parameters["empty_room"] is None) == (method == "sss")
     assert relative_error(second.matrix, first.matrix) > 0.01
     assert (
         {true_rank(x) for x in runs} == {declared_rank(x) for x in runs} == {first.rank}
     )
-    recorded = mne.io.read_raw(next(data_sets[kind].glob("sub-01/meg/*run-*2_meg.fif")))
-    assert relative_error(second.apply(recorded), runs[2]) < 1e-5
+    *recorded, empty = map(
+        mne.io.read_raw, sorted(data_sets[kind].glob("sub-*/**/*_meg.fif"))
+    )
+    for raw in (*recorded, empty):
+        raw.info["bads"] = first.bads
+    expected, expected_room = ms.maxwell_filter_runs(
+        recorded,
+        method=method,
+        destination=recorded[0],
+        empty_room=empty,
+        n_room_components=0 if method == "sss" else None,
+        return_empty_room=True,
+    )
+    assert max(map(relative_error, runs, [expected_room, *expected])) < 1e-5
+    assert relative_error(second.apply(recorded[1]), runs[2]) < 1e-5
+    report = next(out.glob("*report.html")).read_text()
+    verdicts = re.findall(r"The filter (passes|fails), on", report)
+    assert len(verdicts) == 2
+    assert {"sss": "passes", "auto": "fails"}.get(method) not in verdicts
 
     (evoked,) = mne.read_evokeds(next(out.glob("*_ave.fif")))
     cov = mne.read_cov(next(out.glob("*_cov.fif")))
@@ -134,16 +159,29 @@ def test_through_to_evoked_and_covariance(data_sets, kind, method, parallel, tmp
     assert outside.max() < 0.1
 
 
-def test_cache_follows_the_method(data_sets, tmp_path):
-    def written(method):
-        steps = "preprocessing/data_quality,preprocessing/maxfilter"
-        out = run_pipeline(data_sets["mag"], tmp_path, "mag", method, "", steps)
-        (file,) = out.glob("*run-*1_proc-sss_maxwell.h5")
-        return file.stat().st_mtime_ns, ms.read_maxwell_operator(file).method
+def test_cache_follows_the_method_and_the_empty_room(data_sets, tmp_path):
+    root = shutil.copytree(data_sets["mag"], tmp_path / "bids")
+    steps = "preprocessing/data_quality,preprocessing/maxfilter"
 
-    first = written("msss")
-    assert written("msss") == first
-    assert written("spheroidal")[1] == "spheroidal"
+    def written(method):
+        out = run_pipeline(
+            root, tmp_path, "mag", method, 'memory_file_method = "hash"', steps
+        )
+        (file,) = out.glob("*run-*1_proc-sss_maxwell.h5")
+        return file.stat().st_mtime_ns, ms.read_maxwell_operator(file).matrix
+
+    time, matrix = written("esss")
+    (file,) = root.glob("sub-emptyroom/**/*_meg.fif")
+    file.touch()
+    assert written("esss")[0] == time
+    room = mne.io.read_raw(file, preload=True)
+    room._data[20:25] += 1e-10 * np.sin(room.times)
+    room.save(file, overwrite=True)
+    assert relative_error(written("esss")[1], matrix) > 0.01
+    said = run_pipeline(
+        root, tmp_path, "mag", "sss", "mf_int_order = 12", steps, fails=True
+    )
+    assert "mf_int_order" in said and "configure(" in said
 
 
 def test_hook_leaves_other_calls_alone(pipeline, opm, monkeypatch):
