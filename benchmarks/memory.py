@@ -14,6 +14,8 @@ import warnings
 from pathlib import Path
 
 import mne
+import numpy as np
+from scipy.ndimage import uniform_filter1d
 from speed import head_positions, make_case
 
 import mne_mssss as ms
@@ -25,7 +27,28 @@ LAUNCH = (
 )
 
 
-def streaming(minutes):
+FLAGS = (
+    "",
+    "--st-duration 10",
+    "--st-duration 10 --report report.html",
+    "--method foster",
+    "--method auto",
+    "--method auto --head-pos chpi.pos",
+)
+
+
+def chpi_positions(info, seconds):
+    """Return 100 positions a second: 2 mm and 1° of wandering, and 0.1 mm of jitter."""
+    rng, count = np.random.default_rng(0), 100 * seconds
+    pose = info["dev_head_t"]["trans"]
+    slow = uniform_filter1d(rng.standard_normal((count, 6)), 3000, axis=0, mode="wrap")
+    moves = slow / slow.std(axis=0) + 0.05 * rng.standard_normal(slow.shape)
+    start = np.r_[mne.transforms.rot_to_quat(pose[:3, :3]), pose[:3, 3]]
+    sizes = np.repeat([np.radians(1) / 2, 0.002], 3)
+    return np.c_[np.arange(count) / 100, start + sizes * moves, np.zeros((count, 3))]
+
+
+def streaming(minutes, chosen):
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         make_case(60).raw.save(folder / "minute_raw.fif")
@@ -36,14 +59,8 @@ def streaming(minutes):
             .save(folder / "in_raw.fif")
         )
         print(f"{minutes} minutes in {len(files)} files")
-        report = "--st-duration 10 --report report.html"
-        for flags in (
-            "",
-            "--st-duration 10",
-            "--method foster",
-            "--method auto",
-            report,
-        ):
+        np.savetxt(folder / "chpi.pos", chpi_positions(parts[0].info, 60 * minutes))
+        for flags in (FLAGS[index] for index in chosen):
             command = [sys.executable, "-m", "mne_mssss", "filter", files[0]]
             command += [folder / "out_raw.fif", "--quiet", *flags.split()]
             start = time.perf_counter()
@@ -51,7 +68,7 @@ def streaming(minutes):
                 [sys.executable, "-c", LAUNCH, *command], cwd=folder
             )
             seconds, peak = time.perf_counter() - start, int(output.split()[-1]) * 1024
-            print(f"filter {flags:18}{seconds:6.0f} s{peak / 1e6:6.0f} MB", flush=True)
+            print(f"{flags:42}{seconds:6.0f} s{peak / 1e6:6.0f} MB", flush=True)
             for file in folder.glob("out_raw*"):
                 os.remove(file)
 
@@ -78,11 +95,12 @@ def in_memory():
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--minutes", type=int, default=60)
-    minutes = parser.parse_args().minutes
+    parser.add_argument("--rows", type=int, nargs="+", default=range(len(FLAGS)))
+    args = parser.parse_args()
     mne.set_log_level("error")
     warnings.simplefilter("ignore")
     in_memory()
-    streaming(minutes)
+    streaming(args.minutes, args.rows)
 
 
 if __name__ == "__main__":

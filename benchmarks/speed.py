@@ -10,10 +10,15 @@ import sys
 import time
 import timeit
 import warnings
+from functools import partial
 
 import mne
 import numpy as np
-from mne.preprocessing import maxwell_filter, oversampled_temporal_projection
+from mne.preprocessing import (
+    find_bad_channels_maxwell,
+    maxwell_filter,
+    oversampled_temporal_projection,
+)
 from threadpoolctl import threadpool_limits
 
 import mne_mssss as ms
@@ -49,12 +54,16 @@ def timed(run, repeats):
     return min(times), result
 
 
-def side_by_side(label, theirs, ours, repeats, tolerance):
+def meg_data(raw):
+    return raw.get_data("meg")
+
+
+def side_by_side(label, theirs, ours, repeats, tolerance, values=meg_data):
     with threadpool_limits(1):
         serial, _ = timed(theirs, repeats)
     default, expected = timed(theirs, repeats)
     own, actual = timed(ours, 5)
-    expected, actual = expected.get_data("meg"), actual.get_data("meg")
+    expected, actual = values(expected), values(actual)
     error = np.linalg.norm(actual - expected) / np.linalg.norm(expected)
     best = min(serial, default)
     print(
@@ -62,53 +71,61 @@ def side_by_side(label, theirs, ours, repeats, tolerance):
     )
     if not error < tolerance:
         raise SystemExit(f"{label}: the outputs differ by more than {tolerance:g}")
-    return best
+    return best, own
 
 
 def against_mne():
     case = make_case(120)
-    raw, short = case.raw, case.raw.copy().crop(0, 30, include_tmax=False)
+    raw, minute = case.raw, case.raw.copy().crop(0, 60, include_tmax=False)
+    moving = {"head_pos": head_positions(minute, 600)}
     print(f"{'':34}{'MNE':>10}{'ours':>10}{'ratio':>8}{'difference':>12}")
-    theirs = {}
-    for label, kwargs, repeats, tolerance in (
-        ("tSSS, 120 s, 10 s windows", {"st_duration": 10}, 1, 1e-4),
-        (
-            "movement, 100 positions, 120 s",
-            {"head_pos": head_positions(raw, 100)},
-            1,
-            1e-6,
-        ),
-        ("SSS, 120 s", {}, 3, 1e-6),
-    ):
-        sss = theirs[label] = side_by_side(
+    _, (tsss, _), _, (_, own_moving) = (
+        side_by_side(
             label,
-            lambda kwargs=kwargs: maxwell_filter(raw, **kwargs),
-            lambda kwargs=kwargs: ms.maxwell_filter_extended(raw, **kwargs),
-            repeats,
-            tolerance,
+            partial(maxwell_filter, data, **kwargs),
+            partial(ms.maxwell_filter_extended, data, **kwargs),
+            1 if kwargs else 3,
+            1e-4 if "st_duration" in kwargs else 1e-6,
         )
+        for label, data, kwargs in (
+            ("SSS, 120 s", raw, {}),
+            ("tSSS, 120 s, 10 s windows", raw, {"st_duration": 10}),
+            ("100 positions, 120 s", raw, {"head_pos": head_positions(raw, 100)}),
+            ("600 positions, 60 s", minute, moving),
+        )
+    )
+    side_by_side(
+        "find_bad_channels_maxwell, 60 s",
+        partial(find_bad_channels_maxwell, minute, return_scores=True),
+        partial(ms.find_bad_channels_maxwell, minute, return_scores=True),
+        1,
+        1e-6,
+        lambda result: result[2]["scores_noisy"],
+    )
+    for method in ("msss", "esss", "spheroidal", "iterative", "foster", "amm", "auto"):
+        room = case.empty_room if method == "esss" else None
+        run = partial(ms.maxwell_filter_extended, raw, method=method, empty_room=room)
+        own = timed(run, 2)[0]
+        print(f"{method}, 120 s: {own:.2f} s, {own / tsss:.2f} of MNE's tSSS")
+    fit, whole = (
+        timed(partial(function, minute, method="auto", **moving), 2)[0]
+        for function in (ms.fit_maxwell_operator, ms.maxwell_filter_extended)
+    )
+    print(
+        f"auto, 600 positions: {whole:.2f} s, which is its fit of {fit:.2f} s and "
+        f"{(whole - fit) / own_moving:.2f} times our SSS"
+    )
+
+
+def otp():
+    raw = make_case(30).raw
     side_by_side(
         "OTP, 30 s",
-        lambda: oversampled_temporal_projection(short),
-        lambda: ms.oversampled_temporal_projection(short),
+        partial(oversampled_temporal_projection, raw),
+        partial(ms.oversampled_temporal_projection, raw),
         1,
         1e-8,
     )
-    for method in ("msss", "esss", "spheroidal", "iterative", "foster"):
-        kwargs = {
-            "method": method,
-            "empty_room": case.empty_room if method == "esss" else None,
-        }
-        own, _ = timed(
-            lambda kwargs=kwargs: ms.maxwell_filter_extended(raw, **kwargs), 3
-        )
-        print(
-            f"{method + ', 120 s, against SSS':34}{sss:8.2f} s{own:8.2f}"
-            f" s{sss / own:8.1f}"
-        )
-    own, _ = timed(lambda: ms.maxwell_filter_extended(raw, method="auto"), 3)
-    tsss = theirs["tSSS, 120 s, 10 s windows"]
-    print(f"{'auto, 120 s, against tSSS':34}{tsss:8.2f} s{own:8.2f} s{tsss / own:8.1f}")
 
 
 def real_time():
@@ -186,7 +203,7 @@ def processes():
 
 
 def main():
-    parts = {x.__name__: x for x in (against_mne, real_time, scaling, processes)}
+    parts = {x.__name__: x for x in (against_mne, otp, real_time, scaling, processes)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", default=list(parts), help=", ".join(parts))
     chosen = parser.parse_args().parts
