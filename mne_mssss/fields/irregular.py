@@ -70,9 +70,10 @@ def irregular_fields(
     points: FloatArray, normals: FloatArray, weights: sparse.csr_array, order: int
 ) -> FloatArray:
     """Return weighted sums of −μ₀ n·∇V, shape (n_channels, (order + 1)² − 1)."""
-    points, normals = points[weights.indices], normals[weights.indices]
+    points, normals = (x.take(weights.indices, axis=0) for x in (points, normals))
     # The points of a coil mostly share a normal, so they are summed before it applies.
-    is_start = np.r_[True, np.any(normals[1:] != normals[:-1], axis=1)]
+    is_start = np.ones(len(points), bool)
+    is_start[1:] = (normals[1:] != normals[:-1]) @ np.ones(3, bool)
     is_start[weights.indptr[:-1]] = True
     starts = np.flatnonzero(is_start)
     sums = _summed_potentials(points, weights.data, starts, order + 1)

@@ -7,7 +7,7 @@ to reproduce MaxFilter's choice.
 from functools import cache
 
 import numpy as np
-from scipy.linalg import blas
+from scipy.linalg import lapack
 
 from .._utils.linalg import TRUSTED_GRAM, column_norms, gram_inverse_root
 from .._utils.types import FloatArray, IntArray
@@ -34,7 +34,10 @@ def _signal(count: int) -> FloatArray:
 
 
 def select_informative(
-    internal: FloatArray, external: FloatArray, fraction: float
+    internal: FloatArray,
+    external: FloatArray,
+    fraction: float,
+    gram: FloatArray | None = None,
 ) -> IntArray:
     """Drop the noisiest harmonics until the information nears its peak.
 
@@ -43,6 +46,8 @@ def select_informative(
     internal, external : array, shape (n_channels, n_patterns)
     fraction : float
         Stop at the first set that has this share of the peak information.
+    gram : array | None
+        The Gram matrix of the external and then the internal patterns, if it is known.
 
     Returns
     -------
@@ -50,15 +55,15 @@ def select_informative(
     """
     count = internal.shape[1]
     basis = np.c_[external, internal]
-    duals = gram_inverse_root(basis.T @ basis, TRUSTED_GRAM)
+    duals = gram_inverse_root(basis.T @ basis if gram is None else gram, TRUSTED_GRAM)
     if duals is None:
         norms = column_norms(basis)
         corner = np.asarray(np.linalg.qr(basis / norms, mode="r"))[-count:, -count:]
         duals = np.linalg.inv(corner).T / norms[-count:]
-    return select_by_duals(duals[-count:, -count:].T, fraction)
+    return _select_by_duals(duals[-count:, -count:].T, fraction)
 
 
-def select_by_duals(duals: FloatArray, fraction: float) -> IntArray:
+def _select_by_duals(duals: FloatArray, fraction: float) -> IntArray:
     """Do as :func:`select_informative`, given the internal corner of R⁻¹.
 
     With S = QR, the rows of R⁻¹ are those of S⁺ up to a rotation, and their lengths
@@ -66,20 +71,16 @@ def select_by_duals(duals: FloatArray, fraction: float) -> IntArray:
     """
     count = len(duals)
     # At unit signal, the squared length of a row is one over its signal-to-noise ratio.
-    duals = np.asfortranarray(duals / _signal(count)[:, np.newaxis])
-    dropped, information, most = list[int](), list[float](), 0.0
-    is_kept = np.ones(count, bool)
-    while len(dropped) < count:
-        noise = np.einsum("ij,ij->i", duals, duals)
-        information.append(float(np.log1p(1 / noise[is_kept]).sum()))
-        most = max(most, information[-1])
-        if len(information) > 11 and max(information[-2:]) < 0.95 * most:
-            break
-        dropped.append(worst := int((noise * is_kept).argmax()))
-        is_kept[worst], row = False, duals[worst].copy()
-        # Dropping a column projects its dual vector out of the others'.
-        duals = blas.dger(
-            -1 / noise[worst], duals @ row, row, a=duals, overwrite_a=True
-        )
-    is_kept[dropped[np.argmax(np.array(information) >= fraction * most) :]] = True
-    return np.flatnonzero(is_kept)
+    # Dropping a pattern projects its row out of the others, so dropping the noisiest
+    # again and again is a QR decomposition with pivoting.
+    factor, order = lapack.dgeqp3(duals.T / _signal(count))[:2]
+    noise = np.cumsum(np.triu(factor)[::-1] ** 2, axis=0)[::-1]
+    is_kept = np.tri(count, dtype=bool).T
+    information = np.log1p(np.divide(1, noise, out=0 * noise, where=is_kept)).sum(
+        axis=1
+    )
+    # The search ends once the information has clearly passed a peak.
+    most = np.maximum.accumulate(information)
+    is_past = np.maximum(information[11:], information[10:-1]) < 0.95 * most[11:]
+    peak = most[11 + is_past.argmax()] if is_past.any() else most[-1]
+    return np.sort(order[np.argmax(information >= fraction * peak) :] - 1).astype(int)

@@ -145,22 +145,26 @@ class SpatialModel:
         """
         good, count = self.sensors.good, self.recon.shape[1]
         internal = self.internal(self.sensors.actual.moved(pose))
-        kept = np.arange(count)
+        basis, first = (
+            np.hstack([self.external, internal])[good],
+            self.external.shape[1],
+        )
+        gram, kept, root = basis.T @ basis, np.arange(count), None
         if self.reselect is not None:
             kept = select_informative(
-                internal[good], self.external[good], self.reselect
+                basis[:, first:], basis[:, :first], self.reselect, gram
             )
-        basis, root = np.c_[internal[:, kept], self.external][good], None
+        used = np.concatenate([np.arange(first), first + kept])
         if self.solve is least_squares:
-            gram = basis.T @ basis
+            gram = gram[used][:, used]
             # No eigenvalue is larger than the largest sum of a row.
             largest = np.abs(to_correlation(gram)[0]).sum(axis=1).max()
             root = gram_inverse_root(gram, MAX_CONDITION**2 / largest)
         if root is None:
             self.check_condition(internal[:, kept])
-            rows = self.solve(*np.split(basis, [len(kept)], axis=1))[: len(kept)]
+            rows = self.solve(basis[:, first + kept], basis[:, :first])[: len(kept)]
         else:
-            rows = root[:, : len(kept)].T @ root @ basis.T
+            rows = root[:, first:].T @ root @ basis.T[used]
         unmix = np.zeros((count, rows.shape[1]))
         unmix[kept] = self.sensors.for_recorded(rows)
         return unmix

@@ -33,7 +33,7 @@ from .summary import summarise
 
 # Each worker holds several copies of a window. This is 650 s of 306 channels at 1 kHz.
 _MAX_WINDOW_VALUES = 200_000_000
-_N_POSES_TRIED = 5
+_N_POSES_TRIED = 4
 
 
 def _check_window(raw: BaseRaw, options: TimeOptions, duration: float) -> None:

@@ -220,17 +220,19 @@ class Stream:
         self, signal: Signal, windows: Windows, index: int
     ) -> tuple[FloatArray, FloatArray]:
         """Return a window's artefact as patterns, and their weighted waveforms."""
-        waveforms = self._waveforms(windows, index)
-        start = windows[index][0]
+        waveforms, patterns = self._waveforms(windows, index)
+        start, temporal = windows[index][0], self.plan.temporal
+        assert temporal is not None
         if not len(waveforms):
             return np.empty(0), waveforms
-        patterns = np.sum(
-            [
-                signal(first, last) @ waveforms[:, first - start : last - start].T
-                for first, last in windows.pieces(index)
-            ],
-            axis=0,
-        )
+        if patterns is None or not temporal.before_movement or temporal.only:
+            patterns = np.sum(
+                [
+                    signal(first, last) @ waveforms[:, first - start : last - start].T
+                    for first, last in windows.pieces(index)
+                ],
+                axis=0,
+            )
         return patterns, waveforms * windows.weights(index)
 
     def _subspace_split(self, pose: FloatArray) -> SubspaceSplit:
@@ -253,7 +255,9 @@ class Stream:
             residual[:, at] += subspace_split.residual @ signals[k:]
         return internal, residual
 
-    def _waveforms(self, windows: Windows, index: int) -> FloatArray:
+    def _waveforms(
+        self, windows: Windows, index: int
+    ) -> tuple[FloatArray, FloatArray | None]:
         temporal, trajectory, pose = (
             self.plan.temporal,
             self.plan.trajectory,
@@ -264,7 +268,7 @@ class Stream:
         good = self._recording.good
         if trajectory is not None and not temporal.before_movement:
             parts = self._moving_parts(start, stop)
-            return common_waveforms_exact(*parts, temporal.limit, len(parts[0]))
+            return common_waveforms_exact(*parts, temporal.limit, len(parts[0])), None
         if trajectory is not None:
             pose = trajectory.mean_pose(start, stop)
         subspace_split = self._subspace_split(pose)

@@ -53,8 +53,13 @@ def _common_mixtures(
     inner, outer = (gram_inverse_root(x, most) for x in (gram[:k, :k], gram[k:, k:]))
     if inner is None or outer is None:
         return None
-    _, correlations, vt = svd(inner @ gram[:k, k:] @ outer.T)
-    return vt[correlations >= limit] @ outer
+    cross = inner @ gram[:k, k:] @ outer.T
+    try:
+        squares, vectors = np.linalg.eigh(cross @ cross.T)
+    except np.linalg.LinAlgError:
+        return None
+    is_common = squares >= limit**2
+    return (vectors[:, is_common] / np.sqrt(squares[is_common])).T @ cross @ outer
 
 
 def _time_basis(signals: FloatArray, n_channels: int) -> FloatArray:
@@ -80,8 +85,11 @@ def common_waveforms_exact(
 
 def common_waveforms(
     subspace_split: SubspaceSplit, pieces: Sequence[Piece], limit: float
-) -> FloatArray:
-    """Do as :func:`common_waveforms_exact`, from Gram matrices where that is safe."""
+) -> tuple[FloatArray, FloatArray | None]:
+    """Do as :func:`common_waveforms_exact`, from Gram matrices where that is safe.
+
+    The second result is the data's product with the waveforms, if it came for free.
+    """
     (n_channels, k), to = subspace_split.internal.shape, subspace_split.coordinates
     recorded = np.sum([piece.gram for piece in pieces], axis=0)
     gram = to @ recorded @ to.T
@@ -89,13 +97,15 @@ def common_waveforms(
     # the interference, by which this many times more precision is lost.
     loss = np.max(to**2 @ np.diag(recorded) / np.maximum(np.diag(gram), 1e-300))
     mixtures = _common_mixtures(gram, k, limit, _MAX_GRAM_CONDITION / max(loss, 1))
+    products = None if mixtures is None else recorded @ (mixtures @ to[k:]).T
     if mixtures is None:
         gram = np.sum([piece.precise_gram(subspace_split) for piece in pieces], axis=0)
         mixtures = _common_mixtures(gram, k, limit, _MAX_GRAM_CONDITION)
     if mixtures is not None:
-        return np.hstack([mixtures @ to[k:] @ piece.data for piece in pieces])
+        rows = mixtures @ to[k:]
+        return np.hstack([rows @ piece.data for piece in pieces]), products
     signals = np.hstack([to @ piece.data for piece in pieces])
     # The triangular factors give the singular values that the sensors see.
     internal = np.linalg.qr(subspace_split.internal, mode="r") @ signals[:k]
     residual = np.linalg.qr(subspace_split.residual, mode="r") @ signals[k:]
-    return common_waveforms_exact(internal, residual, limit, n_channels)
+    return common_waveforms_exact(internal, residual, limit, n_channels), None
