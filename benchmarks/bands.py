@@ -1,11 +1,11 @@
 """What "auto" gains from a filter for each frequency band, in dB."""
 
-import sys
 import warnings
 
 import mne
 import numpy as np
-from scoreboard import FOLDER
+from real_data import unless_missing
+from scoreboard.scenarios import make_recorded
 
 import mne_mssss as ms
 
@@ -55,10 +55,7 @@ def main():
             case.score,
             (*EDGES, 45, 55) if kind == "line noise" else EDGES,
         )
-    if FOLDER.is_dir():
-        sys.path.insert(0, str(FOLDER))
-        from scenarios import make_recorded
-
+    with unless_missing("recorded Cerca room"):
         cerca = make_recorded("cerca")
         for edges in (EDGES, (30,)):
             report(

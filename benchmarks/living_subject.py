@@ -4,14 +4,16 @@ Each cell is the worst of the seeds, in dB from the best fixed spatial filter.
 """
 
 import argparse
-import sys
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from itertools import product
 
 import mne
 import numpy as np
-from scoreboard import FOLDER
+from real_data import unless_missing
+from scoreboard.hazards import EVERYTHING, HAZARDS, WORN_ONLY, make_visit
+from scoreboard.peers import best_of_mne
+from scoreboard.scenarios import ARRAYS
 
 import mne_mssss as ms
 
@@ -20,9 +22,6 @@ COLUMNS = ("alone", "with room", "room's help", "over MNE", "gain error")
 
 def run_case(array, label, seed, with_mne):
     """Return the COLUMNS. A gain of which "auto" has warned counts as no error."""
-    from hazards import WORN_ONLY, make_visit
-    from score_hazards import best_of_mne
-
     names = [x for x in label.split("+") if array != "neuromag" or x not in WORN_ONLY]
     if not names:
         return np.full(len(COLUMNS), np.nan)
@@ -45,11 +44,6 @@ def run_case(array, label, seed, with_mne):
 
 
 def main():
-    sys.path.insert(0, str(FOLDER))
-    from hazards import HAZARDS
-    from scenarios import ARRAYS
-    from score_hazards import EVERYTHING
-
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--seeds", type=int, nargs="+", default=[21, 22, 23])
     parser.add_argument("--arrays", nargs="+", default=ARRAYS)
@@ -64,9 +58,10 @@ def main():
             for key in product(args.arrays, args.hazards)
         }
         for (array, label), runs in cells.items():
-            worst = np.min([run.result() for run in runs], axis=0)
-            row = "".join(f"{x:13.2f}" for x in worst)
-            print(f"{array:17}{label[:11]:12}{row}", flush=True)
+            with unless_missing(f"{array} {label}"):
+                worst = np.min([run.result() for run in runs], axis=0)
+                row = "".join(f"{x:13.2f}" for x in worst)
+                print(f"{array:17}{label[:11]:12}{row}", flush=True)
 
 
 if __name__ == "__main__":

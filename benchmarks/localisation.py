@@ -5,7 +5,6 @@ response of 30 nAm, averaged over 100 trials, under ongoing activity in the urba
 """
 
 import argparse
-import sys
 import warnings
 from functools import cache
 
@@ -14,8 +13,9 @@ import numpy as np
 from mne.beamformer import apply_lcmv, make_lcmv
 from mne.minimum_norm import apply_inverse, make_inverse_operator
 from mne.preprocessing import compute_proj_hfc
+from real_data import DATA, unless_missing
 from scipy.spatial import KDTree
-from scoreboard import FOLDER
+from scoreboard import scenarios
 
 import mne_mssss as ms
 
@@ -24,23 +24,23 @@ N_SOURCES, N_TRIALS, MOMENT, GRID_MM = 120, 100, 30e-9, 6.0
 N_TOGETHER = 12
 
 
-def head_of(scenarios, array):
+def head_of(array):
     info, scale = scenarios.make_array(array)
-    trans = mne.read_trans(scenarios.DATA / "anatomy/sample_audvis_trunc-trans.fif")
+    trans = mne.read_trans(DATA / "anatomy/sample_audvis_trunc-trans.fif")
     trans["trans"][:3, 3] *= scale
     return info, trans, scenarios._conductor(scale)[0], scale
 
 
 @cache
-def grid_forward(scenarios, array):
-    info, trans, bem, _ = head_of(scenarios, array)
+def grid_forward(array):
+    info, trans, bem, _ = head_of(array)
     src = mne.setup_volume_source_space(pos=GRID_MM, bem=bem)
     return mne.make_forward_solution(info, trans, src, bem)
 
 
-def true_sources(scenarios, array, seed):
+def true_sources(array, seed):
     """Return positions 8 to 35 mm under the skull, and tangential dipoles' fields."""
-    info, trans, bem, scale = head_of(scenarios, array)
+    info, trans, bem, scale = head_of(array)
     # The scenario's first draws are its calibration errors.
     rng = np.random.default_rng(seed)
     errors = (0.003, 0.002, 2e-4) if array == "neuromag" else (0.02, 0.02, 1e-3)
@@ -127,12 +127,12 @@ def flows(case, forward, methods):
         yield f"MNE {name}", op.apply, forward
 
 
-def measure(scenarios, array, seed, methods):
+def measure(array, seed, methods):
     """Return, for each flow, three mean errors in mm and three amplitudes."""
     case = scenarios.make_scenario(array, "urban", seed)
     forward, (positions, fields) = (
-        grid_forward(scenarios, array),
-        true_sources(scenarios, array, seed),
+        grid_forward(array),
+        true_sources(array, seed),
     )
     nearest = KDTree(forward["source_rr"]).query(positions)[1]
     noise = case.raw.get_data()[:, : N_TRIALS * N_SOURCES]
@@ -161,9 +161,6 @@ def measure(scenarios, array, seed, methods):
 
 
 def main():
-    sys.path.insert(0, str(FOLDER))
-    import scenarios
-
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--seeds", type=int, nargs="+", default=[21, 22, 23])
     parser.add_argument("--arrays", nargs="+", default=scenarios.ARRAYS)
@@ -174,10 +171,11 @@ def main():
     print(f"{'':24}{'error (mm)':>24}{'amplitude':>24}")
     for array in args.arrays:
         print(f"{array:24}" + 2 * f"{'dipole':>8}{'MNE':>8}{'LCMV':>8}")
-        runs = [measure(scenarios, array, seed, args.methods) for seed in args.seeds]
-        for name in runs[0]:
-            row = np.mean([run[name] for run in runs], axis=0)
-            print(f"  {name:22}" + "".join(f"{x:8.2f}" for x in row), flush=True)
+        with unless_missing(array):
+            runs = [measure(array, seed, args.methods) for seed in args.seeds]
+            for name in runs[0]:
+                row = np.mean([run[name] for run in runs], axis=0)
+                print(f"  {name:22}" + "".join(f"{x:8.2f}" for x in row), flush=True)
 
 
 if __name__ == "__main__":

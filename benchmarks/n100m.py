@@ -1,15 +1,12 @@
 """Where the human N100m localises after "auto", against MNE's SSS."""
 
-import argparse
 import warnings
-from pathlib import Path
 
 import mne
 import numpy as np
+from real_data import DATA, unless_missing
 
 import mne_mssss as ms
-
-DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 
 
 def fit_both_sides(evoked):
@@ -44,14 +41,12 @@ def distances(data, condition):
     return ours, 1e3 * np.linalg.norm(ours - theirs, axis=1)
 
 
+@unless_missing("The N100m")
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--data", type=Path, default=DATA)
-    data = parser.parse_args().data
     mne.set_log_level("error")
     warnings.simplefilter("ignore")
     for condition, name in enumerate(("left ear", "right ear")):
-        positions, shifts = distances(data, condition)
+        positions, shifts = distances(DATA, condition)
         for position, shift in zip(1e3 * positions, shifts, strict=True):
             print(f"{name}: dipole at {position.round()} mm, {shift:.1f} mm from SSS's")
 

@@ -5,13 +5,13 @@ good if it scores over 5 dB and keeps more.
 """
 
 import argparse
-import sys
 import warnings
 from collections import Counter
 
 import mne
 import numpy as np
-from scoreboard import FOLDER
+from real_data import unless_missing
+from scoreboard import hazards, scenarios
 
 import mne_mssss as ms
 from mne_mssss._registry import PRESETS
@@ -20,20 +20,22 @@ from mne_mssss.quality.check import Trial
 
 def cases(arrays, seed):
     """Yield each recording's name, the recording, and the band that counts in it."""
-    import hazards
-    import scenarios
-    from score_hazards import EVERYTHING
-
-    for array in arrays or scenarios.ARRAYS:
-        for room in scenarios.ROOMS:
-            yield f"{array} {room}", scenarios.make_scenario(array, room, seed), None
-        for label in [*hazards.HAZARDS, EVERYTHING]:
-            worn = hazards.WORN_ONLY if array == "neuromag" else ()
-            if names := [x for x in label.split("+") if x not in worn]:
-                case = hazards.make_visit(array, *names, seed=seed)
-                yield f"{array} {label[:11]}", case, hazards._in_band
-    for name in () if arrays else scenarios.RECORDED:
-        yield name, scenarios.make_recorded(name, seed), None
+    for array in arrays:
+        with unless_missing(array):
+            if array in scenarios.RECORDED:
+                yield array, scenarios.make_recorded(array, seed), None
+                continue
+            for room in scenarios.ROOMS:
+                yield (
+                    f"{array} {room}",
+                    scenarios.make_scenario(array, room, seed),
+                    None,
+                )
+            for label in [*hazards.HAZARDS, hazards.EVERYTHING]:
+                worn = hazards.WORN_ONLY if array == "neuromag" else ()
+                if names := [x for x in label.split("+") if x not in worn]:
+                    case = hazards.make_visit(array, *names, seed=seed)
+                    yield f"{array} {label[:11]}", case, hazards.in_band
 
 
 def judge(case, in_band):
@@ -59,9 +61,10 @@ def judge(case, in_band):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--seed", type=int, default=21)
-    parser.add_argument("--arrays", nargs="+")
+    parser.add_argument(
+        "--arrays", nargs="+", default=[*scenarios.ARRAYS, *scenarios.RECORDED]
+    )
     args = parser.parse_args()
-    sys.path.insert(0, str(FOLDER))
     mne.set_log_level("error")
     warnings.simplefilter("ignore")
     counts = Counter()

@@ -1,13 +1,17 @@
 import os
 import warnings
-from pathlib import Path
 
 import matplotlib
 import matplotlib.pyplot as plt
 import mne
+import numpy as np
 import pytest
 from helpers import simulate
 from hypothesis import Phase, settings
+from mne._fiff.proc_history import _write_maxfilter_record
+from mne._fiff.write import _generate_meas_id, start_and_end_file
+from real_data import DATA
+from scipy import sparse
 
 import mne_mssss as ms
 
@@ -21,8 +25,6 @@ settings.register_profile(
     phases=[Phase.explicit, Phase.generate],  # shrinking a whole fit takes minutes
 )
 settings.load_profile("seeded")
-
-SHARED = Path(__file__).resolve().parents[2] / "shared"
 
 
 def skip_or_fail(reason):
@@ -43,25 +45,8 @@ def close_figures():
 
 @pytest.fixture(scope="session")
 def data():
-    if not (SHARED / "data").is_dir():
-        skip_or_fail("the real recordings in ../shared/data are missing")
-    return SHARED / "data"
-
-
-@pytest.fixture(scope="session")
-def scenarios(data):
-    """Return the scoreboard's module, which shares no code with the package."""
-    with pytest.MonkeyPatch.context() as patch:
-        patch.syspath_prepend(SHARED / "scoreboard")
-        return __import__("scenarios")
-
-
-@pytest.fixture(scope="session")
-def hazards(scenarios):
-    """Return the scoreboard's living subjects."""
-    with pytest.MonkeyPatch.context() as patch:
-        patch.syspath_prepend(SHARED / "scoreboard")
-        return __import__("hazards")
+    """Return the real recordings. Asking for a file that is missing skips the test."""
+    return DATA
 
 
 @pytest.fixture(scope="session")
@@ -93,3 +78,55 @@ def vectorview(data):
     info = mne.io.read_info(data / "neuromag/test-ave.fif.gz")
     raw.info["dev_head_t"] = info["dev_head_t"]
     return raw
+
+
+@pytest.fixture
+def neuromag():
+    """Return a simulated second with what a real one has: EEG, triggers, projectors."""
+    info = ms.simulation.make_squid_array(sfreq=1200.0)
+    raw = simulate(info, 1.0, interference=5e-12).raw
+    raw.rename_channels(lambda name: name.replace(" ", ""))
+    raw.add_proj(mne.preprocessing.compute_proj_hfc(raw.info, picks="mag"))
+    others = mne.create_info(
+        ["EEG001", "EEG002", "STI101"], 1200.0, ["eeg", "eeg", "stim"]
+    )
+    values = np.random.default_rng(0).integers(5, size=(3, raw.n_times)) * [
+        [1e-5],
+        [1e-5],
+        [1],
+    ]
+    raw.add_channels([mne.io.RawArray(values, others)], force_update_info=True)
+    return mne.io.RawArray(raw.get_data(), raw.info, first_samp=700)
+
+
+@pytest.fixture
+def calibrations(neuromag, tmp_path):
+    """Return a folder with made-up fine calibrations and cross-talk for that array."""
+    info, rng = neuromag.copy().pick("meg").info, np.random.default_rng(0)
+    turned = ms.simulation.miscalibrate(info, gain=0, angle=0.005, shift=0, seed=0)[0]
+    for count in (1, 3):
+        table = {
+            "ch_names": info.ch_names,
+            "locs": np.array([ch["loc"] for ch in turned["chs"]]),
+            "imb_cals": [
+                rng.normal(0, 1e-3, count)
+                if kind == "grad"
+                else rng.normal(1, 0.003, 1)
+                for kind in info.get_channel_types()
+            ],
+        }
+        mne.preprocessing.write_fine_calibration(tmp_path / f"cal_{count}d.dat", table)
+    matrix = sparse.eye_array(306) + sum(
+        sparse.diags_array(rng.normal(0, 0.005, 306 - abs(k)), offsets=k)
+        for k in (-3, -1, 1, 2)
+    )
+    record = {
+        "block_id": _generate_meas_id(),
+        "date": (0, 0),
+        "creator": "test",
+        "decoupler": sparse.csc_array(matrix),
+        "ch_names": info.ch_names,
+    }
+    with start_and_end_file(tmp_path / "ct.fif") as file:
+        _write_maxfilter_record(file, {"sss_ctc": record})
+    return tmp_path

@@ -11,6 +11,9 @@ import mne_mssss as ms
 METHODS = ["sss", "esss", "msss", "spheroidal", "iterative", "foster", "amm", "auto"]
 BASES = ["spherical", "multi", "spheroidal", "leadfield"]
 SOLVERS = ["pinv", "iterative", "foster", "orthogonal", "learned"]
+KIT = "other_systems/Example_PQA160C_1001-export_anonymyze.con"
+CTF = "other_systems/testdata_ctf_short_discontinuous.ds_raw.fif"
+NEUROMAG_122 = "other_systems/neuromag122_test_file-raw.fif"
 every_method = pytest.mark.parametrize("method", METHODS)
 
 

@@ -1,4 +1,5 @@
 import functools
+import hashlib
 import threading
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 
@@ -23,8 +24,11 @@ def mirror(tmp_path, monkeypatch):
         server.shutdown()
 
 
-def test_download_is_checked_and_kept(data, mirror, tmp_path):
-    cache, content = tmp_path / "cache", (data / NAME).read_bytes()
+def test_download_is_checked_and_kept(mirror, tmp_path, monkeypatch):
+    cache, content = tmp_path / "cache", b"a calibration"
+    monkeypatch.setitem(
+        datasets._FILES, NAME, ("", hashlib.sha256(content).hexdigest())
+    )
     with pytest.raises(OSError, match="404"):
         datasets.fetch(NAME, cache=cache)
     (mirror / NAME).write_bytes(content[:-1])
@@ -39,8 +43,9 @@ def test_download_is_checked_and_kept(data, mirror, tmp_path):
 
 @pytest.mark.parametrize("name", datasets._FILES)
 def test_local_copy_is_read_in_place(data, name, monkeypatch):
-    monkeypatch.setenv("MNE_MSSSS_DATA", str(data))
-    assert datasets.fetch(name) == data / name
+    file = data / name
+    monkeypatch.setenv("MNE_MSSSS_DATA", str(file.parents[1]))
+    assert datasets.fetch(name) == file
 
 
 def test_wrong_local_copy(tmp_path, monkeypatch):

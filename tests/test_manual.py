@@ -66,12 +66,12 @@ def test_python_examples(page, opm, tmp_path, monkeypatch, request):
 
 
 @pytest.mark.parametrize("command", sorted(x for x in COMMANDS if "mne-mssss " in x))
-def test_commands(command, squid, data, tmp_path, monkeypatch):
+def test_commands(command, squid, calibrations, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     squid.raw.save("run_raw.fif")
     np.savetxt("run.pos", wandering(squid.raw, 2))
-    shutil.copyfile(data / "neuromag/sss_cal_mgh.dat", "sss_cal.dat")
-    shutil.copyfile(data / "neuromag/ct_sparse_mgh.fif", "ct_sparse.fif")
+    shutil.copyfile(calibrations / "cal_1d.dat", "sss_cal.dat")
+    shutil.copyfile(calibrations / "ct.fif", "ct_sparse.fif")
     Path("cleaned").mkdir()
     before = set(tmp_path.rglob("*"))
     words = [x for word in shlex.split(command)[1:] for x in glob.glob(word) or [word]]

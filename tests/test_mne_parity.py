@@ -84,13 +84,13 @@ def assert_same_record(ours, theirs):
     ids=str,
 )
 @may_warn(Known.CLOSE_SPACES, Known.FAR_MOVE, Known.GROWTH, Known.SHORT_WINDOW)
-def test_vectorview(vectorview, kwargs, bads):
-    vectorview.info["bads"] = bads
-    assert_like_mne(vectorview, **kwargs)
+def test_neuromag(neuromag, kwargs, bads):
+    neuromag.info["bads"] = bads
+    assert_like_mne(neuromag, **kwargs)
 
 
 @needs_mne_1_13
-@pytest.mark.parametrize("name", ["sss_cal_3053.dat", "sss_cal_3053_3d.dat"])
+@pytest.mark.parametrize("name", ["cal_1d.dat", "cal_3d.dat"])
 @pytest.mark.parametrize(
     "kwargs",
     [
@@ -104,47 +104,71 @@ def test_vectorview(vectorview, kwargs, bads):
     ids=str,
 )
 @may_warn(Known.FAR_MOVE, Known.SHORT_WINDOW, Known.UNFIXED)
-def test_calibration_and_cross_talk(vectorview, data, name, kwargs):
-    vectorview.info["bads"] = ["MEG0113", "MEG2641"]
-    folder = data / "neuromag"
-    files = {"calibration": folder / name, "cross_talk": folder / "ct_sparse.fif"}
-    assert_like_mne(vectorview, **files, **kwargs)
+def test_calibration_and_cross_talk(neuromag, calibrations, name, kwargs):
+    neuromag.info["bads"] = ["MEG0113", "MEG2641"]
+    files = {"calibration": calibrations / name, "cross_talk": calibrations / "ct.fif"}
+    assert_like_mne(neuromag, **files, **kwargs)
 
 
 @needs_mne_1_13
-def test_calibration_as_dict_and_from_info(vectorview, data):
-    table = read_fine_calibration(data / "neuromag/sss_cal_3053.dat")
-    cross_talk = data / "neuromag/ct_sparse.fif"
-    first = assert_like_mne(vectorview, calibration=table, cross_talk=cross_talk)
+def test_calibration_as_dict_and_from_info(neuromag, calibrations):
+    table = read_fine_calibration(calibrations / "cal_1d.dat")
+    cross_talk = calibrations / "ct.fif"
+    first = assert_like_mne(neuromag, calibration=table, cross_talk=cross_talk)
     record = first.info["proc_history"][0]["max_info"]
-    with vectorview.info._unlock():
-        vectorview.info["fine_calibration"] = record["sss_cal"]
-        vectorview.info["cross_talk"] = record["sss_ctc"]
+    with neuromag.info._unlock():
+        neuromag.info["fine_calibration"] = record["sss_cal"]
+        neuromag.info["cross_talk"] = record["sss_ctc"]
     for choice in (None, True):
-        again = assert_like_mne(vectorview, calibration=choice, cross_talk=choice)
+        again = assert_like_mne(neuromag, calibration=choice, cross_talk=choice)
         assert relative_error(again, first) < 1e-3
-    plain = assert_like_mne(vectorview, calibration=False, cross_talk=False)
-    assert relative_error(plain, first) > 0.05
+    plain = assert_like_mne(neuromag, calibration=False, cross_talk=False)
+    assert relative_error(plain, first) > 0.01
 
 
 @may_warn(Known.SHORT_COVARIANCE)
-def test_extended_projectors(vectorview):
+def test_extended_projectors(neuromag):
     projs = mne.compute_proj_raw(
-        vectorview.copy().del_proj(), n_mag=4, n_grad=4, meg="combined", duration=None
+        neuromag.copy().del_proj(), n_mag=4, n_grad=4, meg="combined", duration=None
     )
-    vectorview.info["bads"] = ["MEG0113"]
-    assert_like_mne(vectorview, extended_proj=projs)
+    neuromag.info["bads"] = ["MEG0113"]
+    assert_like_mne(neuromag, extended_proj=projs)
 
 
-def test_destination_from_a_file(vectorview, data):
-    vectorview.info["dev_head_t"]["trans"][:3, 3] += 0.004
-    assert_like_mne(vectorview, destination=data / "neuromag/test-ave.fif.gz")
+def test_destination_from_a_file(neuromag, tmp_path):
+    (file,) = neuromag.save(tmp_path / "first_raw.fif")
+    neuromag.info["dev_head_t"]["trans"][:3, 3] += 0.004
+    assert_like_mne(neuromag, destination=file)
 
 
 @pytest.mark.parametrize("picks", ["mag", "grad"])
 @may_warn(Known.CLOSE_SPACES, Known.NOISE_GAIN)
-def test_one_sensor_type(vectorview, picks):
-    assert_like_mne(vectorview.pick(picks), int_order=6, bad_condition="ignore")
+def test_one_sensor_type(neuromag, picks):
+    assert_like_mne(neuromag.pick(picks), int_order=6, bad_condition="ignore")
+
+
+@needs_mne_1_13
+@pytest.mark.parametrize("name", ["sss_cal_3053.dat", "sss_cal_3053_3d.dat"])
+@pytest.mark.parametrize("st_duration", [None, 0.5])
+@may_warn(Known.SHORT_WINDOW)
+def test_real_vectorview(vectorview, data, name, st_duration):
+    vectorview.info["bads"] = ["MEG0113", "MEG2641"]
+    folder = data / "neuromag"
+    files = {"calibration": folder / name, "cross_talk": folder / "ct_sparse.fif"}
+    assert_like_mne(vectorview, **files, st_duration=st_duration)
+
+
+@pytest.mark.parametrize("system", ["ctf151", "ctf275", "triaxial"])
+def test_other_arrays(system):
+    if system == "triaxial":
+        info = ms.simulation.make_opm_array(system)
+    else:
+        info = mne.channels.read_meg_canonical_info(system)
+        info["dev_head_t"] = mne.Transform("meg", "head")
+    raw = mne.io.RawArray(
+        np.random.default_rng(0).normal(0, 1e-13, (info["nchan"], 400)), info
+    )
+    assert_like_mne(raw, origin=ORIGIN, ignore_ref=True, bad_condition="ignore")
 
 
 @pytest.mark.parametrize("regularize", ["in", None])
@@ -288,11 +312,11 @@ def test_otp(opm, bads):
     assert relative_error(ms.oversampled_temporal_projection(raw, 6), expected) < 1e-8
 
 
-def test_otp_on_real_channels_of_mixed_types(vectorview):
-    vectorview.info["bads"] = ["MEG0113"]
-    picks = vectorview.ch_names[:60] + vectorview.ch_names[-70:-60]
-    expected = mne.preprocessing.oversampled_temporal_projection(vectorview, 0.4, picks)
-    actual = ms.oversampled_temporal_projection(vectorview, 0.4, picks)
+def test_otp_on_channels_of_mixed_types(neuromag):
+    neuromag.info["bads"] = ["MEG0113"]
+    picks = neuromag.ch_names[:60] + neuromag.ch_names[-3:-1]
+    expected = mne.preprocessing.oversampled_temporal_projection(neuromag, 0.4, picks)
+    actual = ms.oversampled_temporal_projection(neuromag, 0.4, picks)
     for ours, theirs in zip(actual.get_data(), expected.get_data(), strict=True):
         assert np.linalg.norm(ours - theirs) <= 1e-8 * np.linalg.norm(theirs)
 

@@ -25,6 +25,4 @@ jobs:
         with:
           python-version: ${{ matrix.python }}
           cache: pip
-      # The runner has no ../shared. With CI unset, the tests that need it are
-      # skipped; .ci/run, where it exists, requires them.
-      - run: env -u CI make ${{ matrix.targets }}
+      - run: make ${{ matrix.targets }}

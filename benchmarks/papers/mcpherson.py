@@ -2,6 +2,7 @@
 
 import mne
 import numpy as np
+from scipy.linalg import subspace_angles
 
 import mne_mssss as ms
 from mne_mssss import metrics
@@ -68,6 +69,86 @@ def neuromag_bases(data):
         )
         if "threshold" in kwargs:
             rows[f"{name}: columns at 0.005"] = internal.shape[1], "115"
+    return rows
+
+
+def _variants(centre, origins):
+    spheroid = {"method": "spheroidal", "origin": centre}
+    return {
+        "SSS": {"origin": centre},
+        "mSSS": {"method": "msss", "origin": origins, "threshold": 0.005},
+        "spheroidal": spheroid | {"ext_basis": "spheroidal"},
+        "augmented": spheroid,
+    }
+
+
+def neuromag_angles(data):
+    """McPherson, Tables 3.2, 3.4, 3.8 and 3.9: Neuromag array."""
+    info, rng, rows = _sample_info(data), np.random.default_rng(0), {}
+    to_head = info["dev_head_t"]["trans"]
+    centre, place, far = move(to_head, np.array([[0, 0, 0], [0.05, 0, 0], [0, 0, 1.5]]))
+    mags, times = is_mag(info), np.arange(1, 1001) / 1000
+    inner, outer = (
+        np.where(mags, 100, 1)[:, None]
+        * field
+        * np.sin(2 * np.pi * frequency * times + 1)
+        for field, frequency in (
+            (current_dipole_fields(info, place, to_head[:3, 1], centre), 10),
+            (ms.simulation.magnetic_dipole_fields(info, far, to_head[:3, 0]), 3),
+        )
+    )
+    both = inner + outer * np.abs(inner).max() / np.abs(outer).max()
+    noisy = both + 0.15 * np.abs(inner) * rng.standard_normal(both.shape)
+    papers = {
+        "SSS": ("122", "23.1", "5.18", "0.12", "1.46"),
+        "mSSS": ("180", "20.5", "2.51", "0.19", "9e-14"),
+        "spheroidal": ("122", "4.48", "4.48", "56.4", "12.6"),
+        "augmented": ("122", "87.1", "85.9", "13.6", "1.77"),
+    }
+    for name, kwargs in _variants(centre, AUTHORS_ORIGINS).items():
+        internal, whole = _bases(info, **kwargs)
+        external = whole[:, internal.shape[1] :]
+        figures = {
+            "3.2, norm of the pairwise angles": metrics.pairwise_angle_norm(internal),
+            "3.4, largest angle outside to inside (°)": np.degrees(
+                subspace_angles(external, internal).max()
+            ),
+            "3.4, the same on magnetometers": np.degrees(
+                subspace_angles(external[mags], internal[mags]).max()
+            ),
+            "3.8, angle to both dipoles (°)": metrics.subspace_angles(
+                both, whole
+            ).mean(),
+            "3.9, with noise, on magnetometers": metrics.subspace_angles(
+                noisy[mags], whole[mags]
+            ).mean(),
+        }
+        for (what, ours), paper in zip(figures.items(), papers[name], strict=True):
+            rows[f"{name}: {what}"] = ours, paper
+    return rows
+
+
+def deviated_bases():
+    """McPherson, Tables 3.3 and 3.10: deviated helmet."""
+    info, variants = (
+        ms.simulation.make_deviated_helmet(),
+        _variants(CENTRE, [CENTRE, [0, 0, 0.07]]),
+    )
+    variants["mSSS"] |= {"int_order": [8, 1], "threshold": 0}
+    bases = {name: _bases(info, **kwargs) for name, kwargs in variants.items()}
+    rows = {
+        f"{name}: 3.10, condition": (metrics.condition_number(whole), paper)
+        for (name, (_, whole)), paper in zip(
+            bases.items(), ("1460", "20.3", "425", "387"), strict=True
+        )
+    }
+    for first, second, paper in (
+        ("SSS", "mSSS", "7.24"),
+        ("SSS", "spheroidal", "47.3"),
+        ("mSSS", "spheroidal", "42.5"),
+    ):
+        angles = metrics.subspace_angles(bases[second][0], bases[first][0])
+        rows[f"{second} to {first}: 3.3, mean angle (°)"] = angles.mean(), paper
     return rows
 
 

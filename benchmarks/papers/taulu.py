@@ -48,7 +48,7 @@ def scalp_artefact():
 
 
 def orthogonality():
-    """Taulu 2006, §4.2, and 2009, Fig. 4: mean angles, in °."""
+    """Taulu 2006, §4.2: mean angle, in °."""
     info, rng = neuromag(SFREQ), np.random.default_rng(0)
     course = np.sin(2 * np.pi * 7 * np.arange(1200) / SFREQ)
     samples = _near(info, [0, 0, -0.1], [1, 1, 1], 5e-9) * course
@@ -57,18 +57,6 @@ def orthogonality():
         "between data and their tSSS": (
             _mean_angle(samples, _tsss(info, samples, 2)),
             "89.1",
-        ),
-        "random, 1200 dimensions": (
-            _mean_angle(*rng.normal(size=(2, 306, 1200))),
-            "88.7",
-        ),
-        "random, 20 dimensions": (
-            _mean_angle(*rng.uniform(-1, 1, (2, 1000, 20))),
-            "80",
-        ),
-        "random, 80 dimensions": (
-            _mean_angle(*rng.uniform(-1, 1, (2, 1000, 80))),
-            "85",
         ),
     }
 

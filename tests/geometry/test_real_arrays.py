@@ -90,7 +90,8 @@ def test_device_origin_outside_the_helmet(opm):
 @every_method
 @may_warn(Known.WEAK_BRAIN)
 def test_fil_channels_without_a_position(data, method, tmp_path):
-    for file in (data / "opm/fil").iterdir():
+    table = data / "opm/fil/sub-noise_ses-001_task-noise220622_run-001_channels.tsv"
+    for file in table.parent.iterdir():
         shutil.copyfile(file, tmp_path / file.name)
     count = len(next(tmp_path.glob("*channels.tsv")).read_text().split("\n")[1:-1])
     binary = tmp_path / "sub-noise_ses-001_task-noise220622_run-001_meg.bin"

@@ -3,7 +3,7 @@
 import mne
 import numpy as np
 import pytest
-from helpers import Known, may_warn, relative_error, with_samples
+from helpers import CTF, KIT, Known, may_warn, relative_error, with_samples
 
 import mne_mssss as ms
 from mne_mssss import maxwell_filter_extended
@@ -61,9 +61,9 @@ def test_destination_in_every_form(opm, tmp_path):
 
 
 @may_warn(Known.FAR_MOVE, Known.GROWTH, Known.NOISE_GAIN)
-@pytest.mark.parametrize("pattern", ["*.con", "*ctf*"])
-def test_destination_from_another_systems_file(opm, data, pattern):
-    file = next((data / "other_systems").glob(pattern))
+@pytest.mark.parametrize("name", [KIT, CTF])
+def test_destination_from_another_systems_file(opm, data, name):
+    file = data / name
     moved = maxwell_filter_extended(opm.raw, destination=file).info["dev_head_t"]
     np.testing.assert_allclose(
         moved["trans"], mne.io.read_raw(file).info["dev_head_t"]["trans"]

@@ -14,6 +14,7 @@ from helpers import (
     true_rank,
     with_samples,
 )
+from scoreboard import scenarios
 
 import mne_mssss as ms
 from mne_mssss import maxwell_filter_extended
@@ -71,7 +72,7 @@ def test_foster_takes_its_noise_in_order(opm, tmp_path):
 
 @pytest.mark.parametrize("name", ["vectorview_a", "vectorview_b", "cerca"])
 @may_warn(Known.GROWTH, Known.NOISE_GAIN)
-def test_foster_is_no_worse_than_sss_in_real_rooms(scenarios, name):
+def test_foster_is_no_worse_than_sss_in_real_rooms(name):
     case = scenarios.make_recorded(name)
     foster, sss = (
         case.score(maxwell_filter_extended(case.raw, method=x).get_data())

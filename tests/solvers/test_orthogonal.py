@@ -4,6 +4,7 @@ import mne
 import numpy as np
 import pytest
 from helpers import head_centre, relative_error, sphere_forward
+from scoreboard import hazards
 
 import mne_mssss as ms
 from mne_mssss import maxwell_filter_extended
@@ -53,7 +54,7 @@ def test_mne_corrects_the_forward_by_itself(array, request, tmp_path):
 @pytest.mark.parametrize(
     ("array", "peer"), [("cerca_adult_L", 4.3), ("fieldline_beta2", 0.8)]
 )
-def test_amm_scores_as_osl_dynamics_does(hazards, array, peer):
+def test_amm_scores_as_osl_dynamics_does(array, peer):
     visit = hazards.make_visit(array, "calm", seed=0)
     clean = maxwell_filter_extended(visit.raw, method="amm", st_duration=10)
     assert visit.score(clean.get_data()) > peer - 0.5

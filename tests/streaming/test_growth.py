@@ -4,7 +4,9 @@ import mne
 import numpy as np
 import pytest
 from helpers import (
+    KIT,
     METHODS,
+    NEUROMAG_122,
     Known,
     may_warn,
     preset,
@@ -59,10 +61,10 @@ def test_sss_keeps_the_offsets_and_warns(squid):
 
 
 @pytest.mark.parametrize("method", ["sss", "msss", "spheroidal", "iterative", "foster"])
-@pytest.mark.parametrize("pattern", ["*.con", "neuromag122*"])
+@pytest.mark.parametrize("file", [KIT, NEUROMAG_122])
 @may_warn(Known.FLAT)
-def test_our_own_choices_do_not_enlarge_real_data(data, method, pattern):
-    raw = mne.io.read_raw(next((data / "other_systems").glob(pattern)))
+def test_our_own_choices_do_not_enlarge_real_data(data, method, file):
+    raw = mne.io.read_raw(data / file)
     clean = maxwell_filter_extended(raw, method=method)
     assert 0.5 < size(clean) / size(raw) < 1.05
 
@@ -70,7 +72,7 @@ def test_our_own_choices_do_not_enlarge_real_data(data, method, pattern):
 @may_warn(Known.CLOSE_SPACES, Known.NOISE_GAIN, Known.WEAK_BRAIN)
 @pytest.mark.parametrize("preload", [True, False])
 def test_typed_order_stands_and_the_growth_is_warned_of(data, preload):
-    raw = mne.io.read_raw(next((data / "other_systems").glob("*.con")))
+    raw = mne.io.read_raw(data / KIT)
     op = ms.fit_maxwell_operator(raw, ext_order=3)
     with pytest.warns(RuntimeWarning, match=r"output is 3\.1 times larger"):
         clean = maxwell_filter_extended(raw, ext_order=3, preload=preload)

@@ -15,6 +15,7 @@ from helpers import (
     true_rank,
     with_samples,
 )
+from scoreboard import scenarios
 
 import mne_mssss as ms
 from mne_mssss.simulation import current_dipole_fields, magnetic_dipole_fields
@@ -37,7 +38,7 @@ def usual(opm):
         ("cerca_4yo", "seizure", (4, 3)),
     ],
 )
-def test_close_to_the_best_possible_filter(scenarios, array, room, margins):
+def test_close_to_the_best_possible_filter(array, room, margins):
     case = scenarios.make_scenario(array, room, seed=1)
     best = case.oracle @ case.raw.get_data()
     for margin, empty_room in zip(margins, (None, case.empty_room), strict=True):
@@ -57,7 +58,7 @@ def test_close_to_the_best_possible_filter(scenarios, array, room, margins):
 @pytest.mark.xfail(
     strict=True, raises=AssertionError, reason="a known limit; see doc/figures.rst"
 )
-def test_hardest_known_room_is_within_2_db(scenarios):
+def test_hardest_known_room_is_within_2_db():
     case = scenarios.make_scenario("fieldline_beta2", "faulty", seed=7)
     best = case.oracle @ case.raw.get_data()
     assert case.score(auto(case.raw).get_data()) > case.score(best) - 2

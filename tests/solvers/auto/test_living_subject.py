@@ -18,6 +18,7 @@ from helpers import (
     with_samples,
 )
 from scipy.signal import find_peaks
+from scoreboard import hazards
 
 import mne_mssss as ms
 from mne_mssss.simulation import add_hazards, current_dipole_fields
@@ -52,7 +53,7 @@ def below_limit(case, clean):
     ],
 )
 @may_warn(Known.WEAK_BRAIN)
-def test_scoreboard_with_and_without_the_room(hazards, array, names, margin):
+def test_scoreboard_with_and_without_the_room(array, names, margin):
     case = hazards.make_visit(array, *names.split(), seed=1)
     alone, helped = (
         case.score(auto(case.raw, empty_room=room).get_data())
