@@ -28,6 +28,13 @@ def register() -> None:
     """Lend the functions to ``mne.preprocessing``, under the same names.
 
     Nothing that MNE already has is replaced.
+
+    Examples
+    --------
+    >>> import mne, mne_mssss
+    >>> mne_mssss.register()
+    >>> mne.preprocessing.check_filter is mne_mssss.check_filter
+    True
     """
     for member in _LENT:
         if not hasattr(mne.preprocessing, member.__name__):

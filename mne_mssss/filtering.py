@@ -249,6 +249,26 @@ def maxwell_filter_extended(
     models fit the data: keep them. Foster's inverse, the iterative solver and a typed
     ``shrinkage`` shrink weak field patterns. For source estimates after those, apply
     the operator to the forward model as well.
+
+    References
+    ----------
+    - Taulu & Kajola (2005), SSS: https://doi.org/10.1063/1.1935742
+    - Taulu & Simola (2006), tSSS: https://doi.org/10.1088/0031-9155/51/7/008
+    - Helle et al. (2021), eSSS: https://doi.org/10.1109/TBME.2020.3040373
+    - Holmes et al. (2023), iterative SSS: https://doi.org/10.3390/s23146537
+    - Tierney et al. (2024), AMM: https://doi.org/10.1002/hbm.26596
+    - Foster (1961), Foster's inverse: https://doi.org/10.1137/0109031
+    - McPherson (2025), several origins, spheroids and Foster's inverse for MEG:
+      dissertation, University of Washington.
+
+    Examples
+    --------
+    >>> import mne_mssss as ms
+    >>> info = ms.simulation.make_opm_array("triaxial", 40)
+    >>> raw = ms.simulation.simulate_recording(info, 10).raw
+    >>> clean = ms.maxwell_filter_extended(raw, method="auto", verbose=False)
+    >>> bool(clean.get_data().std() < raw.get_data().std() / 50)
+    True
     """
     arguments = dict(locals())
     for name in ("raw", "preload", "return_operator", "verbose"):
@@ -293,6 +313,18 @@ def fit_maxwell_operator(
     -------
     operator : MaxwellOperator
         The same as ``return_operator=True`` gives.
+
+    References
+    ----------
+    - Taulu & Kajola (2005), SSS: https://doi.org/10.1063/1.1935742
+
+    Examples
+    --------
+    >>> import mne_mssss as ms
+    >>> info = ms.simulation.make_opm_array("triaxial", 40)
+    >>> op = ms.fit_maxwell_operator(info, method="msss", verbose=False)
+    >>> op.matrix.shape, op.origins.shape
+    ((120, 120), (2, 3))
     """
     check_type(inst, (*DATA_TYPES, mne.Info), "Raw, Epochs, Evoked or Info")
     options = resolve_options(kwargs | {"method": method})
@@ -344,6 +376,18 @@ def fit_spheres(
     -------
     spheres : SphereFit
         Pass its ``origins`` as ``origin`` with ``method="msss"``.
+
+    References
+    ----------
+    - McPherson (2025), dissertation, University of Washington.
+
+    Examples
+    --------
+    >>> import mne_mssss as ms
+    >>> info = ms.simulation.make_opm_array("triaxial", 40)
+    >>> one, two = (ms.fit_spheres(info, count, verbose=False) for count in (1, 2))
+    >>> two.coverage > one.coverage
+    True
     """
     check_type(info, (mne.Info,), "an Info, such as raw.info")
     check_count("n_spheres", n_spheres, 1, MAX_ORIGINS)

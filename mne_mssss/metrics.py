@@ -56,6 +56,16 @@ def shielding_factor(before: ArrayLike, after: ArrayLike) -> float:
     -------
     factor : float
         The shielding factor.
+
+    References
+    ----------
+    - Helle et al. (2021): https://doi.org/10.1109/TBME.2020.3040373
+
+    Examples
+    --------
+    >>> from mne_mssss import metrics
+    >>> metrics.shielding_factor([[6.0], [8.0]], [[0.0], [2.0]])
+    5.0
     """
     norms = [
         np.linalg.norm(x, axis=0) for x in _matrices(before, after, same_shape=True)
@@ -105,6 +115,12 @@ def condition_number(basis: ArrayLike) -> float:
     -------
     condition : float
         Infinite if there are more patterns than channels.
+
+    Examples
+    --------
+    >>> from mne_mssss import metrics
+    >>> metrics.condition_number([[1, 0], [0, 50]])
+    1.0
     """
     return basis_condition(_matrices(basis)[0])
 
@@ -126,6 +142,12 @@ def subspace_angles(vectors: ArrayLike, basis: ArrayLike) -> FloatArray:
     -------
     angles : array, shape (n_vectors,)
         In degrees.
+
+    Examples
+    --------
+    >>> from mne_mssss import metrics
+    >>> metrics.subspace_angles([[1], [1]], [[1], [0]]).round()
+    array([45.])
     """
     columns, patterns = _matrices(vectors, basis)
     span = orthonormal(patterns, rtol=1e-13)
@@ -181,6 +203,16 @@ def signal_to_noise(signal: ArrayLike, noise: ArrayLike) -> float:
     -------
     snr : float
         A ratio of powers.
+
+    References
+    ----------
+    - McPherson (2025), dissertation, University of Washington.
+
+    Examples
+    --------
+    >>> from mne_mssss import metrics
+    >>> metrics.signal_to_noise([[2, -2]], [[1, -1]])
+    4.0
     """
     return float(_ratio(*(x.var(axis=1).mean() for x in _matrices(signal, noise))))
 

@@ -1,6 +1,8 @@
 """Every example of the README and the manual runs."""
 
+import doctest
 import glob
+import inspect
 import re
 import shlex
 import shutil
@@ -87,3 +89,23 @@ def test_other_commands_are_those_that_the_checks_run():
         assert target or extra, command
         assert not target or f"\n{target[1]}:" in makefile
         assert not (extra and extra[1]) or f"\n{extra[1]} = [" in project
+
+
+FUNCTIONS = {
+    name: member
+    for module in (ms, ms.metrics, ms.simulation)
+    for name in module.__all__
+    if inspect.isfunction(member := getattr(module, name))
+    and (module is ms or ">>>" in member.__doc__)
+}
+
+
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_docstring_examples(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    lent = dict(vars(mne.preprocessing))
+    (example,) = doctest.DocTestFinder().find(FUNCTIONS[name], globs={})
+    failed, tried = doctest.DocTestRunner().run(example)
+    for added in set(ms.__all__) & vars(mne.preprocessing).keys() - lent.keys():
+        delattr(mne.preprocessing, added)  # register() is for good
+    assert tried and not failed

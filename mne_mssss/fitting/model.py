@@ -149,7 +149,8 @@ class SpatialModel:
             np.hstack([self.external, internal])[good],
             self.external.shape[1],
         )
-        gram, kept, root = basis.T @ basis, np.arange(count), None
+        gram, root = basis.T @ basis, None
+        kept: IntArray = np.arange(count)
         if self.reselect is not None:
             kept = select_informative(
                 basis[:, first:], basis[:, :first], self.reselect, gram

@@ -99,6 +99,19 @@ def find_bad_channels(
         Only if ``return_scores`` is True. It has the keys that
         :func:`mne.preprocessing.find_bad_channels_maxwell` gives, with scores
         relative to the median channel.
+
+    References
+    ----------
+    - de Cheveigné & Simon (2008): https://doi.org/10.1016/j.jneumeth.2007.09.012
+
+    Examples
+    --------
+    >>> import mne_mssss as ms
+    >>> info = ms.simulation.make_opm_array("triaxial", 40)
+    >>> raw = ms.simulation.simulate_recording(info, 10).raw
+    >>> raw[3] = 0
+    >>> ms.find_bad_channels(raw, verbose=False)
+    ([], ['OPM002 X'])
     """
     if not isinstance(raw, mne.io.BaseRaw):
         raise TypeError(f"Expected a Raw, not {type(raw).__name__}.")

@@ -90,6 +90,18 @@ def oversampled_temporal_projection(
     -------
     clean : Raw
         The denoised data.
+
+    References
+    ----------
+    - Larson & Taulu (2018): https://doi.org/10.1109/TBME.2017.2734641
+
+    Examples
+    --------
+    >>> import mne_mssss as ms
+    >>> info = ms.simulation.make_opm_array("triaxial", 40)
+    >>> raw = ms.simulation.simulate_recording(info, 10).raw
+    >>> ms.oversampled_temporal_projection(raw, 5, verbose=False).get_data().shape
+    (120, 2500)
     """
     if not isinstance(raw, mne.io.BaseRaw):
         raise TypeError(f"Expected a Raw, not {type(raw).__name__}.")
@@ -159,6 +171,18 @@ def sensor_noise_suppression(
     -------
     clean : Raw | Epochs | Evoked
         The denoised data.
+
+    References
+    ----------
+    - de Cheveigné & Simon (2008): https://doi.org/10.1016/j.jneumeth.2007.09.012
+
+    Examples
+    --------
+    >>> import mne_mssss as ms
+    >>> info = ms.simulation.make_opm_array("triaxial", 40)
+    >>> raw = ms.simulation.simulate_recording(info, 10).raw
+    >>> ms.sensor_noise_suppression(raw, verbose=False).get_data().shape
+    (120, 2500)
     """
     with running(verbose):
         inst = readable(inst, preload=True)
@@ -220,6 +244,20 @@ def compute_sensor_noise_cov(
     cov : Covariance
         Suitable as ``noise_cov`` for Foster's inverse. It holds no brain noise, so
         it is not the noise covariance that source estimates need.
+
+    References
+    ----------
+    - Larson & Taulu (2018): https://doi.org/10.1109/TBME.2017.2734641
+    - de Cheveigné & Simon (2008): https://doi.org/10.1016/j.jneumeth.2007.09.012
+
+    Examples
+    --------
+    >>> import mne_mssss as ms
+    >>> info = ms.simulation.make_opm_array("triaxial", 40)
+    >>> raw = ms.simulation.simulate_recording(info, 10).raw
+    >>> cov = ms.compute_sensor_noise_cov(raw, diag=True, verbose=False)
+    >>> print(f"{1e12 * cov.data.mean() ** 0.5:.1f} pT")
+    0.2 pT
     """
     check_choice("method", method, ("otp", "sns"))
     check_number("duration", duration, 0, above=True)

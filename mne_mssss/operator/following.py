@@ -129,7 +129,8 @@ def _error(bands: Sequence[SpatialModel], guess: FloatArray, true: FloatArray) -
         own = slice(top, top := top + band.recon.shape[1])
         pair = [band.recon @ (x[own] / scale) for x in (guess - true, true)]
         for inputs in (np.eye(len(scale)), band.recon[good]):
-            errors.append(np.divide(*(np.linalg.norm(x @ inputs) for x in pair)))
+            miss, size = (np.linalg.norm(x @ inputs) for x in pair)
+            errors.append(miss / size)
     return float(max(errors))
 
 

@@ -95,6 +95,7 @@ class _Scanner:
     def _misfit(self, data: FloatArray, used: BoolArray, span: Span) -> FloatArray:
         """Return z scores of the range of what the basis leaves of some channels."""
         sensors = self._fit.setup.sensors
+        residual: FloatArray
         rows, data = (
             np.flatnonzero(sensors.good)[used],
             data if used.all() else data[used],
@@ -244,6 +245,10 @@ def find_bad_channels_maxwell(
     If ``int_order`` is left out and the array cannot support order 8, SSS leaves too
     little over to single a channel out. The score is then a robust z score of what the
     neighbours cannot predict, as in :func:`find_bad_channels`.
+
+    References
+    ----------
+    - Taulu & Kajola (2005), SSS: https://doi.org/10.1063/1.1935742
 
     Examples
     --------

@@ -398,6 +398,14 @@ def read_maxwell_operator(fname: PathLike) -> MaxwellOperator:
     -------
     operator : MaxwellOperator
         It gives the same output as the one saved.
+
+    Examples
+    --------
+    >>> import mne_mssss as ms
+    >>> info = ms.simulation.make_opm_array("triaxial", 40)
+    >>> ms.fit_maxwell_operator(info, verbose=False).save("sub-01-maxwell.h5")
+    >>> ms.read_maxwell_operator("sub-01-maxwell.h5").method
+    'sss'
     """
     return MaxwellOperator(read_contents(fname))
 

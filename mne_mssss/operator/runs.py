@@ -215,6 +215,10 @@ def maxwell_filter_runs(
     ``method="sss"`` with ``head_pos`` chooses its components at each position, as MNE
     does. It alone can so give data of a higher rank than stated.
 
+    References
+    ----------
+    - Taulu & Kajola (2005), SSS: https://doi.org/10.1063/1.1935742
+
     Examples
     --------
     >>> import mne, mne_mssss as ms

@@ -133,6 +133,14 @@ def compare_methods(
     comparison : Comparison
         Rank, noise, shielding and distortion are those of the spatial step. Shielding
         counts brain signal that is lost as well.
+
+    Examples
+    --------
+    >>> import mne_mssss as ms
+    >>> info = ms.simulation.make_opm_array("triaxial", 40)
+    >>> raw = ms.simulation.simulate_recording(info, 10).raw
+    >>> list(ms.compare_methods(raw, ["sss", "amm"], verbose=False).rows)
+    ['sss', 'amm']
     """
     has_room = kwargs.get("empty_room") is not None
     if methods is None:

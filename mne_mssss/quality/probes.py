@@ -115,7 +115,9 @@ class Probes:
 
     def _as_recorded(self, pose: FloatArray) -> FloatArray:
         sensors = self._coreg.sensors
-        fields = self.fields(sensors.actual.moved(pose)) / sensors.scale[:, np.newaxis]
+        fields: FloatArray = (
+            self.fields(sensors.actual.moved(pose)) / sensors.scale[:, np.newaxis]
+        )
         if sensors.decoupler is not None:
             fields = np.linalg.solve(sensors.decoupler, fields)
         return fields.astype(np.float32)

@@ -197,6 +197,17 @@ def add_to_report(
     -------
     report : Report
         The same report.
+
+    Examples
+    --------
+    >>> import mne
+    >>> import mne_mssss as ms
+    >>> info = ms.simulation.make_opm_array("triaxial", 40)
+    >>> raw = ms.simulation.simulate_recording(info, 10).raw
+    >>> clean, op = ms.maxwell_filter_extended(raw, return_operator=True, verbose=False)
+    >>> report = ms.add_to_report(mne.Report(verbose=False), raw, clean, op)
+    >>> "The filter fails" in report.html[0]
+    True
     """
     contents_of(op)
     records = [x.get("max_info", {}) for x in after.info["proc_history"]]

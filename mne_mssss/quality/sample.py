@@ -94,6 +94,7 @@ class Sample:
 
     def coefficients(self, inst: Any, rows: IntArray, counts: list[int]) -> FloatArray:
         """Return the first cosine coefficients of each block, side by side."""
+        read: Callable[[int, int], FloatArray]
         if isinstance(inst, BaseRaw):
             read = partial(read_samples, inst)
         else:

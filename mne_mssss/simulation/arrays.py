@@ -78,6 +78,12 @@ def make_opm_array(
     -------
     info : Info
         With a digitised head. The device frame is the head frame.
+
+    Examples
+    --------
+    >>> import mne_mssss as ms
+    >>> ms.simulation.make_opm_array("dual", 2).ch_names
+    ['OPM001 Y', 'OPM001 Z', 'OPM002 Y', 'OPM002 Z']
     """
     check_choice("axes", axes, _AXES)
     check_count("n_sensors", n_sensors, 1, 5000)

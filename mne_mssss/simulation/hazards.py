@@ -85,7 +85,7 @@ def _epileptic_spikes(subject: _Subject) -> FloatArray:
 def _heart(subject: _Subject) -> FloatArray:
     beats = subject.onsets(0.85, jitter=0.1)
     waves = [subject.pulses(beats, 0.012), subject.pulses(beats, 0.045, 0.1)]
-    fields = subject.magnets([[-0.03, 0.05, -0.3]] * 2, [[1, 1, 0], [0.3, 0, 0.1]])
+    fields = subject.magnets([[-0.03, 0.05, -0.3]] * 2, [[1.0, 1, 0], [0.3, 0, 0.1]])
     return subject.at_peak(fields @ np.array(waves), 8e-12)
 
 
@@ -186,6 +186,15 @@ def add_hazards(simulation: Simulation, *hazards: str, seed: int = 0) -> Simulat
     -------
     simulation : Simulation
         With the same empty room.
+
+    Examples
+    --------
+    >>> import mne_mssss as ms
+    >>> info = ms.simulation.make_opm_array("triaxial", 40)
+    >>> calm = ms.simulation.simulate_recording(info, 4)
+    >>> metal = ms.simulation.add_hazards(calm, "metal")
+    >>> metal.score(metal.raw) < calm.score(calm.raw)
+    True
     """
     for name in hazards:
         check_choice("hazard", name, [*_FIELDS, *_FAULTS])

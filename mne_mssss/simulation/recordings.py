@@ -97,6 +97,14 @@ def simulate_recording(
     -------
     simulation : Simulation
         The recording, its empty room and the truth.
+
+    Examples
+    --------
+    >>> import mne_mssss as ms
+    >>> info = ms.simulation.make_opm_array("triaxial", 40)
+    >>> simulation = ms.simulation.simulate_recording(info, 4)
+    >>> simulation.score(simulation.raw) < -30
+    True
     """
     check_number("duration", duration, 4 / info["sfreq"])
     check_number("interference", interference, 0)

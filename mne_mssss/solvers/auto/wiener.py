@@ -70,7 +70,7 @@ def visible_components(
     if shrinkage is not None:
         return weights, spectrum, partial(shrunken_gains, shrinkage=shrinkage)
     powers = np.sum((brain @ weights) ** 2, axis=0)
-    count = _count_at_unit_gain(ratios[:count], powers, np.sum(brain**2))
+    count = _count_at_unit_gain(ratios[:count], powers, float(np.sum(brain**2)))
     least = min(ratios[count - 1], 1) / 2
     return weights[:, :count], spectrum, partial(unit_gains, least=least)
 
