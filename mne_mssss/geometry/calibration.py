@@ -11,6 +11,7 @@ import numpy as np
 from mne.io.constants import FIFF
 
 from .._utils.channels import find_names, names_where
+from .._utils.linalg import unit_columns
 from .._utils.log import listed, silenced, warn
 from .._utils.mne_private import read_cross_talk
 from .._utils.types import FloatArray, IntArray, PathLike
@@ -160,7 +161,10 @@ def fine_calibration(
     nominal = locs.copy()
     for loc, row in zip(locs, measured, strict=True):
         loc[3:] = _calibrated_axes(loc[3:].reshape(3, 3), row[3:].reshape(3, 3)).ravel()
-        row[3:9] = loc[3:9]
+        if not np.allclose(
+            loc[3:9], unit_columns(row[3:9].reshape(2, 3).T).T.ravel(), 0, 1e-12
+        ):
+            row[3:9] = loc[3:9]  # only replaced axes are recorded as unit vectors
     is_grad = np.array([ch["unit"] == FIFF.FIFF_UNIT_T_M for ch in chs])
     first = np.array([term[0] for term in terms])
     gains = np.where(is_grad, 1.0, first)
