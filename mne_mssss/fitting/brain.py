@@ -2,7 +2,6 @@
 
 import os
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import mne
@@ -15,6 +14,7 @@ from .._utils.log import listed
 from .._utils.types import FloatArray, IntArray
 from ..fields.dipoles import current_dipole_basis
 from ..fields.patterns import Patterns
+from ..geometry.coils import Coils
 from ..geometry.poses import recorded_pose
 from ..geometry.sensors import check_same_array, check_same_grade
 from ..io.reading import blaming, read_forward
@@ -40,8 +40,25 @@ def explain(leads: FloatArray, patterns: FloatArray, error: float) -> FloatArray
     return leads.T @ np.linalg.solve(gram, patterns)
 
 
+class _DipoleFields:
+    """Lead fields that remember their last readings, which a fit asks for often."""
+
+    def __init__(self, positions: FloatArray, centre: FloatArray) -> None:
+        self._positions, self._centre = positions, centre
+        self._last: tuple[tuple[bytes, FloatArray], ...] = ()  # replaced whole: threads
+
+    def __call__(self, coils: Coils) -> FloatArray:
+        key = b"".join(
+            x.tobytes() for x in (coils.points, coils.normals, coils.weights.data)
+        )
+        if (fields := dict(self._last).get(key)) is None:
+            fields = current_dipole_basis(coils, self._positions, self._centre)
+            self._last = ((key, fields), *self._last[:1])
+        return fields
+
+
 def _dipoles(positions: FloatArray, centre: FloatArray) -> Patterns:
-    return Patterns(partial(current_dipole_basis, positions=positions, centre=centre))
+    return Patterns(_DipoleFields(positions, centre))
 
 
 def head_sources(origins: Origins) -> Sources:
