@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 from helpers import simulate
 from hypothesis import Phase, settings
-from mne._fiff.proc_history import _write_maxfilter_record
-from mne._fiff.write import _generate_meas_id, start_and_end_file
+from mne._fiff import write
+from mne.io.constants import FIFF
 from real_data import DATA
 from scipy import sparse
 
@@ -120,13 +120,17 @@ def calibrations(neuromag, tmp_path):
         sparse.diags_array(rng.normal(0, 0.005, 306 - abs(k)), offsets=k)
         for k in (-3, -1, 1, 2)
     )
-    record = {
-        "block_id": _generate_meas_id(),
-        "date": (0, 0),
-        "creator": "test",
-        "decoupler": sparse.csc_array(matrix),
-        "ch_names": info.ch_names,
-    }
-    with start_and_end_file(tmp_path / "ct.fif") as file:
-        _write_maxfilter_record(file, {"sss_ctc": record})
+    with write.start_and_end_file(tmp_path / "ct.fif") as file:
+        write.start_block(file, FIFF.FIFFB_DATA_CORRECTION)
+        write.write_string(file, FIFF.FIFF_COMMENT, "cross-talk compensation matrix")
+        write.write_string(file, FIFF.FIFF_CREATOR, "test")
+        write.write_int(file, FIFF.FIFF_MEAS_DATE, [0, 0])
+        write.start_block(file, FIFF.FIFFB_CHANNEL_DECOUPLER)
+        write.write_id(file, FIFF.FIFF_BLOCK_ID)
+        write.write_name_list(file, FIFF.FIFF_PROJ_ITEM_CH_NAME_LIST, info.ch_names)
+        write.write_float_sparse(
+            file, FIFF.FIFF_DECOUPLER_MATRIX, sparse.csc_array(matrix)
+        )
+        write.end_block(file, FIFF.FIFFB_CHANNEL_DECOUPLER)
+        write.end_block(file, FIFF.FIFFB_DATA_CORRECTION)
     return tmp_path

@@ -128,8 +128,9 @@ def epochs_of(raw, **kwargs):
 
 
 def projected(samples, names, info):
-    """Return fields as MNE's inverse models them: after the projectors of the info."""
-    return mne._fiff.proj.make_projector(info["projs"], names)[0] @ samples
+    """Return fields after the projectors that the info says were applied."""
+    applied = [proj for proj in info["projs"] if proj["active"]]
+    return mne._fiff.proj.make_projector(applied, names)[0] @ samples
 
 
 def score(case, clean):

@@ -142,7 +142,7 @@ def test_destination_from_a_file(neuromag, tmp_path):
 
 
 @pytest.mark.parametrize("picks", ["mag", "grad"])
-@may_warn(Known.CLOSE_SPACES, Known.NOISE_GAIN)
+@may_warn(Known.GROWTH, Known.CLOSE_SPACES, Known.NOISE_GAIN)
 def test_one_sensor_type(neuromag, picks):
     assert_like_mne(neuromag.pick(picks), int_order=6, bad_condition="ignore")
 
@@ -159,6 +159,7 @@ def test_real_vectorview(vectorview, data, name, st_duration):
 
 
 @pytest.mark.parametrize("system", ["ctf151", "ctf275", "triaxial"])
+@may_warn(Known.GROWTH, Known.NOISE_GAIN)
 def test_other_arrays(system):
     if system == "triaxial":
         info = ms.simulation.make_opm_array(system)

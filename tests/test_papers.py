@@ -1,6 +1,6 @@
 """The claims of the papers, as benchmarks/reproduce.py measures them."""
 
-from helpers import may_warn
+from helpers import Known, may_warn
 from papers import helle, mcpherson, taulu
 
 
@@ -47,12 +47,15 @@ def test_second_origin_follows_a_source_near_the_sensors():
     assert msss < 2 and sss > 5 * msss
 
 
+@may_warn(Known.BIAS, "The digitised head does not")
 def test_known_source_gains_tenfold():
     sss, iterative, foster = figures(mcpherson.known_source())
     assert foster > 10 * max(1, sss, iterative)
 
 
-@may_warn(".*Epochs are not baseline corrected", ".*The noise given is as large")
+@may_warn(
+    Known.BIAS, ".*Epochs are not baseline corrected", ".*The noise given is as large"
+)
 def test_foster_withstands_a_magnetometer_artefact():
     raw, sss, foster = figures(mcpherson.phantom())[1::2]
     assert foster < raw < sss
@@ -61,3 +64,9 @@ def test_foster_withstands_a_magnetometer_artefact():
 def test_spheroidal_basis_holds_dipoles(data):
     near, middle, far = figures(mcpherson.spheroid_angles(data))
     assert near < 0.05 and middle < 0.2 and far < 2
+
+
+def test_tables_3_2_and_3_4(data):
+    norm, angle, on_magnetometers = figures(mcpherson.neuromag_angles(data))[:3]
+    assert abs(norm / 122 - 1) < 0.01
+    assert abs(angle - 23.1) < 0.2 and abs(on_magnetometers - 5.18) < 0.02

@@ -73,7 +73,7 @@ def test_rank_above_80_is_declared(squid, tmp_path):
     ids=str,
 )
 @pytest.mark.parametrize("n_channels", [120, 96])
-@may_warn(Known.CLOSE_SPACES, Known.NOISE_GAIN)
+@may_warn(Known.BIAS, Known.CLOSE_SPACES, Known.NOISE_GAIN)
 def test_subspace_does_not_depend_on_bad_channels(opm, kwargs, n_channels):
     runs = [opm.raw.copy().pick(range(n_channels)) for _ in range(2)]
     runs[1].info["bads"] = [opm.raw.ch_names[index] for index in (7, 30, 62)]

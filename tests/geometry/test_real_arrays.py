@@ -46,6 +46,7 @@ def moved_array(raw, seed, keep_head):
 
 @every_method
 @pytest.mark.parametrize("kind", ["no shape", "fiducials", "no transform", "MRI frame"])
+@may_warn(Known.BIAS)
 def test_without_a_head(opm, method, kind, caplog):
     raw = opm.raw.copy()
     if kind == "fiducials":
@@ -68,7 +69,7 @@ def test_without_a_head(opm, method, kind, caplog):
 
 
 @every_method
-@may_warn(Known.FEW_SAMPLES, Known.WEAK_BRAIN)
+@may_warn(Known.BIAS, Known.FEW_SAMPLES, Known.WEAK_BRAIN)
 def test_empty_room_on_its_own(data, method):
     raw = mne.io.read_raw_fif(data / "neuromag/141027_cropped_90Hz_raw.fif")
     room = {"empty_room": raw} if method == "esss" else {}
@@ -88,7 +89,7 @@ def test_device_origin_outside_the_helmet(opm):
 
 
 @every_method
-@may_warn(Known.WEAK_BRAIN)
+@may_warn(Known.BIAS, Known.WEAK_BRAIN)
 def test_fil_channels_without_a_position(data, method, tmp_path):
     table = data / "opm/fil/sub-noise_ses-001_task-noise220622_run-001_channels.tsv"
     for file in table.parent.iterdir():
@@ -108,6 +109,7 @@ def test_fil_channels_without_a_position(data, method, tmp_path):
 
 
 @every_method
+@may_warn(Known.BIAS)
 def test_unplaced_and_off_head_sensors_are_never_used(opm, method):
     raw, lost = opm.raw.copy(), opm.raw.ch_names[:5]
     chs = raw.info["chs"]
@@ -126,6 +128,7 @@ def test_unplaced_and_off_head_sensors_are_never_used(opm, method):
 
 
 @every_method
+@may_warn(Known.BIAS)
 def test_custom_coil(opm, method, tmp_path):
     file = tmp_path / "coil_def.dat"
     lines = ['1 9999 2 1 3e-03 0.0 "Test OPM"', "1.0 0.0 0.0 0.0 0.0 0.0 1.0"]
@@ -155,6 +158,7 @@ def test_old_magnetometer_types(vectorview):
 @every_method
 @pytest.mark.parametrize("picks", ["triplet off", "mag", "grad", "reversed"])
 @may_warn(
+    Known.BIAS,
     Known.CLOSE_SPACES,
     Known.FEW_SAMPLES,
     Known.GROWTH,
@@ -195,7 +199,7 @@ def test_kit_references_pass_through(data):
 
 
 @every_method
-@may_warn(Known.NOISE_GAIN, Known.SPARSE_HEAD)
+@may_warn(Known.BIAS, Known.NOISE_GAIN, Known.SPARSE_HEAD)
 def test_ctf_at_grade_three(data, method):
     raw = mne.io.read_raw(
         data / "other_systems/testdata_ctf_short_discontinuous.ds_raw.fif"
@@ -222,7 +226,7 @@ def test_ctf_at_grade_three(data, method):
     ("axes", "count", "part"),
     [("triaxial", 10, 1), ("dual", 45, 1), ("triaxial", 90, 0.2)],
 )
-@may_warn(Known.LOW_ORDER, Known.NOISE_GAIN)
+@may_warn(Known.BIAS, Known.LOW_ORDER, Known.NOISE_GAIN)
 def test_small_and_partial_arrays(method, axes, count, part):
     info = ms.simulation.make_opm_array(axes, count)
     nearest = np.argsort([ch["loc"][0] for ch in info["chs"]])[
@@ -243,7 +247,7 @@ def test_small_and_partial_arrays(method, axes, count, part):
         ("iterative", r"within \d.*° of each other"),
     ],
 )
-@may_warn(Known.CLOSE_SPACES)
+@may_warn(Known.BIAS, Known.CLOSE_SPACES)
 def test_radial_array_is_warned_of(method, message):
     info = ms.simulation.make_squid_array()
     info = mne.pick_info(info, mne.pick_types(info, "mag"))
@@ -254,6 +258,7 @@ def test_radial_array_is_warned_of(method, message):
 @every_method
 @settings(max_examples=2)
 @given(seed=st.integers(1, 2**31), size=st.sampled_from([1e-3, 1e4]))
+@may_warn(Known.BIAS)
 def test_order_frame_and_scale_do_not_matter(opm, method, seed, size):
     def changed(raw, keep_head):
         raw = moved_array(with_samples(raw, size * raw.get_data()), seed, keep_head)
@@ -270,6 +275,7 @@ def test_order_frame_and_scale_do_not_matter(opm, method, seed, size):
 
 
 @pytest.mark.parametrize("method", [x for x in METHODS if x != "esss"])
+@may_warn(Known.BIAS)
 def test_frame_does_not_matter_without_a_head(opm, method):
     raw = opm.raw.copy()
     raw.info = without_head(raw.info, "dig", "dev_head_t")

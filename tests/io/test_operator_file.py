@@ -69,3 +69,22 @@ def test_version_1_file_of_every_method(method, tmp_path):
     op.save(tmp_path / "again.h5")
     with h5py.File(file) as old, h5py.File(tmp_path / "again.h5") as new:
         assert dict(old.attrs) == dict(new.attrs)  # the checksum among them
+
+
+@pytest.mark.parametrize("method", ["auto", "amm"])
+def test_version_2_file_opens_whole(method, tmp_path):
+    op = ms.read_maxwell_operator(file := STORED / f"version2-{method}-maxwell.h5")
+    with np.load(STORED / "version2-samples.npz") as stored:
+        raw = mne.io.RawArray(
+            stored["input"], ms.simulation.make_opm_array("radial", 24)
+        )
+        raw.info["bads"] = op.bads
+        assert (
+            relative_error((clean := op.apply(raw)).get_data(), stored[method]) < 1e-9
+        )
+    assert {proj["active"] for proj in clean.info["projs"]} == {method == "amm"}
+    assert clean.info["bads"] == ["OPM002 Z"]
+    assert op.matrix_band[0] == (1.5 if method == "auto" else 0)
+    op.save(tmp_path / "again.h5")
+    with h5py.File(file) as old, h5py.File(tmp_path / "again.h5") as new:
+        assert dict(old.attrs) == dict(new.attrs) and old.attrs["version"] == 2

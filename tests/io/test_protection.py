@@ -5,7 +5,7 @@ import shutil
 
 import mne
 import pytest
-from helpers import relative_error
+from helpers import KIT, relative_error
 
 import mne_mssss as ms
 from mne_mssss.cli import main
@@ -18,7 +18,7 @@ def recording(request, opm, tmp_path):
     file, raw = tmp_path / request.param, opm.raw.copy().crop(0, 2)
     epochs = mne.make_fixed_length_epochs(raw, preload=True)
     if file.suffix == ".con":
-        shutil.copyfile(next(request.getfixturevalue("data").rglob("*.con")), file)
+        shutil.copyfile(request.getfixturevalue("data") / KIT, file)
     elif file.suffix == ".html":  # a recording is known by what it holds
         raw.save(tmp_path / "a_raw.fif")[0].rename(file)
     else:

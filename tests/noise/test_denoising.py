@@ -3,7 +3,7 @@
 import mne
 import numpy as np
 import pytest
-from helpers import relative_error, score, with_samples
+from helpers import Known, may_warn, relative_error, score, with_samples
 
 import mne_mssss as ms
 from mne_mssss import maxwell_filter_extended
@@ -46,6 +46,7 @@ def test_bad_channels_are_found(array, low_pass, request):
 
 
 @pytest.mark.parametrize("method", ["foster", "auto"])
+@may_warn(Known.BIAS)
 def test_flat_channel_breaks_no_inverse(opm, method):
     raw, room = opm.raw.copy(), opm.empty_room.copy()
     raw._data[4], raw._data[9], room._data[12] = 0.0, 1.1e-9, 0.0
@@ -58,6 +59,7 @@ def test_flat_channel_breaks_no_inverse(opm, method):
     assert np.isfinite(ms.compute_sensor_noise_cov(raw).data).all()
 
 
+@may_warn(Known.BIAS)
 def test_otp_covariance_is_equation_4_5(opm):
     """N is the covariance of the recording minus its OTP, here MNE's, in one window."""
     raw = opm.raw.copy().crop(0, 7.996).pick(range(45))

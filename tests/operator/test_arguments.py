@@ -9,7 +9,7 @@ import mne_mssss as ms
 from mne_mssss import maxwell_filter_extended
 
 
-@may_warn(Known.CLOSE_SPACES, Known.NOISE_GAIN, Known.WEAK_BRAIN)
+@may_warn(Known.BIAS, Known.CLOSE_SPACES, Known.NOISE_GAIN, Known.WEAK_BRAIN)
 @pytest.mark.parametrize(
     "kwargs",
     [

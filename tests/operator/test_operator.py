@@ -1,12 +1,14 @@
 import multiprocessing
 import subprocess
 import sys
+import warnings
 from concurrent.futures import ProcessPoolExecutor
 
 import mne
 import numpy as np
 import pytest
 from helpers import (
+    CTF,
     METHODS,
     Known,
     brain_grid,
@@ -29,13 +31,16 @@ import mne_mssss as ms
 def fitted(request, opm):
     raw = with_samples(opm.raw, opm.raw.get_data() + 1e-12)
     raw.info["bads"] = raw.ch_names[3:5]
-    clean, op = ms.maxwell_filter_extended(
-        raw, **preset(request.param, opm), return_operator=True
-    )
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", Known.BIAS)
+        clean, op = ms.maxwell_filter_extended(
+            raw, **preset(request.param, opm), return_operator=True
+        )
     return raw, clean, op
 
 
 @pytest.mark.parametrize("baseline", [None, (None, 0)])
+@may_warn(Known.BIAS)
 def test_filtering_and_averaging_commute(fitted, baseline):
     raw, clean, op = fitted
     expected = epochs_of(clean, baseline=baseline).average()
@@ -47,6 +52,7 @@ def test_filtering_and_averaging_commute(fitted, baseline):
 
 
 @pytest.mark.parametrize("method", ["foster", "auto"])
+@may_warn(Known.BIAS)
 def test_fitting_to_epochs_keeps_their_baseline(opm, method):
     epochs = epochs_of(opm.raw)
     clean, op = ms.maxwell_filter_extended(epochs, method=method, return_operator=True)
@@ -219,7 +225,7 @@ def test_mne_changes_only_on_request():
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("array", ["opm", "squid"])
-@may_warn(".*FastICA did not converge", Known.SHORT_COVARIANCE)
+@may_warn(Known.BIAS, ".*FastICA did not converge", Known.SHORT_COVARIANCE)
 def test_source_estimates_find_the_source(method, array, request, tmp_path):
     case = request.getfixturevalue(array)
     centre = head_centre(case.raw.info)
@@ -288,7 +294,7 @@ def test_saved_forward_is_not_filtered_twice(opm, method, marked, tmp_path):
 
 @may_warn(Known.SPARSE_HEAD)
 def test_forward_at_another_ctf_grade_is_refused(data):
-    raw = mne.io.read_raw(next((data / "other_systems").glob("*ctf*")))
+    raw = mne.io.read_raw(data / CTF)
     infos = [raw.copy().apply_gradient_compensation(x).info for x in (0, 3)]
     forward = sphere_forward(infos[0], [[0.03, 0, 0.06]], (0, 0, 0.04))
     with pytest.raises(ValueError, match="grade 0, and the filter at 3"):

@@ -71,6 +71,7 @@ def test_wrong_types(opm):
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("value", [np.nan, np.inf])
+@may_warn(Known.BIAS)
 def test_non_finite_sample_is_named(opm, method, value):
     raw = opm.raw.copy()
     raw._data[4, 3100] = value
@@ -79,6 +80,7 @@ def test_non_finite_sample_is_named(opm, method, value):
 
 
 @pytest.mark.parametrize("method", METHODS)
+@may_warn(Known.BIAS)
 def test_data_that_cannot_be_filtered(opm, method):
     kwargs = preset(method, opm)
     projected = opm.raw.copy().add_proj(

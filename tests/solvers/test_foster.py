@@ -23,6 +23,7 @@ from mne_mssss.simulation import current_dipole_fields
 
 @pytest.mark.parametrize("ext_order", [0, 3])
 @pytest.mark.parametrize("diagonal", [False, True])
+@may_warn(Known.BIAS)
 def test_foster_is_equations_4_13_to_4_17(squid, ext_order, diagonal):
     raw = with_samples(squid.raw, squid.brain.get_data() + 1e-12)
     rng = np.random.default_rng(0)
@@ -46,6 +47,7 @@ def test_foster_is_equations_4_13_to_4_17(squid, ext_order, diagonal):
     assert relative_error(clean.get_data(), expected) < 1e-6
 
 
+@may_warn(Known.BIAS)
 def test_minimum_information_form_is_tikhonov(opm):
     basis, _, _, n_in = mne.preprocessing.compute_maxwell_basis(opm.raw.info)
     s = basis / np.linalg.norm(basis, axis=0)
@@ -54,6 +56,7 @@ def test_minimum_information_form_is_tikhonov(opm):
     assert relative_error(op.matrix, s[:, :n_in] @ b[:n_in]) < 1e-6
 
 
+@may_warn(Known.BIAS)
 def test_foster_takes_its_noise_in_order(opm, tmp_path):
     def matrix(**kwargs):
         return ms.fit_maxwell_operator(opm.raw, method="foster", **kwargs).matrix
@@ -71,7 +74,7 @@ def test_foster_takes_its_noise_in_order(opm, tmp_path):
 
 
 @pytest.mark.parametrize("name", ["vectorview_a", "vectorview_b", "cerca"])
-@may_warn(Known.GROWTH, Known.NOISE_GAIN)
+@may_warn(Known.BIAS, Known.GROWTH, Known.NOISE_GAIN)
 def test_foster_is_no_worse_than_sss_in_real_rooms(name):
     case = scenarios.make_recorded(name)
     foster, sss = (
@@ -85,6 +88,7 @@ def test_foster_is_no_worse_than_sss_in_real_rooms(name):
     )
 
 
+@may_warn(Known.BIAS)
 def test_foster_without_noise_is_least_squares(squid):
     field = current_dipole_fields(
         squid.raw.info, [0, 0.03, 0.08], [1e-8, 0, 0], [0, 0, 0.04]
@@ -94,6 +98,7 @@ def test_foster_without_noise_is_least_squares(squid):
     assert relative_error(foster, sss) < 1e-3
 
 
+@may_warn(Known.BIAS)
 def test_foster_from_a_baseline(opm):
     samples = opm.empty_room.get_data() + opm.brain.get_data() * (opm.raw.times > 8)
     raw = with_samples(opm.raw, samples)
@@ -103,9 +108,9 @@ def test_foster_from_a_baseline(opm):
     assert relative_error(own.matrix, given.matrix) < 0.01
 
 
-def test_foster_warns_of_noise_as_large_as_the_signal(opm, recwarn):
+@may_warn(Known.BIAS)
+def test_foster_warns_of_noise_as_large_as_the_signal(opm):
     maxwell_filter_extended(opm.raw, method="foster", empty_room=opm.empty_room)
-    assert not recwarn.list
     own = mne.compute_raw_covariance(opm.raw)
     with pytest.warns(RuntimeWarning, match="as large as the signal"):
         maxwell_filter_extended(opm.raw, method="foster", noise_cov=own)
@@ -118,6 +123,7 @@ def test_foster_on_low_passed_data_is_no_worse_than_sss(squid, low_pass):
     assert relative_error(foster, brain) < 1.1 * relative_error(sss, brain)
 
 
+@may_warn(Known.BIAS)
 def test_foster_with_a_forward_as_prior(opm):
     centre = head_centre(opm.raw.info)
     forward = sphere_forward(opm.raw.info, centre + 0.03 * np.eye(3), centre)

@@ -9,7 +9,7 @@ import mne_mssss as ms
 from mne_mssss import maxwell_filter_extended
 
 
-@may_warn(Known.CLOSE_SPACES)
+@may_warn(Known.BIAS, Known.CLOSE_SPACES)
 def test_iterative_solver_is_the_sweeps_of_the_paper(opm):
     kwargs = {"origin": (0, 0.01, 0.05), "regularize": None, "bad_condition": "ignore"}
     basis = mne.preprocessing.compute_maxwell_basis(opm.raw.info, **kwargs)[0]
@@ -26,7 +26,7 @@ def test_iterative_solver_is_the_sweeps_of_the_paper(opm):
     assert relative_error(op.apply(samples), basis[:, :80] @ moments[:80]) < 1e-6
 
 
-@may_warn(Known.CLOSE_SPACES)
+@may_warn(Known.BIAS, Known.CLOSE_SPACES)
 def test_iterative_solver_with_fewer_channels_than_components():
     case = simulate(ms.simulation.make_opm_array("triaxial", 25), 4)
     clean = maxwell_filter_extended(

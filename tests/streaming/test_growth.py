@@ -30,6 +30,7 @@ def with_offsets(raw, seed=0):
 
 
 @pytest.mark.parametrize("method", METHODS[1:])
+@may_warn(Known.BIAS)
 def test_movement_does_not_turn_offsets_into_signal(opm, method):
     kwargs = preset(method, opm) | {"head_pos": wandering(opm.raw, 4)}
     expected = maxwell_filter_extended(opm.raw, **kwargs)
@@ -62,7 +63,7 @@ def test_sss_keeps_the_offsets_and_warns(squid):
 
 @pytest.mark.parametrize("method", ["sss", "msss", "spheroidal", "iterative", "foster"])
 @pytest.mark.parametrize("file", [KIT, NEUROMAG_122])
-@may_warn(Known.FLAT)
+@may_warn(Known.BIAS, Known.FLAT)
 def test_our_own_choices_do_not_enlarge_real_data(data, method, file):
     raw = mne.io.read_raw(data / file)
     clean = maxwell_filter_extended(raw, method=method)

@@ -3,12 +3,13 @@
 import mne
 import numpy as np
 import pytest
-from helpers import every_method, preset, relative_error, wandering
+from helpers import Known, every_method, may_warn, preset, relative_error, wandering
 
 from mne_mssss import maxwell_filter_extended
 
 
 @every_method
+@may_warn(Known.BIAS)
 def test_short_stretches_and_annotated_nan(opm, method):
     raw = mne.concatenate_raws(
         [opm.raw.copy().crop(t, t + 4.9955) for t in (0, 5, 10, 15)]

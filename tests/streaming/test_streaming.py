@@ -48,7 +48,7 @@ def on_disk(opm, tmp_path_factory):
     ],
     ids=str,
 )
-@may_warn(Known.FEW_SAMPLES, Known.UNFIXED)
+@may_warn(Known.BIAS, Known.FEW_SAMPLES, Known.UNFIXED)
 def test_slices_equal_the_preloaded_result(on_disk, kwargs, tmp_path):
     if "head_pos" in kwargs:
         kwargs = kwargs | {"head_pos": wandering(on_disk, kwargs["head_pos"])}
@@ -130,6 +130,7 @@ def test_streaming_never_holds_the_recording(on_disk, method, tmp_path):
 
 
 @pytest.mark.parametrize("method", METHODS)
+@may_warn(Known.BIAS)
 def test_block_size_does_not_matter(opm, method, monkeypatch):
     kwargs = preset(method, opm) | {"st_duration": 7}
     expected = ms.maxwell_filter_extended(opm.raw, **kwargs)
@@ -178,6 +179,7 @@ def test_bands_sum_to_the_signal(edges, n_times):
         lambda raw: ms.oversampled_temporal_projection(raw, 2),
     ],
 )
+@may_warn(Known.BIAS)
 def test_number_of_threads_does_not_matter(on_disk, run):
     raw, results = mne.concatenate_raws([on_disk.copy(), on_disk.copy()]), []
     for count in (1, 2):

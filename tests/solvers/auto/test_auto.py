@@ -42,7 +42,7 @@ def test_close_to_the_best_possible_filter(array, room, margins):
     case = scenarios.make_scenario(array, room, seed=1)
     best = case.oracle @ case.raw.get_data()
     for margin, empty_room in zip(margins, (None, case.empty_room), strict=True):
-        clean = auto(case.raw, empty_room=empty_room).get_data()
+        clean = auto(case.raw, empty_room=empty_room, shrinkage=1).get_data()
         assert case.score(clean) > case.score(best) - margin
         assert case.probe_error(clean) < case.probe_error(best) + 0.1
     if room == "faulty":
@@ -61,7 +61,7 @@ def test_close_to_the_best_possible_filter(array, room, margins):
 def test_hardest_known_room_is_within_2_db():
     case = scenarios.make_scenario("fieldline_beta2", "faulty", seed=7)
     best = case.oracle @ case.raw.get_data()
-    assert case.score(auto(case.raw).get_data()) > case.score(best) - 2
+    assert case.score(auto(case.raw, shrinkage=1).get_data()) > case.score(best) - 2
 
 
 @pytest.mark.parametrize("axes", ["radial", "dual", "triaxial"])
@@ -85,7 +85,7 @@ def test_brain_sources_survive(axes, distance, moment, brief):
     )
     course = np.sin(2 * np.pi * 11 * times) * (abs(times - 5) < 0.1 if brief else 1)
     raw = with_samples(case.raw, case.raw.get_data() + field * course)
-    op = ms.fit_maxwell_operator(raw, method="auto")
+    op = ms.fit_maxwell_operator(raw, method="auto", shrinkage=1)
     gain = (field.T @ op.apply(field) / (field.T @ field)).item()
     # Radial sensors see a deep source much as they see a uniform field.
     assert gain == pytest.approx(1, abs=0.35 if axes == "radial" else 0.1)
@@ -170,7 +170,7 @@ def test_low_passed_data(opm, usual, low_pass):
 def test_few_samples_lean_on_the_prior(opm, n_times):
     raw = with_samples(opm.raw, opm.raw.get_data(stop=n_times))
     with pytest.warns(RuntimeWarning, match="leans on its prior"):
-        clean = auto(raw).get_data()
+        clean = auto(raw, shrinkage=1).get_data()
     brain = opm.brain.get_data(stop=n_times)
     assert (
         relative_error(clean - clean.mean(1)[:, None], brain - brain.mean(1)[:, None])

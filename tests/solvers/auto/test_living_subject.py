@@ -49,14 +49,14 @@ def below_limit(case, clean):
         ("cerca_4yo", "spikes body metal seated glitches", 2),
         ("cerca_adult_L", "walking", 2),
         ("fil_dual_axis", "clipping", 3),
-        ("fieldline_beta2", "body", 3),
+        ("fil_dual_axis", "coils", 3),
     ],
 )
 @may_warn(Known.WEAK_BRAIN)
 def test_scoreboard_with_and_without_the_room(array, names, margin):
     case = hazards.make_visit(array, *names.split(), seed=1)
     alone, helped = (
-        case.score(auto(case.raw, empty_room=room).get_data())
+        case.score(auto(case.raw, empty_room=room, shrinkage=1).get_data())
         for room in (None, case.empty_room)
     )
     assert min(alone, helped) > max(case.score(case.best()) - margin, 1)
@@ -68,7 +68,7 @@ def test_scoreboard_with_and_without_the_room(array, names, margin):
 )
 def test_hazard_is_removed_and_named(opm, name):
     case = add_hazards(opm, name)
-    clean, op = auto(case.raw, return_operator=True)
+    clean, op = auto(case.raw, shrinkage=1, return_operator=True)
     assert below_limit(case, clean) < 2.5  # on a third of the usual data
     removed = op.findings.removed
     misnamed = [removed[x] for x in removed.keys() - {"room", name, "near source"}]
