@@ -25,7 +25,7 @@ mne.set_log_level("warning")
 # %%
 # The recording
 # -------------
-# For 16 s the head slides sideways by 2 cm in a Neuromag helmet, while a dipole
+# For 16 s the head slides sideways by 15 mm in a Neuromag helmet, while a dipole
 # oscillates at 10 Hz. The first lines describe the four coils, which a real file does
 # for you.
 
@@ -67,7 +67,7 @@ samples, wave = room.get_data(), np.sin(2 * np.pi * 10 * room.times)
 tones = np.sin(2 * np.pi * np.outer(103 + 10 * numbers, room.times))
 for step, at in enumerate(np.split(np.arange(room.n_times), 32)):
     moved = info.copy()
-    moved["dev_head_t"]["trans"][0, 3] += 0.02 * step / 31
+    moved["dev_head_t"]["trans"][0, 3] += 0.015 * step / 31
     samples[:, at] += (
         ms.simulation.current_dipole_fields(moved, place, moment, centre) * wave[at]
     )
@@ -83,11 +83,11 @@ raw = mne.io.RawArray(samples, info)
 # Compute them from the *unfiltered* data, since ``method="auto"`` removes the coils
 # like any other source outside the brain. In the figure, look for smooth traces. Sudden
 # jumps usually mean a coil that has come loose, and not a moving head. Here x should
-# rise by 20 mm, and the rest stay level.
+# rise by 15 mm, and the rest stay level.
 
 amplitudes = mne.chpi.compute_chpi_amplitudes(raw, t_step_min=0.25)
 head_pos = mne.chpi.compute_head_pos(
-    raw.info, mne.chpi.compute_chpi_locs(raw.info, amplitudes)
+    raw.info, mne.chpi.compute_chpi_locs(raw.info, amplitudes), weighted=True
 )
 figure = mne.viz.plot_head_positions(head_pos)
 

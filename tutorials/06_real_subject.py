@@ -42,8 +42,8 @@ results = {
 
 # %%
 # The warning is right: there are few samples. The magnetometers show the difference
-# best. As recorded, they all drift together with the room. After either filter, a
-# response stands out near 100 ms, the N100m.
+# best. As recorded, they swing together with the room. After either filter, a
+# response stands near 100 ms, the N100m.
 
 figure, axes = plt.subplots(3, sharex=True, figsize=(7, 7), layout="constrained")
 for ax, (name, result) in zip(axes, results.items(), strict=True):
@@ -51,6 +51,7 @@ for ax, (name, result) in zip(axes, results.items(), strict=True):
     ax.plot(1e3 * result.times, 1e15 * result.get_data("mag").T, "k", lw=0.3)
     ax.set(title=name, ylabel="fT")
 ax.set_xlabel("Time (ms)")
+plt.show()
 
 # %%
 # An auditory response comes from both temporal lobes. Look for a pair of poles on each
@@ -59,8 +60,9 @@ ax.set_xlabel("Time (ms)")
 
 for name in ("SSS", "auto"):
     figure = results[name].plot_topomap(
-        0.095, ch_type="mag", average=0.03, size=2, time_format=name + ", %.3f s"
+        0.095, show=False, ch_type="mag", average=0.03, size=2, time_format=""
     )
+    figure.axes[0].set_title(f"{name}, 80 to 110 ms")
 plt.show()
 
 # %%
