@@ -42,8 +42,8 @@ results = {
 
 # %%
 # The warning is right: there are few samples. The magnetometers show the difference
-# best. As recorded, they swing together with the room. After either filter, a
-# response stands near 100 ms, the N100m.
+# best. As recorded, they swing together with the room. After either filter, the
+# largest deflection is near 100 ms: the N100m.
 
 figure, axes = plt.subplots(3, sharex=True, figsize=(7, 7), layout="constrained")
 for ax, (name, result) in zip(axes, results.items(), strict=True):

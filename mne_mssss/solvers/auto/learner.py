@@ -23,7 +23,13 @@ from .constants import (
 )
 from .covariances import Band, room_patterns
 from .learning import LearnedModel, learn_covariances
-from .naming import name_components, name_drifts, peak_frequencies, spectral_shares
+from .naming import (
+    are_coil_tones,
+    name_components,
+    name_drifts,
+    peak_frequencies,
+    spectral_shares,
+)
 from .prior import SourcePrior
 from .reporting import warn_if_beyond_cortex, warn_if_locked
 from .timing import Timing, read_timing
@@ -89,11 +95,19 @@ class Learner:
             names + ["empty room"] * room.shape[1],
         )
 
+    def _without_coils(self, model: LearnedModel) -> LearnedModel:
+        """Know coils by their tone, since those on the forehead can pass for cortex."""
+        if (is_coil := model.doubtful.any(axis=1)).any():
+            rows = self.prior.setup.sensors.for_recorded(model.doubtful[is_coil])
+            is_coil[is_coil.copy()] = are_coil_tones(self.read(rows))
+        return model.removing(is_coil)
+
     def learn(self, band: Band, with_drift: bool = True) -> BandModel:
         """Learn one band's covariances, and name what is to be removed."""
         model, room = self._fit(
             band, partial(read_timing, scales=self.scales, with_drift=with_drift)
         )
+        model = self._without_coils(model)
         warn_if_beyond_cortex(model, self.prior)
         is_drifting = np.zeros(len(model.unmix), bool)
         if self.scales is not None:

@@ -27,7 +27,7 @@ from .constants import (
 )
 from .prior import SourcePrior, unit_trace
 from .refinement import clear_of_brain, noise_within
-from .rotation import ARTEFACT, BRAIN
+from .rotation import ARTEFACT, BRAIN, NEAR
 from .separation import separate
 from .timing import Timing
 
@@ -57,6 +57,9 @@ class LearnedModel:
     rest : array, shape (n_channels, n_channels)
         That rest, and N.
     n_independent : float
+    doubtful : array, shape (n_strong, n_channels)
+        Gives the waveforms of the strong sources that are brain only by their
+        localisation; zeros for the others.
     """
 
     power: FloatArray
@@ -69,11 +72,23 @@ class LearnedModel:
     steady: FloatArray
     rest: FloatArray
     n_independent: float
+    doubtful: FloatArray
 
     @property
     def disturbance(self) -> FloatArray:
         """R + N."""
         return self.interference @ self.interference.T + self.rest
+
+    def removing(self, removed: BoolArray) -> "LearnedModel":
+        """Return the model in which some doubtful sources count as near ones."""
+        return replace(
+            self,
+            strong=self.strong[:, ~removed],
+            doubtful=self.doubtful[~removed],
+            interference=np.c_[self.interference, self.strong[:, removed]],
+            kinds=np.r_[self.kinds, np.full(removed.sum(), NEAR)],
+            unmix=np.r_[self.unmix, self.doubtful[removed]],
+        )
 
     def keeping(self, kept: BoolArray) -> "LearnedModel":
         """Return the model in which some interference passes as brain signals do."""
@@ -206,7 +221,7 @@ def learn_covariances(
     power, amplitudes, brain, noise, steady, excess = _fit_background(
         sample, prior, known, like
     )
-    patterns, kinds, shapes, *_ = separate(
+    (patterns, kinds, shapes, *_), was_outside = separate(
         excess, known, room, prior, (brain, noise), timing(excess)
     )
     is_brain = kinds == BRAIN
@@ -238,4 +253,5 @@ def learn_covariances(
         steady=steady,
         rest=steady @ steady.T + stray @ stray.T + diagonal,
         n_independent=excess.n_independent,
+        doubtful=(unmix[: len(kinds)] * was_outside[:, np.newaxis])[is_brain],
     )

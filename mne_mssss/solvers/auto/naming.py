@@ -35,6 +35,8 @@ def _is_heartbeat(waveform: FloatArray, sfreq: float) -> bool:
     power = waveform**2
     if len(power) < 3 * sfreq or np.mean(power**2) < 4 * power.mean() ** 2:
         return False
+    if uniform_filter1d(power, round(sfreq)).max() * sfreq > 0.6 * power.sum():
+        return False  # one event
     smooth = uniform_filter1d(power - power.mean(), max(1, round(0.1 * sfreq)))
     again = np.fft.irfft(np.abs(np.fft.rfft(smooth, 2 * len(smooth))) ** 2)
     lag = round(0.4 * sfreq) + again[round(0.4 * sfreq) : round(1.5 * sfreq)].argmax()
@@ -70,6 +72,12 @@ def spectral_shares(waveforms: Waveforms) -> tuple[FloatArray, FloatArray, Float
     )
 
 
+def are_coil_tones(waveforms: Waveforms) -> BoolArray:
+    """Tell which waveforms are steady tones, as high as head-position coils have."""
+    is_tone = spectral_shares(waveforms)[2] > 0.8
+    return is_tone & (peak_frequencies(waveforms) > LOWEST_COIL)
+
+
 def name_components(
     learned: LearnedModel,
     prior: SourcePrior,
@@ -83,7 +91,7 @@ def name_components(
         return []
     places, is_magnet = _best_sources(patterns, prior)
     distances = np.linalg.norm(places, axis=1)
-    low, high, tones = spectral_shares(waveforms)
+    low, high, _ = spectral_shares(waveforms)
     in_eyes = np.sum((prior.eye_span.T @ unit_columns(patterns)) ** 2, axis=0)
     in_few = np.sort(unit_columns(patterns) ** 2, axis=0)[-3:].sum(axis=0)
     beats = np.array([_is_heartbeat(x, waveforms.sfreq) for x in waveforms.values])
@@ -92,7 +100,7 @@ def name_components(
     is_moving = is_drifting & (low > LOW_SHARE)
     is_moving &= prior.setup.sensors.on_scalp and np.sum(is_moving & is_far) >= 3
     rules = {
-        "coils": ~is_far & (tones > 0.8) & (peak_frequencies(waveforms) > LOWEST_COIL),
+        "coils": ~is_far & are_coil_tones(waveforms),
         "sensor": (learned.kinds == ARTEFACT) & (in_few > 0.6),
         "movement": is_moving,
         "heart": beats & ~is_locked & (places[:, 2] < -1) & (is_near | is_far),

@@ -130,8 +130,10 @@ def separate(
     prior: SourcePrior,
     background: tuple[FloatArray, FloatArray],
     timing: Timing,
-) -> Attribution:
+) -> tuple[Attribution, BoolArray]:
     """Name the kind of each component, first by broad priors and then by where it is.
+
+    The second result tells which ones the broad priors had put outside the brain.
 
     ``background`` is the covariance of the ongoing brain activity, and each sensor's
     noise.
@@ -172,9 +174,11 @@ def separate(
         :, is_local & (np.sum(patterns**2, axis=0) > LOCATED_SHARE * total)
     ]
     if not located.size:
-        return first
+        return first, kinds != BRAIN
     focal = _focal_shapes(
         prior, usual, located, np.c_[patterns[:, ~is_local], known], total
     )
     broad = Shape(BRAIN, usual, doubt=BROAD_DOUBT)
-    return name([broad, *others, *focal], timing=timing, start=first.rotation)
+    second = name([broad, *others, *focal], timing=timing, start=first.rotation)
+    shares = (first.rotation[:, kinds != BRAIN].T @ second.rotation) ** 2
+    return second, shares.sum(axis=0) > 0.5

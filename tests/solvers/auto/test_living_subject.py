@@ -242,3 +242,12 @@ def test_hazards_are_seeded_and_leave_their_input_alone(opm):
         add_hazards(opm, "tram")
     with pytest.raises(ValueError, match="4 s or more"):
         add_hazards(ms.simulation.simulate_recording(opm.raw.info, 1), "eyes")
+
+
+def test_coils_on_the_forehead_are_no_brain():
+    case = hazards.make_visit("cerca_adult_L", "coils", seed=22, duration=20)
+    sizes = [
+        mne.filter.filter_data(x, 250, 100, None).std()
+        for x in (case.raw.get_data(), auto(case.raw).get_data())
+    ]
+    assert 1e-4 < sizes[1] / sizes[0] < 0.05
