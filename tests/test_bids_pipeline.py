@@ -19,6 +19,7 @@ from helpers import (
     relative_error,
     simulate,
     true_rank,
+    wandering,
     with_samples,
 )
 
@@ -159,18 +160,28 @@ def test_through_to_evoked_and_covariance(data_sets, kind, method, parallel, tmp
     assert outside.max() < 0.1
 
 
-def test_cache_follows_the_method_and_the_empty_room(data_sets, tmp_path):
+@may_warn(Known.FLAT)
+def test_movement_and_the_cache(data_sets, tmp_path):
     root = shutil.copytree(data_sets["mag"], tmp_path / "bids")
     steps = "preprocessing/data_quality,preprocessing/maxfilter"
+    settings = 'memory_file_method = "hash"\nmf_mc, mf_filter_chpi = True, False'
+    *runs, room = map(mne.io.read_raw, sorted(root.glob("sub-*/**/*_meg.fif")))
+    (folder := tmp_path / "derivatives/sub-01/meg").mkdir(parents=True)
+    positions = [folder / f"sub-01_task-tones_run-{k}_headpos.txt" for k in (1, 2)]
+    for seed, (raw, file) in enumerate(zip(runs, positions, strict=True)):
+        mne.chpi.write_head_pos(file, wandering(raw, 3, seed))
 
     def written(method):
-        out = run_pipeline(
-            root, tmp_path, "mag", method, 'memory_file_method = "hash"', steps
-        )
+        out = run_pipeline(root, tmp_path, "mag", method, settings, steps)
         (file,) = out.glob("*run-*1_proc-sss_maxwell.h5")
         return file.stat().st_mtime_ns, ms.read_maxwell_operator(file).matrix
 
     time, matrix = written("esss")
+    expected = ms.maxwell_filter_runs(
+        runs, method="esss", empty_room=room, head_pos=positions, destination=runs[0]
+    )
+    actual = mne.io.read_raw(next(folder.glob("*run-2_proc-sss_raw.fif")))
+    assert relative_error(actual, expected[1]) < 1e-5
     (file,) = root.glob("sub-emptyroom/**/*_meg.fif")
     file.touch()
     assert written("esss")[0] == time
