@@ -63,17 +63,26 @@ def vector_coils(points: FloatArray) -> Coils:
 
 def channel_coils(chs: Sequence[dict[str, Any]]) -> Coils:
     """Return MNE's accurate coil models, in SI units and the device frame."""
+    # One coil of each type at the origin is enough, and much quicker.
+    types = {ch["coil_type"]: ch for ch in chs}
+    at_origin = {"loc": np.r_[np.zeros(3), np.eye(3).ravel()]}
     try:
-        coils = coil_definitions(chs)
+        found = coil_definitions([ch | at_origin for ch in types.values()])
     except RuntimeError as error:
         raise ValueError(
             f"A MEG channel has a coil type that MNE does not know: {error}. Correct "
             'its "coil_type", or call the filter inside mne.use_coil_def(...).'
         ) from error
-    weights = np.concatenate([coil["w"] for coil in coils])
-    limits = np.cumsum([0] + [len(coil["w"]) for coil in coils])
+    by_type = dict(zip(types, found, strict=True))
+    coils = [by_type[ch["coil_type"]] for ch in chs]
+    weights, points, normals = (
+        np.concatenate([coil[key] for coil in coils]) for key in ("w", "rmag", "cosmag")
+    )
+    counts = [len(coil["w"]) for coil in coils]
+    locs = np.repeat(np.array([ch["loc"] for ch in chs], float), counts, axis=0)
+    axes = locs[:, 3:].reshape(-1, 3, 3)
     return Coils(
-        np.concatenate([coil["rmag"] for coil in coils]),
-        np.concatenate([coil["cosmag"] for coil in coils]),
-        sparse.csr_array((weights, np.arange(len(weights)), limits)),
+        locs[:, :3] + np.einsum("pi,pik->pk", points, axes),
+        np.einsum("pi,pik->pk", normals, axes),
+        sparse.csr_array((weights, np.arange(len(weights)), np.cumsum([0, *counts]))),
     )
