@@ -100,35 +100,53 @@ def with_one_fit(
     return replace(settings, study=study, runs=runs)
 
 
-def filter_file(job: Job, settings: Settings, warnings: list[str]) -> Verdict | None:
-    """Write one recording's outputs; return its verdict, if it was checked."""
-    operator: Any
+def _write(
+    job: Job,
+    raw: mne.io.BaseRaw,
+    arguments: dict[str, Any],
+    protected: list[Path],
+    settings: Settings,
+) -> Any:
+    """Filter into the output file; return the operator, if one is needed."""
     if settings.study is None:
-        raw, arguments = _open(job, settings), settings.arguments
         wants_operator = job.report is not None or job.operator is not None
         result = maxwell_filter_extended(
             raw, preload=False, return_operator=wants_operator, **arguments
         )
         clean, operator = result if wants_operator else (result, None)
     else:
-        raw, head_pos = settings.runs[job]
-        arguments = settings.study.arguments_for(head_pos)
         with running():
-            clean, operator = settings.study.filter_run(raw, head_pos, preload=False)
-    protected = settings.protected + source_files(raw)
+            clean, operator = settings.study.filter_run(
+                raw, arguments["head_pos"], preload=False
+            )
     write_raw(
         clean, job.output, protected, settings.overwrite, split_size=settings.split_size
     )
-    if job.operator is not None:
-        with staged(job.operator, settings.overwrite, protected) as draft:
-            operator.save(draft)
+    return operator
+
+
+def filter_file(job: Job, settings: Settings, warnings: list[str]) -> Verdict | None:
+    """Write one recording's outputs; return its verdict, if it was checked."""
+    study = settings.study
+    raw, head_pos = (
+        (_open(job, settings), None) if study is None else settings.runs[job]
+    )
+    arguments = settings.arguments if study is None else study.arguments_for(head_pos)
+    # The check comes first, so that its memory is free again for the filter.
     verdict = (
         _verdict(raw, arguments, settings) if settings.check or job.report else None
     )
+    protected = settings.protected + source_files(raw)
+    operator = _write(job, raw, arguments, protected, settings)
+    if job.operator is not None:
+        with staged(job.operator, settings.overwrite, protected) as draft:
+            operator.save(draft)
     if job.report is not None and verdict is not None:
         with log_level("warning"):
             report = mne.Report(title="Maxwell filter")
-            fill_report(report, (raw, clean), operator, verdict, warnings)
+            fill_report(
+                report, (raw, read_recording(job.output)), operator, verdict, warnings
+            )
             with staged(job.report, settings.overwrite, protected) as draft:
                 report.save(draft, open_browser=False)
     log(one_line(f"Wrote {listed([str(target) for target in job.targets])}"))

@@ -157,7 +157,7 @@ class Trial:
 
     def verdict(self, arguments: Mapping[str, Any]) -> Verdict:
         """Fit one filter with the test sources in, and run it with and without them."""
-        options, probes = self._options(arguments), self._probes
+        options, probes, brain = self._options(arguments), self._probes, self._brain
         with unheard() as warnings:
             check_input(self._probed, options.time)
             fit = fit_filter(self._probed, options, self._trajectory)
@@ -165,10 +165,9 @@ class Trial:
             output = self._filtered(self._plain, fit)[0]
         returned -= output
         ideal = probes.fields(self._coreg.destination_coils)[self._is_measured]
-        expected = ideal[:, probes.owners] * probes.amplitudes
-        along, power = (
-            np.einsum("ij,ij->j", expected, x) for x in (returned, expected)
-        )
+        along = (ideal.T @ returned)[probes.owners, np.arange(len(probes.owners))]
+        along *= probes.amplitudes
+        power = np.sum(ideal**2, axis=0)[probes.owners] * probes.amplitudes**2
         is_judged = _judged(probes)
         kept = float(along[is_judged].sum() / power[is_judged].sum())
         table: dict[str, dict[str, float]] = {}
@@ -187,8 +186,8 @@ class Trial:
                 and power[rows[name] & is_judged].sum() > _VISIBLE_SHARE * power.sum()
             ]
         own, remainder = np.nan, np.nan
-        if self._brain is not None:
-            own, remainder = self._brain.compared(output[:, is_judged])
+        if brain is not None:
+            own, remainder = brain.compared(output[:, is_judged])
         # Test sources are weak, and tSSS can single out a strong source of the subject.
         if own < _LEAST_OF_OWN and remainder < _LARGEST_REMAINDER:
             lost.append(f"the recording's own ({100 * own:.0f} %)")

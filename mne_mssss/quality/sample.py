@@ -101,7 +101,7 @@ class Sample:
             read = open_recording(inst, []).read
         return np.hstack(
             [
-                dct(read(*span)[rows], norm="ortho")[:, :count].copy()
+                dct(read(*span)[rows], norm="ortho")[:, :count].astype(np.float32)
                 for span, count in zip(self.blocks, counts, strict=True)
             ]
         )

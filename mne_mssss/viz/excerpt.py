@@ -15,7 +15,7 @@ from ..streaming.spans import Windows
 from ..streaming.statistics import count_clean
 
 # A figure needs only a sample of a long recording.
-_MAX_WINDOWS, _MAX_VALUES = 24, 4_000_000
+_MAX_WINDOWS, _MAX_VALUES = 24, 2_500_000
 UNITS = {"mag": (1e15, "fT"), "grad": (1e13, "fT/cm")}
 
 
