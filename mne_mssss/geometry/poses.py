@@ -2,6 +2,8 @@
 
 import os
 import re
+from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,6 +23,9 @@ from ..io.reading import (
     read_transform,
 )
 from ..io.text import decimal_mark, parse_numbers, read_lines, read_numeric_rows
+
+# The tolerant reader holds each number as text, which an hour of cHPI would swell.
+_LONG_TABLE_BYTES = 1_000_000
 
 
 def pose_matrix(row: FloatArray) -> FloatArray:
@@ -109,13 +114,8 @@ def read_destination(destination: Any) -> FloatArray:
     return pose
 
 
-def read_head_positions(path: PathLike) -> FloatArray:
-    """Read a MaxFilter ``.pos`` table, with or without its header."""
-    remedy = "Check that the file is a whole .pos file."
-    rows, delimiter = read_numeric_rows(path, "head-position file", (10,), remedy)
-    if not rows:
-        raise ValueError(f"{path} holds no head positions. Check the file.")
-    for line in read_lines(path, "head-position file")[: rows[0][0] - 1]:
+def _check_columns(header: Iterable[str], path: PathLike) -> None:
+    for line in header:
         names = re.findall(r"\b(time|q[1-6])\b", line.lower())
         in_order = re.match(r"\W*time\W.*q1.*q2.*q3.*q4.*q5.*q6", line.lower())
         if len(names) == 7 and not in_order:
@@ -123,6 +123,31 @@ def read_head_positions(path: PathLike) -> FloatArray:
                 f"The columns of {path} are not in MaxFilter's order. Put the time "
                 "first, and then q1 to q6."
             )
+
+
+def _read_plain_table(path: PathLike) -> tuple[str, FloatArray] | None:
+    """Return the first line and the numbers of a long table as MaxFilter writes it."""
+    file = existing_file(path, "head-position file")
+    if not file.is_file() or file.stat().st_size < _LONG_TABLE_BYTES:
+        return None
+    with suppress(ValueError), file.open(encoding="ascii") as text:
+        if "q1" not in (first := text.readline()).lower():
+            text.seek(0)
+        table = np.loadtxt(text, comments=None, ndmin=2)
+        return (first, table) if table.shape[1] == 10 else None
+    return None
+
+
+def read_head_positions(path: PathLike) -> FloatArray:
+    """Read a MaxFilter ``.pos`` table, with or without its header."""
+    if (plain := _read_plain_table(path)) is not None:
+        _check_columns(plain[:1], path)
+        return plain[1]
+    remedy = "Check that the file is a whole .pos file."
+    rows, delimiter = read_numeric_rows(path, "head-position file", (10,), remedy)
+    if not rows:
+        raise ValueError(f"{path} holds no head positions. Check the file.")
+    _check_columns(read_lines(path, "head-position file")[: rows[0][0] - 1], path)
     decimal = decimal_mark(rows, delimiter, path)
     return np.array([parse_numbers(row, decimal, path) for row in rows])
 

@@ -84,21 +84,24 @@ class InterpolatedFilter:
 
     def unmix(self, indices: IntArray) -> FloatArray:
         """Return the rows for the moments at each position."""
-        points = _coordinates(self.trajectory.rows[indices], self.centre)
+        return self.at(_coordinates(self.trajectory.rows[indices], self.centre))
+
+    def at(self, points: FloatArray) -> FloatArray:
+        """Return the same for points like the anchors."""
         weights = cho_solve((self.root, True), _kernel(self.anchors, points)).T
         weights[:, 0] += 1 - weights.sum(axis=1)  # the first is the process's mean
         return np.tensordot(weights, self.matrices, 1)
 
 
-def _candidates(points: FloatArray) -> IntArray:
+def _candidates(rows: FloatArray) -> IntArray:
     """Return a position from each cell of the finest grid that leaves few enough."""
-    size = 1e-6
+    size, lengths = 1e-8, np.repeat([2 * _LEVER, 1], 3)  # a quaternion is half an angle
+    factors = np.random.default_rng(0).integers(2**62, size=6)
     while True:
-        cells = np.floor(points / size).astype(np.int64)
-        keys = cells @ np.random.default_rng(0).integers(2**62, size=points.shape[1])
+        keys = np.floor(rows[:, :6] * (lengths / size)).astype(np.int64) @ factors
         if len(chosen := np.unique(keys, return_index=True)[1]) <= _MOST_CANDIDATES:
             return np.sort(chosen)
-        size = max(1.5 * size, 0.005)
+        size = max(1.5 * size, 2e-4)
 
 
 def _least_sure(points: FloatArray) -> Iterator[tuple[int, FloatArray]]:
@@ -138,20 +141,20 @@ def interpolated(
     bands: Sequence[SpatialModel], trajectory: Trajectory, centre: FloatArray
 ) -> InterpolatedFilter | SolvedFilter:
     """Solve at more and more positions, until the others can be interpolated."""
-    points = _coordinates(trajectory.rows, centre)
-    candidates = _candidates(points)
-    pivots, chosen = _least_sure(points[candidates]), list[int]()
+    rows = trajectory.rows[_candidates(trajectory.rows)]
+    points = _coordinates(rows, centre)
+    pivots, chosen = _least_sure(points), list[int]()
     root, matrices, found = np.zeros((0, 0)), list[FloatArray](), None
 
     def work(indices: Iterator[int]) -> list[FloatArray]:
-        return [_solved(bands, trajectory.rows[index]) for index in indices]
+        return [_solved(bands, rows[index]) for index in indices]
 
     while batch := list(islice(pivots, max(1, len(chosen) // 40) * _AT_ONCE)):
-        new = candidates[[index for index, _ in batch]]
-        solved = [x for share in share_work(work, list(new), "Solving") for x in share]
+        new = [index for index, _ in batch]
+        solved = [x for share in share_work(work, new, "Solving") for x in share]
         is_met = found is not None and all(
             _error(bands, *pair) < _LARGEST_ERROR
-            for pair in zip(found.unmix(new), solved, strict=True)
+            for pair in zip(found.at(points[new]), solved, strict=True)
         )
         chosen, matrices = [*chosen, *new], matrices + solved
         root = np.pad(root, (0, len(batch)))

@@ -7,6 +7,7 @@ import pytest
 from helpers import wandering
 
 from mne_mssss import maxwell_filter_extended
+from mne_mssss.geometry.poses import read_head_positions
 
 FORMS = {
     "BOM": lambda text: text.encode("utf-8-sig"),
@@ -62,3 +63,21 @@ def test_no_head_position_is_dropped_without_a_word(opm, tmp_path):
     file.write_text("\n".join(["q1 Time q2 q3 q4 q5 q6 g error velocity", *rows]))
     with pytest.raises(ValueError, match="not in MaxFilter's order"):
         maxwell_filter_extended(opm.raw, head_pos=file)
+
+
+@pytest.mark.parametrize("delimiter", [" ", ","])
+@pytest.mark.parametrize(
+    "header", ["", "Time q1 q2 q3 q4 q5 q6 g-value error velocity"]
+)
+def test_long_position_tables(tmp_path, delimiter, header):
+    table = np.random.default_rng(0).uniform(0, 0.1, (4500, 10))
+    file, header = tmp_path / "a.pos", header.replace(" ", delimiter)
+    np.savetxt(file, table, delimiter=delimiter, header=header, comments="")
+    assert file.stat().st_size > 1e6
+    np.testing.assert_array_equal(read_head_positions(file), table)
+    if header:
+        file.write_text(
+            file.read_text().replace("q1", "q7").replace("q2", "q1").replace("q7", "q2")
+        )
+        with pytest.raises(ValueError, match="MaxFilter's order"):
+            read_head_positions(file)
