@@ -97,7 +97,8 @@ class Learner:
 
     def _without_coils(self, model: LearnedModel) -> LearnedModel:
         """Know coils by their tone, since those on the forehead can pass for cortex."""
-        if (is_coil := model.doubtful.any(axis=1)).any():
+        is_coil = np.count_nonzero(model.doubtful, axis=1) > 0
+        if is_coil.any():
             rows = self.prior.setup.sensors.for_recorded(model.doubtful[is_coil])
             is_coil[is_coil.copy()] = are_coil_tones(self.read(rows))
         return model.removing(is_coil)
