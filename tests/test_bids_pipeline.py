@@ -1,5 +1,6 @@
 """The real MNE-BIDS-Pipeline, run as users run it."""
 
+import inspect
 import os
 import pickle
 import re
@@ -196,7 +197,7 @@ def test_movement_and_the_cache(data_sets, tmp_path):
 
 
 def test_hook_leaves_other_calls_alone(pipeline, opm, monkeypatch):
-    original = mne.preprocessing.maxwell_filter
+    original = inspect.unwrap(mne.preprocessing.maxwell_filter)  # if hooked already
     monkeypatch.setattr(mne.preprocessing, "maxwell_filter", original)
     stored = pickle.dumps(configure(method="msss"))
     plain = mne.preprocessing.maxwell_filter(opm.raw)
