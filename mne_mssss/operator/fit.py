@@ -17,6 +17,7 @@ from .._utils.types import FloatArray, IntArray
 from ..bases.protocol import InternalSpace
 from ..fitting.coregistration import coregister
 from ..fitting.external import ExternalSpace, measured_patterns, warn_if_internal
+from ..fitting.forward_bias import mend_forward_bias
 from ..fitting.measurements import Measurements, take_measurements
 from ..fitting.model import SpatialModel
 from ..fitting.origins import Origins
@@ -30,7 +31,6 @@ from ..streaming.statistics import excerpt
 from ..streaming.tsss import SubspaceSplit
 from .expansion import choose_expansion
 from .following import SolvedFilter, interpolated
-from .forward_bias import mending_projectors
 from .options import Options
 
 # Output patterns weaker than this would drown in the rounding of a saved file.
@@ -188,8 +188,9 @@ def _fit_at_order(
         internal = replace(internal, order=None, spectrum=solution.spectrum)
     bands, rank = _with_definite_rank(solution.bands, pose)
     if options.solver.needs.projectors and not options.time.st_only:
-        found = mending_projectors(setup, bands[solution.main_band or 0])
-        solution = replace(solution, projectors=found)
+        mending = mend_forward_bias(setup, bands[solution.main_band or 0])
+        mending.report()
+        solution = replace(solution, projectors=mending.projectors)
     return replace(
         fit,
         internal=internal,

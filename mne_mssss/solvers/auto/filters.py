@@ -40,12 +40,13 @@ def wiener_model(
     leads: FloatArray,
     learned: LearnedModel,
     shrinkage: float | None,
+    spared: int = 0,
 ) -> tuple[SpatialModel, FloatArray, Gains]:
     """Return the filter for learned covariances, its singular values and its gains."""
     good = setup.sensors.good
     whiten, weighted = whitener(learned.disturbance)[1], leads * learned.amplitudes
     visible, spectrum, gains = visible_components(
-        np.c_[weighted, learned.strong], whiten, shrinkage
+        np.c_[weighted, learned.strong], whiten, shrinkage, spared
     )
     broad, strong = np.split(visible, [weighted.shape[1]])
     # A strong source moves with the head as far as currents explain it.

@@ -23,6 +23,7 @@ from .covariances import by_frequency, by_time_scale, removed_directions
 from .filters import brain_basis, wiener_model
 from .learner import BandModel, Learner
 from .prior import SourcePrior
+from .projectors import with_projectors
 from .reporting import describe, report
 from .side_bands import side_filters
 from .waveforms import read_waveforms
@@ -91,7 +92,6 @@ class Learned(Solver):
             models_room=True,
             inverts_basis=False,
             chooses_patterns=True,
-            projectors=self.shrinkage is None and not self._edges,
         )
 
     def _details(self, has_room: bool, damage: Damage) -> list[str]:
@@ -153,7 +153,13 @@ class Learned(Solver):
         else:
             results = [learner.learn(bands[-1], with_drift=len(bands) == 1)]
             results += [learner.learn_drift(band, results[0]) for band in bands[:-1]]
-            solution = side_filters(setup, to_filter, results, self.shrinkage)
+
+            def solve(spared: int = 0) -> Solution:
+                make = partial(to_filter, spared=spared)
+                return side_filters(setup, make, results, self.shrinkage)
+
+            is_unit_gain = self.shrinkage is None
+            solution = with_projectors(setup, solve) if is_unit_gain else solve()
             main = solution.bands[solution.main_band or 0]
             found = _findings(setup, results, main, faults)
             solution = replace(solution, findings=[found] * len(solution.bands))

@@ -8,9 +8,9 @@ from functools import partial
 
 import numpy as np
 
-from ..._utils.linalg import eigh_descending, svd
+from ..._utils.linalg import eigh_descending, orthonormal, svd
 from ..._utils.types import FloatArray
-from .constants import BREAK_EVEN, MIN_GAIN, MIN_RATIO, UNIT_GAIN_LOSS
+from .constants import BREAK_EVEN, MIN_GAIN, MIN_RATIO, UNIT_GAIN_LOSS, USEFUL_RATIO
 
 Gains = Callable[[FloatArray], FloatArray]
 
@@ -27,20 +27,46 @@ def unit_gains(ratios: FloatArray, least: float) -> FloatArray:
     return np.minimum(ratios / least, 1.0)
 
 
-def _count_at_unit_gain(ratios: FloatArray, powers: FloatArray, total: float) -> int:
+def amplified_noise(
+    patterns: FloatArray, rows: FloatArray, ratios: FloatArray
+) -> tuple[FloatArray, FloatArray]:
+    """Return where unit gains err more than the best, outside the filter's rows.
+
+    The results are orthonormal patterns, the worst first, and the power along each.
+    """
+    span = orthonormal(rows.T)
+    outside = patterns - span @ (span.T @ patterns)
+    directions, sizes, _ = svd(outside / np.sqrt(ratios * (1 + ratios)))
+    return directions, sizes**2
+
+
+def _count_at_unit_gain(
+    patterns: FloatArray,
+    rows: FloatArray,
+    ratios: FloatArray,
+    total: float,
+    spared: int,
+) -> int:
     """Return how many components can pass whole, for a bounded rise of the error.
 
     One of power p errs by p if it is dropped, by p / λ if it passes whole, and by
     p / (1 + λ) at best. Weak ones are worth keeping: averaging will bring them out.
     """
-    least = total - np.sum(powers * ratios / (1 + ratios))
+    powers = np.sum(patterns**2, axis=0)
+    allowed = (1 + UNIT_GAIN_LOSS) * (total - np.sum(powers * ratios / (1 + ratios)))
     errors = total - np.cumsum(powers * (1 - 1 / ratios))
-    is_allowed = (ratios > 1) | (errors < (1 + UNIT_GAIN_LOSS) * least)
-    return int(np.max(np.flatnonzero(is_allowed), initial=0)) + 1
+    for count in range(int(np.sum(ratios > USEFUL_RATIO)), 1, -1):
+        own, saved = slice(count), 0.0
+        if spared:
+            noise = amplified_noise(patterns[:, own], rows[own], ratios[own])[1]
+            saved = noise[:spared].sum()
+        if ratios[count - 1] > 1 or errors[count - 1] - saved < allowed:
+            return count
+    return 1
 
 
 def visible_components(
-    brain: FloatArray, whiten: FloatArray, shrinkage: float | None
+    brain: FloatArray, whiten: FloatArray, shrinkage: float | None, spared: int = 0
 ) -> tuple[FloatArray, FloatArray, Gains]:
     """Return the mixtures of brain patterns that stand out from the disturbance.
 
@@ -52,6 +78,8 @@ def visible_components(
         Whitens the disturbance.
     shrinkage : float | None
         μ, or None for unit gains.
+    spared : int
+        Along this many patterns of amplified noise, unit gains are not needed.
 
     Returns
     -------
@@ -69,8 +97,8 @@ def visible_components(
     weights = white.T @ vectors[:, :count] / spectrum[:count]
     if shrinkage is not None:
         return weights, spectrum, partial(shrunken_gains, shrinkage=shrinkage)
-    powers = np.sum((brain @ weights) ** 2, axis=0)
-    count = _count_at_unit_gain(ratios[:count], powers, float(np.sum(brain**2)))
+    rows, total = vectors[:, :count].T @ whiten, float(np.sum(brain**2))
+    count = _count_at_unit_gain(brain @ weights, rows, ratios[:count], total, spared)
     least = min(ratios[count - 1], 1) / 2
     return weights[:, :count], spectrum, partial(unit_gains, least=least)
 

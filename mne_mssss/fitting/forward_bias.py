@@ -15,8 +15,8 @@ from .._utils.linalg import eigh_descending, svd
 from .._utils.log import log, warn
 from .._utils.types import FloatArray
 from ..fields.dipoles import current_dipole_basis
-from ..fitting.model import SpatialModel
-from ..fitting.setup import Setup
+from .model import SpatialModel
+from .setup import Setup
 
 _N_SOURCES, _REACH = 200, 0.88
 # Relative to a whitened field. A mismatch of a tenth moves a dipole by about 1 mm: from
@@ -86,10 +86,12 @@ def _test_sources(setup: Setup, model: SpatialModel) -> _TestSources:
     return _TestSources(span, ideal * weights, filtered * weights, whiten)
 
 
-def _trials(sources: _TestSources) -> list[tuple[float, float, FloatArray]]:
+def _trials(
+    sources: _TestSources, projectors: FloatArray
+) -> list[tuple[float, float, FloatArray]]:
     """Add projectors one by one; return the mismatch and the amplitude with each."""
     discarded = sources.ideal - sources.span @ sources.filtered
-    actual, projectors = sources.whiten @ sources.filtered, sources.span[:, :0]
+    actual = sources.whiten @ sources.filtered
     trials = []
     while (modelled := sources.modelled(projectors)) is not None:
         expected = sources.whiten @ modelled
@@ -98,32 +100,62 @@ def _trials(sources: _TestSources) -> list[tuple[float, float, FloatArray]]:
         mismatch = np.median(_by_source(error**2) / _by_source(expected**2)) ** 0.5
         trials.append((float(mismatch), float(amplitude), projectors))
         is_met = mismatch < (_AIM if projectors.size else _TOLERATED)
-        if is_met or len(trials) > _MOST_PROJECTORS:
+        if is_met or projectors.shape[1] >= _MOST_PROJECTORS:
             break
         worst = error.T @ eigh_descending(error @ error.T)[1][:, 0]
         projectors = np.linalg.qr(np.c_[projectors, discarded @ worst])[0]
     return trials
 
 
-def mending_projectors(setup: Setup, model: SpatialModel) -> FloatArray | None:
-    """Return the projectors, if any help; warn of the bias that remains."""
-    trials = _trials(_test_sources(setup, model))
-    best = min(mismatch for mismatch, *_ in trials)
-    enough = max(1.25 * best, _AIM)
+@dataclass(frozen=True)
+class Mending:
+    """The projectors that a filter needs, and the bias that remains with them.
+
+    Attributes
+    ----------
+    projectors : array, shape (n_channels, n_projectors) | None
+    mismatch : float
+        The relative error of a whitened forward model.
+    amplitude : float
+        Of source estimates, over the true one.
+    """
+
+    projectors: FloatArray | None
+    mismatch: float
+    amplitude: float
+
+    def is_as_good_as(self, other: "Mending") -> bool:
+        """Tell whether its mismatch is no larger, or does not matter."""
+        return self.mismatch <= max(other.mismatch, _TOLERATED)
+
+    def report(self) -> None:
+        """Log the projectors, and warn of a bias that remains."""
+        if abs(self.amplitude - 1) > _WARNED_BIAS or self.mismatch > _WARNED_MISMATCH:
+            warn(
+                "With an uncorrected forward model, source estimates will have about "
+                f"{self.amplitude:.2f} of the true amplitude, and fields that are off "
+                f"by {100 * self.mismatch:.0f} %. Apply the operator to the forward "
+                'model, or use method="auto".'
+            )
+        if self.projectors is not None:
+            log(
+                f"Adding {self.projectors.shape[1]} projectors to the info, with which "
+                f"a plain forward model is off by {100 * self.mismatch:.0f} %"
+            )
+
+
+def mend_forward_bias(
+    setup: Setup, model: SpatialModel, first: FloatArray | None = None
+) -> Mending:
+    """Find the fewest projectors that do about as well as any number.
+
+    They begin with the orthonormal patterns ``first``, unless those would cost rank.
+    """
+    sources = _test_sources(setup, model)
+    trials = [] if first is None else _trials(sources, first)
+    trials = trials or _trials(sources, sources.span[:, :0])
+    enough = max(1.25 * min(mismatch for mismatch, *_ in trials), _AIM)
     mismatch, amplitude, found = next(x for x in trials if x[0] <= enough)
-    if abs(amplitude - 1) > _WARNED_BIAS or mismatch > _WARNED_MISMATCH:
-        warn(
-            f"With an uncorrected forward model, source estimates will have about "
-            f"{amplitude:.2f} of the true amplitude, and fields that are off by "
-            f"{100 * mismatch:.0f} %. Apply the operator to the forward model, or use "
-            'method="auto".'
-        )
-    if not found.size:
-        return None
-    log(
-        f"Adding {found.shape[1]} projectors to the info, with which a plain forward "
-        f"model is off by {100 * mismatch:.0f} % and not {100 * trials[0][0]:.0f} %"
-    )
     projectors = np.zeros((len(setup.sensors.good), found.shape[1]))
     projectors[~setup.sensors.is_reference] = found
-    return projectors
+    return Mending(projectors if found.size else None, mismatch, amplitude)
