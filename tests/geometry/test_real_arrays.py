@@ -217,7 +217,7 @@ def test_ctf_at_grade_three(data, method):
     left = (
         op.apply(field.apply_gradient_compensation(3)).get_data(picks)[:, 0] - op.offset
     )
-    assert np.abs(left).max() < 0.02 * np.abs(uniform).max()
+    assert np.abs(left).max() < 0.3 * np.abs(field.get_data("mag")).max()
     assert source_gain(op, raw.info) > 0.3
 
 

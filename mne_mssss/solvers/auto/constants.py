@@ -16,6 +16,9 @@ MODEL_ERROR = 0.02
 # External power that is always assumed, as a share of the brain's for each order, so
 # that a far source which the fitted data lacked is still suppressed.
 AMBIENT_FLOOR = 0.1
+# That share is of what the head's sensors see, taken as at least this much of what the
+# references see: ideal gradiometers would see nothing.
+LEAST_SEEN = 1e-3
 # Power of each external order over the one before, for a source twice as far away
 # as the sensors.
 FAR_FALLOFF = 0.25
@@ -38,6 +41,8 @@ N_SWEEPS, N_JOINT_TURNS = 3, 3
 MAX_ROTATED = 56
 # No pattern of ongoing activity has more than this share of its power.
 DOMINANT_SHARE = 0.2
+# Times that: as a source grows so strong, the background stops biasing its waveform.
+PURE_POWERS = (3, 6)
 # Times one channel's noise: drifts that correlate by chance make nothing stronger.
 MAX_CHANCE_POWER = 20
 # Times the median misfit: calibration errors never reach this, and a jump does.

@@ -16,7 +16,6 @@ from ...noise.excess import Excess, find_excess, private_variance
 from ...streaming.statistics import SampleCovariance
 from .attribution import with_calibration_error
 from .constants import (
-    AMBIENT_FLOOR,
     EXCESS_MARGIN,
     MODEL_ERROR,
     N_GLOBAL_STEPS,
@@ -164,7 +163,7 @@ def _fit_background(
         (N_GLOBAL_STEPS, N_STEPS) if like is None else (N_SCALING_STEPS,) * 2
     )
     for step in range(n_steps + 1):
-        ambient = np.maximum(ambient, np.trace(brain) * AMBIENT_FLOOR**degrees)
+        ambient = np.maximum(ambient, np.trace(brain) * prior.ambient_floors)
         steady = np.tensordot(ambient, orders, 1) + known @ known.T
         diagonal = np.diag(noise + MODEL_ERROR**2 * np.diag(brain))
         excess = find_excess(sample, brain + steady + diagonal, EXCESS_MARGIN)

@@ -9,7 +9,13 @@ from scipy.spatial import KDTree
 from ..._utils.linalg import eigh_descending
 from ..._utils.types import FloatArray, IntArray
 from ...fitting.setup import Setup
-from .constants import FAR_FALLOFF, N_EYE_PATTERNS, SHAPE_ERROR
+from .constants import (
+    AMBIENT_FLOOR,
+    FAR_FALLOFF,
+    LEAST_SEEN,
+    N_EYE_PATTERNS,
+    SHAPE_ERROR,
+)
 from .surroundings import SourceSet, cortex, eye_fields, surroundings, volume_currents
 
 
@@ -94,6 +100,13 @@ class SourcePrior:
         degrees = np.unique(self.degrees)
         roots = [self.external[:, self.degrees == degree] for degree in degrees]
         return degrees, [root / np.linalg.norm(root) for root in roots]
+
+    @cached_property
+    def ambient_floors(self) -> FloatArray:
+        """The least power of each of those orders, over the brain's."""
+        sensors, (degrees, roots) = self.setup.sensors, self.orders
+        seen = [np.sum(x[~sensors.is_reference[sensors.good]] ** 2) for x in roots]
+        return AMBIENT_FLOOR**degrees / np.maximum(seen, LEAST_SEEN)
 
     @cached_property
     def far_cov(self) -> FloatArray:
