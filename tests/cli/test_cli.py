@@ -220,7 +220,9 @@ def test_demo(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     assert run("demo") == 0
     lines = capsys.readouterr().out.splitlines()
-    before, best_of_mne, auto = (float(x.split()[-2]) for x in lines if x.endswith("dB"))
+    before, best_of_mne, auto = (
+        float(x.split()[-2]) for x in lines if x.endswith("dB")
+    )
     assert before + 20 < best_of_mne < auto - 3 and auto > 10
     assert (tmp_path / "mne-mssss-demo.png").read_bytes().startswith(b"\x89PNG")
 

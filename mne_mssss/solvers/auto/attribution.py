@@ -13,9 +13,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag, solve_triangular
 
-from ..._utils.types import BoolArray, FloatArray, IntArray
+from ..._utils.types import FloatArray, IntArray
 from ...noise.excess import Excess
-from .constants import CALIBRATION_ERRORS, LOCAL_ERROR, MAX_ROTATED, SPECTRAL_WEIGHT
+from .chance import Spectra, undo_chance
+from .constants import CALIBRATION_ERRORS, LOCAL_ERROR, SPECTRAL_WEIGHT
 from .rotation import BRAIN, Priors, best_rotation
 from .timing import Timing
 
@@ -67,29 +68,6 @@ def _marginal(
     cross = precisions[:, count:, :count]
     own = own - cross.transpose(0, 2, 1) @ np.linalg.solve(rest, cross)
     return own, volumes + np.linalg.slogdet(rest)[1]
-
-
-def _undo_chance(
-    forms: FloatArray, is_brain: BoolArray, n_samples: float
-) -> FloatArray:
-    """Return Δ, where Δ[i, j] of pattern i is to be added to pattern j.
-
-    In a finite recording independent sources are correlated by about 1/√n_samples,
-    which mixes that much of each into the other's pattern. Δ minimises the priors'
-    quadratic ``forms``, one for each j, plus n_samples (Δ[i, j] + Δ[j, i])².
-    """
-    count = len(forms)
-    free = is_brain[:, np.newaxis] != is_brain[:count]
-    free[MAX_ROTATED:count] = False
-    free[count : count + MAX_ROTATED] = True
-    free[count + MAX_ROTATED :] = free[:, MAX_ROTATED:] = False
-    i, j = np.nonzero(free)
-    hessian = (j[:, None] == j) * forms[j[:, None], i[:, None], i]
-    mirrored = (i[:, None] == j) & (j[:, None] == i)
-    hessian += n_samples * (np.eye(len(i)) + mirrored)
-    change = np.zeros(free.shape)
-    change[i, j] = -np.linalg.solve(hessian, forms[j, i, j])
-    return change
 
 
 class Attribution(NamedTuple):
@@ -160,7 +138,10 @@ def attribute(
     mixing = block_diag(rotation, np.eye(known.shape[1]))
     forms = mixing.T @ precisions[choice] @ mixing
     forms *= n_channels / lengths[choice, np.arange(count)][:, np.newaxis, np.newaxis]
-    change = _undo_chance(forms, is_brain, excess.n_independent_strong)
+    spectra = Spectra(
+        rotation.T @ timing.shares @ rotation, timing.counts, lengths[len(apart)]
+    )
+    change = undo_chance(forms, is_brain, excess.n_independent_strong, spectra)
     found = patterns @ mixing @ (np.eye(*change.shape) + change)
     chosen = [shapes[k] for k in owners[choice]]
     errors = np.concatenate([shape.errors for shape in shapes])[choice]
