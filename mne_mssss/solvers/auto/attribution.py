@@ -71,13 +71,17 @@ def _marginal(
 
 
 class Attribution(NamedTuple):
-    """Sources: their rms fields, what each is most like, and how nearly."""
+    """Sources: their rms fields, what each is most like, and how nearly.
+
+    ``margins`` are the odds for the brain over the best of the other kinds.
+    """
 
     patterns: FloatArray
     kinds: IntArray
     shapes: list[Shape]
     rotation: FloatArray
     errors: FloatArray
+    margins: FloatArray
 
 
 def attribute(
@@ -108,8 +112,8 @@ def attribute(
     """
     n_channels, count = excess.patterns.shape
     if not count:
-        none = np.zeros(0, int)
-        return Attribution(excess.patterns, none, [], np.zeros((0, 0)), np.zeros(0))
+        none, empty = np.zeros(0, int), np.zeros(0)
+        return Attribution(excess.patterns, none, [], np.zeros((0, 0)), empty, empty)
     patterns = np.c_[excess.patterns, known]
     precisions, volumes, owners = _precisions(patterns, shapes)
     apart, volumes = _marginal(precisions, volumes, count)
@@ -133,7 +137,8 @@ def attribute(
     )
     rotation = best_rotation(priors, start)
     lengths = priors.lengths(rotation)
-    choice = priors.cost(lengths).argmin(axis=0)
+    costs, inside = priors.cost(lengths), priors.kinds == BRAIN
+    choice, margins = costs.argmin(axis=0), costs[~inside].min(0) - costs[inside].min(0)
     is_brain = np.r_[priors.kinds[choice] == BRAIN, np.zeros(known.shape[1], bool)]
     mixing = block_diag(rotation, np.eye(known.shape[1]))
     forms = mixing.T @ precisions[choice] @ mixing
@@ -145,4 +150,4 @@ def attribute(
     found = patterns @ mixing @ (np.eye(*change.shape) + change)
     chosen = [shapes[k] for k in owners[choice]]
     errors = np.concatenate([shape.errors for shape in shapes])[choice]
-    return Attribution(found, priors.kinds[choice], chosen, rotation, errors)
+    return Attribution(found, priors.kinds[choice], chosen, rotation, errors, margins)

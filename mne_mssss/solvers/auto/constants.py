@@ -127,6 +127,10 @@ HISS_RAMP = (0.25, 0.5)
 # The cortex just above the eyes has almost their field, but blinks are slow. The eyes
 # gain these odds for each share under 3.5 Hz beyond EYE_SHARE, and lose them below.
 EYE_ODDS, EYE_SHARE = 3.0, 0.4
+# A source follows an artefact if their powers, in windows of about a blink, correlate
+# by a third, and as much of its power lies in the artefact's loudest fifth of the time.
+# Outside that it must stay under half its peak, as epileptic spikes do not.
+ENVELOPE_SECONDS, FOLLOWING, LOUD_TIME, OUTSIDE_BURSTS = 0.25, 1 / 3, 0.2, 0.5
 # Drift over the rest. Even deep sleep stays well under it.
 DRIFT_RATIO = 10.0
 # The room has changed if it had less than this share of a pattern's power, and that

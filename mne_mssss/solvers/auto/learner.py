@@ -24,7 +24,6 @@ from .constants import (
 from .covariances import Band, room_patterns
 from .learning import LearnedModel, learn_covariances
 from .naming import (
-    are_coil_tones,
     name_components,
     name_drifts,
     peak_frequencies,
@@ -32,6 +31,7 @@ from .naming import (
 )
 from .prior import SourcePrior
 from .reporting import warn_if_beyond_cortex, warn_if_locked
+from .second_look import look_again
 from .timing import Timing, read_timing
 from .waveforms import Waveforms, locked_shares
 
@@ -95,26 +95,23 @@ class Learner:
             names + ["empty room"] * room.shape[1],
         )
 
-    def _without_coils(self, model: LearnedModel) -> LearnedModel:
-        """Know coils by their tone, since those on the forehead can pass for cortex."""
-        is_coil = np.count_nonzero(model.doubtful, axis=1) > 0
-        if is_coil.any():
-            rows = self.prior.setup.sensors.for_recorded(model.doubtful[is_coil])
-            is_coil[is_coil.copy()] = are_coil_tones(self.read(rows))
-        return model.removing(is_coil)
+    def _brain_power(self, model: LearnedModel) -> float:
+        return float(np.sum((self.prior.leads * model.amplitudes) ** 2))
 
     def learn(self, band: Band, with_drift: bool = True) -> BandModel:
         """Learn one band's covariances, and name what is to be removed."""
         model, room = self._fit(
             band, partial(read_timing, scales=self.scales, with_drift=with_drift)
         )
-        model = self._without_coils(model)
+        to_recorded = self.prior.setup.sensors.for_recorded
+        model, waveforms = look_again(
+            model, self._brain_power(model), lambda rows: self.read(to_recorded(rows))
+        )
         warn_if_beyond_cortex(model, self.prior)
         is_drifting = np.zeros(len(model.unmix), bool)
         if self.scales is not None:
             excess = self.scales.drift.cov - DRIFT_RATIO * self.scales.fast.cov
             is_drifting = np.sum(model.unmix @ excess * model.unmix, axis=1) > 0
-        waveforms = self.read(self.prior.setup.sensors.for_recorded(model.unmix))
         is_locked = np.zeros(len(model.unmix), bool)
         if len(model.unmix):
             # Events at a fixed interval lock the mains too, but no response is a tone.
@@ -137,8 +134,7 @@ class Learner:
 
         Under their tones the coils are not removed, and that share would stay too.
         """
-        brain = np.sum((self.prior.leads * model.amplitudes) ** 2)
-        patterns = model.interference.copy()
+        brain, patterns = self._brain_power(model), model.interference.copy()
         is_loud = ~is_coil & (np.sum(patterns**2, axis=0) > EXACT_SHARE * brain)
         count = int(2 * COIL_EDGE * tone * len(waveforms.samples) / waveforms.sfreq)
         under = dct(waveforms.values)[:, :count].T

@@ -31,6 +31,24 @@ from .separation import separate
 from .timing import Timing
 
 
+class Doubts(NamedTuple):
+    """How sure it is that each strong source is brain.
+
+    Attributes
+    ----------
+    unmix : array, shape (n_strong, n_channels)
+        Gives their waveforms.
+    margins : array, shape (n_strong,)
+        The odds for the brain.
+    was_outside : array of bool, shape (n_strong,)
+        Whether it is brain only by its localisation.
+    """
+
+    unmix: FloatArray
+    margins: FloatArray
+    was_outside: BoolArray
+
+
 @dataclass(frozen=True)
 class LearnedModel:
     """The fitted covariances.
@@ -56,9 +74,8 @@ class LearnedModel:
     rest : array, shape (n_channels, n_channels)
         That rest, and N.
     n_independent : float
-    doubtful : array, shape (n_strong, n_channels)
-        Gives the waveforms of the strong sources that are brain only by their
-        localisation; zeros for the others.
+    doubts : Doubts
+        About the strong sources.
     """
 
     power: FloatArray
@@ -71,7 +88,7 @@ class LearnedModel:
     steady: FloatArray
     rest: FloatArray
     n_independent: float
-    doubtful: FloatArray
+    doubts: Doubts
 
     @property
     def disturbance(self) -> FloatArray:
@@ -79,14 +96,14 @@ class LearnedModel:
         return self.interference @ self.interference.T + self.rest
 
     def removing(self, removed: BoolArray) -> "LearnedModel":
-        """Return the model in which some doubtful sources count as near ones."""
+        """Return the model in which some strong sources count as near ones."""
         return replace(
             self,
             strong=self.strong[:, ~removed],
-            doubtful=self.doubtful[~removed],
+            doubts=Doubts._make(x[~removed] for x in self.doubts),
             interference=np.c_[self.interference, self.strong[:, removed]],
             kinds=np.r_[self.kinds, np.full(removed.sum(), NEAR)],
-            unmix=np.r_[self.unmix, self.doubtful[removed]],
+            unmix=np.r_[self.unmix, self.doubts.unmix[removed]],
         )
 
     def keeping(self, kept: BoolArray) -> "LearnedModel":
@@ -220,7 +237,7 @@ def learn_covariances(
     power, amplitudes, brain, noise, steady, excess = _fit_background(
         sample, prior, known, like
     )
-    (patterns, kinds, shapes, *_), was_outside = separate(
+    (patterns, kinds, shapes, *_, margins), was_outside = separate(
         excess, known, room, prior, (brain, noise), timing(excess)
     )
     is_brain = kinds == BRAIN
@@ -238,7 +255,7 @@ def learn_covariances(
         brain + diagonal,
         sample,
     )
-    strong = patterns[:, is_brain]
+    strong, own = patterns[:, is_brain], unmix[: len(kinds)]
     usual = with_calibration_error(prior.brain_cov + unit_trace(brain), MODEL_ERROR)
     stray = noise_within(strong, usual, noise)
     return LearnedModel(
@@ -247,10 +264,10 @@ def learn_covariances(
         strong=strong - stray,
         interference=interference,
         kinds=kinds[~is_brain],
-        unmix=unmix[: len(kinds)][~is_brain],
+        unmix=own[~is_brain],
         noise=noise,
         steady=steady,
         rest=steady @ steady.T + stray @ stray.T + diagonal,
         n_independent=excess.n_independent,
-        doubtful=(unmix[: len(kinds)] * was_outside[:, np.newaxis])[is_brain],
+        doubts=Doubts._make(x[is_brain] for x in (own, margins, was_outside)),
     )

@@ -44,17 +44,18 @@ def below_limit(case, clean):
 
 
 @pytest.mark.parametrize(
-    ("array", "names", "margin"),
+    ("array", "names", "seed", "margin"),
     [
-        ("cerca_4yo", "spikes body metal seated glitches", 2),
-        ("cerca_adult_L", "walking", 2),
-        ("fil_dual_axis", "clipping", 3),
-        ("fil_dual_axis", "coils", 3),
+        ("cerca_4yo", "spikes body metal seated glitches", 1, 2),
+        ("cerca_adult_L", "walking", 1, 2),
+        ("fil_dual_axis", "clipping", 1, 3),
+        ("fil_dual_axis", "clipping", 22, 1),  # the repair's error looks like brain
+        ("fil_dual_axis", "coils", 1, 3),
     ],
 )
 @may_warn(Known.WEAK_BRAIN)
-def test_scoreboard_with_and_without_the_room(array, names, margin):
-    case = hazards.make_visit(array, *names.split(), seed=1)
+def test_scoreboard_with_and_without_the_room(array, names, seed, margin):
+    case = hazards.make_visit(array, *names.split(), seed=seed)
     alone, helped = (
         case.score(auto(case.raw, empty_room=room, shrinkage=1).get_data())
         for room in (None, case.empty_room)
