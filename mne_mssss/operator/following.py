@@ -1,5 +1,6 @@
 """The filter at each position of a moving head: solved, or interpolated."""
 
+import threading
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice
@@ -22,6 +23,9 @@ _LARGEST_ERROR = 0.008
 _SMOOTHNESS = 0.04
 _LEVER = 0.08  # m: turning the head moves the cortex as at this radius
 _AT_ONCE, _MOST_CANDIDATES, _MOST_SOLVED = 4, 5000, 1000
+# Harmonics are solved in many small steps. Two threads at it spend longer handing over
+# Python's lock than they save, so one solves while the others filter.
+_solving = threading.Lock()
 
 
 def _solved(bands: Sequence[SpatialModel], row: FloatArray) -> FloatArray:
@@ -46,7 +50,8 @@ class SolvedFilter:
 
     def unmix(self, indices: IntArray) -> list[FloatArray]:
         """Return the rows for the moments at each position."""
-        return [_solved(self.bands, row) for row in self.trajectory.rows[indices]]
+        with _solving:
+            return [_solved(self.bands, row) for row in self.trajectory.rows[indices]]
 
 
 def _coordinates(rows: FloatArray, centre: FloatArray) -> FloatArray:
