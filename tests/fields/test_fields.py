@@ -139,3 +139,26 @@ def test_external_basis_spans_matlabs(data):
     theirs = np.c_[stored.real, stored.imag[:, stored.imag.std(axis=0) > 1e-3]]
     scale = np.tile([1, 1, 100], 102)[:, np.newaxis]
     assert metrics.subspace_angles(theirs, scale * ours).max() < 0.05
+
+
+@given(st.integers(0, 100))
+def test_radial_fields_obey_unsolds_theorem_up_to_the_highest_order(seed):
+    points = np.random.default_rng(seed).normal(0, 0.06, (30, 3))
+    r, degrees = np.linalg.norm(points, axis=1, keepdims=True), np.arange(1, 21)
+    fields = spherical_basis(point_coils(points, points / r), np.zeros(3), 20)
+    powers = np.add.reduceat(fields**2, degrees**2 - 1, axis=1)
+    sizes = 4e-7 * np.pi * (degrees + 1) / r ** (degrees + 2)
+    expected = sizes**2 * (2 * degrees + 1) / (4 * np.pi)
+    np.testing.assert_allclose(powers, expected, rtol=1e-8)
+
+
+@given(st.integers(0, 100))
+def test_coils_of_any_size_read_the_sum_of_their_points(seed):
+    rng = np.random.default_rng(seed)
+    normals = np.repeat(rng.standard_normal((12, 3)), rng.integers(1, 20, 12), axis=0)
+    points = point_coils(rng.normal(0.08, 0.01, normals.shape), normals)
+    owners = np.sort(rng.integers(5, size=len(normals)))
+    weights = (owners == np.unique(owners)[:, None]) * rng.standard_normal(len(owners))
+    summed = spherical_basis(points.mixed(weights), np.zeros(3), 5)
+    expected = weights @ spherical_basis(points, np.zeros(3), 5)
+    np.testing.assert_allclose(summed, expected, rtol=1e-8)
