@@ -141,7 +141,7 @@ def test_external_basis_spans_matlabs(data):
     assert metrics.subspace_angles(theirs, scale * ours).max() < 0.05
 
 
-@given(st.integers(0, 100))
+@given(seeds)
 def test_radial_fields_obey_unsolds_theorem_up_to_the_highest_order(seed):
     points = np.random.default_rng(seed).normal(0, 0.06, (30, 3))
     r, degrees = np.linalg.norm(points, axis=1, keepdims=True), np.arange(1, 21)
@@ -152,7 +152,7 @@ def test_radial_fields_obey_unsolds_theorem_up_to_the_highest_order(seed):
     np.testing.assert_allclose(powers, expected, rtol=1e-8)
 
 
-@given(st.integers(0, 100))
+@given(seeds)
 def test_coils_of_any_size_read_the_sum_of_their_points(seed):
     rng = np.random.default_rng(seed)
     normals = np.repeat(rng.standard_normal((12, 3)), rng.integers(1, 20, 12), axis=0)

@@ -13,10 +13,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag, solve_triangular
 
+from ..._utils.linalg import orthonormal, svd
 from ..._utils.types import FloatArray, IntArray
 from ...noise.excess import Excess
 from .chance import Spectra, undo_chance
-from .constants import CALIBRATION_ERRORS, LOCAL_ERROR, SPECTRAL_WEIGHT
+from .constants import CALIBRATION_ERRORS, LOCAL_ERROR, ROOM_BY_CHANCE, SPECTRAL_WEIGHT
 from .rotation import BRAIN, Priors, best_rotation
 from .timing import Timing
 
@@ -117,8 +118,13 @@ def attribute(
     patterns = np.c_[excess.patterns, known]
     precisions, volumes, owners = _precisions(patterns, shapes)
     apart, volumes = _marginal(precisions, volumes, count)
-    powers = excess.patterns.T @ excess.patterns / usual_power
-    of_eyes = eyes.T @ excess.patterns
+    # Chance mixes so much of a loud room into every pattern that it would hide both
+    # the pattern's size and its likeness to the eyes.
+    loud, sizes, _ = svd(known)
+    by_chance = sizes**2 / excess.n_independent_strong
+    loud = loud[:, by_chance > ROOM_BY_CHANCE * usual_power]
+    own, eyes = (x - loud @ (loud.T @ x) for x in (excess.patterns, eyes))
+    powers, of_eyes = own.T @ own / usual_power, orthonormal(eyes).T @ own
     priors = Priors(
         np.array(
             [

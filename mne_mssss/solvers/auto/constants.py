@@ -41,7 +41,9 @@ N_SWEEPS, N_JOINT_TURNS = 3, 3
 MAX_ROTATED = 56
 # No pattern of ongoing activity has more than this share of its power.
 DOMINANT_SHARE = 0.2
-# Times that: as a source grows so strong, the background stops biasing its waveform.
+# Times that: with less of the room mixed in by chance, a pattern's size can be told.
+ROOM_BY_CHANCE = 0.1
+# Times DOMINANT_SHARE: the background stops biasing so strong a source's waveform.
 PURE_POWERS = (3, 6)
 # Times one channel's noise: drifts that correlate by chance make nothing stronger.
 MAX_CHANCE_POWER = 20

@@ -51,6 +51,7 @@ def below_limit(case, clean):
         ("fil_dual_axis", "clipping", 1, 3),
         ("fil_dual_axis", "clipping", 22, 1),  # the repair's error looks like brain
         ("fil_dual_axis", "coils", 1, 3),
+        ("cerca_4yo", "body", 42, 2),  # the room, mixed in by chance, hides the blinks
     ],
 )
 @may_warn(Known.WEAK_BRAIN)
