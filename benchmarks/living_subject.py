@@ -45,7 +45,7 @@ def run_case(array, label, seed, with_mne):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--seeds", type=int, nargs="+", default=[21, 22, 23])
+    parser.add_argument("--seeds", type=int, nargs="+", default=[51, 52, 53])
     parser.add_argument("--arrays", nargs="+", default=ARRAYS)
     parser.add_argument("--hazards", nargs="+", default=[*HAZARDS, EVERYTHING])
     parser.add_argument("--no-mne", action="store_true", help="skip MNE's filters")

@@ -162,7 +162,7 @@ def measure(array, seed, methods):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--seeds", type=int, nargs="+", default=[21, 22])
+    parser.add_argument("--seeds", type=int, nargs="+", default=[41, 42])
     parser.add_argument("--arrays", nargs="+", default=scenarios.ARRAYS)
     parser.add_argument("--methods", nargs="+", default=["auto"])
     args = parser.parse_args()
