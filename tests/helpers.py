@@ -25,6 +25,7 @@ class Known:
     BEYOND_CORTEX = r"A source of \d+ µAm"
     BIAS = "With an uncorrected forward model"
     CLOSE_SPACES = "This array can hardly tell inside"
+    CORTEX_REMOVED = r"Component \d+ .* was removed, but may be brain"
     DOUBT = "It is in doubt whether"
     FAR_MOVE = "Head position change is over"
     FEW_SAMPLES = "The data have about"

@@ -18,7 +18,7 @@ from .statistics import SampleCovariance, count_clean, from_halves
 _BLOCK_SECONDS, _TERMS_PER_SECOND = 2.0, 4.5
 DRIFT_EDGE = 1.5  # Hz
 LOWEST_COIL = 70.0  # Hz: head-position coils are driven above the mains
-_BAND_EDGES = (3.5, 10, 30, LOWEST_COIL)
+_BAND_EDGES = (3.5, 10, 30, 45, LOWEST_COIL, 90)
 
 
 @dataclass(frozen=True)
@@ -29,9 +29,9 @@ class TimeScales:
     ----------
     drift, fast : SampleCovariance
         They sum to the whole.
-    bands : array, shape (5, n_channels, n_channels)
-        ``fast``, divided at about 3.5, 10, 30 and 70 Hz.
-    counts : array, shape (5,)
+    bands : array, shape (7, n_channels, n_channels)
+        ``fast``, divided at about 3.5, 10, 30, 45, 70 and 90 Hz.
+    counts : array, shape (7,)
         The independent samples in each of those.
     """
 

@@ -22,7 +22,9 @@ def patch():
 
 # eSSS is so ill-conditioned there that calibration errors decide its gain.
 @pytest.mark.parametrize("method", [x for x in METHODS if x != "esss"])
-@may_warn(Known.BIAS, Known.CLOSE_SPACES, Known.LOW_ORDER, Known.NOISE_GAIN)
+@may_warn(
+    Known.BIAS, Known.CLOSE_SPACES, Known.LOW_ORDER, Known.NOISE_GAIN, Known.DOUBT
+)
 def test_a_patch_of_sensors_is_told_its_loss(patch, method):
     with pytest.warns(RuntimeWarning, match=Known.LOSS) as caught:
         op = ms.fit_maxwell_operator(patch.raw, method=method)

@@ -20,11 +20,14 @@ from .timing import Timing
 BRAIN, FAR, NEAR, EYES, SENSORS = KINDS = range(5)
 
 # Odds, in the unit of the charges. A clear pattern costs 2 to 4 more in a wrong class.
-# Against the brain: for the hiss of muscles, and for a pattern of the empty room.
-HISS_ODDS, ROOM_ODDS = 1.0, 2.0
-# For each factor e in power beyond that of ongoing activity: at any frequency, up to
-# five factors, and over 70 Hz, where no cortex is loud.
-SIZE_ODDS, HIGH_ODDS, _SIZE_RANGE = 0.12, 1.0, 5.0
+# Against the brain: for the spectrum of muscles, and for a pattern of the empty room.
+EMG_ODDS, ROOM_ODDS = 1.0, 2.0
+# For that spectrum within a brain source that has another.
+MIXING_ODDS = 10.0
+# For each factor e in power beyond that of ongoing activity, up to five factors.
+SIZE_ODDS, _SIZE_RANGE = 0.12, 5.0
+# Over 70 Hz, for each factor e after so many: coils are that loud, and no cortex is.
+HIGH_ODDS, _HIGH_FROM = 1.0, 3.0
 # Against a near source, for a pattern of that size: ongoing activity leaves many such,
 # each a chance to err. They are gone after this many factors e.
 NEAR_ODDS, _NEAR_RANGE = 1.0, 3.0
@@ -53,8 +56,8 @@ def odds(
     timing: Timing,
     in_room: FloatArray,
     blinks: FloatArray,
-) -> FloatArray:
-    """Return what speaks against a kind, as quadratic forms.
+) -> list[FloatArray]:
+    """Return what speaks against each variant of a kind, as quadratic forms.
 
     Parameters
     ----------
@@ -67,18 +70,21 @@ def odds(
 
     Returns
     -------
-    odds : array, shape (n_powers, n_patterns, n_patterns)
+    odds : list of array, shape (n_powers, n_patterns, n_patterns)
     """
     unit, sizes = np.eye(len(in_room)), sizes[:, np.newaxis, np.newaxis]
-    beyond = np.maximum(sizes, 0)
     if kind == BRAIN:
-        loud = SIZE_ODDS * np.minimum(beyond, _SIZE_RANGE) * unit
-        loud += HIGH_ODDS * beyond * timing.high
-        return loud + HISS_ODDS * timing.hiss + ROOM_ODDS * in_room
-    usual = np.maximum(1 - beyond / _NEAR_RANGE, 0)
-    near = (kind == NEAR) * NEAR_ODDS * usual * (unit - timing.hiss)
+        common = SIZE_ODDS * np.clip(sizes, 0, _SIZE_RANGE) * unit + ROOM_ODDS * in_room
+        common += HIGH_ODDS * np.maximum(sizes - _HIGH_FROM, 0) * timing.high
+        # Cortex may have a muscle's spectrum, but the rest of it holds none of that. In
+        # one class, a little of a muscle would be mixed into many brain patterns.
+        unmixed = EMG_ODDS * timing.emg + MIXING_ODDS * ramp(timing.emg, 0.5, 1)
+        return [common + unmixed, common + EMG_ODDS * unit]
+    if kind == NEAR:
+        is_usual = np.clip(1 - sizes / _NEAR_RANGE, 0, 1)
+        return [NEAR_ODDS * is_usual * (unit - timing.emg)]
     blinks = blinks * np.clip(1 + sizes / _BLINK_RANGE, 0, 1)
-    return near + (kind == EYES) * EYE_ODDS * (unit - 2 * blinks)
+    return [(kind == EYES) * EYE_ODDS * (unit - 2 * blinks)]
 
 
 def blink_forms(excess: Excess, timing: Timing, powers: FloatArray) -> FloatArray:

@@ -15,7 +15,12 @@ from .covariances import Band, HighBand, room_patterns
 from .learning import LearnedModel, learn_covariances
 from .naming import name_components, name_drifts
 from .prior import SourcePrior
-from .reporting import has_brain, warn_if_beyond_cortex, warn_if_locked
+from .reporting import (
+    has_brain,
+    notable_strength,
+    warn_if_beyond_cortex,
+    warn_if_locked,
+)
 from .timing import read_timing
 from .waveforms import LOCKED_SHARE, Waveforms, locked_shares, read_waveforms
 
@@ -26,11 +31,15 @@ _DRIFT_RATIO = 10.0
 
 
 class BandModel(NamedTuple):
-    """A learned model, its components' names, and where its high ones begin."""
+    """A learned model, its components' names, and where its high ones begin.
+
+    ``notable`` is the rms from which the user hears of a doubtful component.
+    """
 
     model: LearnedModel
     names: list[str]
     lowest_tone: float = np.inf
+    notable: float = np.inf
 
 
 @dataclass(frozen=True)
@@ -74,7 +83,8 @@ class Learner:
     def _named(
         self, model: LearnedModel, names: list[str], tone: float = np.inf
     ) -> BandModel:
-        return BandModel(model.keeping(np.isin(names, self.kept)), names, tone)
+        notable = notable_strength(model, self.prior)
+        return BandModel(model.keeping(np.isin(names, self.kept)), names, tone, notable)
 
     def learn(self, band: Band, with_drift: bool = True) -> BandModel:
         """Learn one band's covariances, and name what is to be removed."""

@@ -8,6 +8,7 @@ external harmonics, plus a few measured patterns. The noise N is diagonal.
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,12 +26,19 @@ from .timing import Timing
 
 # The probabilities of being brain between which a pattern goes from R to B. They lie
 # under one half, since what is in doubt is kept.
-IN_DOUBT = (0.2, 0.6)
+IN_DOUBT = (0.2, 0.3)
 
 
 def _root(share: FloatArray) -> FloatArray:
     values, vectors = np.linalg.eigh(share)
     return vectors[:, values > 1e-12] * np.sqrt(values[values > 1e-12])
+
+
+class BrainModel(NamedTuple):
+    """A square root of B: the rms strength of each lead field, and strong patterns."""
+
+    amplitudes: FloatArray
+    strong: FloatArray
 
 
 @dataclass(frozen=True)

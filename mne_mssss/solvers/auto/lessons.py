@@ -47,7 +47,7 @@ class Lessons(NamedTuple):
     high_noise: FloatArray | float
 
     def findings(
-        self, setup: Setup, model: SpatialModel, faults: FloatArray
+        self, setup: Setup, model: SpatialModel, faults: FloatArray, band: str = ""
     ) -> Findings:
         """Describe and report them, for the filter of the first band."""
         results = [*self.bands, *([self.high] if self.high else [])]
@@ -61,6 +61,7 @@ class Lessons(NamedTuple):
         main = replace(main, noise=main.noise + self.high_noise)
         findings = describe(setup, main, model, components, faults)
         report(findings, int(setup.sensors.good.sum()))
+        warn_if_in_doubt(findings, self.bands[0].notable, band)
         return findings
 
 
@@ -109,12 +110,9 @@ def learn(
         results = [learner.learn(band) for band in bands]
         top = results[-1]
         warn_if_no_brain(results[0].model, learner.prior)
-        for result in results:
-            warn_if_in_doubt(result.model, learner.prior)
     else:
         top = learner.learn(bands[-1], with_drift=len(bands) == 1)
         warn_if_no_brain(top.model, learner.prior)
-        warn_if_in_doubt(top.model, learner.prior)
         factor = noise_factor(recording.info, np.inf if high is None else edge)
         results = [top._replace(model=top.model.with_noise_scaled(factor))]
         results += [learner.learn_drift(band, top) for band in bands[:-1]]

@@ -8,6 +8,8 @@ from ..._utils.linalg import eigh_descending, unit_columns, whitener
 from ..._utils.types import BoolArray, FloatArray, IntArray
 from .prior import MODEL_ERROR
 
+# A sensor 2 cm from a source misreads it by this share if it is misplaced by 1 mm.
+LOCAL_ERROR = 0.1
 _N_STEPS = 16
 # To save time, each step drops about the weakest quarter of more sources than this.
 _MANY = 500
@@ -41,7 +43,10 @@ def localise(
     """
     n, active = len(sources), np.flatnonzero(allowed)
     noise = MODEL_ERROR**2 / n
-    damp = whitener(np.eye(n) + nuisance @ nuisance.T / noise)[1]
+    # Under an error that is the same on all channels, sources just outside the skull
+    # would be found above any shallow dipole, to fit the nearest sensors' errors.
+    local = LOCAL_ERROR**2 * unit_columns(patterns) ** 2 @ (weights / weights.sum())
+    damp = whitener(np.diag(1 + local / noise) + nuisance @ nuisance.T / noise)[1]
     targets = unit_columns(damp @ patterns) * np.sqrt(weights / weights.sum())
 
     def blocks() -> Iterator[tuple[IntArray, FloatArray]]:

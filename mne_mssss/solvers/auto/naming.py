@@ -6,7 +6,7 @@ from scipy.ndimage import uniform_filter1d
 from ..._utils.linalg import orthonormal, unit_columns
 from ..._utils.types import BoolArray, FloatArray
 from ...streaming.time_scales import LOWEST_COIL
-from .classes import EYES, FAR, NEAR, SENSORS
+from .classes import BRAIN, EYES, FAR, NEAR, SENSORS
 from .learning import LearnedModel
 from .prior import SourcePrior
 from .waveforms import Waveforms
@@ -88,14 +88,19 @@ def name_components(
     is_moving &= prior.setup.sensors.on_scalp and is_moving.sum() >= 3
     is_high = waveforms.lowest_peaks > LOWEST_COIL
     is_room = is_far | (plain == "empty room")
+    # Blinks that are kept for their doubt are named, so that the user hears of them.
+    is_eyes = learned.beliefs[EYES] > np.where(
+        plain == "brain", learned.beliefs[BRAIN], 0.5
+    )
+    is_eyes &= has_subject & (fast < 0.5)
     rules = {
-        "brain": plain == "brain",
+        "brain": (plain == "brain") & ~is_eyes,
         "empty room": plain == "empty room",
         # Sensors of unlike delays turn the room's rate of change into patterns too.
         "external": waveforms.are_mains | (waveforms.rate_of(is_room) > 0.5),
         "coils": is_near & waveforms.are_tones & is_high,
         "movement": is_moving,
-        "eyes": (learned.beliefs[EYES] > 0.5) & has_subject & (fast < 0.5),
+        "eyes": is_eyes,
         "heart": beats & (plain != "sensor"),
         "muscle": is_body
         & (fast > 0.5)

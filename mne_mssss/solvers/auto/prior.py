@@ -79,16 +79,15 @@ class SourcePrior:
     @cached_property
     def eyes(self) -> FloatArray:
         """The covariance of the fields of both eyes."""
-        fields = eye_fields(self.setup)
+        fields = eye_fields(self.setup.coreg, self.setup.origins.middle)
         return unit_trace(fields @ fields.T)
 
     @cached_property
     def brain_cov(self) -> FloatArray:
         """The covariance of a brain that is equally active everywhere."""
-        fields = volume_currents(self.setup).plus(self.cortex).fields
-        return unit_trace(self.leads @ self.leads.T) + _SHAPE_ERROR * unit_trace(
-            fields @ fields.T
-        )
+        roots = self.leads, volume_currents(self.setup).fields, self.cortex.fields
+        inside, currents, crowns = (unit_trace(x @ x.T) for x in roots)
+        return inside + _SHAPE_ERROR * (currents + 2 * crowns) / 3
 
     @cached_property
     def orders(self) -> tuple[IntArray, list[FloatArray]]:

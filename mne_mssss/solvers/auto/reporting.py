@@ -17,8 +17,7 @@ from ...problem.model import SpatialModel
 from ...problem.setup import Setup
 from ...streaming.brain_band import SAMPLES_PER_CHANNEL
 from .classes import BRAIN
-from .components import KEPT_FROM
-from .learning import IN_DOUBT, LearnedModel
+from .learning import LearnedModel
 from .prior import SourcePrior
 
 # Of the sensors' noise in power. Real empty rooms show up to 0.1, and subjects over 1.
@@ -28,6 +27,10 @@ _SUSPECT_RATIO = 3.5
 # The largest epileptic spikes reach a few µAm, for moments. Data in the wrong unit are
 # as strong throughout, so a source must also stand far above the rest.
 _LARGEST_CURRENT = 3e-6
+# The user hears of a component whose probability of being brain lies between these, if
+# it has this share of the power of all brain signal. Blinks count from a quarter
+# of that, since they are brief and follow the task.
+_DOUBT, _NOTABLE_SHARE = (0.2, 0.6), 0.15
 
 
 def _component(
@@ -118,25 +121,40 @@ def _ongoing_power(learned: LearnedModel, prior: SourcePrior) -> float:
     return float(np.sum((prior.leads * learned.amplitudes) ** 2))
 
 
+def _brain_power(learned: LearnedModel, prior: SourcePrior) -> float:
+    strong = np.sum(learned.patterns[:, ~learned.is_outside] ** 2)
+    return _ongoing_power(learned, prior) + float(strong)
+
+
 def has_brain(learned: LearnedModel, prior: SourcePrior) -> bool:
     """Tell whether the head makes any field to speak of."""
-    strong = np.sum(learned.patterns[:, ~learned.is_outside] ** 2)
     noise = len(learned.noise) * np.median(learned.noise)
-    return bool(_ongoing_power(learned, prior) + strong > _NO_BRAIN * noise)
+    return bool(_brain_power(learned, prior) > _NO_BRAIN * noise)
 
 
-def warn_if_in_doubt(learned: LearnedModel, prior: SourcePrior) -> None:
-    """Warn of strong components that may be brain activity, or may not."""
-    belief, powers = learned.beliefs[BRAIN], np.sum(learned.patterns**2, axis=0)
-    is_open = (belief > IN_DOUBT[0]) & (belief < IN_DOUBT[1])
-    is_open &= powers > _ongoing_power(learned, prior)
-    if is_open.any() and has_brain(learned, prior):
-        chances = [f"{x:.0%}" for x in belief[is_open]]
-        warn(
-            "It is in doubt whether a strong component is brain activity (probability "
-            f"{listed(chances)}). From {KEPT_FROM:.0%} it is kept. Look at it with "
-            "viz.plot_components, and decide with the operator's edit method."
-        )
+def notable_strength(learned: LearnedModel, prior: SourcePrior) -> float:
+    """Return the rms, in T, from which a component shows in an analysis."""
+    if not has_brain(learned, prior):
+        return np.inf
+    power = _NOTABLE_SHARE * _brain_power(learned, prior) / len(learned.noise)
+    return float(np.sqrt(power) / prior.setup.sensors.scale.max())
+
+
+def warn_if_in_doubt(findings: Findings, least: float, band: str) -> None:
+    """Warn of components over an rms that may be brain activity, or may not."""
+    for index, one in enumerate(findings.components):
+        is_notable = one.strength > (least / 2 if one.kind == "eyes" else least)
+        if is_notable and _DOUBT[0] < one.brain_probability < _DOUBT[1]:
+            fate, change = (
+                ("removed", "restore") if one.is_removed else ("kept", "remove")
+            )
+            warn(
+                f"It is in doubt whether component {index}{band} "
+                f"({one.kind}, {1e15 * one.strength:.0f} fT) is brain activity or an "
+                "artefact. It is brain with a probability of "
+                f"{one.brain_probability:.0%}, and was {fate}. Look at it with "
+                f"viz.plot_components, and change that with op.edit({change}={index})."
+            )
 
 
 def warn_if_no_brain(learned: LearnedModel, prior: SourcePrior) -> None:

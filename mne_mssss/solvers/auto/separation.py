@@ -40,7 +40,7 @@ _USUAL_SHARE = 0.2
 _POWER_STEP = 4.0
 # Patterns from these shares of the brain's power on are localised together. The
 # stronger they are, the more exact a shape they need.
-LOCATED_SHARES = (0.1, 3.0, 100.0)
+LOCATED_SHARES = (0.02, 3.0, 100.0)
 
 
 class Separation(NamedTuple):
@@ -69,7 +69,6 @@ def broad_shapes(prior: SourcePrior, background: Background) -> dict[str, Shape]
     shapes = {
         "brain": Shape(BRAIN, brain, _ERRORS),
         "sensors": Shape(SENSORS, np.diag(background.noise), [1.0]),
-        "head": Shape(NEAR, prior.near_cov, [0.03]),
         "body": Shape(NEAR, prior.remote_cov, [MODEL_ERROR]),
         "eyes": Shape(EYES, eyes, [0.05]),
         "room": Shape(FAR, prior.far_cov, (*_ERRORS, _FAR_ERROR)),
@@ -81,16 +80,13 @@ def _focal_shapes(
     prior: SourcePrior,
     background: Background,
     shares: FloatArray,
-    hiss: FloatArray,
     known: FloatArray,
     usual: FloatArray,
 ) -> Iterator[Shape]:
-    """Localise what may be brain; yield its sources' shapes, inside and outside."""
+    """Localise all but the room; yield the sources' shapes, inside and outside."""
     excess, total = background.excess.patterns, float(np.trace(background.brain))
     far = np.c_[excess @ ramp(shares[FAR], 0.3, 0.9), known]
-    # Muscles lie close enough under the skull for some cortex to imitate them.
-    muscles = ramp(hiss @ (shares[NEAR] + shares[EYES]) @ hiss, 0.2, 0.5)
-    values, vectors = np.linalg.eigh(shares[FAR] + muscles)
+    values, vectors = np.linalg.eigh(shares[FAR])
     local = excess @ vectors * np.sqrt(np.interp(values, (0.1, 0.9), (1, 0)))
     powers, axes = eigh_descending(local.T @ local)
     local, near = local @ axes, prior.near
@@ -141,9 +137,10 @@ def separate(
         nonlocal costs
         pairs = [(shape, error) for shape in shapes for error in shape.errors]
         for family in map_work(lambda x: Family(*x, excess), pairs, "Comparing shapes"):
-            families.append(family)
-            against = odds(family.kind, sizes, timing, in_room, blinks)
-            costs = np.concatenate([costs, family.charges(powers) + against])
+            charges = family.charges(powers)
+            for against in odds(family.kind, sizes, timing, in_room, blinks):
+                families.append(family)
+                costs = np.concatenate([costs, charges + against])
         chosen, shares, price = assign(costs, TEMPERATURE, price)
         owner, size = np.divmod(chosen, len(powers))
         kinds = np.array([x.kind for x in families])[owner]
@@ -168,8 +165,6 @@ def separate(
     broad = broad_shapes(prior, background)
     first, price = share_out(list(broad.values()), None)
     focal = list(
-        _focal_shapes(
-            prior, background, first.shares, timing.hiss, known, broad["brain"].cov
-        )
+        _focal_shapes(prior, background, first.shares, known, broad["brain"].cov)
     )
     return share_out(focal, price)[0] if focal else first

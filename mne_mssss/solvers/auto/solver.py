@@ -133,7 +133,7 @@ class Learned(Solver):
         if self.projectors:
             log("No projectors are added, since each band would need its own")
         choose, models, spectra, findings = self._choice(setup), [], [], []
-        for band in lessons.bands:
+        for band, lowest in zip(lessons.bands, [0, *self._edges], strict=True):
             is_top = band is lessons.bands[-1]
             own = (
                 lessons._replace(bands=[band]) if is_top else Lessons([band], None, 0.0)
@@ -146,7 +146,8 @@ class Learned(Solver):
             model, spectrum, _ = to_filter(learned, choose)
             models.append(model)
             spectra.append(spectrum)
-            findings.append(own.findings(setup, model, faults))
+            where = f" of the band from {lowest:g} Hz"
+            findings.append(own.findings(setup, model, faults, where))
         return Solution(
             models, findings=findings, spectrum=spectra[0], edges=self._edges
         )

@@ -18,6 +18,7 @@ from ...fields.dipoles import (
 from ...geometry.head import Head
 from ...geometry.shapes import surface_normals
 from ...problem.brain import spread_out
+from ...problem.coregistration import Coregistration
 from ...problem.setup import Setup
 
 # This many sources on the scalp lie about 2 cm apart.
@@ -27,7 +28,10 @@ _N_SCALP_SOURCES = 400
 _SHELLS = ((0.6, 2), (0.8, 1), (1.2, 1), (1.4, 2), (1.7, 3), (2.2, 8), (3.0, 16))
 # Nearer than this to a sensor, a source is no more than that sensor's own noise. The
 # skull is as thick.
-_CLEARANCE = 0.004
+CLEARANCE = 0.004
+# A gyral crown's field changes within millimetres. This many dipoles on the skull lie
+# about as far apart as their layers, in metres.
+_N_CORTEX_SOURCES, _LAYER_GAP = 1200, 0.008
 # The widths of patches of the skull, from a gyrus to a lobe.
 _PATCH_WIDTHS = (0.005, 0.015, 0.04)
 # The template's right eye from the centre of its skull, in units of the skull's radius,
@@ -69,10 +73,10 @@ def source_set(
     return SourceSet(scaled, positions, np.full(len(positions), is_magnet))
 
 
-def _read(formula: Any, setup: Setup, positions: FloatArray) -> FloatArray:
+def _read(formula: Any, coreg: Coregistration, positions: FloatArray) -> FloatArray:
     parts = np.array_split(positions, len(positions) // 24 + 1)  # to stay in the cache
-    fields = map_work(partial(formula, setup.coreg.coils), parts, "Computing fields")
-    return np.hstack(fields)[setup.sensors.good]
+    fields = map_work(partial(formula, coreg.coils), parts, "Computing fields")
+    return np.hstack(fields)[coreg.sensors.good]
 
 
 def _places(head: Head, sensors: FloatArray) -> FloatArray:
@@ -87,16 +91,16 @@ def _places(head: Head, sensors: FloatArray) -> FloatArray:
     local, skull = points - head.centre, head.skull - head.centre
     beneath = KDTree(unit_columns(skull.T).T).query(local)[1]
     is_outside = np.linalg.norm(local, axis=1) > np.linalg.norm(skull[beneath], axis=1)
-    is_outside &= KDTree(head.skull).query(points)[0] > head.error + _CLEARANCE
-    return points[is_outside & (KDTree(sensors).query(points)[0] > _CLEARANCE)]
+    is_outside &= KDTree(head.skull).query(points)[0] > head.error + CLEARANCE
+    return points[is_outside & (KDTree(sensors).query(points)[0] > CLEARANCE)]
 
 
 def surroundings(setup: Setup) -> SourceSet:
     """Return a current and a magnet for each place outside the skull."""
     places = _places(setup.coreg.head, setup.coreg.coils.points)
-    currents = source_set(_read(current_element_basis, setup, places), places)
+    currents = source_set(_read(current_element_basis, setup.coreg, places), places)
     return currents.plus(
-        source_set(_read(magnetic_dipole_basis, setup, places), places, True)
+        source_set(_read(magnetic_dipole_basis, setup.coreg, places), places, True)
     )
 
 
@@ -112,7 +116,7 @@ def volume_currents(setup: Setup) -> SourceSet:
         head.skull[chosen],
         surface_normals(head.skull, head.triangles)[chosen],
     )
-    fields = _read(current_element_basis, setup, points)
+    fields = _read(current_element_basis, setup.coreg, points)
     along = np.sum(fields.reshape(len(fields), -1, 3) * normals, axis=-1)
     places = points[: len(points) // 2]
     squares = np.sum((points[:, np.newaxis] - places) ** 2, axis=-1)
@@ -121,13 +125,15 @@ def volume_currents(setup: Setup) -> SourceSet:
 
 
 def cortex(setup: Setup) -> SourceSet:
-    """Return dipoles on the skull, and as far beyond as the true one may lie."""
-    head = setup.coreg.head
-    places = head.skull[spread_out(head.skull, _N_SCALP_SOURCES)]
+    """Return dipoles just under the skull, and as far out as the true one may lie."""
+    head, places = setup.coreg.head, setup.coreg.head.skull
+    if len(places) < _N_CORTEX_SOURCES:
+        places = np.vstack([places, places[head.triangles].mean(axis=1)])
+    places = places[spread_out(places, _N_CORTEX_SOURCES)]
     outward = unit_columns((places - head.centre).T).T
-    heights = np.arange(0, head.error, 2 * _CLEARANCE)
+    heights = np.arange(-_LAYER_GAP, head.error, _LAYER_GAP)
     places = np.vstack([places + height * outward for height in heights])
-    places = places[KDTree(setup.coreg.positions).query(places)[0] > 2 * _CLEARANCE]
+    places = places[KDTree(setup.coreg.positions).query(places)[0] > 2 * CLEARANCE]
     fields = current_dipole_basis(setup.coreg.coils, places, setup.origins.middle)
     return source_set(fields[setup.sensors.good], places)
 
@@ -140,21 +146,21 @@ def in_head(head: Head, points: FloatArray) -> FloatArray:
     )
 
 
-def eye_fields(setup: Setup) -> FloatArray:
+def eye_fields(coreg: Coregistration, centre: FloatArray) -> FloatArray:
     """Return fields of both eyes together, for any likely place and volume currents.
 
     Blinks and vertical glances are mirror images in the two. Sideways glances are not.
     """
-    head = setup.coreg.head
+    head = coreg.head
     right = np.array(_EYE) + _EYE_SPREAD * np.vstack(
         [np.zeros(3), np.eye(3), -np.eye(3)]
     )
-    in_sphere = partial(current_dipole_basis, centre=setup.origins.middle)
+    in_sphere = partial(current_dipole_basis, centre=centre)
     axes = np.eye(3) if head.axes is None else head.axes
     parts = []
     for formula in (current_element_basis, in_sphere):
         one, other = (
-            _read(formula, setup, in_head(head, right * [side, 1, 1])).reshape(
+            _read(formula, coreg, in_head(head, right * [side, 1, 1])).reshape(
                 -1, len(right), 3
             )
             @ axes

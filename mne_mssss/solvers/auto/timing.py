@@ -16,19 +16,37 @@ class Timing(NamedTuple):
     Attributes
     ----------
     slow : array, shape (n_patterns, n_patterns)
-        One where it lies mostly under 3.5 Hz, as that of blinks does.
+        One where it lies mostly under 10 Hz, as that of blinks does.
     high : array, shape (n_patterns, n_patterns)
         One where nearly all of it lies over 70 Hz, as that of head-position coils does.
-    hiss : array, shape (n_patterns, n_patterns)
-        One where it lies mostly over 30 Hz, as that of muscles does.
+    emg : array, shape (n_patterns, n_patterns)
+        One where it lies mostly over 30 Hz and is broadband, as that of muscles is.
     bands : array, shape (n_bands, n_patterns, n_patterns)
         In each frequency band.
     """
 
     slow: FloatArray
     high: FloatArray
-    hiss: FloatArray
+    emg: FloatArray
     bands: FloatArray
+
+
+def _emg_form(bands: FloatArray, excess: Excess, scales: TimeScales) -> FloatArray:
+    """Return the form of a muscle's spectrum, from those of the bands over 30 Hz."""
+    over, unit = bands.sum(axis=0), np.eye(bands.shape[1])
+    white = scales.counts[-len(bands) :].sum() / scales.counts.sum()
+    # How much is over 30 Hz depends on the low-pass: the usual pattern is the mark.
+    usual = min(np.quantile(np.linalg.eigvalsh(over), 0.6), 0.75 * white)
+    form = ramp((over - usual * unit) / (1 - usual), 0.25, 0.5)
+    # A gamma rhythm is as fast, but does not reach from under 70 to over 90 Hz.
+    # Most directions hold sensor noise, which shows what a flat spectrum has in each.
+    rows = excess.unmix
+    flat = np.median(np.sum(rows @ scales.bands[-len(bands) :] * rows, axis=2), axis=1)
+    for band in (-1, 1):
+        if flat[band] > 0.05 * flat.sum() > 0:
+            present = ramp(bands[band] * flat.sum() / flat[band], 0.2, 0.5)
+            form = present @ form @ present
+    return form
 
 
 def read_timing(excess: Excess, scales: TimeScales | None, with_drift: bool) -> Timing:
@@ -42,10 +60,6 @@ def read_timing(excess: Excess, scales: TimeScales | None, with_drift: bool) -> 
     # A pattern that has barely faded in has no waveform, and must not be blown up.
     scale = (vectors / np.sqrt(np.maximum(values, 0.01))) @ vectors.T
     bands = scale @ bands @ scale
-    # How much is over 30 Hz depends on the low-pass: the usual pattern is the mark.
-    over, white = bands[-2] + bands[-1], scales.counts[-2:].sum() / scales.counts.sum()
-    usual = min(np.quantile(np.linalg.eigvalsh(over), 0.6), 0.75 * white)
-    hiss = ramp((over - usual * unit) / (1 - usual), 0.25, 0.5)
-    return Timing(
-        ramp(bands[0] + bands[1], 0.1, 0.6), ramp(bands[-1], 0.8, 0.95), hiss, bands
-    )
+    slow, high = bands[:3].sum(axis=0), bands[-2:].sum(axis=0)
+    emg = _emg_form(bands[-4:], excess, scales)
+    return Timing(ramp(slow, 0.5, 0.75), ramp(high, 0.8, 0.95), emg, bands)

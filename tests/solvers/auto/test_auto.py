@@ -57,9 +57,6 @@ def test_close_to_the_best_possible_filter(array, room, margins):
         )
 
 
-@pytest.mark.xfail(
-    strict=True, raises=AssertionError, reason="a known limit; see doc/results.rst"
-)
 @pytest.mark.slow
 @may_warn(Known.LOSS)
 def test_hardest_known_room_is_within_2_db():
@@ -80,7 +77,7 @@ def test_hardest_known_room_is_within_2_db():
     ],
     ids=["strong", "deep", "brief", "above the interference"],
 )
-@may_warn(Known.LOSS, Known.BEYOND_CORTEX)
+@may_warn(Known.LOSS, Known.BEYOND_CORTEX, Known.CORTEX_REMOVED)
 def test_brain_sources_survive(axes, distance, moment, brief, request):
     if axes == "radial" and distance < 0.02:
         reason = "it keeps 0.56, a known limit; see doc/auto.rst"
