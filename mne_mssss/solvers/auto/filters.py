@@ -12,10 +12,16 @@ from ...problem.brain import explain
 from ...problem.model import SpatialModel
 from ...problem.setup import Setup
 from ..protocol import Problem
-from .learning import LearnedModel
+from .learning import BrainModel, LearnedModel
 from .wiener import Choice, Gains, Passing, find_components, wiener_inverse
 
 ToFilter = Callable[[LearnedModel, Choice], tuple[SpatialModel, FloatArray, Passing]]
+ModelBrain = Callable[[LearnedModel, FloatArray, Choice], BrainModel]
+
+
+def as_learned(learned: LearnedModel, leads: FloatArray, choose: Choice) -> BrainModel:
+    """Return the brain as it was in the recording, which errs least in its trials."""
+    return BrainModel(learned.amplitudes, learned.strong)
 
 
 def brain_basis(problem: Problem) -> tuple[Patterns, FloatArray]:
@@ -43,19 +49,21 @@ def wiener_model(
     leads: FloatArray,
     learned: LearnedModel,
     choose: Choice,
+    model_brain: ModelBrain = as_learned,
 ) -> tuple[SpatialModel, FloatArray, Passing]:
     """Return the filter for learned covariances, its spectrum, and how it passes."""
     good = setup.sensors.good
-    whiten, weighted = whitener(learned.disturbance)[1], leads * learned.amplitudes
-    components = find_components(np.c_[weighted, learned.strong], whiten)
+    amplitudes, patterns = model_brain(learned, leads, choose)
+    whiten, weighted = whitener(learned.disturbance)[1], leads * amplitudes
+    components = find_components(np.c_[weighted, patterns], whiten)
     passing = choose(components)
     broad, strong = np.split(components.weights[:, : passing.rank], [weighted.shape[1]])
     # A strong source moves with the head as far as currents explain it.
-    currents = explain(weighted, learned.strong, error=0.02)
+    currents = explain(weighted, patterns, error=0.02)
     to_all = np.eye(len(good))[:, good]
     internal = brain.combined(
-        learned.amplitudes[:, np.newaxis] * (broad + currents @ strong),
-        to_all @ (learned.strong - weighted @ currents) @ strong,
+        amplitudes[:, np.newaxis] * (broad + currents @ strong),
+        to_all @ (patterns - weighted @ currents) @ strong,
     )
     model = SpatialModel(
         setup.sensors,

@@ -21,11 +21,12 @@ from ...problem.forward_bias import measure_forward_bias, mend_forward_bias
 from ...problem.measurements import Measurements
 from ...problem.setup import Setup
 from ..protocol import Problem, Solution, Solver
-from .filters import ToFilter, brain_basis, wiener_model
+from .filters import ToFilter, as_learned, brain_basis, wiener_model
 from .lessons import Lessons, learn
 from .projectors import choose_clean, with_projectors
 from .protection import protected_patterns
 from .side_bands import side_filters
+from .subspace import stable_brain
 from .wiener import Choice, choose_informative, choose_shrunken
 
 # A channel that is stalled for more of the time is better left out than repaired.
@@ -185,9 +186,11 @@ class Learned(Solver):
         brain, leads = brain_basis(problem)
         protected = protected_patterns(self.protect, setup)
         faults = damage.pattern(len(leads)) * sensors.scale[sensors.good, np.newaxis]
+        is_default = self.shrinkage is None and not self.projectors
+        model_brain = stable_brain if is_default else as_learned
         solution = (self._in_users_bands if self._edges else self._in_own_bands)(
             setup,
-            partial(wiener_model, setup, brain, leads),
+            partial(wiener_model, setup, brain, leads, model_brain=model_brain),
             learn(problem, recording, leads, self._edges, self._kept, protected),
             faults,
         )

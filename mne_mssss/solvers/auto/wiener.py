@@ -24,7 +24,7 @@ BREAK_EVEN = MIN_GAIN / (2 - MIN_GAIN)
 MIN_RATIO = 0.01
 # The default keeps this much of the information for detecting a source, and for
 # telling it from its neighbour. The rest lies in many components of almost pure noise.
-_INFORMATION_KEPT = (0.98, 0.94)
+_INFORMATION_KEPT = (0.98, 0.95)
 # Whatever its information, a component within 15 dB of its disturbance shapes the
 # brain's fields, and a plain forward model would miss it.
 _SHAPING_RATIO = 0.03
