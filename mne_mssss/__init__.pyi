@@ -14,6 +14,7 @@ from .noise.denoising import (
     oversampled_temporal_projection,
     sensor_noise_suppression,
 )
+from .operator.header import get_fit_id
 from .operator.maxwell_operator import MaxwellOperator, read_maxwell_operator
 from .problem.findings import Component, Findings
 from .quality.check import check_filter
@@ -39,6 +40,7 @@ __all__ = [
     "find_bad_channels_maxwell",
     "fit_maxwell_operator",
     "fit_spheres",
+    "get_fit_id",
     "maxwell_filter_extended",
     "maxwell_filter_runs",
     "metrics",

@@ -80,7 +80,7 @@ class Arguments(TypedDict, total=False):
     shrinkage: float | None
     band_edges: ArrayLike | None
     keep: str | Sequence[str] | None
-    protect: "mne.Dipole | ArrayLike | None"
+    protect: "mne.Dipole | PathLike | ArrayLike | None"
     projectors: bool | None
     keep_bads: bool
     auto_bad: bool
@@ -150,7 +150,7 @@ def maxwell_filter_extended(
     shrinkage: float | None = None,
     band_edges: ArrayLike | None = None,
     keep: str | Sequence[str] | None = None,
-    protect: "mne.Dipole | ArrayLike | None" = None,
+    protect: "mne.Dipole | PathLike | ArrayLike | None" = None,
     projectors: bool | None = None,
     keep_bads: bool = False,
     auto_bad: bool = False,
@@ -329,9 +329,10 @@ def maxwell_filter_extended(
     keep : str | list of str | None
         For ``"auto"``: which of ``"eyes"``, ``"heart"`` and ``"muscle"`` to leave in
         the data, for example for ICA. None removes them all.
-    protect : Dipole | array, shape (n_channels, n_patterns) | None
+    protect : Dipole | path-like | array, shape (n_channels, n_patterns) | None
         For ``"auto"``: sources or field patterns that must pass at unit gain, such as
-        an epileptic focus. An array is in SI units, with a row for each MEG channel.
+        an epileptic focus. tSSS spares them too. A path is that of a ``.dip`` or
+        ``.bdip`` file. An array is in SI units, with a row for each MEG channel.
 
     Returns
     -------
@@ -342,6 +343,9 @@ def maxwell_filter_extended(
 
     Notes
     -----
+    ``"auto"`` and ``"foster"`` learn their filter from the data. Runs that you will
+    compare or join must share one fit: use :func:`maxwell_filter_runs` for them.
+
     Only ``"amm"`` adds projectors to the info unasked: keep those. Foster's inverse,
     the iterative solver and a typed ``shrinkage`` shrink weak field patterns. For
     source estimates after those, apply the operator to the forward model as well.
@@ -426,7 +430,9 @@ def fit_maxwell_operator(
         inst, head_pos = readable(inst, preload=True), kwargs.get("head_pos")
         arguments = {**kwargs, "method": method}
         inst, path = prepare(inst, head_pos, arguments, preload=False)
-        return Runs([inst], [path], arguments, joinable=False).operator(inst, path)
+        runs = Runs([inst], [path], arguments, joinable=False)
+        operator = runs.operator(inst, path)
+    return operator
 
 
 def _room_to_return(room: object) -> BaseRaw:

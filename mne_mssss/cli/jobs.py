@@ -23,6 +23,7 @@ _FILE_FLAGS = {
     "extended_proj": "projector file",
     "noise_cov": "covariance",
     "forward": "forward solution",
+    "protect": "dipole file",
     "bem": "BEM file",
     "trans": "trans file",
 }

@@ -84,6 +84,7 @@ def _add_filter_options(parser: argparse.ArgumentParser) -> None:
     add("--shrinkage", "for auto: 1 for the cleanest trials, but less detail", **number)
     add("--band-edge", "for auto, in Hz; repeat", dest="band_edges", **number, **many)
     add("--keep", "for auto: eyes, heart or muscle; repeat for each", **many)
+    add("--protect", "for auto: dipoles (.dip or .bdip) that must pass whole", **file)
     add("--projectors", "add projectors for plain forward models", action="store_true")
     add("--forward", "a forward solution, as the brain's lead fields", **file)
     add("--bem", "inner skull or scalp surfaces; repeat for each", **files)

@@ -86,6 +86,7 @@ class Fit:
             self.bands,
             None if self.harmonics is None else self.internal.origins.mean(axis=0),
             self.setup.coreg.destination,
+            self.setup.coreg.pose,
             keeps_offsets=self.options.matches_mne,
         )
 

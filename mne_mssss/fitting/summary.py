@@ -17,7 +17,7 @@ from .._version import __version__
 from ..geometry.poses import recorded_pose, rigid
 from ..operator.fitted import FittedFilter
 from ..operator.header import Header, component_flags
-from ..operator.record import Record, plain
+from ..operator.record import Record, digest, plain
 from .cautions import warn_if_lossy, warn_if_noisy
 from .fit import Fit
 from .options import Options
@@ -89,6 +89,15 @@ def _details(fit: Fit) -> list[str]:
     return details
 
 
+def _fit_id(fit: Fit) -> str:
+    """Return a digest of the fit, and of nothing that belongs to one of its runs."""
+    given = {k: plain(x) for k, x in fit.options.arguments.items() if k != "head_pos"}
+    parts = [x for band in fit.bands for x in (band.recon, band.external)]
+    if fit.options.solver.learns:
+        parts += [band.at(fit.setup.coreg.pose).unmix for band in fit.bands]
+    return digest(sorted(given.items()), fit.setup.sensors.good, *parts)
+
+
 def record_of(fit: Fit, options: Options, runs: list[float]) -> Record:
     """Return the record of a fit, given the options as the user passed them."""
     sensors, skip = fit.setup.sensors, options.time.skip_by_annotation
@@ -106,6 +115,7 @@ def record_of(fit: Fit, options: Options, runs: list[float]) -> Record:
         details=_details(fit),
         runs=runs,
         user_patterns=patterns / sensors.scale[:, np.newaxis],
+        fit_id=_fit_id(fit),
     )
 
 
@@ -150,6 +160,9 @@ def summarise(fit: Fit, info: mne.Info, record: Record) -> FittedFilter:
     if options.time.st_duration is not None:
         with suppress(ValueError):  # no residual, which matters only once tSSS is run
             split = fit.plain.subspace_split(pose)
+    as_fitted = None
+    if fit.solution.findings and not np.allclose(setup.coreg.pose, pose, atol=1e-9):
+        as_fitted = fit.bands[fit.solution.main_band or 0].at(setup.coreg.pose)
     return FittedFilter(
         header=header,
         good=sensors.good,
@@ -174,4 +187,6 @@ def summarise(fit: Fit, info: mne.Info, record: Record) -> FittedFilter:
         main_band=fit.solution.main_band,
         source_fields=fit.solution.source_fields,
         split=split,
+        protected=fit.solution.protected,
+        as_fitted=as_fitted,
     )

@@ -14,7 +14,7 @@ from .reading import existing_file
 from .writing import staged
 
 FORMAT = "mne-mssss operator"
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 # The entries of each version, and their fields. Users' files have these names, so
 # they never change: something new goes into a new version.
 SCHEMAS: dict[int, dict[str, tuple[str, ...]]] = {
@@ -47,6 +47,9 @@ SCHEMAS[3] = SCHEMAS[2] | {
 SCHEMAS[4] = SCHEMAS[3] | {
     "Findings": (*SCHEMAS[3]["Findings"], "components"),
     "Component": ("kind", "pattern", "strength", "brain_probability", "is_removed"),
+}
+SCHEMAS[5] = SCHEMAS[4] | {
+    "State": (*SCHEMAS[4]["State"], "fit_id", "protected", "as_fitted"),
 }
 
 

@@ -29,6 +29,7 @@ _CONTENTS = {
     "transform": "a transform",
     "events": "events",
     "proj": "projectors",
+    "dipoles": "dipoles",
     "bem surfaces": "surfaces",
 }
 
@@ -145,6 +146,14 @@ def read_forward(path: PathLike) -> mne.Forward:
 def read_projectors(path: PathLike) -> list[mne.Projection]:
     """Read the projectors of a file."""
     return _read_whole(path, "projector file", "proj", mne.read_proj)
+
+
+def read_dipoles(path: PathLike) -> mne.Dipole:
+    """Read a ``.dip`` or ``.bdip`` file."""
+    found = _read_whole(path, "dipole file", "dipoles", mne.read_dipole)
+    if not isinstance(found, mne.Dipole):
+        raise ValueError(f"{path} holds no fitted dipoles. Name a .dip or .bdip file.")
+    return found
 
 
 def _read_trans(file: Path) -> mne.Transform:

@@ -33,7 +33,8 @@ class Movement:
     bands : list of SpatialModel
     centre : array, shape (3,) | None
         The middle of the brain, if the filter may be interpolated between positions.
-    destination : array, shape (4, 4)
+    destination, fitted_pose : array, shape (4, 4)
+        Where the head is taken to, and where it was while the filter was fitted.
     keeps_offsets : bool
         Whether the sensors' offsets stay in, as they do in MNE.
     """
@@ -45,6 +46,7 @@ class Movement:
     bands: Sequence[SpatialModel]
     centre: FloatArray | None
     destination: FloatArray
+    fitted_pose: FloatArray
     keeps_offsets: bool
 
     @cached_property

@@ -12,8 +12,10 @@ from .._utils.arguments import arg
 from .._utils.checks import check_number, check_type
 from .._utils.history import check_unprocessed
 from .._utils.log import held_back, listed, log, warn
+from .._utils.mne_private import sharing_data
 from .._utils.threads import running
 from .._utils.types import BoolArray, FloatArray, IntArray, PathLike, Span, Verbose
+from ..faults.repairing import annotated
 from ..geometry.coils import move
 from ..geometry.poses import recorded_pose
 from ..geometry.sensors import SensorOptions, read_sensors
@@ -24,8 +26,8 @@ from .coil_header import digitised_coils, driven_coils
 from .coil_places import CoilPlaces, fit_coil_places
 from .head_pose import coils_on_head, fit_poses, placed
 from .recorded_places import recorded_places
-from .tones import read_tones
-from .trajectory import CoilFits
+from .tones import read_tones, without_tones
+from .trajectory import CoilFits, Trajectory
 
 UNTRACKED = "BAD_head_position"
 _SKIPPED = ("edge", "bad_acq_skip")
@@ -201,6 +203,14 @@ def track_head(
     coils = CoilFits(labels, found.samples / sfreq, found.goodness, errors, used)
     table = _table(raw, fitted, matrices[tracked], quality)
     return Tracking(table, untracked, coils, with_tones)
+
+
+def as_tracked(raw: BaseRaw, path: Trajectory, preload: bool) -> BaseRaw:
+    """Return a copy without the coils' tones, and marked where the head was lost."""
+    raw = sharing_data(raw)
+    if path.with_tones:
+        raw = without_tones(raw, path.with_tones, preload)
+    return annotated(raw, path.untracked, UNTRACKED)
 
 
 @overload

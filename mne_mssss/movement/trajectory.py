@@ -4,7 +4,7 @@ import os
 import re
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import mne
@@ -103,11 +103,15 @@ class Trajectory:
         Quaternion, translation, goodness of fit, error and velocity.
     coils : CoilFits | None
         If the positions were computed here, what they rest on.
+    with_tones, untracked : list of Span
+        If so, where the coils' tones are to be subtracted, and where no fit was found.
     """
 
     samples: IntArray
     rows: FloatArray
     coils: CoilFits | None = None
+    with_tones: Sequence[Span] = ()
+    untracked: Sequence[Span] = ()
 
     def index_at(self, sample: Any) -> Any:
         """Return which position is in force at one sample or many."""
@@ -123,7 +127,7 @@ class Trajectory:
             return self
         rows, back = self.rows.copy(), np.linalg.inv(frame)
         rows[:, :6] = [pose_row(pose_matrix(row) @ back) for row in rows]
-        return Trajectory(self.samples, rows, self.coils)
+        return replace(self, rows=rows)
 
     def mean_pose(self, start: int, stop: int) -> FloatArray:
         """Return the time-averaged pose over a stretch."""

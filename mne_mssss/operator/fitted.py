@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from mne.io.constants import FIFF
+from scipy import sparse
 
 from .._utils.types import BoolArray, FloatArray
 from ..movement.compensation import Movement
@@ -13,7 +14,7 @@ from ..problem.model import Decomposition
 from ..streaming.stream import SpatialFilter
 from ..streaming.tsss import SubspaceSplit
 from .header import Header
-from .record import Record
+from .record import Record, digest
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,10 @@ class FittedFilter:
         Brain fields that are no sensor's fault; None if faults are not repaired.
     split : SubspaceSplit | None
         The coordinates of tSSS, if that was asked for.
+    protected : array, shape (n_channels, n_patterns) | None
+        The fields that tSSS must spare, in SI units.
+    as_fitted : Decomposition | None
+        The main band for the head position of the findings, if that is not ``pose``.
     movement : Movement | None
         The filter along its run's head positions. This alone is not stored.
     """
@@ -62,7 +67,27 @@ class FittedFilter:
     main_band: int | None = None
     source_fields: FloatArray | None = None
     split: SubspaceSplit | None = None
+    protected: FloatArray | None = None
+    as_fitted: Decomposition | None = None
     movement: Movement | None = None
+
+    @property
+    def main(self) -> Decomposition:
+        """The band that stands for all, or else the first."""
+        return self.bands[self.main_band or 0]
+
+    @property
+    def fit_id(self) -> str:
+        """What tells this fit from any other, in the header of its outputs."""
+        return self.record.fit_id or digest(self.main.unmix)
+
+    def as_recorded(self, patterns: FloatArray) -> FloatArray:
+        """Return fields as the good channels record them, with their cross-talk."""
+        good = self.good
+        if self.decoupler is None:
+            return patterns[good]
+        decoupler = sparse.csc_array(self.decoupler).toarray()[np.ix_(good, good)]
+        return np.linalg.solve(decoupler, patterns[good])
 
     def warned(self, warnings: Sequence[str]) -> "FittedFilter":
         """Return it with more warnings in its record."""
@@ -98,6 +123,8 @@ def one_band(fitted: FittedFilter, index: int) -> FittedFilter:
     """Return the filter that has one band's filter throughout."""
     one, moved = slice(index, index + 1), fitted.unmix_at_destination
     rank = min(fitted.rank, fitted.bands[index].recon.shape[1])
+    if index != (fitted.main_band or 0):
+        fitted = replace(fitted, as_fitted=None)
     bands, findings = fitted.bands[one], fitted.findings[one]
     fitted = replace(fitted, bands=bands, findings=findings, edges=[], main_band=None)
     fitted = replace(fitted, unmix_at_destination=moved and moved[one], movement=None)

@@ -1,6 +1,7 @@
 """What a filtered recording says of itself in its measurement info."""
 
 import copy
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -10,9 +11,10 @@ import numpy as np
 from mne.io.constants import FIFF
 
 from .._utils.channels import find_names
+from .._utils.checks import check_type
 from .._utils.history import meg_names, touches_meg
 from .._utils.mne_private import history_entry, set_info
-from .._utils.types import BoolArray, FloatArray, IntArray
+from .._utils.types import DATA_TYPES, BoolArray, Data, FloatArray, IntArray
 from .._version import __version__
 from ..fields.patterns import harmonic_azimuths, harmonic_degrees, n_harmonics
 from ..streaming.temporal import Temporal
@@ -129,7 +131,7 @@ class Header:
             step |= {"subspcorr": float(limit), "buflen": temporal.length / sfreq}
         return replace(self, max_info=self.max_info | {"max_st": step})
 
-    def applied_to(self, info: mne.Info, add_positions: bool = False) -> mne.Info:
+    def applied_to(self, info: mne.Info, fit_id: str, add_positions: bool) -> mne.Info:
         """Return a copy of the info as it is after filtering."""
         info = info.copy()
         rows = find_names([ch["ch_name"] for ch in self.chs], info["ch_names"])
@@ -137,7 +139,7 @@ class Header:
         for ch, row in zip(self.chs, rows, strict=True):
             if row >= 0:
                 info["chs"][row].update(coil_type=ch["coil_type"], loc=ch["loc"].copy())
-        creator = f"mne-mssss v{__version__} ({self.method})"
+        creator = f"mne-mssss v{__version__} ({self.method}), fit {fit_id}"
         entry = history_entry(copy.deepcopy(self.max_info), creator)
         set_info(info, maxshield=False, proc_history=[entry, *info["proc_history"]])
         bads = list(info["bads"])
@@ -158,6 +160,41 @@ class Header:
         if add_positions:
             set_info(info, chs=[*info["chs"], *_position_channels(info)])
         return info
+
+
+def get_fit_id(inst: Data | mne.Info) -> str:
+    """Return which fit some filtered data came from.
+
+    Runs that were filtered in one call, or by one operator, have the same identifier.
+    It is part of the header, so it survives saving, epoching and anonymising.
+
+    Parameters
+    ----------
+    inst : Raw | Epochs | Evoked | Info
+        The filtered data. Of joined data, MNE keeps only the first run's header.
+
+    Returns
+    -------
+    fit_id : str
+        The :attr:`MaxwellOperator.fit_id` of the filter.
+
+    Examples
+    --------
+    >>> import mne_mssss as ms
+    >>> raw = ms.simulation.simulate_recording(ms.simulation.make_opm_array(), 4).raw
+    >>> runs = [raw.copy().crop(0, 2), raw.copy().crop(2)]
+    >>> cleans = ms.maxwell_filter_runs(runs, method="msss", verbose=False)
+    >>> len({ms.get_fit_id(clean) for clean in cleans})
+    1
+    """
+    check_type(inst, (*DATA_TYPES, mne.Info), "Raw, Epochs, Evoked or Info")
+    for entry in getattr(inst, "info", inst)["proc_history"]:
+        if found := re.fullmatch(r"mne-mssss .*, fit (\w+)", entry.get("creator", "")):
+            return found[1]
+    raise ValueError(
+        "The header names no fit: these data are unfiltered, or were filtered by "
+        "another program or by an earlier mne-mssss. Filter the recording again."
+    )
 
 
 def _position_channels(info: mne.Info) -> list[dict[str, Any]]:

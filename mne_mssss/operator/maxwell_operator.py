@@ -2,7 +2,6 @@
 
 import copy
 import math
-from collections.abc import Sequence
 from html import escape
 from typing import Any, TypeVar
 
@@ -10,18 +9,18 @@ import mne
 import numpy as np
 
 from .._utils.channels import find_names, names_where
-from .._utils.checks import check_choice, check_number
+from .._utils.checks import check_choice, check_number, check_type
 from .._utils.log import millimetres
 from .._utils.threads import running
-from .._utils.types import DATA_TYPES, Data, FloatArray, PathLike, Verbose
+from .._utils.types import DATA_TYPES, Data, FloatArray, Inst, PathLike, Verbose
 from ..problem.findings import Findings
 from ..streaming.bands import FilterBank
 from ..streaming.spans import as_rows
 from ..streaming.stream import SpatialFilter
-from .editing import edit_filter
+from .editing import Picks, edit_filter
 from .fitted import FittedFilter, channel_noise_gains, one_band
 from .matching import filter_for_part
-from .on_data import apply_to_data, moments_of
+from .on_data import apply_to_data, moments_of, rerun
 from .on_matrices import apply_to_covariance, apply_to_forward
 from .stored import read_filter, write_filter
 
@@ -44,7 +43,7 @@ class MaxwellOperator:
 
     With movement compensation, it is the filter that takes a head at the
     recording's ``info["dev_head_t"]`` to the destination. The run itself is filtered
-    with one such matrix for each head position.
+    with one such matrix for each head position. :meth:`rerun` includes both steps.
     """
 
     def __init__(self, _fitted: FittedFilter) -> None:
@@ -61,6 +60,11 @@ class MaxwellOperator:
     def method(self) -> str:
         """The preset that it was fitted with."""
         return self._fitted.header.method
+
+    @property
+    def fit_id(self) -> str:
+        """What identifies its fit: :func:`get_fit_id` reads it from filtered data."""
+        return self._whole.fit_id
 
     @property
     def rank(self) -> int:
@@ -177,17 +181,16 @@ class MaxwellOperator:
         index = int(np.searchsorted(edges, frequency, "right"))
         return MaxwellOperator(one_band(self._whole, index))
 
-    def edit(
-        self, *, restore: int | Sequence[int] = (), remove: int | Sequence[int] = ()
-    ) -> "MaxwellOperator":
+    def edit(self, *, restore: Picks = (), remove: Picks = ()) -> "MaxwellOperator":
         """Overrule ``method="auto"`` on some components, without a new fit.
 
         Parameters
         ----------
-        restore : int | list of int
-            Indices into ``op.findings.components``. These pass at unit gain, and
-            each raises the rank by one.
-        remove : int | list of int
+        restore : int | str | list
+            Indices into ``op.findings.components``, or a name such as ``"eyes"`` for
+            all components of that kind. These pass at unit gain, through tSSS too,
+            and each raises the rank by one.
+        remove : int | str | list
             These are taken out whole, and each lowers the rank by one. As with ICA,
             brain fields that resemble one lose that part: apply the new operator to
             the forward model too.
@@ -200,9 +203,37 @@ class MaxwellOperator:
 
         See Also
         --------
+        rerun
         mne_mssss.viz.plot_components
         """
         return MaxwellOperator(edit_filter(self._whole, restore, remove))
+
+    def rerun(
+        self, raw: Inst, *, preload: bool = True, verbose: Verbose = None
+    ) -> Inst:
+        """Filter the recording again, with the tSSS and movement of the call.
+
+        :meth:`apply` does the spatial step alone. This gives the whole result, as after
+        an :meth:`edit`. Without tSSS and movement compensation the two are the same.
+
+        Parameters
+        ----------
+        raw : Raw | Epochs | Evoked
+            The unfiltered recording, which is not modified. With movement compensation
+            it must be the one that the operator was fitted to.
+        preload : bool
+            If False, a Raw is filtered on demand.
+        verbose : bool | str | int | None
+            MNE's log level for this call.
+
+        Returns
+        -------
+        clean : Raw | Epochs | Evoked
+            The filtered data.
+        """
+        check_type(raw, DATA_TYPES, "Raw, Epochs or Evoked")
+        with running(verbose):
+            return rerun(self._whole, raw, preload)
 
     def apply(
         self,

@@ -12,13 +12,15 @@ from .._utils.channels import find_names, names_where
 from .._utils.types import Data, FloatArray, Inst, Span
 from ..faults.detection import Damage
 from ..faults.repairing import annotated, repair
+from ..movement.tracking import as_tracked
 from ..streaming.bands import FilterBank
 from ..streaming.growth import GrowthWatch
 from ..streaming.output import deliver, readable
 from ..streaming.recording import Recording, open_recording
 from ..streaming.spans import BLOCK_SAMPLES, blocks
+from ..streaming.sparing import Protected, protect
 from ..streaming.stream import Plan, SpatialFilter
-from ..streaming.temporal import Temporal, window_length
+from ..streaming.temporal import Temporal, check_input, window_length
 from .fitted import FittedFilter
 from .matching import match_data
 
@@ -42,6 +44,26 @@ def _plan(
     )
 
 
+def _protected(fitted: FittedFilter, recording: Recording) -> Protected | None:
+    """Return the fields that tSSS must spare, in the signal that it works on."""
+    if fitted.protected is None:
+        return None
+    time, scale, good = fitted.record.time, fitted.scale, fitted.good
+    recon, unmix, _ = fitted.main.spatial_filter
+    recorded, step = (
+        fitted.as_recorded(fitted.protected),
+        scale[:, None] * recon @ unmix,
+    )
+    if time.st_fixed and not time.st_only:
+        return protect(recorded, scale[good], step)
+    written = find_names(fitted.names, recording.info["ch_names"]) >= 0
+    if time.st_only:
+        spread = np.eye(len(good))[written][:, good]
+        return protect(spread @ recorded, spread @ scale[good], step @ spread.T)
+    filtered = (recon @ unmix @ recorded)[written]
+    return protect(filtered, scale[written], np.diag(scale[written]))
+
+
 def _temporal(fitted: FittedFilter, recording: Recording) -> Temporal | None:
     time, good = fitted.record.time, fitted.good
     if time.st_duration is None:
@@ -54,7 +76,9 @@ def _temporal(fitted: FittedFilter, recording: Recording) -> Temporal | None:
     length, decoupler = window_length(recording, time.st_duration), None
     if time.st_only and not time.st_fixed and fitted.decoupler is not None:
         decoupler = fitted.decoupler[np.ix_(good, good)]  # as in MNE
-    return Temporal(time, length, decoupler, fitted.split)
+    return Temporal(
+        time, length, decoupler, fitted.split, _protected(fitted, recording)
+    )
 
 
 def _carry_out(
@@ -75,7 +99,7 @@ def _carry_out(
         recording = fitted.movement.prepare(recording)
     plan = replace(plan, recording=recording, watch=_watch(fitted, recording))
     header = fitted.header.with_tsss(plan.temporal, recording.sfreq)
-    info = header.applied_to(inst.info, plan.adds_positions)
+    info = header.applied_to(inst.info, fitted.fit_id, plan.adds_positions)
     return annotated(deliver(inst, plan, info, preload), beyond_repair)
 
 
@@ -103,6 +127,36 @@ def apply_to_data(fitted: FittedFilter, inst: Inst, part: str, preload: bool) ->
     if part != "internal":
         return deliver(inst, plan, inst.info.copy(), preload)
     return _carry_out(fitted, inst, plan, preload)
+
+
+def rerun(fitted: FittedFilter, inst: Inst, preload: bool) -> Inst:
+    """Filter a run again as the call did, from the recording as it was passed."""
+    time, movement = fitted.record.time, fitted.movement
+    if time.st_duration is None and time.head_pos is None:
+        return apply_to_data(fitted, inst, "internal", preload)
+    check_input(inst, time)
+    if time.head_pos is not None and movement is None:
+        raise ValueError(
+            "This operator does not hold the head's movement, as none from a file "
+            "does. Fit it again with fit_maxwell_operator, or use its apply method for "
+            "a head at rest."
+        )
+    if time.st_duration is not None and fitted.record.runs is None:
+        raise ValueError("This operator was saved without its tSSS. Fit it again.")
+    if movement is not None:
+        if movement.n_times != inst.n_times:
+            raise ValueError(
+                f"This operator follows the head through {movement.n_times} samples, "
+                f"and the recording has {inst.n_times}. Pass the one it was fitted to."
+            )
+        inst = as_tracked(inst, movement.trajectory, preload)
+    inst, read, _ = match_data(fitted, readable(inst, preload), "internal")
+    if len(read) < fitted.good.sum():
+        raise ValueError(
+            "tSSS and movement compensation need every channel that the operator "
+            "reads. Fit it again with this recording's bad channels."
+        )
+    return run_filter(fitted, inst, preload)
 
 
 def moments_of(fitted: FittedFilter, inst: Data, part: str) -> FloatArray:

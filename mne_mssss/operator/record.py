@@ -1,5 +1,6 @@
 """How a filter came about, in plain values that can be stored and shown."""
 
+import hashlib
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
@@ -29,6 +30,15 @@ def plain(value: object) -> Any:
     return f"<{type(value).__name__}>"
 
 
+def digest(*parts: object) -> str:
+    """Return twelve hexadecimal digits that identify some arrays and texts."""
+    hashed = hashlib.sha256()
+    for part in parts:
+        is_array = isinstance(part, np.ndarray)
+        hashed.update(np.asarray(part).tobytes() if is_array else str(part).encode())
+    return hashed.hexdigest()[:12]
+
+
 def is_placeholder(value: object) -> bool:
     """Tell whether a plain value names only the type of something in it."""
     if isinstance(value, list):
@@ -55,6 +65,8 @@ class Record:
         in files before version 3.
     user_patterns : array, shape (n_channels, n_patterns) | None
         What the user has named as interference, in SI units.
+    fit_id : str | None
+        The same for all the runs of one fit. None in files before version 5.
     """
 
     parameters: dict[str, Any]
@@ -64,6 +76,7 @@ class Record:
     warnings: Sequence[str] = ()
     runs: Sequence[float] | None = None
     user_patterns: FloatArray | None = None
+    fit_id: str | None = None
 
     @property
     def time(self) -> TimeOptions:

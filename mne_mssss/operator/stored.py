@@ -53,6 +53,8 @@ def write_filter(path: PathLike, fitted: FittedFilter, overwrite: bool) -> None:
     version = 1 if record.typed is None else 2 if record.runs is None else 3
     if any(x.components for x in fitted.findings):
         version = 4
+    if record.fit_id is not None:
+        version = 5
     write_operator_file(path, _to_entries(fitted, version), version, overwrite)
 
 

@@ -15,12 +15,10 @@ from .._utils.mne_private import sharing_data
 from .._utils.types import Data
 from ..bad_channels.maxwell import find_bad_channels_maxwell
 from ..bad_channels.neighbours import find_bad_channels
-from ..faults.repairing import annotated
 from ..fitting.options import Options, resolve_options
 from ..fitting.runs import Positions
 from ..geometry.sensors import is_squid
-from ..movement.tones import without_tones
-from ..movement.tracking import UNTRACKED, track_head
+from ..movement.tracking import as_tracked, track_head
 from ..movement.trajectory import asks_for_coils, read_trajectory
 from ..streaming.recording import find_segments
 from ..streaming.temporal import check_input
@@ -77,8 +75,11 @@ def prepare(
         raw.info["bads"] += found
     if has_coils:
         tracking = track_head(raw, options.sensors, options.time.skipped)
-        if tracking.with_tones:
-            raw = without_tones(raw, tracking.with_tones, preload)
-        annotated(raw, tracking.untracked, UNTRACKED)
-        head_pos = replace(read_trajectory(tracking.table, raw), coils=tracking.coils)
+        head_pos = replace(
+            read_trajectory(tracking.table, raw),
+            coils=tracking.coils,
+            with_tones=tracking.with_tones,
+            untracked=tracking.untracked,
+        )
+        raw = as_tracked(raw, head_pos, preload)
     return raw, head_pos

@@ -60,6 +60,8 @@ class Solution:
         The band that stands for the whole filter, if the others were not asked for.
     source_fields : array, shape (n_channels, 3 * n_sources) | None
         If set, the sensors' faults are repaired first, and these fields are no fault.
+    protected : array, shape (n_channels, n_patterns) | None
+        The fields that tSSS must spare, in SI units.
     damage : Damage | None
         The faults of the recording that was fitted.
     details : list of str
@@ -75,6 +77,7 @@ class Solution:
     edges: Sequence[float] = ()
     main_band: int | None = None
     source_fields: FloatArray | None = None
+    protected: FloatArray | None = None
     damage: Damage | None = None
     details: Sequence[str] = ()
 

@@ -235,6 +235,8 @@ class Stream:
                 ],
                 axis=0,
             )
+        if temporal.protected is not None:
+            patterns, waveforms = temporal.protected.spared(patterns, waveforms)
         return patterns, waveforms * windows.weights(index)
 
     def _split_at(self, motion: Motion, pose: FloatArray) -> SubspaceSplit:

@@ -15,6 +15,7 @@ from .._utils.history import check_unprocessed
 from .._utils.log import log, warn
 from .._utils.types import Data, Destination, FloatArray, HeadPositions
 from .recording import Recording, find_segments
+from .sparing import Protected
 from .tsss import Outside, SubspaceSplit
 
 # Each worker holds several copies of a window. This is 650 s of 306 channels at 1 kHz.
@@ -60,6 +61,7 @@ class Temporal:
     length: int
     decoupler: FloatArray | None
     split: SubspaceSplit
+    protected: Protected | None = None
 
     @cached_property
     def outside(self) -> Outside:

@@ -1,14 +1,12 @@
 """The components of ``method="auto"``, one by one."""
 
-from collections.abc import Sequence
-
 import numpy as np
 from matplotlib.figure import Figure
 from scipy.signal import welch
 
 from .._utils.channels import find_names, names_where
 from .._utils.types import Data, FloatArray
-from ..operator.editing import choose_components, waveform_rows
+from ..operator.editing import Picks, choose_components, waveform_rows
 from ..operator.maxwell_operator import MaxwellOperator, fitted_of
 from ..streaming.output import readable
 from ..streaming.recording import Recording, open_recording
@@ -46,7 +44,7 @@ def _courses(recording: Recording, rows: FloatArray) -> tuple[FloatArray, ...]:
 def plot_components(
     op: MaxwellOperator,
     inst: Data,
-    picks: int | Sequence[int] | None = None,
+    picks: Picks | None = None,
     *,
     axes: UserAxes = None,
     show: bool = True,
@@ -60,9 +58,9 @@ def plot_components(
     inst : Raw | Epochs | Evoked
         The data before filtering. Epochs are laid end to end, and BAD annotations are
         left out.
-    picks : int | list of int | None
-        Indices into ``op.findings.components``. None shows the eight strongest,
-        whether removed or kept, apart from the room's.
+    picks : int | str | list | None
+        Indices into ``op.findings.components``, or names such as ``"eyes"``. None
+        shows the eight strongest, whether removed or kept, apart from the room's.
     axes : array of Axes, shape (n_picks, 3) | None
         The axes to draw in.
     show : bool

@@ -111,6 +111,9 @@ def test_version_4_file_opens_whole(tmp_path):
     with np.load(STORED / "version4-samples.npz") as stored:
         assert relative_error(op.apply(stored["input"]), stored["output"]) < 1e-9
     eyes = op.findings.components[4]
+    assert (
+        op.fit_id == ms.read_maxwell_operator(file).fit_id != op.edit(restore=4).fit_id
+    )
     assert repr(eyes) == "<Component | eyes, 468 fT, brain with 0%, removed>"
     assert not op.findings.components[1].is_removed
     assert (
@@ -120,6 +123,20 @@ def test_version_4_file_opens_whole(tmp_path):
     op.save(tmp_path / "again.h5")
     with h5py.File(file) as old, h5py.File(tmp_path / "again.h5") as new:
         assert dict(old.attrs) == dict(new.attrs) and old.attrs["version"] == 4
+
+
+def test_version_5_file_opens_whole(tmp_path):
+    op = ms.read_maxwell_operator(file := STORED / "version5-maxwell.h5")
+    with np.load(STORED / "version5-samples.npz") as stored:
+        raw = mne.io.RawArray(stored["input"], ms.simulation.make_opm_array("dual", 12))
+        assert relative_error(op.apply(raw).get_data(), stored["output"]) < 1e-9
+        assert ms.get_fit_id(op.apply(raw)) == stored["fit_id"]
+        edited = op.edit(restore=0).apply(stored["input"])
+        assert relative_error(edited, stored["edited"]) < 1e-6
+    assert fitted_of(op).protected.shape == (24, 1) and fitted_of(op).as_fitted
+    op.save(tmp_path / "again.h5")
+    with h5py.File(file) as old, h5py.File(tmp_path / "again.h5") as new:
+        assert dict(old.attrs) == dict(new.attrs) and old.attrs["version"] == 5
 
 
 def test_an_earlier_version_has_no_components_to_edit():

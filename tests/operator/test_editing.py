@@ -113,7 +113,7 @@ def test_an_edit_holds_for_drifts_and_bad_channels(opm):
 def test_what_cannot_be_edited_says_why(op, opm):
     with pytest.raises(ValueError, match="numbered from 0 to"):
         op.edit(restore=1000)
-    with pytest.raises(ValueError, match="numbered from 0 to"):
+    with pytest.raises(ValueError, match=r"No kept component is named 'eyes'.*from 0"):
         op.edit(remove="eyes")
     with pytest.raises(ValueError, match="both restore and remove"):
         op.edit(restore=0, remove=0)
@@ -138,7 +138,7 @@ def test_a_protected_pattern_passes_though_it_is_an_artefacts(opm, shrinkage):
     assert "named beforehand (1)" in told(op, raw)
 
 
-@may_warn(Known.BIAS, Known.LOSS)
+@may_warn(Known.BIAS, Known.LOSS, Known.CORTEX_REMOVED)
 def test_a_protected_dipole_passes_on_a_radial_array():
     info = ms.simulation.make_opm_array("radial", 64)
     raw, centre = ms.simulation.simulate_recording(info, 20).raw, head_centre(info)

@@ -1,12 +1,15 @@
 """The field patterns that the user wants passed at unit gain."""
 
+import os
+
 import mne
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..._utils.arguments import arg
 from ..._utils.linalg import orthonormal
-from ..._utils.types import FloatArray
+from ..._utils.types import FloatArray, PathLike
+from ...io.reading import blaming, read_dipoles
 from ...problem.brain import dipole_sources
 from ...problem.setup import Setup
 
@@ -20,18 +23,23 @@ def _from_array(patterns: ArrayLike, setup: Setup) -> FloatArray:
                 good = given.reshape(len(names), -1)[rows]
                 return good * sensors.scale[sensors.good, np.newaxis]
     raise ValueError(
-        f"{arg('protect')} takes a Dipole, or an array of shape ({len(sensors.names)}, "
-        "n_patterns) with a row for each MEG channel."
+        f"{arg('protect')} takes a Dipole, its file, or an array of shape "
+        f"({len(sensors.names)}, n_patterns) with a row for each MEG channel."
     )
 
 
 def protected_patterns(
-    protect: mne.Dipole | ArrayLike | None, setup: Setup
+    protect: mne.Dipole | PathLike | ArrayLike | None, setup: Setup
 ) -> FloatArray:
     """Return orthonormal scaled patterns at the good channels."""
     good = setup.sensors.good
     if protect is None:
         return np.zeros((good.sum(), 0))
+    if isinstance(protect, os.PathLike) or (
+        isinstance(protect, str) and "." in protect
+    ):
+        with blaming(protect):
+            return protected_patterns(read_dipoles(protect), setup)
     if isinstance(protect, mne.Dipole):
         patterns = dipole_sources(protect, setup.origins)(setup.coreg.coils)[good]
     else:

@@ -14,7 +14,7 @@ from ..._utils.checks import as_numbers, check_choice, check_flag, check_number
 from ..._utils.log import log
 from ..._utils.references import FOSTER
 from ..._utils.threads import milestone
-from ..._utils.types import FloatArray
+from ..._utils.types import FloatArray, PathLike
 from ...faults.detection import Damage, find_damage
 from ...problem.contrasts import dipole_contrasts
 from ...problem.forward_bias import measure_forward_bias, mend_forward_bias
@@ -60,7 +60,7 @@ class Learned(Solver):
     shrinkage: float | None = None
     band_edges: ArrayLike | None = None
     keep: str | Sequence[str] | None = None
-    protect: "mne.Dipole | ArrayLike | None" = None
+    protect: "mne.Dipole | PathLike | ArrayLike | None" = None
     projectors: bool | None = None
 
     def __post_init__(self) -> None:
@@ -194,8 +194,10 @@ class Learned(Solver):
             learn(problem, recording, leads, self._edges, self._kept, protected),
             faults,
         )
+        everywhere = np.eye(len(sensors.good))[:, sensors.good] / sensors.good_scale
         return replace(
             solution,
+            protected=everywhere @ protected if protected.size else None,
             details=self._details(
                 measurements.room is not None, protected.shape[1], damage
             ),
