@@ -147,7 +147,9 @@ def judge(
         if (setting := Trial.setting(fitted)) not in trials:
             trials[setting] = Trial(inst, fitted)
         found = trials[setting].measure(fitted)
-    return replace(found.verdict, reasons=[*_reasons(fitted, found), *unknown])
+        deleted = trials[setting].cortical_losses(fitted)
+    reasons = [*deleted, *_reasons(fitted, found), *unknown]
+    return replace(found.verdict, reasons=reasons)
 
 
 def verdict_on(inst: Data, op: MaxwellOperator) -> Verdict:
@@ -184,7 +186,9 @@ def check_filter(
     70 % of their signal comes back, if under 40 % does for a region or a band, if the
     recording's own brain signal falls under 60 %, or if the output holds more of
     anything else than of that. It also fails if it leaves under half of the information
-    that the unfiltered data hold for telling neighbouring sources apart.
+    that the unfiltered data hold for telling neighbouring sources apart, or if
+    ``"auto"`` has removed a component that a dipole in the brain explains as well as
+    any source outside it.
 
     Parameters
     ----------

@@ -14,6 +14,7 @@ from .._utils.threads import running
 from .._utils.types import Data
 from ..operator.matching import as_read
 from ..operator.maxwell_operator import MaxwellOperator, fitted_of, html_table
+from ..problem.findings import Component
 from ..streaming.output import readable
 from ..viz.movement import plot_coil_fits, plot_head_path
 from .check import verdict_on
@@ -36,6 +37,9 @@ _CAPTIONS = {
     "expect of this room and this subject.",
     "Removed, as fields": "The strongest components. Good: broad patterns, or ones at "
     "the helmet's edge. A compact pair of poles over the head may be brain signal.",
+    "Components": "The eight strongest, apart from the room's, with the index and the "
+    "name that op.edit takes. Good: what is removed has the waveform and the spectrum "
+    "of an artefact. A compact pair of poles with a rhythm may be brain signal.",
     "Head movement": "Along and about the device's axes. Good: within 10 mm and 10°. "
     "Compensating for more adds noise.",
     "Coils": "Faint where a coil is left out. Good: a goodness over 0.98, and a steady "
@@ -67,11 +71,32 @@ def verdict_html(verdict: Verdict, warnings: Sequence[str]) -> str:
 def _summary(before: Data, op: MaxwellOperator) -> str:
     files = [name.name for name in getattr(before, "filenames", ()) if name is not None]
     facts = {"file": ", ".join(files), "reconstructed": ", ".join(op.bads)}
+    facts["fit"] = op.fit_id
     facts["passed through"] = ", ".join(fitted_of(op).header.unusable)
     suspects = (x for band in fitted_of(op).findings for x in band.suspect_channels)
     facts["suspect channels"] = ", ".join(dict.fromkeys(suspects))
     facts = {name: value for name, value in facts.items() if value}
     return op._repr_html_() + (html_table(facts, "Recording") if facts else "")
+
+
+def _by_band(op: MaxwellOperator) -> list[tuple[float, Sequence[Component]]]:
+    """Return the lowest frequency and the components of each band that has any."""
+    pairs = zip([0.0, *op.band_edges], fitted_of(op).findings, strict=False)
+    return [(lowest, band.components) for lowest, band in pairs if band.components]
+
+
+def _component_tables(op: MaxwellOperator) -> Iterator[str]:
+    for lowest, components in _by_band(op):
+        rows = {
+            f"{index}: {x.kind}": f"{'removed' if x.is_removed else 'kept'}, "
+            f"{1e15 * x.strength:.0f} fT rms, brain with a probability of "
+            f"{x.brain_probability:.0%}"
+            for index, x in enumerate(components)
+        }
+        own = f"op.at_frequency({lowest:g})" if op.band_edges else "op"
+        yield html_table(
+            rows, f"Index and name, for {own}.edit(restore=...) or (remove=...)"
+        )
 
 
 def _in_use(op: MaxwellOperator, has_tsss: bool) -> dict[str, Any]:
@@ -96,7 +121,10 @@ def _figures(
     yield "signals", "Noise per channel", partial(viz.plot_channel_noise, before, after)
     if fitted_of(op).findings:
         yield "removed", "Removed, by kind", partial(viz.plot_findings, op)
-    yield "removed", "Removed, as fields", partial(viz.plot_removed, before, after)
+    if _by_band(op) and not op.band_edges:
+        yield "removed", "Components", partial(viz.plot_components, op, before)
+    else:
+        yield "removed", "Removed, as fields", partial(viz.plot_removed, before, after)
     if (movement := fitted_of(op).movement) is not None:
         path, sfreq = movement.trajectory, before.info["sfreq"]
         yield "movement", "Head movement", partial(plot_head_path, path, sfreq)
@@ -143,6 +171,8 @@ def fill_report(
         report.add_html(comparison._repr_html_(), "Comparison of methods", **place())
     for figure in _figures(before, after, op):
         draw(*figure)
+    if tables := "".join(_component_tables(op)):
+        report.add_html(tables, "All components", **place("removed"))
     report.add_html(_summary(before, op), "Summary", **place("model"))
     text, references = methods_paragraph(op, record)
     report.add_html(

@@ -20,6 +20,7 @@ from ..operator.maxwell_operator import fitted_of
 from ..operator.on_data import apply_to_data, run_filter
 from ..operator.probing import coregister_with
 from ..problem.contrasts import dipole_contrasts
+from ..solvers.auto.source_fits import cortical_losses
 from .detail import Observed, share_left
 from .probes import Probes
 from .remainder import BrainEstimate
@@ -165,6 +166,21 @@ class Trial:
             pairs.append((before, after))
         # Undoing movement can do better than any fixed use of the unfiltered data.
         return float(np.minimum(share_left(pairs), 1))
+
+    def cortical_losses(self, fitted: FittedFilter) -> list[str]:
+        """Return a message for each removed component that may be brain activity."""
+        if not fitted.findings:
+            return []
+        sensors = self._coreg.sensors
+        rows = find_names(sensors.names, fitted.names)
+        good = sensors.good & (rows >= 0) & fitted.good[rows]
+        coreg = replace(self._coreg, sensors=replace(sensors, good=good))
+        bands = []
+        for band in fitted.findings:
+            components = [replace(x, pattern=x.pattern[rows]) for x in band.components]
+            bands.append(replace(band, noise=band.noise[rows], components=components))
+        edges = fitted.edges if fitted.main_band is None else []
+        return list(cortical_losses(coreg, bands, edges))
 
     def measure(self, fitted: FittedFilter) -> Measured:
         """Run a filter with the test sources and without them."""

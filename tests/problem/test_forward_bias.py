@@ -50,7 +50,7 @@ def scan(case, op, folder, with_projectors=True):
     ) / 1e-8
 
 
-@may_warn(Known.LOSS)
+@may_warn(Known.LOSS, Known.CORTEX_REMOVED)
 @pytest.mark.slow
 def test_projectors_on_request_cost_no_rank(radial, tmp_path):
     clean, op = ms.maxwell_filter_extended(

@@ -11,7 +11,7 @@ from scipy.spatial import KDTree
 
 from ..._utils.arguments import arg
 from ..._utils.checks import as_numbers, check_choice, check_flag, check_number
-from ..._utils.log import log
+from ..._utils.log import log, warn
 from ..._utils.references import FOSTER
 from ..._utils.threads import milestone
 from ..._utils.types import FloatArray, PathLike
@@ -26,6 +26,7 @@ from .lessons import Lessons, learn
 from .projectors import choose_clean, with_projectors
 from .protection import protected_patterns
 from .side_bands import side_filters
+from .source_fits import cortical_losses
 from .subspace import stable_brain
 from .wiener import Choice, choose_informative, choose_shrunken
 
@@ -194,6 +195,9 @@ class Learned(Solver):
             learn(problem, recording, leads, self._edges, self._kept, protected),
             faults,
         )
+        milestone("Fitting sources to what is removed")
+        for message in cortical_losses(setup.coreg, solution.findings, self._edges):
+            warn(message)
         everywhere = np.eye(len(sensors.good))[:, sensors.good] / sensors.good_scale
         return replace(
             solution,

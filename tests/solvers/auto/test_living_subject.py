@@ -130,7 +130,7 @@ def test_sharp_superficial_spikes_are_no_sensor_faults(opm, width):
     assert 0.9 < gain(clean.get_data() - op.apply(opm.raw).get_data(), spikes) < 1.1
 
 
-@may_warn(Known.BIAS, Known.LOSS)
+@may_warn(Known.BIAS, Known.LOSS, Known.CORTEX_REMOVED)
 def test_slow_spikes_beside_one_eye_are_no_blinks():
     case = simulate(ms.simulation.make_opm_array("radial", 64), 20)
     centre, times = head_centre(case.raw.info), case.raw.times
