@@ -25,6 +25,7 @@ from ._utils.types import (
 )
 from .fitting.options import resolve_options
 from .fitting.runs import Runs, in_run
+from .fitting.visits import note_separate_fit
 from .geometry.poses import MEAN
 from .io.bids import read_with_side_files
 from .movement.trajectory import asks_for_coils
@@ -382,6 +383,8 @@ def maxwell_filter_extended(
         inst, path = prepare(readable(raw, preload), head_pos, arguments, preload)
         runs = Runs([inst], [path], arguments, joinable=False)
         clean, operator = runs.filter_run(inst, path, preload)
+        if runs.is_learned:
+            note_separate_fit(raw, clean)
     return (clean, operator) if return_operator else clean
 
 
@@ -432,6 +435,8 @@ def fit_maxwell_operator(
         inst, path = prepare(inst, head_pos, arguments, preload=False)
         runs = Runs([inst], [path], arguments, joinable=False)
         operator = runs.operator(inst, path)
+        if runs.is_learned:
+            note_separate_fit(inst, operator)
     return operator
 
 

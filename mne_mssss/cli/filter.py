@@ -7,7 +7,7 @@ import signal
 import sys
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor, as_completed
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -17,12 +17,13 @@ from threadpoolctl import threadpool_limits
 
 from .._utils.arguments import Spelling, spelled
 from .._utils.checks import check_count
-from .._utils.log import log, log_level
+from .._utils.log import listed, log, log_level, warn
 from .._utils.threads import running, shows_progress
 from ..fitting.options import resolve_options
 from ..fitting.runs import Runs
+from ..fitting.visits import WHY_TOGETHER, Visit, read_visit
 from ..io.protection import check_output
-from ..io.reading import blaming, read_projectors
+from ..io.reading import blaming, read_projectors, read_recording
 from .inputs import expanded, positions_for
 from .jobs import Job, Outcome, later_parts, plan_jobs, side_files, split_bytes
 from .one_file import Settings, filter_file, open_input
@@ -112,6 +113,25 @@ def _with_one_fit(jobs: list[Job], settings: Settings) -> Settings:
     return replace(settings, common=common, runs=runs)
 
 
+def _warn_of_separate_fits(jobs: list[Job]) -> None:
+    """Warn if a filter that learns is to be fitted to runs of one visit, one by one."""
+    visits: list[tuple[Job, Visit]] = []
+    for job in jobs:
+        with suppress(ValueError, OSError):  # reported when its turn comes
+            visits.append((job, read_visit(read_recording(job.source))))
+    names = [
+        str(job.source)
+        for job, visit in visits
+        if any(other is not job and x.may_be(visit) for other, x in visits)
+    ]
+    if names:
+        warn(
+            f"Runs that seem to be of one visit are fitted apart: {listed(names)}. "
+            f"{WHY_TOGETHER} To compare or join runs, give those of one visit in one "
+            "command, with --together."
+        )
+
+
 def _start_worker(n_threads: int) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent passes it on
     threadpool_limits(n_threads)
@@ -198,6 +218,8 @@ def filter_files(flags: dict[str, Any], spelling: Spelling) -> int:
     with _stopping_cleanly():
         if together:
             settings = _with_one_fit(jobs, settings)
+        elif settings.several and resolve_options(arguments).solver.learns:
+            _warn_of_separate_fits(jobs)
         for job, outcome in _attempt_all(
             jobs, settings, min(n_jobs, len(jobs), _MOST_JOBS)
         ):

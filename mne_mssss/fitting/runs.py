@@ -153,6 +153,11 @@ class Runs:
         self._record = replace(record_of(self._fit, given, seconds), warnings=warnings)
         self._damage = None if joinable else self._fit.solution.damage
 
+    @property
+    def is_learned(self) -> bool:
+        """Whether other samples of the same visit would give another filter."""
+        return self._fit.options.solver.learns
+
     def _aligned(
         self, inst: Inst, head_pos: Positions
     ) -> tuple[Inst, Trajectory | None]:

@@ -34,6 +34,11 @@ def _entities(path: Path) -> dict[str, str]:
     return {key: value for key, value in (x.split("-", 1) for x in stem.split("_"))}
 
 
+def subject_and_session(path: Path) -> tuple[str, str | None]:
+    """Return the labels in a BIDS name that tell its visit."""
+    return _entities(path)["sub"], _entities(path).get("ses")
+
+
 def _stem(entities: dict[str, str]) -> str:
     keys = sorted(entities, key=lambda x: _LATER.index(x) if x in _LATER else -1)
     return "_".join(f"{key}-{entities[key]}" for key in keys)
