@@ -148,11 +148,29 @@ def read_projectors(path: PathLike) -> list[mne.Projection]:
     return _read_whole(path, "projector file", "proj", mne.read_proj)
 
 
+def _read_dip(file: Path) -> Any:
+    if file.suffix == ".bdip" or is_fif(file):
+        return mne.read_dipole(file)
+    text = file.read_text(encoding="utf-8-sig", errors="replace")
+    with tempfile.TemporaryDirectory() as folder:  # MNE fails on an empty line
+        copy, lines = Path(folder, "copy.dip"), filter(str.strip, text.splitlines())
+        copy.write_text("\n".join(lines), encoding="ascii", errors="replace")
+        return mne.read_dipole(copy)
+
+
 def read_dipoles(path: PathLike) -> mne.Dipole:
     """Read a ``.dip`` or ``.bdip`` file."""
-    found = _read_whole(path, "dipole file", "dipoles", mne.read_dipole)
+    found = _read_whole(path, "dipole file", "dipoles", _read_dip)
     if not isinstance(found, mne.Dipole):
         raise ValueError(f"{path} holds no fitted dipoles. Name a .dip or .bdip file.")
+    # MNE takes any frame for the head's.
+    content = Path(path).expanduser().read_bytes()
+    frame = re.search(rb'CoordinateSystem\s+"(\w+)"', content)
+    if frame and frame[1].lower() != b"head":
+        raise ValueError(
+            f"The dipoles of {path} are in {frame[1].decode()} coordinates. Export "
+            "them in head coordinates."
+        )
     return found
 
 

@@ -4,6 +4,7 @@ import mne
 import pytest
 
 from mne_mssss import maxwell_filter_extended
+from mne_mssss.io.reading import read_dipoles
 
 
 @pytest.mark.parametrize("fraction", [0.001, 0.5, 0.9999])
@@ -40,3 +41,16 @@ def test_a_missing_or_damaged_part_is_not_taken_for_other_contents(
     parts[1].unlink()
     with pytest.raises(ValueError, match=f"part .*{parts[1].name} is missing"):
         maxwell_filter_extended(opm.raw, empty_room=parts[0])
+
+
+def test_dipoles_are_read_past_empty_lines_and_only_in_the_head_frame(tmp_path):
+    file = tmp_path / "focus.dip"
+    mne.Dipole([0], [[0.01, 0.03, 0.09]], [2e-8], [[0, 1, 0]], [90]).save(file)
+    text = file.read_text()
+    file.write_text("\ufeff" + text.replace("\n", "\r\n  \r\n"), encoding="utf-8")
+    found = read_dipoles(file)
+    assert found.pos[0] == pytest.approx([0.01, 0.03, 0.09])
+    assert found.ori[0] * found.amplitude * 1e9 == pytest.approx([0, 20, 0])
+    file.write_text(text.replace('"Head"', '"MRI"'))
+    with pytest.raises(ValueError, match="in MRI coordinates"):
+        read_dipoles(file)
