@@ -29,9 +29,9 @@ from .surroundings import CLEARANCE, eye_fields
 
 Formula = Callable[[Coils, FloatArray], FloatArray]
 
-# A dipole must explain this share of a pattern's power. It may leave this many times
-# what a source outside leaves, since it alone has the error of a spherical conductor.
-_LEAST_GOODNESS, _MISFIT_RATIO = 0.92, 2.5
+# A dipole must explain this share of a pattern's power. A sphere misses a real head's
+# field by the second share, which a source outside is spared.
+_LEAST_GOODNESS, _SPHERE_ERROR = 0.92, 0.05
 # The searches start from copies of the skull at these sizes, with so many points each.
 _INSIDE, _OUTSIDE = (
     ((0.9, 300), (0.7, 100), (0.4, 20)),
@@ -44,6 +44,8 @@ _STEPS, _NEIGHBOURS = (
 )
 # Removed components are mixed with each other, unless one is under this share in size.
 _MIXED_FROM = 0.3
+# From this cosine two are one source, found both in the drifts and above them.
+_SAME_PATTERN = 0.99
 # Under this many times one sensor's rms noise, a pattern is too rough to tell.
 _LEAST_SIZE = 4.0
 _N_EYE_PATTERNS = 8
@@ -147,7 +149,7 @@ class SourceFits:
         single = max(x.best(pattern, others)[0] for x in self._artefacts)
         spans = (orthonormal(np.c_[others, x]) for x in self._eyes_and_room)
         spread = max(float(np.sum((pattern @ x) ** 2)) for x in spans)
-        if 1 - inside > _MISFIT_RATIO * (1 - single) or inside < spread:
+        if inside < max(single - _SPHERE_ERROR, spread):
             return None
         return inside, max(single, spread), place
 
@@ -160,12 +162,13 @@ class SourceFits:
         )
         patterns = (patterns * sensors.scale).T[sensors.good]
         sizes = np.linalg.norm(patterns, axis=0)
+        directions = unit_columns(patterns)
         noise = np.median((findings.noise * sensors.scale)[sensors.good])
         for column, index in enumerate(removed):
             if sizes[column] < _LEAST_SIZE * noise:
                 continue
             is_mixed = sizes > _MIXED_FROM * sizes[column]
-            is_mixed[column] = False
+            is_mixed &= np.abs(directions[:, column] @ directions) < _SAME_PATTERN
             others = orthonormal(patterns[:, is_mixed])
             if found := self._fit(patterns[:, [column]], others):
                 yield CorticalFit(index, *found)
