@@ -50,6 +50,6 @@ bench: $(VENV)/base
 	$(BIN)/python benchmarks/memory.py
 
 figures: $(VENV)/dev
-	for name in reproduce information accuracy living_subject localisation pipeline_sources head_positions surprises names stability ablation verdicts n100m bands room_coils; do \
+	for name in reproduce information accuracy living_subject localisation moments trust real_subject pipeline_sources head_positions surprises names stability ablation verdicts n100m bands room_coils; do \
 		$(BIN)/python benchmarks/$$name.py || exit 1; \
 	done

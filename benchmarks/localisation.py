@@ -43,7 +43,7 @@ def grid_forward(array):
     return mne.make_forward_solution(info, trans, src, bem)
 
 
-def true_sources(array, seed):
+def true_sources(array, seed, count=N_SOURCES):
     """Return positions 8 to 35 mm under the skull, and tangential dipoles' fields."""
     info, trans, bem, scale = head_of(array)
     # The scenario's first draws are its calibration errors.
@@ -52,10 +52,10 @@ def true_sources(array, seed):
     true_info, gain = scenarios._miscalibrate(info, np.array(errors), rng)
     to_head = mne.transforms.invert_transform(trans)
     skull = mne.transforms.apply_trans(to_head, bem["surfs"][0]["rr"])
-    start = rng.choice(skull[skull[:, 2] > 0.02 * scale], N_SOURCES)
+    start = rng.choice(skull[skull[:, 2] > 0.02 * scale], count)
     inward = skull.mean(axis=0) - start
     inward /= np.linalg.norm(inward, axis=1, keepdims=True)
-    positions = start + scale * inward * rng.uniform(0.008, 0.035, (N_SOURCES, 1))
+    positions = start + scale * inward * rng.uniform(0.008, 0.035, (count, 1))
     points = {"rr": mne.transforms.apply_trans(trans, positions), "nn": inward}
     src = mne.setup_volume_source_space(pos=points)
     leads = mne.make_forward_solution(true_info, trans, src, bem)["sol"]["data"]
@@ -114,22 +114,23 @@ def flows(visit, forward, rates, corrected):
         if corrected:
             yield f"auto, {rate} Hz, corrected", clean, op.matrix, op.apply(forward)
         yield f"auto, {rate} Hz", clean, op.matrix, forward
-    room = room_projs(visit)
-    for name, projs in (("HFC", compute_proj_hfc(visit.raw.info, 2)), ("SSP", room)):
-        clean = visit.raw.copy().add_proj(projs).apply_proj()
-        yield f"MNE {name}", clean, projector(clean.info), forward
+    clean = visit.raw.copy().add_proj(compute_proj_hfc(visit.raw.info, 2)).apply_proj()
+    yield "HFC", clean, projector(clean.info), forward
     inner, outer = (8, 3) if visit.raw.info["nchan"] > 100 else (6, 2)
-    for name, projs in (("tSSS", []), ("teSSS", room)):
-        clean, op = ms.maxwell_filter_extended(
-            visit.raw,
-            int_order=inner,
-            ext_order=outer,
-            extended_proj=projs,
-            st_duration=10,
-            bad_condition="ignore",
-            return_operator=True,
-        )
-        yield f"MNE {name}", clean, op.matrix, forward
+    clean, op = ms.maxwell_filter_extended(
+        visit.raw,
+        int_order=inner,
+        ext_order=outer,
+        extended_proj=room_projs(visit),
+        st_duration=10,
+        bad_condition="ignore",
+        return_operator=True,
+    )
+    yield "teSSS", clean, op.matrix, forward
+    clean, op = ms.maxwell_filter_extended(
+        visit.raw, method="amm", st_duration=10, return_operator=True
+    )
+    yield "AMM", clean, op.matrix, forward
 
 
 def measure(array, subject, seed, rates, corrected):
@@ -155,10 +156,10 @@ def measure(array, subject, seed, rates, corrected):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--seeds", type=int, nargs="+", default=[101, 102])
+    parser.add_argument("--seeds", type=int, nargs="+", default=[301])
     parser.add_argument("--arrays", nargs="+", default=scenarios.ARRAYS)
     parser.add_argument("--subjects", nargs="+", default=list(SUBJECTS))
-    parser.add_argument("--rates", type=int, nargs="+", default=[250, 1000, 5000])
+    parser.add_argument("--rates", type=int, nargs="+", default=[1000])
     parser.add_argument(
         "--corrected", action="store_true", help="also with the operator on the forward"
     )
