@@ -13,6 +13,7 @@ from helpers import (
     sphere_forward,
     with_samples,
 )
+from scoreboard.chpi import make_moving
 
 import mne_mssss as ms
 from mne_mssss.cli import main
@@ -194,3 +195,14 @@ def test_runs_that_are_edited_alike_stay_in_one_subspace(moving):
     )
     recorded, moved = (ops[0].apply(x)["sol"]["data"] for x in forwards)
     assert relative_error(recorded, moved) < 0.15
+
+
+@pytest.mark.slow
+def test_a_rerun_subtracts_the_coils_tones_too(data):
+    raw = make_moving(1, 4)[0]
+    before = raw.get_data()
+    clean, op = ms.maxwell_filter_extended(raw, head_pos="chpi", return_operator=True)
+    for preload in (True, False):
+        assert relative_error(op.rerun(raw, preload=preload), clean) < 1e-9
+    assert relative_error(op.apply(raw), clean) > 0.1
+    np.testing.assert_array_equal(raw.get_data(), before)
