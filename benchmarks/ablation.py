@@ -18,25 +18,25 @@ from real_data import unless_missing
 from scoreboard import draws, hazards, scenarios, trust
 
 import mne_mssss as ms
-from mne_mssss.solvers.auto import classes, localisation, prior, separation, solver
+from mne_mssss.auto import classification, prior, solver
 
 HAZARDS = ("body", "metal", "coils", "stimulator")
-_ALL_SHAPES = separation.broad_shapes
+_ALL_SHAPES = classification.broad_shapes
 
 
 def without_shape(name):
     def shapes(*arguments):
         return {k: x for k, x in _ALL_SHAPES(*arguments).items() if k != name}
 
-    return separation, "broad_shapes", shapes
+    return classification, "broad_shapes", shapes
 
 
 SWITCHES = {
     **{f"{x} class": without_shape(x) for x in ("sensors", "body", "eyes")},
-    "localisation": (separation, "LOCATED_SHARES", ()),
-    "local error": (localisation, "LOCAL_ERROR", 0.0),
+    "localisation": (classification, "LOCATED_SHARES", ()),
+    "local error": (classification, "LOCAL_ERROR", 0.0),
     **{
-        f"{x.lower()} odds": (classes, f"{x}_ODDS", 0.0)
+        f"{x.lower()} odds": (classification, f"{x}_ODDS", 0.0)
         for x in ("EMG", "MIXING", "SIZE", "HIGH", "NEAR", "EYE")
     },
 }
@@ -80,7 +80,10 @@ def run_case(key):
         for name in ("surroundings", "cortex", "volume_currents"):
             stack.enter_context(patch.object(prior, name, once(getattr(prior, name))))
         stack.enter_context(patch.object(solver, "cortical_losses", lambda *_: ()))
-        for switch in [(separation, "broad_shapes", _ALL_SHAPES), *SWITCHES.values()]:
+        for switch in [
+            (classification, "broad_shapes", _ALL_SHAPES),
+            *SWITCHES.values(),
+        ]:
             with patch.object(*switch):
                 clean, op = ms.maxwell_filter_extended(
                     case.raw, method="auto", shrinkage=1, return_operator=True

@@ -9,7 +9,7 @@ from real_data import unless_missing
 from scoreboard import chpi, rates, scenarios
 
 import mne_mssss as ms
-from mne_mssss.preparing.steps import prepare
+from mne_mssss.fit.run import prepare
 
 TROUBLES = ("none", "loud room", "bad channel", "failing coil")
 

@@ -14,8 +14,8 @@ from real_data import unless_missing
 from scoreboard import hazards, scenarios
 
 import mne_mssss as ms
-from mne_mssss._registry import PRESETS
 from mne_mssss.quality.check import judge as verdict_of
+from mne_mssss.registry import PRESETS
 
 
 def cases(arrays, seed):

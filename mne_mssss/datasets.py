@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pooch
 
-from ._utils.checks import check_choice
+from ._utils.arguments import check_choice
 from ._utils.types import PathLike
 
 __all__ = ["fetch"]

@@ -8,8 +8,7 @@ import mne
 from mne.io import BaseRaw
 from numpy.typing import ArrayLike
 
-from ._utils.arguments import arg
-from ._utils.checks import check_type
+from ._utils.arguments import arg, check_type
 from ._utils.threads import running
 from ._utils.types import (
     DATA_TYPES,
@@ -23,15 +22,14 @@ from ._utils.types import (
     PathLike,
     Verbose,
 )
-from .fitting.options import resolve_options
-from .fitting.runs import Runs, in_run
-from .fitting.visits import note_separate_fit
-from .geometry.poses import MEAN
+from .fit.run import prepare
+from .fit.visit import Runs, in_run, note_separate_fit
+from .forward.poses import MEAN
 from .io.bids import read_with_side_files
 from .movement.trajectory import asks_for_coils
 from .operator.maxwell_operator import MaxwellOperator
-from .preparing.steps import prepare
-from .streaming.output import readable
+from .options import resolve_options
+from .stream.lazy import readable
 
 
 class Arguments(TypedDict, total=False):

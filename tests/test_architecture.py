@@ -22,16 +22,16 @@ from helpers import (
 )
 
 import mne_mssss as ms
-from mne_mssss import _registry, maxwell_filter_extended
+from mne_mssss import maxwell_filter_extended, registry
 from mne_mssss.cli import main
 from mne_mssss.filtering import Arguments
-from mne_mssss.quality.methods_text import methods_paragraph
+from mne_mssss.quality.report import methods_paragraph
 from mne_mssss.simulation import magnetic_dipole_fields
 
 PACKAGE = Path(ms.__file__).parent
 # Each part imports only from those before it.
 LAYERS = [
-    *("_version", "_registry", "_utils", "io", "geometry", "fields", "streaming"),
+    *("_version", "registry", "_utils", "io", "geometry", "fields", "streaming"),
     *("noise", "faults", "problem", "movement", "bases", "solvers", "operator"),
     *("fitting", "bad_channels", "preparing", "filtering", "viz", "quality"),
     *("simulation", "metrics", "datasets", "nulling", "bids_pipeline", "_register"),
@@ -110,8 +110,8 @@ def test_no_code_compares_the_name_of_a_part():
 @may_warn(Known.LOSS)
 def test_a_basis_and_a_solver_from_outside(opm, monkeypatch, capsys):
     """The example of the architecture page registers both."""
-    for registry in (_registry.BASES, _registry.SOLVERS):
-        monkeypatch.setattr(registry, "_entries", dict(registry._entries))
+    for table in (registry.BASES, registry.SOLVERS):
+        monkeypatch.setattr(table, "_entries", dict(table._entries))
     page = (PACKAGE.parent / "doc/architecture.rst").read_text(encoding="utf-8")
     (example,) = code_blocks(page, "python")
     known = {"__name__": __name__, "raw": opm.raw, "ms": ms}

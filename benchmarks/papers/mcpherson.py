@@ -6,12 +6,12 @@ from scipy.linalg import subspace_angles
 
 import mne_mssss as ms
 from mne_mssss import metrics
-from mne_mssss.fields.dipoles import magnetic_dipole_basis
-from mne_mssss.fields.spheroidal import spheroidal_basis
-from mne_mssss.geometry.anatomy import Anatomy, find_head
-from mne_mssss.geometry.coils import move, point_coils
-from mne_mssss.geometry.shapes import Spheroid, fit_spheroid
-from mne_mssss.geometry.spheres import measure_spheres
+from mne_mssss.forward.coils import move, point_coils
+from mne_mssss.forward.dipoles import magnetic_dipole_basis
+from mne_mssss.forward.harmonics import spheroidal_basis
+from mne_mssss.forward.head import Spheroid, find_head, fit_spheroid
+from mne_mssss.forward.spheres import measure_spheres
+from mne_mssss.options import Anatomy
 from mne_mssss.simulation import current_dipole_fields
 
 from . import CENTRE, dipole_errors, is_mag, neuromag

@@ -1,12 +1,17 @@
-"""Naming an argument in a message, as the interface in use has it.
+"""Checking an argument, and naming it in a message as the interface in use has it.
 
 A message calls :func:`arg` for each argument that it names. The command line then
 reads ``--st-duration 10``, where Python has ``st_duration=10``.
 """
 
-from collections.abc import Callable, Iterator
+import math
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
 
 BARE = object()  # the value of an argument that is merely named
 Spelling = Callable[[str, object], str]
@@ -36,3 +41,61 @@ def spelled(spelling: Spelling) -> Iterator[None]:
         yield
     finally:
         _spelling.reset(token)
+
+
+def check_choice(name: str, value: object, choices: Collection[object]) -> None:
+    """Refuse a value that is none of the choices."""
+    if not (value is None or isinstance(value, str)) or value not in choices:
+        allowed = ", ".join(repr(choice) for choice in choices)
+        raise ValueError(f"Unknown {arg(name)} {value!r}. Choose one of {allowed}.")
+
+
+def check_flag(name: str, value: object) -> None:
+    """Refuse anything but True, False and None: the text "no" would count as true."""
+    if value is not None and not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{arg(name)} must be True or False, not {value!r}.")
+
+
+def check_number(
+    name: str, value: object, low: float, high: float = math.inf, *, above: bool = False
+) -> None:
+    """Refuse anything but None or a number from ``low`` (or ``above``) to ``high``."""
+    if value is None:
+        return
+    is_flag = isinstance(value, bool)
+    number = float(value) if isinstance(value, Real) and not is_flag else math.nan
+    if not (math.isfinite(number) and low <= number <= high) or (
+        above and value == low
+    ):
+        limits = f"above {low:g}" if above else f"of at least {low:g}"
+        limits += f" and at most {high:g}" if high < math.inf else ""
+        raise ValueError(f"{arg(name)} must be a number {limits}, not {value!r}.")
+
+
+def check_count(name: str, value: Any, low: int, high: int) -> None:
+    """Refuse anything but None or a whole number within the limits."""
+    whole = isinstance(value, Integral) and not isinstance(value, bool)
+    if value is not None and not (whole and low <= int(value) <= high):
+        raise ValueError(
+            f"{arg(name)} must be a whole number from {low} to {high}, not {value!r}."
+        )
+
+
+def as_numbers(name: str, value: object, example: str) -> np.ndarray:
+    """Return an array of finite numbers."""
+    try:
+        array = np.array(value, float)
+    except (TypeError, ValueError):
+        array = np.array(np.nan)
+    if not np.isfinite(array).all():
+        raise ValueError(f"{arg(name)} must be finite numbers, such as {example}.")
+    return array
+
+
+def check_type(inst: object, types: tuple[type, ...], names: str) -> None:
+    """Refuse anything but some of MNE's objects."""
+    if not isinstance(inst, types):
+        raise TypeError(
+            f"Expected {names}, not {type(inst).__name__}. Read a file first, for "
+            "example with mne.io.read_raw."
+        )

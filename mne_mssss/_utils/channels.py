@@ -1,4 +1,4 @@
-"""Matching channels by name."""
+"""Matching channels by name, and what has been done to them already."""
 
 from collections.abc import Sequence
 
@@ -6,7 +6,7 @@ import mne
 import numpy as np
 from mne.io.constants import FIFF
 
-from .types import IntArray
+from .types import Channels, FloatArray, IntArray
 
 
 def find_names(wanted: Sequence[str], available: Sequence[str]) -> IntArray:
@@ -30,3 +30,59 @@ def meg_picks(info: mne.Info, references: bool = False) -> IntArray:
     """
     kind = FIFF.FIFFV_REF_MEG_CH if references else FIFF.FIFFV_MEG_CH
     return np.flatnonzero([ch["kind"] == kind for ch in info["chs"]])
+
+
+def touches_meg(proj: mne.Projection, names: list[str]) -> bool:
+    """Tell whether a projector acts on any of the named channels."""
+    return bool(np.any(find_names(proj["data"]["col_names"], names) >= 0))
+
+
+def meg_names(info: mne.Info) -> list[str]:
+    """Return the names of the MEG channels around the head."""
+    picks = meg_picks(info)
+    return [info["ch_names"][pick] for pick in picks]
+
+
+def applied_projectors(
+    info: mne.Info | mne.Covariance, names: Sequence[str] | None = None
+) -> list[mne.Projection]:
+    """Return the projectors that have acted on the named channels, or on any MEG."""
+    names = meg_names(info) if names is None else list(names)
+    return [x for x in info["projs"] if x["active"] and touches_meg(x, names)]
+
+
+def projected_patterns(
+    info: mne.Info | mne.Covariance, names: Sequence[str]
+) -> FloatArray:
+    """Return the patterns of which such projectors have changed the amount.
+
+    They are in SI units, with a row for each name. A filter that is blind to them gives
+    the same result as on the data before the projection.
+    """
+    columns: list[FloatArray] = [np.zeros((len(names), 0))]
+    for proj in applied_projectors(info, names):
+        rows = find_names(names, proj["data"]["col_names"])
+        columns.append(proj["data"]["data"].T[rows] * (rows >= 0)[:, np.newaxis])
+    return np.hstack(columns)
+
+
+def check_unprocessed(
+    info: mne.Info,
+    spatial: bool = True,
+    temporal: bool = False,
+    what: str = "recording",
+) -> None:
+    """Refuse to take a step twice."""
+    for entry in info["proc_history"]:
+        done = entry.get("max_info", {})
+        if (spatial and done.get("sss_info")) or (temporal and done.get("max_st")):
+            raise RuntimeError(
+                f"Maxwell filtering has already been applied to the {what}, and "
+                "cannot be applied twice. Start from the unfiltered file."
+            )
+
+
+def meg_channels(info: mne.Info) -> Channels:
+    """Return the MEG channels, reference sensors included."""
+    kinds = (FIFF.FIFFV_MEG_CH, FIFF.FIFFV_REF_MEG_CH)
+    return [ch for ch in info["chs"] if ch["kind"] in kinds]

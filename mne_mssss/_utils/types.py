@@ -31,3 +31,9 @@ Prior: TypeAlias = mne.Dipole | mne.Forward | PathLike
 FieldPatterns: TypeAlias = (
     "mne.Projection | mne.preprocessing.ICA | ArrayLike | Sequence[Any]"
 )
+
+
+CalibrationInput = PathLike | dict[str, Any] | bool | None
+
+
+Channels = Sequence[dict[str, Any]]

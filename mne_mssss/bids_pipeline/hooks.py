@@ -17,20 +17,19 @@ import mne.preprocessing
 import numpy as np
 from mne.io import BaseRaw
 
+from .. import __version__
 from .._utils.arguments import BARE, in_python, spelled
 from .._utils.log import listed, log, warn
 from .._utils.threads import running
-from .._version import __version__
-from ..bad_channels.maxwell import find_bad_channels_maxwell
-from ..bad_channels.result import Found
+from ..channels.bad_channels import Found, find_bad_channels_maxwell
 from ..filtering import maxwell_filter_extended
-from ..fitting.options import resolve_options, uses_empty_room
-from ..fitting.runs import Runs
+from ..fit.visit import Runs
 from ..movement.tracking import compute_head_pos
 from ..operator.maxwell_operator import MaxwellOperator
+from ..options import resolve_options, uses_empty_room
 from ..quality.check import verdict_on
 from ..quality.report import verdict_html
-from ..streaming.on_disk import on_disk
+from ..stream.lazy import on_disk
 from .step import (
     KEY,
     MaxwellStep,

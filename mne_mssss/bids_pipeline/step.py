@@ -20,8 +20,8 @@ from typing import Any
 
 import mne
 
+from .. import __version__
 from .._utils.types import FloatArray
-from .._version import __version__
 
 KEY = "mne_mssss"
 _ROOM = (None, "noise")

@@ -9,8 +9,7 @@ from matplotlib.figure import Figure
 
 from .._utils.log import log_level
 from ..filtering import maxwell_filter_extended
-from ..io.protection import check_output
-from ..io.writing import staged
+from ..io.writing import check_output, staged
 from ..quality.comparison import compare_methods
 from ..simulation import Simulation, add_hazards, make_opm_array, simulate_recording
 

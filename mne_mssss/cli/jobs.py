@@ -1,5 +1,7 @@
 """The files that a command reads and writes."""
 
+import csv
+import glob
 import re
 from collections.abc import Sequence
 from contextlib import suppress
@@ -7,12 +9,14 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from .._utils.log import listed
+from .._utils.log import listed, warn
 from .._utils.mne_private import source_files
 from ..io.bids import derivative_stem, is_in_dataset
-from ..io.protection import check_not_recording
 from ..io.reading import existing_file, read_recording
-from ..quality.verdict import Verdict
+from ..io.writing import check_not_recording, staged
+from ..movement.trajectory import asks_for_coils
+from ..quality.check import Verdict
+from .terminal import one_line
 
 _FILE_FLAGS = {
     "calibration": "fine-calibration file",
@@ -32,6 +36,45 @@ _KEYWORDS = {
     "destination": ("mean", "default"),
     "head_pos": ("chpi",),
 }
+TABLE_NAME = "maxwell_check.csv"
+# New columns go last, for programs that read by position.
+_COLUMNS = ("file", "verdict", "kept", "remainder", "reasons", "warnings", "detail")
+
+
+def expanded(words: Sequence[str]) -> list[str]:
+    """Expand the wildcards that a shell has left, as on Windows.
+
+    macOS puts a "._" file beside each one on a foreign disk. Those are passed over.
+    """
+    names = []
+    for word in words:
+        path = Path(word).expanduser()
+        if path.exists() or not glob.has_magic(word):
+            names.append(str(path) if word.startswith("~") else word)
+        elif matches := sorted(glob.glob(str(path))):
+            names += matches
+        else:
+            raise FileNotFoundError(f"No file matches {word}. Check the path.")
+    return [x for x in names if not Path(x).name.startswith("._")] or names
+
+
+def positions_for(count: int, words: Sequence[str], together: bool) -> list[str | None]:
+    """Return the head-position file of each of so many inputs."""
+    files = [None if word.lower() == "none" else word for word in words]
+    if len(files) == 1 and asks_for_coils(files[0]):
+        return files * count
+    if len(files) in (0, count):
+        return files or [None] * count
+    if together or (count > 1 and len(files) > 1):
+        raise ValueError(
+            f"Give --head-pos once for each of the {count} runs, in their order. The "
+            "word none stands for a run without one."
+        )
+    warn(
+        f"There is not one --head-pos for each input, so {words[-1]} serves for all. "
+        "Each recording has its own: give one for each, in their order."
+    )
+    return files[-1:] * count
 
 
 @dataclass(frozen=True)
@@ -142,3 +185,36 @@ def plan_jobs(
             "into different folders."
         )
     return jobs
+
+
+def _as_text(text: object) -> str:
+    """Keep a spreadsheet from running a name or a message as a formula."""
+    line = one_line(text)
+    return f"'{line}" if line.startswith(("=", "+", "-", "@")) else line
+
+
+def _row(job: Job, outcome: Outcome) -> list[str]:
+    verdict, warnings = outcome.verdict, _as_text(" ".join(outcome.warnings))
+    name = _as_text(job.source)
+    if verdict is None:
+        return [name, "error", "", "", _as_text(outcome.problem), warnings, ""]
+    figures = verdict.kept, verdict.remainder, verdict.detail
+    kept, remainder, detail = (f"{x:.3f}" for x in figures)
+    word, why = "pass" if verdict.ok else "fail", _as_text(" ".join(verdict.reasons))
+    return [name, word, kept, remainder, why, warnings, detail]
+
+
+def write_table(
+    path: Path,
+    rows: Sequence[tuple[Job, Outcome]],
+    overwrite: bool,
+    protected: Sequence[Path],
+) -> None:
+    """Write a row for each file, all or nothing."""
+    with (
+        staged(path, overwrite, protected) as draft,
+        draft.open("w", newline="", encoding="utf-8-sig") as file,
+    ):
+        writer = csv.writer(file)
+        writer.writerow(_COLUMNS)
+        writer.writerows(_row(*row) for row in rows)

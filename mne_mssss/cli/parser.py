@@ -6,9 +6,9 @@ from collections.abc import Iterable, Sequence
 from functools import partial
 from typing import Any, NoReturn
 
-from .._registry import BASES, DEFAULT_METHOD, EXTERNAL_BASES, PRESETS, SOLVERS
+from .. import __version__
 from .._utils.arguments import spelled
-from .._version import __version__
+from ..registry import BASES, DEFAULT_METHOD, EXTERNAL_BASES, PRESETS, SOLVERS
 from .terminal import (
     FAILED,
     INTERRUPTED,

@@ -1,4 +1,4 @@
-"""Where each head-position coil is, from the field of its tone.
+"""Where each head-position coil is: from its tone, or as the system recorded it.
 
 A coil is a magnetic dipole. Around a point of a fine grid, its field is linear in its
 moment m and in m times its offset. So a window needs no field of its own: it shares
@@ -13,18 +13,21 @@ from typing import NamedTuple
 
 import mne
 import numpy as np
+from mne.io import BaseRaw
+from mne.io.kit.kit import RawKIT
 
-from .._utils.history import projected_patterns
+from .._utils.channels import projected_patterns
 from .._utils.linalg import orthonormal
+from .._utils.log import mne_held_back
 from .._utils.threads import share_work
 from .._utils.types import FloatArray, IntArray, Span
-from ..fields.dipoles import magnetic_dipole_basis, magnetic_dipole_slopes
-from ..fields.spherical import spherical_basis
-from ..geometry.sensors import Sensors
-from ..geometry.shapes import fit_helmet_sphere
-from ..streaming.recording import Recording
-from ..streaming.spans import Recent, Windows, subtract
-from .tones import Tones, regression
+from ..forward.dipoles import magnetic_dipole_basis, magnetic_dipole_slopes
+from ..forward.harmonics import spherical_basis
+from ..forward.head import fit_helmet_sphere
+from ..forward.sensors import Sensors
+from ..stream.recording import Recording
+from ..stream.spans import BLOCK_SAMPLES, Recent, Windows, blocks, subtract
+from .tones import Tones, digitised_coils, regression
 
 # Metres. Within a cell the linear field misplaces a coil by about 0.02 mm.
 _GRID, _LONGEST_STEP, _SEARCH_GRID, _CLEARANCE = 0.001, 0.008, 0.015, 0.015
@@ -36,6 +39,7 @@ _MODEL_ERROR = 0.005
 # of the loudest's that leaks in as the head moves.
 _AUDIBLE, _LEAKED = 10.0, 1e-3
 _LOST = 0.9  # the goodness under which a coil is sought all over the helmet
+_CTF_CHANNELS, _CTF_SECONDS = "HLC00[123][123].*", 0.1
 
 
 class CoilPlaces(NamedTuple):
@@ -250,3 +254,48 @@ def fit_coil_places(
     places, goodness = zip(*(x for share in shares for x in share), strict=True)
     samples = np.concatenate(groups) + length // 2
     return CoilPlaces(samples, np.array(spans), np.vstack(places), np.vstack(goodness))
+
+
+def _around(
+    samples: IntArray, places: FloatArray, goodness: FloatArray, n_times: int
+) -> CoilPlaces:
+    limits = np.r_[0, (samples[:-1] + samples[1:]) // 2, n_times]
+    return CoilPlaces(samples, np.c_[limits[:-1], limits[1:]], places, goodness)
+
+
+def _of_ctf(raw: BaseRaw, picks: list[int]) -> CoilPlaces:
+    step = max(1, round(_CTF_SECONDS * raw.info["sfreq"]))
+    spans = blocks([(0, int(raw.n_times))], step * (1 + BLOCK_SAMPLES // step))
+    data = np.hstack([raw.get_data(picks, *span)[:, ::step] for span in spans])
+    with mne_held_back():
+        info = mne.create_info([raw.ch_names[k] for k in picks], 1.0)
+        found = mne.chpi.extract_chpi_locs_ctf(mne.io.RawArray(data, info))
+    indices = np.arange(data.shape[1])  # MNE gives only those at which any has changed
+    places = found["rrs"][np.searchsorted(found["times"], indices + 0.5) - 1]
+    # The channels are zero while the system does not localise.
+    is_on = np.isfinite(data).all(axis=0) & data.any(axis=0)
+    goodness = np.outer(is_on, np.ones(3))
+    return _around(step * indices, np.nan_to_num(places), goodness, raw.n_times)
+
+
+def _of_kit(raw: BaseRaw) -> CoilPlaces | None:
+    try:
+        with mne_held_back():
+            found = mne.chpi.extract_chpi_locs_kit(raw)
+    except (RuntimeError, ValueError, IndexError, AssertionError):  # it has none
+        return None
+    samples = np.round(found["times"] * raw.info["sfreq"]).astype(int) - raw.first_samp
+    samples = samples[: len(found["rrs"])]
+    if not len(samples):
+        return None
+    return _around(samples, found["rrs"], found["gofs"], raw.n_times)
+
+
+def recorded_places(raw: BaseRaw) -> tuple[CoilPlaces, FloatArray] | None:
+    """Return what the system has recorded, if it has, and the digitised places."""
+    if len(picks := mne.pick_channels_regexp(raw.ch_names, _CTF_CHANNELS)) == 9:
+        # The coils come from left to right, which files number in several ways.
+        digitised = digitised_coils(raw.info, 3)
+        return _of_ctf(raw, picks), digitised[np.argsort(digitised[:, 0])]
+    found = _of_kit(raw) if isinstance(raw, RawKIT) else None
+    return found and (found, digitised_coils(raw.info, found.places.shape[1]))

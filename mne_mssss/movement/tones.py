@@ -1,4 +1,4 @@
-"""The tones of head-position coils: their amplitudes, and the data without them."""
+"""Head-position coils as the header has them, and the data without their tones."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -8,14 +8,16 @@ from itertools import pairwise
 import mne
 import numpy as np
 from mne.io import BaseRaw
+from mne.io.constants import FIFF
 from numpy.polynomial.legendre import legvander
 
 from .._utils.channels import meg_picks
 from .._utils.mne_private import ComputedRaw, read_samples, with_data
 from .._utils.threads import share_work
-from .._utils.types import FloatArray, IntArray, Span
-from ..streaming.spans import BLOCK_SAMPLES, Windows, as_rows, blocks, overlaps
-from .coil_header import driven_coils
+from .._utils.types import BoolArray, FloatArray, IntArray, Span
+from ..forward.coils import move
+from ..forward.poses import recorded_pose
+from ..stream.spans import BLOCK_SAMPLES, Windows, as_rows, blocks, overlaps
 
 # Tones that are further apart get no shorter windows, in which noise would count more.
 # Mains that is nearer to a tone than the least cannot be told from it.
@@ -23,6 +25,49 @@ _WIDEST_GAP, _LEAST_GAP = 10.0, 2.0  # Hz
 _N_DRIFT_TERMS = 4
 # Tones are subtracted as parabolas in windows of this many beats between two of them.
 _N_ENVELOPE_TERMS, _BEATS = 3, 4
+
+
+def _listed(info: mne.Info) -> tuple[list[dict[str, float]], BoolArray]:
+    """Return the coils that have a frequency, and which of them are driven."""
+    coils = info["hpi_meas"][-1]["hpi_coils"] if info["hpi_meas"] else []
+    coils = sorted((x for x in coils if "coil_freq" in x), key=lambda x: x["number"])
+    bits = [
+        x["event_bits"][0] for x in (info["hpi_subsystem"] or {}).get("hpi_coils", ())
+    ]
+    is_driven = [x["number"] > len(bits) or bits[x["number"] - 1] != 0 for x in coils]
+    return coils, np.array(is_driven, bool)
+
+
+def driven_coils(info: mne.Info) -> tuple[list[int], FloatArray]:
+    """Return the numbers and frequencies of the coils that the header has as on."""
+    coils = [x for x, is_driven in zip(*_listed(info), strict=True) if is_driven]
+    frequencies = np.array([float(x["coil_freq"]) for x in coils])
+    return [int(x["number"]) for x in coils], frequencies
+
+
+def digitised_coils(info: mne.Info, count: int) -> FloatArray:
+    """Return where so many measured coils are on the head, in their order."""
+    result = info["hpi_results"][-1] if info["hpi_results"] else {}
+    on_head = FIFF.FIFFV_POINT_HPI, FIFF.FIFFV_COORD_HEAD
+    digitised = [
+        x for x in info["dig"] or () if (x["kind"], x["coord_frame"]) == on_head
+    ]
+    # CTF's coils are the fiducials, and are known only from the scanner's first fit.
+    points = sorted(digitised or result.get("dig_points", ()), key=lambda x: x["ident"])
+    places = np.reshape([x["r"] for x in points], (-1, 3)).astype(float)
+    if not digitised:
+        places = move(recorded_pose(info), places)
+    order = np.array(result.get("order", ()), int) - 1
+    if digitised and order.size and 0 <= order.min() <= order.max() < len(places):
+        places = places[order]
+    if len(places) == len(is_driven := _listed(info)[1]) > count:
+        places = places[is_driven]
+    if len(places) != count:
+        raise ValueError(
+            f"The recording has {count} head-position coils, and {len(places)} are "
+            'digitised. Add them to info["dig"], as the hpi points of a montage.'
+        )
+    return places
 
 
 @dataclass(frozen=True)

@@ -21,7 +21,7 @@ from .._utils.types import (
     PathLike,
     Span,
 )
-from ..geometry.poses import pose_matrix, pose_row, recorded_pose
+from ..forward.poses import pose_matrix, pose_row, recorded_pose
 from ..io.reading import blaming, existing_file
 from ..io.text import (
     decimal_mark,

@@ -10,20 +10,22 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.optimize import lsq_linear
 
-from .._utils.checks import check_count, check_number
+from .._utils.arguments import check_count, check_number
 from .._utils.linalg import column_norms
 from .._utils.log import warn
 from .._utils.types import FloatArray, IntArray
-from ..geometry.coils import Coils, vector_coils
+from ..forward.coils import Coils, vector_coils
 from .remnant import (
+    BASIC_TERMS,
     MAX_ORDER,
     FieldModel,
+    as_points,
     cube_points,
     fit_terms,
     magnetometers,
     read_models,
+    term_fields,
 )
-from .terms import BASIC_TERMS, as_points, term_fields
 from .wires import Coil, Walls
 
 # Coils that do almost the same would otherwise fight with large currents.

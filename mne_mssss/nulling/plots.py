@@ -4,12 +4,11 @@ import numpy as np
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
-from .._utils.checks import check_number
+from .._utils.arguments import check_number
 from ..viz.axes import UserAxes, finish, get_axes
 from .biplanar import BiplanarDesign
 from .currents import CoilSystem
-from .remnant import FieldModel
-from .terms import as_points
+from .remnant import FieldModel, as_points
 
 
 def plot_windings(

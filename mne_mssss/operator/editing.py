@@ -14,12 +14,10 @@ from scipy.linalg import null_space
 
 from .._utils.linalg import whitener
 from .._utils.types import FloatArray
+from ..fit.geometry import explain
+from ..fit.model import Decomposition, Solve
 from ..movement.compensation import Movement
-from ..problem.brain import explain
-from ..problem.findings import Component, Findings
-from ..problem.model import Decomposition, Solve
-from .fitted import FittedFilter
-from .record import digest
+from .fitted import Component, Findings, FittedFilter, digest
 
 Picks = int | str | Sequence[int | str]
 _MODEL_ERROR = 0.02

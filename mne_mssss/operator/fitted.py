@@ -1,20 +1,389 @@
-"""What a fit ends in, and a MaxwellOperator holds."""
+"""The fitted filter: its matrices, its record, and what it writes into a header."""
 
+import copy
+import hashlib
+import os
+import re
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
+from numbers import Integral, Real
+from typing import Any
 
+import mne
 import numpy as np
 from mne.io.constants import FIFF
 from scipy import sparse
 
-from .._utils.types import BoolArray, FloatArray
+from .. import __version__
+from .._utils.arguments import check_type
+from .._utils.channels import find_names, meg_names, touches_meg
+from .._utils.mne_private import history_entry, set_info
+from .._utils.types import DATA_TYPES, BoolArray, Data, FloatArray, IntArray
+from ..fit.model import Decomposition, SpatialFilter
+from ..forward.patterns import harmonic_azimuths, harmonic_degrees, n_harmonics
 from ..movement.compensation import Movement
-from ..problem.findings import Findings
-from ..problem.model import Decomposition
-from ..streaming.stream import SpatialFilter
-from ..streaming.tsss import SubspaceSplit
-from .header import Header
-from .record import Record, digest
+from ..options import TimeOptions
+from ..stream.tsss import SubspaceSplit, Temporal
+
+_LONGEST_SHOWN = 48
+PROJECTOR_NAME = "Maxwell filter"
+_POSITION_KINDS = (
+    *(getattr(FIFF, f"FIFFV_QUAT_{number}") for number in range(1, 7)),
+    FIFF.FIFFV_HPI_G,
+    FIFF.FIFFV_HPI_ERR,
+    FIFF.FIFFV_HPI_MOV,
+)
+
+
+@dataclass(frozen=True)
+class Component:
+    """One strong source that ``method="auto"`` found, in the brain or outside.
+
+    Attributes
+    ----------
+    kind : str
+        ``"brain"``, or one of the kinds of :class:`Findings`.
+    pattern : array, shape (n_channels,)
+        Its field at its rms strength, in SI units, with a row for each of the
+        operator's ``ch_names``. Zero on bad channels.
+    strength : float
+        Its rms over the good channels around the head, in T.
+    brain_probability : float
+        How probable the model finds it that this is brain activity.
+    is_removed : bool
+        Whether the filter is set against it.
+    """
+
+    kind: str
+    pattern: FloatArray
+    strength: float
+    brain_probability: float
+    is_removed: bool
+
+    def __repr__(self) -> str:
+        return (
+            f"<Component | {self.kind}, {1e15 * self.strength:.0f} fT, brain with "
+            f"{self.brain_probability:.0%}, {'removed' if self.is_removed else 'kept'}>"
+        )
+
+
+@dataclass(frozen=True)
+class Findings:
+    """What ``method="auto"`` found in one frequency band.
+
+    Attributes
+    ----------
+    patterns : array, shape (n_channels, n_components)
+        The field of each interference component at its rms strength, in SI units,
+        with a row for each of the operator's ``ch_names``. Zero on bad channels.
+    strengths : array, shape (n_components,)
+        Each component's rms over the good channels around the head, in T.
+        Gradiometer readings are divided by ``mag_scale``.
+    kinds : list of str
+        What each probably is: ``"external"`` (a far field), ``"empty room"``,
+        ``"heart"``, ``"eyes"``, ``"muscle"``, ``"metal"``, ``"near source"``,
+        ``"movement"``, ``"coils"``, ``"sensor"``, or ``"unknown"``. Repaired faults
+        are one ``"sensor"`` component. Files from 0.2 may have ``"artefact"`` too.
+    noise : array, shape (n_channels,)
+        Each sensor's own rms noise, in SI units. NaN on bad channels.
+    suspect_channels : list of str
+        Channels with over 3.5 times the median noise of their type and axis.
+    depths : array, shape (n_depths,)
+        Depths under the scalp, in metres.
+    gains : array, shape (n_depths,)
+        The median gain of the filter for a source at each depth, before any edit.
+    n_independent : float
+        The estimated number of independent samples.
+    components : list of Component
+        Those that :meth:`MaxwellOperator.edit` can put back or take out: first what
+        the fit removed and then what it kept, the strongest first. Empty in files
+        from before 0.3.
+    """
+
+    patterns: FloatArray
+    strengths: FloatArray
+    kinds: list[str]
+    noise: FloatArray
+    suspect_channels: list[str]
+    depths: FloatArray
+    gains: FloatArray
+    n_independent: float
+    components: Sequence[Component] = ()
+
+    @property
+    def removed(self) -> dict[str, float]:
+        """The rms of each kind in T, the strongest first; far fields are ``"room"``."""
+        powers: dict[str, float] = {}
+        for kind, strength in zip(self.kinds, self.strengths, strict=True):
+            name = "room" if kind in ("external", "empty room") else kind
+            powers[name] = powers.get(name, 0.0) + float(strength) ** 2
+        return {x: powers[x] ** 0.5 for x in sorted(powers, key=lambda x: -powers[x])}
+
+
+def plain(value: object) -> Any:
+    """Reduce an argument to numbers and text, or else to the name of its type."""
+    if isinstance(value, np.ndarray | np.generic) and value.size <= _LONGEST_SHOWN:
+        return value.tolist()
+    if value is None or isinstance(value, bool | str):
+        return value
+    if isinstance(value, Real):
+        return int(value) if isinstance(value, Integral) else float(value)
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    if isinstance(value, list | tuple | set) and len(value) <= _LONGEST_SHOWN:
+        return [plain(item) for item in value]
+    return f"<{type(value).__name__}>"
+
+
+def digest(*parts: object) -> str:
+    """Return twelve hexadecimal digits that identify some arrays and texts."""
+    hashed = hashlib.sha256()
+    for part in parts:
+        is_array = isinstance(part, np.ndarray)
+        hashed.update(np.asarray(part).tobytes() if is_array else str(part).encode())
+    return hashed.hexdigest()[:12]
+
+
+def is_placeholder(value: object) -> bool:
+    """Tell whether a plain value names only the type of something in it."""
+    if isinstance(value, list):
+        return any(map(is_placeholder, value))
+    return isinstance(value, str) and value.startswith("<") and value.endswith(">")
+
+
+@dataclass(frozen=True)
+class Record:
+    """What was asked of a filter, and what its fit chose and said.
+
+    Attributes
+    ----------
+    parameters : dict
+        Every argument, as a plain value.
+    typed : list of str | None
+        Those that were not left at their defaults. None in files of version 1.
+    details : list of str
+        Sentences for a methods paragraph, with the values that the fit chose.
+    warnings : list of str
+        Those of the call that made it.
+    runs : list of float | None
+        The seconds of each run, if it was fitted for runs that are to be joined. None
+        in files before version 3.
+    user_patterns : array, shape (n_channels, n_patterns) | None
+        What the user has named as interference, in SI units.
+    fit_id : str | None
+        The same for all the runs of one fit. None in files before version 5.
+    """
+
+    parameters: dict[str, Any]
+    versions: dict[str, str]
+    typed: list[str] | None = None
+    details: Sequence[str] = ()
+    warnings: Sequence[str] = ()
+    runs: Sequence[float] | None = None
+    user_patterns: FloatArray | None = None
+    fit_id: str | None = None
+
+    @property
+    def time(self) -> TimeOptions:
+        """The arguments that concern the run over time."""
+        names = (field.name for field in fields(TimeOptions))
+        return TimeOptions(**{name: self.parameters[name] for name in names})
+
+
+def _maxfilter_order(used: BoolArray) -> BoolArray:
+    """Reorder from m = −l … l to MaxFilter's m = 0, 1, −1, 2, −2 … in each order."""
+    m = harmonic_azimuths(len(used))
+    return used[np.lexsort((m < 0, np.abs(m), harmonic_degrees(len(used))))]
+
+
+def _leading_flags(rank: int) -> tuple[int, BoolArray]:
+    order = int(np.sqrt(rank))
+    return order, np.arange(n_harmonics(order)) < rank
+
+
+def component_flags(
+    order: int | None,
+    kept: IntArray,
+    rank: int,
+    external: BoolArray,
+    extended: BoolArray,
+) -> tuple[int, IntArray]:
+    """Return ``in_order`` and ``components``, from which MNE reads the rank.
+
+    A basis that is no single set of harmonics has no ``order``. It gets the
+    smallest one that has room for its rank.
+    """
+    if order is not None and len(kept) == rank:
+        internal = _maxfilter_order(np.isin(np.arange(n_harmonics(order)), kept))
+    else:
+        order, internal = _leading_flags(rank)
+    return order, np.r_[internal, _maxfilter_order(external), extended].astype(np.int32)
+
+
+@dataclass(frozen=True)
+class Header:
+    """The changes that a filter makes to an Info.
+
+    Attributes
+    ----------
+    chs : list of dict
+        Name, kind, unit, coil type and location of each channel written.
+    unusable : list of str
+        Channels that are passed through and marked bad.
+    max_info : dict
+        MaxFilter's record of the processing.
+    destination : array, shape (4, 4) | None
+        The new device-to-head matrix, if the head is moved.
+    projectors : array, shape (n_channels, n_projectors) | None
+        Patterns for MNE to project out of data and forward models. It subtracts their
+        number from the rank in ``max_info``.
+    is_projected : bool
+        Whether the filter has applied them.
+    kept_bads : list of str
+        Channels that are reconstructed, and marked bad all the same.
+    """
+
+    method: str
+    chs: list[dict[str, Any]]
+    unusable: list[str]
+    max_info: dict[str, Any]
+    destination: FloatArray | None
+    projectors: FloatArray | None = None
+    is_projected: bool = False
+    kept_bads: Sequence[str] = ()
+
+    @property
+    def is_calibrated(self) -> bool:
+        """Whether the channels' axes are those of a fine calibration."""
+        return bool(self.max_info["sss_cal"])
+
+    def projs(self, names: Sequence[str]) -> list[mne.Projection]:
+        """Return the projectors, for channels of these names."""
+        if self.projectors is None:
+            return []
+        rows = find_names([ch["ch_name"] for ch in self.chs], names)
+        used = (rows >= 0) & [ch["kind"] == FIFF.FIFFV_MEG_CH for ch in self.chs]
+        columns = [names[row] for row in rows[used]]
+        shape = {"nrow": 1, "ncol": len(columns), "row_names": None}
+        return [
+            mne.Projection(
+                data=shape | {"col_names": list(columns), "data": vector[np.newaxis]},
+                desc=f"{PROJECTOR_NAME} {number}",
+                active=self.is_projected,
+            )
+            for number, vector in enumerate(self.projectors[used].T, start=1)
+        ]
+
+    def with_rank(self, rank: int) -> "Header":
+        """Return the header of a filter like this one, but of another rank."""
+        spatial = self.max_info["sss_info"]
+        outside = spatial["components"][n_harmonics(spatial["in_order"]) :]
+        rank += 0 if self.projectors is None else self.projectors.shape[1]
+        order, flags = _leading_flags(rank)
+        components = np.r_[flags, outside].astype(np.int32)
+        spatial = spatial | {"in_order": order, "nfree": rank, "components": components}
+        return replace(self, max_info=self.max_info | {"sss_info": spatial})
+
+    def with_tsss(self, temporal: Temporal | None, sfreq: float) -> "Header":
+        """Return the header of a run with this temporal step, or with none."""
+        step = {}
+        if temporal is not None:
+            only, limit = temporal.options.st_only, temporal.options.st_correlation
+            step["job"] = FIFF.FIFFV_SSS_JOB_TPROJ if only else FIFF.FIFFV_SSS_JOB_ST
+            step |= {"subspcorr": float(limit), "buflen": temporal.length / sfreq}
+        return replace(self, max_info=self.max_info | {"max_st": step})
+
+    def applied_to(self, info: mne.Info, fit_id: str, add_positions: bool) -> mne.Info:
+        """Return a copy of the info as it is after filtering."""
+        info = info.copy()
+        rows = find_names([ch["ch_name"] for ch in self.chs], info["ch_names"])
+        written = {info["ch_names"][row] for row in rows if row >= 0}
+        for ch, row in zip(self.chs, rows, strict=True):
+            if row >= 0:
+                info["chs"][row].update(coil_type=ch["coil_type"], loc=ch["loc"].copy())
+        creator = f"mne-mssss v{__version__} ({self.method}), fit {fit_id}"
+        entry = history_entry(copy.deepcopy(self.max_info), creator)
+        set_info(info, maxshield=False, proc_history=[entry, *info["proc_history"]])
+        bads = list(info["bads"])
+        if self.max_info["sss_info"]:
+            meg = meg_names(info)
+            bads = [name for name in bads if name not in written.intersection(meg)]
+            others = [p for p in info["projs"] if not touches_meg(p, meg)]
+            set_info(info, projs=others + self.projs(info["ch_names"]))
+            if not any(ch["kind"] == FIFF.FIFFV_REF_MEG_CH for ch in self.chs):
+                # Unfiltered references can no longer compensate filtered channels.
+                set_info(info, comps=[])
+            if self.destination is not None:
+                moved = self.destination.copy()
+                info["dev_head_t"] = mne.Transform("meg", "head", moved)
+        marked = find_names([*self.unusable, *self.kept_bads], info["ch_names"])
+        passed = marked[marked >= 0]
+        info["bads"] = list(dict.fromkeys(bads + [info["ch_names"][r] for r in passed]))
+        if add_positions:
+            set_info(info, chs=[*info["chs"], *_position_channels(info)])
+        return info
+
+
+def get_fit_id(inst: Data | mne.Info) -> str:
+    """Return which fit some filtered data came from.
+
+    Runs that were filtered in one call, or by one operator, have the same identifier.
+    It is part of the header, so it survives saving, epoching and anonymising.
+
+    Parameters
+    ----------
+    inst : Raw | Epochs | Evoked | Info
+        The filtered data. Of joined data, MNE keeps only the first run's header.
+
+    Returns
+    -------
+    fit_id : str
+        The :attr:`MaxwellOperator.fit_id` of the filter.
+
+    Examples
+    --------
+    >>> import mne_mssss as ms
+    >>> raw = ms.simulation.simulate_recording(ms.simulation.make_opm_array(), 4).raw
+    >>> runs = [raw.copy().crop(0, 2), raw.copy().crop(2)]
+    >>> cleans = ms.maxwell_filter_runs(runs, method="msss", verbose=False)
+    >>> len({ms.get_fit_id(clean) for clean in cleans})
+    1
+    """
+    check_type(inst, (*DATA_TYPES, mne.Info), "Raw, Epochs, Evoked or Info")
+    for entry in getattr(inst, "info", inst)["proc_history"]:
+        if found := re.fullmatch(r"mne-mssss .*, fit (\w+)", entry.get("creator", "")):
+            return found[1]
+    raise ValueError(
+        "The header names no fit: these data are unfiltered, or were filtered by "
+        "another program or by an earlier mne-mssss. Filter the recording again."
+    )
+
+
+def _position_channels(info: mne.Info) -> list[dict[str, Any]]:
+    names = [f"CHPI{index:03d}" for index in range(len(_POSITION_KINDS))]
+    if taken := sorted(set(names) & set(info["ch_names"])):
+        raise ValueError(
+            f"The recording already has the head-position channels {', '.join(taken)}. "
+            "Drop them before compensating for movement."
+        )
+    return [
+        {
+            "ch_name": name,
+            "kind": kind,
+            "logno": number,
+            "scanno": info["nchan"] + number,
+            "range": 1.0,
+            "cal": 1e-4,
+            "unit": FIFF.FIFF_UNIT_NONE,
+            "unit_mul": -1,
+            "coil_type": FIFF.FIFFV_COIL_NONE,
+            "coord_frame": FIFF.FIFFV_COORD_UNKNOWN,
+            "loc": np.zeros(12),
+        }
+        for number, (name, kind) in enumerate(
+            zip(names, _POSITION_KINDS, strict=True), 1
+        )
+    ]
 
 
 @dataclass(frozen=True)

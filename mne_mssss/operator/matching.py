@@ -6,18 +6,21 @@ from typing import NoReturn
 import mne
 import numpy as np
 
-from .._utils.channels import find_names, names_where
-from .._utils.history import check_unprocessed, meg_names, projected_patterns
+from .._utils.channels import (
+    check_unprocessed,
+    find_names,
+    meg_channels,
+    meg_names,
+    names_where,
+    projected_patterns,
+)
 from .._utils.linalg import pseudo_inverse, svd
 from .._utils.log import held_back, listed, warn
-from .._utils.types import BoolArray, FloatArray, Inst
-from ..fields.carrying import Carry
-from ..geometry.placement import Channels, meg_channels
-from ..geometry.poses import recorded_pose
-from ..geometry.sensors import check_same_grade
-from ..problem.model import Decomposition
-from ..streaming.aligned import Aligned, align
-from ..streaming.stream import SpatialFilter
+from .._utils.types import BoolArray, Channels, FloatArray, Inst
+from ..channels.remapping import Aligned, Carry, align
+from ..fit.model import Decomposition, SpatialFilter
+from ..forward.poses import recorded_pose
+from ..forward.sensors import check_same_grade
 from .fitted import FittedFilter
 
 _SAME_POSE_METRES = 0.002

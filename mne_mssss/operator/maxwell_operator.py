@@ -8,21 +8,25 @@ from typing import Any, TypeVar
 import mne
 import numpy as np
 
+from .._utils.arguments import check_choice, check_number, check_type
 from .._utils.channels import find_names, names_where
-from .._utils.checks import check_choice, check_number, check_type
 from .._utils.log import millimetres
 from .._utils.threads import running
 from .._utils.types import DATA_TYPES, Data, FloatArray, Inst, PathLike, Verbose
-from ..problem.findings import Findings
-from ..streaming.bands import FilterBank
-from ..streaming.spans import as_rows
-from ..streaming.stream import SpatialFilter
+from ..fit.model import SpatialFilter
+from ..stream.bands import FilterBank
+from ..stream.spans import as_rows
+from .applying import (
+    apply_to_covariance,
+    apply_to_data,
+    apply_to_forward,
+    moments_of,
+    rerun,
+)
 from .editing import Picks, edit_filter
-from .fitted import FittedFilter, channel_noise_gains, one_band
+from .file import read_filter, write_filter
+from .fitted import Findings, FittedFilter, channel_noise_gains, one_band
 from .matching import filter_for_part
-from .on_data import apply_to_data, moments_of, rerun
-from .on_matrices import apply_to_covariance, apply_to_forward
-from .stored import read_filter, write_filter
 
 Filterable = TypeVar("Filterable")
 

@@ -1,39 +1,158 @@
 """Judging a filter on a recording whose truth is unknown."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import replace
-from operator import attrgetter
+from dataclasses import dataclass
+from html import escape
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
+from matplotlib.figure import Figure
 from mne.io import BaseRaw
 
-from .._utils.arguments import arg
-from .._utils.checks import check_type
+from .._utils.arguments import arg, check_type
 from .._utils.log import held_back, listed, log
 from .._utils.threads import running
 from .._utils.types import DATA_TYPES, Data, Verbose
-from ..fitting.cautions import LEAST_KEPT
-from ..fitting.options import resolve_options
-from ..fitting.runs import Runs
+from ..fit.diagnostics import LEAST_KEPT
+from ..fit.run import prepare
+from ..fit.visit import Runs
 from ..operator.fitted import FittedFilter
 from ..operator.matching import as_read, match_data
 from ..operator.maxwell_operator import MaxwellOperator, fitted_of
-from ..preparing.steps import prepare
-from ..streaming.output import readable
-from .sample import UNSAMPLED, take_sample
+from ..options import resolve_options
+from ..stream.lazy import readable
+from ..viz.axes import UserAxes, finish, get_axes
+from .probes import UNSAMPLED, take_sample
 from .trial import Measured, Trial
-from .verdict import Verdict
 
-_FIGURES = attrgetter("kept", "detail", "remainder")
+_FIGURES = itemgetter("kept", "detail", "remainder")
 _MOST_KEPT, _LEAST_OF_PART, _LEAST_OF_OWN = 1.3, 0.4, 0.6
 _LEAST_DETAIL, _LARGEST_REMAINDER = 0.5, 1.0
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """What :func:`check_filter` found; print it to see all of it.
+
+    Attributes
+    ----------
+    reasons : list of str
+        Each way in which the filter fails, or could not be checked, with a remedy.
+    kept : float
+        The share of the test sources' signal that comes back, above 2 Hz.
+    remainder : float
+        The rms of what the output holds beyond the brain signal, over the rms of that
+        signal, from 2 to 80 Hz. NaN if it could not be estimated.
+    table : dict of dict
+        The share that comes back, by ``"depth"`` under the scalp, by ``"region"`` and
+        by ``"frequency"``.
+    warnings : list of str
+        Those that the filter gave.
+    duration : float
+        The seconds of data that were checked.
+    detail : float
+        The share of the unfiltered data's information that is left for telling shallow
+        sources 5 mm apart, from 2 to 80 Hz. At 0.5 an analysis needs twice the trials.
+        NaN if the data are too short to measure it.
+    """
+
+    reasons: list[str]
+    kept: float
+    remainder: float
+    table: dict[str, dict[str, float]]
+    warnings: list[str]
+    duration: float
+    detail: float = float("nan")
+
+    @property
+    def ok(self) -> bool:
+        """Whether the filter passes."""
+        return not self.reasons
+
+    def _headline(self) -> str:
+        if not self.table:
+            return "The filter could not be checked."
+        rest = "The rest of the output could not be estimated."
+        if self.remainder >= 0:
+            rest = f"What is not brain is {self.remainder:.2f} times the brain signal."
+        detail = "The data are too short to measure the information left."
+        if self.detail >= 0:
+            detail = (
+                f"Of the information that tells neighbouring sources apart, "
+                f"{100 * self.detail:.0f} % is left."
+            )
+        return (
+            f"The filter {'passes' if self.ok else 'fails'}, on {self.duration:.3g} s "
+            f"of data. Of the test sources, {100 * self.kept:.0f} % comes back. "
+            f"{detail} {rest}"
+        )
+
+    def __repr__(self) -> str:
+        lines = [self._headline(), *(f"- {reason}" for reason in self.reasons)]
+        for title, shares in self.table.items():
+            lines.append(f"Comes back, by {title}:")
+            lines += [f"  {name:16}{100 * x:4.0f} %" for name, x in shares.items()]
+        return "\n".join(lines)
+
+    def _alert(self) -> str:
+        reasons = "".join(f"<li>{escape(reason)}</li>" for reason in self.reasons)
+        return (
+            f'<div class="alert alert-{"success" if self.ok else "danger"}">'
+            f"<strong>{escape(self._headline())}</strong>"
+            f"{reasons and f'<ul>{reasons}</ul>'}</div>"
+        )
+
+    def _repr_html_(self) -> str:
+        tables = "".join(
+            '<table class="table table-sm" style="width: auto; margin-right: 3em">'
+            f"<tr><th>By {title}</th><th>Comes back</th></tr>"
+            + "".join(
+                f"<tr><td>{escape(name)}</td><td>{100 * x:.0f} %</td></tr>"
+                for name, x in shares.items()
+            )
+            + "</table>"
+            for title, shares in self.table.items()
+        )
+        return (
+            f"{self._alert()}"
+            '<div style="display: flex; flex-wrap: wrap; align-items: start">'
+            f"{tables}</div>"
+        )
+
+    def plot(self, *, axes: UserAxes = None, show: bool = True) -> Figure:
+        """Draw how much of the test sources comes back.
+
+        Parameters
+        ----------
+        axes : list of Axes | None
+            Three axes, for depth, region and frequency.
+        show : bool
+            Whether to show the figure.
+
+        Returns
+        -------
+        fig : Figure
+            The figure.
+        """
+        figure, (row,) = get_axes(axes, (1, len(self.table)), (3, 2.75))
+        for ax, (title, shares) in zip(row, self.table.items(), strict=True):
+            percent = [100 * x for x in shares.values()]
+            colours = [
+                "tab:red" if x < 100 * LEAST_KEPT else "tab:blue" for x in percent
+            ]
+            ax.barh(list(shares), percent, color=colours)
+            ax.axvline(100, color="k", lw=0.8)
+            ax.axvline(100 * LEAST_KEPT, color="0.5", ls="--", lw=0.8)
+            ax.set(title=f"By {title}", xlabel="Comes back (%)")
+            ax.invert_yaxis()
+        return finish(figure, show)
 
 
 def _remedy(fitted: FittedFilter, found: Measured) -> str:
     """Return what to do about a loss of signal or of information."""
     time, given = fitted.record.time, fitted.record.parameters
-    left = np.fmin(found.verdict.kept, found.own)
+    left = np.fmin(found.figures["kept"], found.own)
     is_temporal = time.st_only or found.spatial > left + 0.1
     if time.st_duration is not None and is_temporal:
         return (
@@ -62,7 +181,7 @@ def _remedy(fitted: FittedFilter, found: Measured) -> str:
 
 
 def _losses(found: Measured) -> Iterator[str]:
-    kept, detail, remainder = _FIGURES(found.verdict)
+    kept, detail, remainder = _FIGURES(found.figures)
     visible = found.visible.items()
     lost = [f"{name} ({100 * x:.0f} %)" for name, x in visible if x < _LEAST_OF_PART]
     # Test sources are weak, and tSSS can single out a strong source of the subject.
@@ -81,7 +200,7 @@ def _losses(found: Measured) -> Iterator[str]:
 
 
 def _reasons(fitted: FittedFilter, found: Measured) -> Iterator[str]:
-    kept, detail, remainder = _FIGURES(found.verdict)
+    kept, detail, remainder = _FIGURES(found.figures)
     yield from (f"{loss} {_remedy(fitted, found)}" for loss in _losses(found))
     if kept > _MOST_KEPT:
         yield (
@@ -149,7 +268,7 @@ def judge(
         found = trials[setting].measure(fitted)
         deleted = trials[setting].cortical_losses(fitted)
     reasons = [*deleted, *_reasons(fitted, found), *unknown]
-    return replace(found.verdict, reasons=reasons)
+    return Verdict(reasons, **found.figures)
 
 
 def verdict_on(inst: Data, op: MaxwellOperator) -> Verdict:

@@ -7,22 +7,20 @@ from typing import Any
 
 import numpy as np
 
-from .._registry import PRESETS
 from .._utils.arguments import arg
 from .._utils.threads import running
 from .._utils.types import Data, FloatArray, Verbose
-from ..fields.truncation import gain_by_depth
 from ..filtering import fit_maxwell_operator
-from ..fitting.options import resolve_options, uses_empty_room
-from ..noise.excess import private_variance
+from ..forward.patterns import gain_by_depth
 from ..operator.maxwell_operator import MaxwellOperator, fitted_of
-from ..operator.probing import probe_fields
-from ..streaming.output import readable
-from ..streaming.recording import open_recording
-from ..streaming.statistics import measure
-from .check import judge
+from ..options import resolve_options, uses_empty_room
+from ..registry import PRESETS
+from ..stream.lazy import readable
+from ..stream.recording import open_recording
+from ..stream.statistics import measure, private_variance
+from .check import Verdict, judge
+from .probes import probe_fields
 from .trial import Trial
-from .verdict import Verdict
 
 _COLUMNS = {
     "rank": ("rank", "d"),

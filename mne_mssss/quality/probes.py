@@ -1,29 +1,41 @@
-"""Test sources of known field and time course.
+"""Test sources of known field and time course, added to a sample of a recording.
 
 Each cosine of each block belongs to one source. Their waveforms are so uncorrelated in
 every band, and the output at that cosine is what the filter makes of that source.
 """
 
 import threading
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import pairwise
 
+import mne
 import numpy as np
-from scipy.fft import idct
+from mne.io import BaseRaw
+from mne.io.constants import FIFF
+from scipy.fft import dct, idct
 
 from .._utils.channels import find_names
 from .._utils.linalg import unit_columns
-from .._utils.types import BoolArray, FloatArray, IntArray
-from ..fields.dipoles import current_dipole_basis
-from ..geometry.coils import Coils
-from ..geometry.head import Head
-from ..geometry.poses import pose_matrix
+from .._utils.mne_private import ComputedRaw, annotated_spans, read_samples, with_data
+from .._utils.threads import running
+from .._utils.types import BoolArray, Data, FloatArray, IntArray, Read, Span
+from ..fit.geometry import Coregistration, spread_out
+from ..forward.coils import Coils
+from ..forward.dipoles import current_dipole_basis
+from ..forward.head import Head
+from ..forward.poses import pose_matrix, recorded_pose
+from ..forward.sensors import read_sensors
 from ..movement.trajectory import Trajectory
-from ..problem.brain import spread_out
-from ..problem.coregistration import Coregistration
-from ..streaming.spans import Recent, overlaps
-from .sample import Sample
+from ..operator.fitted import FittedFilter
+from ..operator.maxwell_operator import MaxwellOperator, fitted_of
+from ..options import IDEAL, Anatomy, TimeOptions
+from ..stream.recording import find_segments, open_recording
+from ..stream.spans import Recent, blocks, evenly, overlaps, subtract
 
+UNSAMPLED = "outside the sample"
+_SAMPLE_SECONDS, _STRETCH_SECONDS, _BLOCK_SECONDS = 60.0, 15.0, 5.0
 LOWEST, HIGHEST = 0.5, 80.0  # Hz
 _JUDGED_FROM = 2.0  # Hz; drifts are mostly filtered out later
 _BANDS = (LOWEST, _JUDGED_FROM, 4, 8, 13, 30, HIGHEST)
@@ -36,6 +48,120 @@ _MOMENT = 30e-9
 # filter then gains nothing from sharing our head model.
 _N_SPHERES, _SPHERE_ERROR = 8, 0.005
 _POSE_SECONDS = 0.5
+
+
+@dataclass(frozen=True)
+class _Reader:
+    raw: BaseRaw
+    added: Read | None
+
+    def __deepcopy__(self, memo: dict[int, object]) -> "_Reader":
+        return self  # a copy of the sample is not to copy the whole recording
+
+    def __call__(
+        self, start: int, stop: int, _: int
+    ) -> Iterator[tuple[int, FloatArray]]:
+        data = read_samples(self.raw, start, stop)
+        yield 0, data if self.added is None else data + self.added(start, stop)
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Stretches from all over a recording, on its own time axis.
+
+    Attributes
+    ----------
+    source : Raw | Epochs | Evoked
+    stretches : list of Span
+        What is filtered. The rest of a Raw is annotated as UNSAMPLED.
+    blocks : list of Span
+        What is measured: those, outside BAD annotations, in short parts.
+    """
+
+    source: Data
+    stretches: list[Span]
+    blocks: list[Span]
+
+    @property
+    def seconds(self) -> float:
+        """The length of the blocks together."""
+        return sum(b - a for a, b in self.blocks) / self.source.info["sfreq"]
+
+    def data(self, bads: Sequence[str] = (), added: Read | None = None) -> Data:
+        """Return the sample as the kind of object that it was taken from."""
+        source, info = self.source, self.source.info.copy()
+        info["bads"] = [x for x in info["ch_names"] if x in (*info["bads"], *bads)]
+        if isinstance(source, BaseRaw):
+            raw = ComputedRaw(source, info, _Reader(source, added))
+            self._annotate(raw)
+            return raw
+        values = source.get_data(np.arange(info["nchan"]))
+        if added is not None:
+            parts = [added(*span) for span in self.stretches]
+            values = values + np.reshape(parts, values.shape)
+        return with_data(source, values, info)
+
+    def _annotate(self, raw: BaseRaw) -> None:
+        marks, sfreq = raw.annotations, raw.info["sfreq"]
+        starts = (marks.onset - raw.first_time) * sfreq
+        # What lies outside would be read for nothing.
+        is_outside = [
+            not any(overlaps(self.stretches, first - 1, first + length + 1))
+            for first, length in zip(starts, marks.duration * sfreq, strict=True)
+        ]
+        marks.delete(np.flatnonzero(is_outside))
+        for start, stop in subtract([(0, raw.n_times)], self.stretches):
+            marks.append(
+                raw.first_time + start / sfreq, (stop - start) / sfreq, UNSAMPLED
+            )
+
+    def coefficients(self, inst: Data, rows: IntArray, counts: list[int]) -> FloatArray:
+        """Return the first cosine coefficients of each block, side by side."""
+        read: Read
+        if isinstance(inst, BaseRaw):
+            read = partial(read_samples, inst)
+        else:
+            read = open_recording(inst, []).read
+        cosines = (dct(read(*span)[rows], norm="ortho") for span in self.blocks)
+        pairs = zip(cosines, counts, strict=True)
+        return np.hstack([x[:, :count].copy() for x, count in pairs])
+
+
+def _spread(count: int, wanted: float) -> IntArray:
+    """Return about the wanted number of indices, each in the middle of its share."""
+    chosen = int(np.clip(round(wanted), 1, count))
+    return ((np.arange(chosen) + 0.5) * count / chosen).astype(int)
+
+
+def _of_raw(raw: BaseRaw, time: TimeOptions) -> Sample:
+    sfreq, segments = raw.info["sfreq"], find_segments(raw, time.skipped)
+    clean = subtract(segments, annotated_spans(raw, ["bad"]))
+
+    def within(stretch: Span) -> list[Span]:
+        return [shared for _, shared in overlaps(clean, *stretch)]
+
+    length = max(_STRETCH_SECONDS, 2 * (time.st_duration or 0)) * sfreq
+    stretches = evenly(segments, length)
+    sizes = np.array([sum(b - a for a, b in within(x)) for x in stretches])
+    if sizes.sum() > 1.25 * _SAMPLE_SECONDS * sfreq:
+        usable = np.flatnonzero(sizes >= sizes.max() / 2)
+        wanted = _SAMPLE_SECONDS * sfreq / sizes[usable].mean()
+        stretches = [stretches[k] for k in usable[_spread(len(usable), wanted)]]
+    measured = [span for stretch in stretches for span in within(stretch)]
+    return Sample(raw, stretches, evenly(measured, _BLOCK_SECONDS * sfreq))
+
+
+def take_sample(inst: Data, time: TimeOptions) -> Sample:
+    """Return about a minute of Raw, Epochs or Evoked, or all if they are shorter."""
+    if isinstance(inst, BaseRaw):
+        return _of_raw(inst, time)
+    length, count = len(inst.times), 1
+    if isinstance(inst, mne.BaseEpochs):
+        wanted = _SAMPLE_SECONDS * inst.info["sfreq"] / length
+        inst = inst[_spread(len(inst.events), wanted)].load_data()
+        count = len(inst)
+    spans = blocks([(0, count * length)], length)
+    return Sample(inst, spans, spans)
 
 
 def _regions(head: Head, places: FloatArray) -> list[str]:
@@ -191,3 +317,42 @@ class Probes:
                 part = waveforms[:, first - block[0] : last - block[0]]
                 added[self.rows, first - start : last - start] = self._seen(part, first)
         return added
+
+
+def coregister_with(
+    fitted: FittedFilter, info: mne.Info, pose: FloatArray
+) -> Coregistration:
+    """Return ideal sensors around the head that a filter had, for a head at a pose."""
+    options = replace(IDEAL, ignore_ref=fitted.record.parameters["ignore_ref"])
+    info = info.copy()
+    for row in find_names(fitted.header.unusable, info["ch_names"]):
+        if row >= 0:  # an operator of an earlier release has left reference OPMs out
+            info["chs"][row]["loc"][:] = np.nan
+    sensors, anatomy = read_sensors(info, options), Anatomy()
+    if "triangles" in (shapes := fitted.geometry):
+        skull = {"rr": shapes["vertices"], "tris": shapes["triangles"]}
+        skull["id"] = FIFF.FIFFV_BEM_SURF_ID_BRAIN
+        scalp = {"id": FIFF.FIFFV_BEM_SURF_ID_HEAD, "rr": shapes["scalp"]}
+        anatomy = Anatomy([skull, scalp], mne.Transform("head", "mri"))
+    moved = fitted.header.destination
+    destination = recorded_pose(info) if moved is None else moved
+    return Coregistration(info, sensors, anatomy, "head", pose, destination)
+
+
+def probe_fields(
+    op: MaxwellOperator, info: mne.Info
+) -> tuple[FloatArray, FloatArray, FloatArray]:
+    """Return the ideal and the filtered fields of test dipoles, and their depths.
+
+    The fields are scaled, with three columns for each dipole.
+    """
+    with running("error"):
+        coreg = coregister_with(fitted := fitted_of(op), info, recorded_pose(info))
+        points = coreg.head.brain_points(400, reach=0.85)
+    if np.any((rows := find_names(op.ch_names, coreg.sensors.names)) < 0):
+        raise ValueError(
+            "The info lacks channels of the operator. Pass the data's own."
+        )
+    ours, theirs = fitted.scale[:, np.newaxis], coreg.sensors.scale[:, np.newaxis]
+    recorded, ideal = ((x / theirs)[rows] for x in coreg.dipole_fields(points))
+    return ours * ideal, ours * (op.matrix @ recorded), coreg.head.depth(points)

@@ -1,41 +1,150 @@
-"""Running a fitted filter on a sample, with and without test sources."""
+"""Measuring a fitted filter on a sample, with and without test sources.
+
+With no truth at hand, the brain signal is estimated as well as we can: by the learned
+filter with the least error. Since that may be the filter under test, its dominant
+components must also be the fields of a few dipoles, of a size that cortex can have.
+"""
 
 import pickle
-from dataclasses import replace
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import mne
 import numpy as np
 from mne.io import BaseRaw
 
 from .._utils.channels import find_names, names_where
+from .._utils.linalg import eigh_descending, svd
 from .._utils.log import noting_warnings
 from .._utils.types import BoolArray, Data, FloatArray
-from ..fields.dipoles import current_dipole_basis
-from ..fitting.runs import Runs
-from ..geometry.poses import recorded_pose, rigid
+from ..auto.diagnostics import cortical_losses
+from ..fit.diagnostics import dipole_contrasts, typical_share
+from ..fit.visit import Runs
+from ..forward.dipoles import current_dipole_basis
+from ..forward.poses import recorded_pose, rigid
+from ..operator.applying import apply_to_data, run_filter
 from ..operator.fitted import FittedFilter
 from ..operator.maxwell_operator import fitted_of
-from ..operator.on_data import apply_to_data, run_filter
-from ..operator.probing import coregister_with
-from ..problem.contrasts import dipole_contrasts
-from ..solvers.auto.source_fits import cortical_losses
-from .detail import Observed, share_left
-from .probes import Probes
-from .remainder import BrainEstimate
-from .sample import UNSAMPLED, take_sample
-from .verdict import Verdict
+from .probes import UNSAMPLED, Probes, coregister_with, take_sample
 
+# With fewer samples for each channel, the inverse of a covariance is mostly chance.
+_SAMPLES_PER_CHANNEL = 2
+# Directions weaker than this are the rounding errors of data that lack them.
+_RANK_TOLERANCE = 1e-6
+# A component is dominant if it outweighs all but this many together.
+_N_LEADING = 6
+# A sphere misses a real head's fields by up to this share of their power.
+_N_DIPOLES, _MISFIT = 3, 0.25
+_LARGEST_MOMENT = 3e-6  # A m
 # A region or band with less of the test signal than this is out of the array's sight.
 _VISIBLE_SHARE = 0.05
 
 
-class Measured(NamedTuple):
-    """What a trial shows: a verdict that has no reasons yet, and what those need.
+class Observed(NamedTuple):
+    """Data, and the fields that are to be told from them.
 
     Attributes
     ----------
+    samples : array, shape (n_channels, n_samples)
+        Of zero mean.
+    contrasts : array, shape (n_channels, n_contrasts)
+    """
+
+    samples: FloatArray
+    contrasts: FloatArray
+
+    def _whitened(self) -> tuple[FloatArray, FloatArray]:
+        """Return both in coordinates where the samples' rows are orthonormal."""
+        u, sizes, vt = svd(self.samples)
+        own = sizes > _RANK_TOLERANCE * sizes[0]
+        return vt[own], (u[:, own] / sizes[own]).T @ self.contrasts
+
+    def information(self) -> FloatArray:
+        """Return d′² = gᵀ C⁻¹ g for each contrast g, summed over the samples."""
+        samples, contrasts = self._whitened()
+        rank, count = samples.shape
+        # The inverse of a scatter matrix has the mean C⁻¹ / (count − rank − 1).
+        return count * (count - rank - 1) * np.sum(contrasts**2, axis=0)
+
+    def through(self, output: FloatArray) -> "Observed":
+        """Return a filter's output, and what the filter makes of the contrasts.
+
+        That is read from the matrix which best predicts the output from the samples,
+        so it holds for tSSS too, whose operator tells of the spatial step alone.
+        """
+        samples, contrasts = self._whitened()
+        return Observed(output, output @ samples.T @ contrasts)
+
+
+def share_left(bands: Iterable[tuple[Observed, Observed]]) -> float:
+    """Return the information after over that before, or NaN if samples are too few."""
+    totals = [
+        (before.information(), after.information())
+        for before, after in bands
+        if before.samples.shape[1] > _SAMPLES_PER_CHANNEL * len(before.samples)
+    ]
+    if not totals:
+        return np.nan
+    whole, kept = np.sum(totals, axis=0)
+    return float(typical_share(kept, whole)) if whole.any() else np.nan
+
+
+def _is_cortical(pattern: FloatArray, leads: FloatArray) -> bool:
+    """Tell whether a few dipoles explain a pattern at its rms size."""
+    strongest = np.quantile(np.sum(leads**2, axis=0), 0.9)
+    if pattern @ pattern > _LARGEST_MOMENT**2 * strongest:
+        return False
+    # The third direction, along the radius, has no field.
+    spans = np.linalg.svd(leads.T.reshape(-1, 3, len(leads)), False)[2][:, :2]
+    chosen, left = np.zeros((len(leads), 0)), pattern
+    for _ in range(_N_DIPOLES):
+        chosen = np.c_[chosen, spans[np.sum((spans @ left) ** 2, axis=1).argmax()].T]
+        left = pattern - chosen @ np.linalg.lstsq(chosen, pattern, rcond=None)[0]
+    return bool(left @ left < _MISFIT * (pattern @ pattern))
+
+
+@dataclass(frozen=True)
+class BrainEstimate:
+    """The brain signal of a sample.
+
+    Attributes
+    ----------
+    signal : array, shape (n_channels, n_cosines)
+    noise : float
+        The energy of the sensor noise within it.
+    """
+
+    signal: FloatArray
+    noise: float
+
+    def plausible(self, leads: FloatArray, n_times: float) -> "BrainEstimate":
+        """Return it without the dominant components that no brain would make."""
+        powers, patterns = eigh_descending(self.signal @ self.signal.T / n_times)
+        signal = self.signal
+        for power, pattern in zip(powers[:_N_LEADING], patterns.T, strict=False):
+            is_dominant = power > 2 * powers[_N_LEADING:].sum() > 0
+            if is_dominant and not _is_cortical(np.sqrt(power) * pattern, leads):
+                signal = signal - np.outer(pattern, pattern @ signal)
+        return BrainEstimate(signal, self.noise)
+
+    def compared(self, output: FloatArray) -> tuple[float, float]:
+        """Return the share of it that an output keeps, and the rest's relative rms."""
+        if not (energy := np.sum(self.signal**2)):
+            return np.nan, np.nan
+        gain = np.clip(np.sum(output * self.signal) / energy, 0, 1)
+        rest = np.sum((output - gain * self.signal) ** 2) + gain**2 * self.noise
+        return float(gain), float(np.sqrt(rest / energy))
+
+
+class Measured(NamedTuple):
+    """What a trial shows.
+
+    Attributes
+    ----------
+    figures : dict
+        The fields of a Verdict, but for its reasons.
     visible : dict of float
         What comes back of the regions and bands that the array sees well.
     spatial : float
@@ -44,7 +153,7 @@ class Measured(NamedTuple):
         The share that is kept of the recording's own brain signal.
     """
 
-    verdict: Verdict
+    figures: dict[str, Any]
     visible: dict[str, float]
     spatial: float
     own: float
@@ -209,7 +318,12 @@ class Trial:
         own, remainder = np.nan, np.nan
         if self._brain is not None:
             own, remainder = self._brain.compared(output[:, is_judged])
-        said = list(fitted.warned(warnings).record.warnings)
-        seconds, detail = self._sample.seconds, self._detail(fitted, output)
-        verdict = Verdict([], share(is_judged), remainder, table, said, seconds, detail)
-        return Measured(verdict, visible, np.sum(still * ideal) / np.sum(ideal**2), own)
+        figures = {
+            "kept": share(is_judged),
+            "remainder": remainder,
+            "table": table,
+            "warnings": list(fitted.warned(warnings).record.warnings),
+            "duration": self._sample.seconds,
+            "detail": self._detail(fitted, output),
+        }
+        return Measured(figures, visible, np.sum(still * ideal) / np.sum(ideal**2), own)

@@ -5,10 +5,10 @@ import numpy as np
 from mne.io.constants import FIFF
 from scipy.spatial.transform import Rotation
 
-from .._utils.checks import check_choice, check_count, check_number
+from .._utils.arguments import check_choice, check_count, check_number
 from .._utils.log import mne_held_back
 from .._utils.types import FloatArray
-from ..geometry.template import template_fiducials, template_head, template_scalp
+from ..forward.head import template_fiducials, template_head, template_scalp
 
 # Which of a sensor's axes are read: two tangential, then the radial.
 _AXES = {"radial": "Z", "dual": "YZ", "triaxial": "XYZ"}

@@ -1,13 +1,19 @@
-"""What the MEG channels read of dipoles."""
+"""What the MEG channels read of dipoles, and other parts that simulations share."""
 
 import mne
 import numpy as np
+from mne.io.constants import FIFF
 from numpy.typing import ArrayLike
 
+from .._utils.log import mne_held_back
+from .._utils.threads import running
 from .._utils.types import FloatArray
-from ..fields.dipoles import current_dipole_basis, magnetic_dipole_basis
-from ..geometry.coils import Coils, channel_coils
-from ..geometry.poses import recorded_pose
+from ..forward.coils import Coils, channel_coils, move
+from ..forward.dipoles import current_dipole_basis, magnetic_dipole_basis
+from ..forward.head import Head, find_head
+from ..forward.poses import recorded_pose
+from ..forward.sensors import read_sensors
+from ..options import IDEAL, Anatomy
 
 
 def _prepare(
@@ -77,3 +83,40 @@ def magnetic_dipole_fields(
     """
     coils, places, vectors = _prepare(info, positions, moments)
     return _along(magnetic_dipole_basis(coils, places), vectors)
+
+
+def unit_sizes(info: mne.Info) -> FloatArray:
+    """Return, as a column, what each channel reads for a noise of 1 T."""
+    is_grad = [[ch["unit"] == FIFF.FIFF_UNIT_T_M] for ch in info["chs"]]
+    return np.where(is_grad, 100.0, 1.0)
+
+
+def as_raw(data: FloatArray, info: mne.Info) -> mne.io.RawArray:
+    """Wrap data in a Raw, with a copy of the info."""
+    with mne_held_back():
+        return mne.io.RawArray(data, info.copy())
+
+
+def random_directions(count: int, rng: np.random.Generator) -> FloatArray:
+    """Return unit vectors, uniform on the sphere."""
+    vectors = rng.standard_normal((count, 3))
+    return vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
+
+
+def pink_noise(
+    count: int, n_times: int, sfreq: float, rng: np.random.Generator
+) -> FloatArray:
+    """Return unit-variance waveforms whose power falls as 1/f above 1 Hz."""
+    slope = np.fft.rfftfreq(n_times, 1 / sfreq).clip(min=1.0) ** -0.5
+    spectra = np.fft.rfft(rng.standard_normal((count, n_times))) * slope
+    waveforms = np.fft.irfft(spectra, n_times)
+    centred = waveforms - waveforms.mean(axis=1, keepdims=True)
+    return centred / waveforms.std(axis=1, keepdims=True)
+
+
+def fitted_head(info: mne.Info) -> Head:
+    """Return the template head that fits the digitisation, or else the array."""
+    with running("error"):
+        sensors = read_sensors(info, IDEAL)
+        positions = move(recorded_pose(info), sensors.positions)
+        return find_head(info, positions, sensors.on_scalp, Anatomy())

@@ -10,10 +10,16 @@ from scipy.ndimage import gaussian_filter1d
 from scipy.signal import oaconvolve
 from scipy.spatial.transform import Rotation
 
-from .._utils.checks import check_choice
+from .._utils.arguments import check_choice
 from .._utils.types import FloatArray, IntArray
-from .fields import current_dipole_fields, magnetic_dipole_fields
-from .ingredients import as_raw, fitted_head, random_directions, unit_sizes
+from .fields import (
+    as_raw,
+    current_dipole_fields,
+    fitted_head,
+    magnetic_dipole_fields,
+    random_directions,
+    unit_sizes,
+)
 from .recordings import Simulation
 
 _LEAST_SECONDS = 4

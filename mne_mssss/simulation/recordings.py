@@ -5,12 +5,19 @@ from dataclasses import dataclass
 import mne
 import numpy as np
 
-from .._utils.checks import check_count, check_number
+from .._utils.arguments import check_count, check_number
 from .._utils.mne_private import set_info
 from .._utils.types import FloatArray
 from .arrays import miscalibrate
-from .fields import current_dipole_fields, magnetic_dipole_fields
-from .ingredients import as_raw, fitted_head, pink_noise, random_directions, unit_sizes
+from .fields import (
+    as_raw,
+    current_dipole_fields,
+    fitted_head,
+    magnetic_dipole_fields,
+    pink_noise,
+    random_directions,
+    unit_sizes,
+)
 
 _N_BRAIN_SOURCES = 200
 _FAR_DISTANCES = np.array([20.0, 8.0, 4.0, 3.0, 2.0])

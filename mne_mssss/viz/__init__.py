@@ -1,9 +1,8 @@
 """Figures of a filter and of what it did. None needs a 3D back end."""
 
-from .components import plot_components
+from .components import plot_components, plot_findings, plot_removed
 from .data import plot_channel_noise, plot_spectra, plot_traces
 from .filters import plot_gain_by_depth, plot_geometry, plot_singular_values
-from .removed import plot_findings, plot_removed
 
 __all__ = [
     "plot_channel_noise",

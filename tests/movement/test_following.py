@@ -6,7 +6,7 @@ import pytest
 from helpers import Known, may_warn, preset, relative_error, scaled, wandering
 
 import mne_mssss as ms
-from mne_mssss.movement import compensation, following
+from mne_mssss.movement import compensation
 
 
 @pytest.mark.slow
@@ -18,7 +18,7 @@ def test_error_is_under_one_per_cent_at_every_position(opm, method, monkeypatch)
         actual = ms.maxwell_filter_extended(opm.raw, **arguments, verbose="info")
     count = int(log.getvalue().split("solved at ")[1].split()[0])
     monkeypatch.setattr(
-        compensation, "interpolated", lambda *x: following.SolvedFilter(*x[:2])
+        compensation, "interpolated", lambda *x: compensation.SolvedFilter(*x[:2])
     )
     exact = ms.maxwell_filter_extended(opm.raw, **arguments)
     parts = (np.split(scaled(x), 50, axis=1) for x in (actual, exact))
@@ -26,8 +26,10 @@ def test_error_is_under_one_per_cent_at_every_position(opm, method, monkeypatch)
 
 
 def test_cost_follows_the_distance_and_not_the_rate(opm, monkeypatch):
-    solved, solve = [], following._solved
-    monkeypatch.setattr(following, "_solved", lambda *x: solved.append(1) or solve(*x))
+    solved, solve = [], compensation._solved
+    monkeypatch.setattr(
+        compensation, "_solved", lambda *x: solved.append(1) or solve(*x)
+    )
     coarse, counts = wandering(opm.raw, 30, step=0.0004), []
     for count in (200, 2000):
         times = np.linspace(*coarse[[0, -1], 0], count)

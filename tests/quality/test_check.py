@@ -14,7 +14,7 @@ from helpers import (
 )
 
 import mne_mssss as ms
-from mne_mssss.quality.remainder import BrainEstimate
+from mne_mssss.quality.trial import BrainEstimate
 from mne_mssss.simulation import current_dipole_fields, magnetic_dipole_fields
 
 
@@ -94,7 +94,7 @@ def test_a_long_recording_is_sampled_all_over(monkeypatch):
         read[start:stop] |= source is raw
         return source.get_data(start=start, stop=stop)
 
-    monkeypatch.setattr("mne_mssss.quality.sample.read_samples", noting)
+    monkeypatch.setattr("mne_mssss.quality.probes.read_samples", noting)
     verdict = ms.check_filter(raw, st_duration=5)
     assert verdict.duration == pytest.approx(60, abs=1) and verdict.kept > 0.8
     assert read.mean() < 0.15 and not read[1:25000].any()

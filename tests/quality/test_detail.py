@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scoreboard.detail import make_experiment
 
 import mne_mssss as ms
-from mne_mssss.quality.detail import Observed, share_left
+from mne_mssss.quality.trial import Observed, share_left
 
 
 @given(st.integers(0, 1000), st.integers(5, 40))

@@ -1,0 +1,468 @@
+"""Dividing the strong patterns among the kinds of source.
+
+A class is a kind of source, a calibration error and a power s. It expects a measured
+pattern a to be Gaussian, with the covariance s K + Σ₀ / n_samples: K is the shape of
+that kind's fields, and the rest is what a finite recording mixes in by chance. It
+charges −2 log p(a) / n_channels, plus the odds that its size and waveform give.
+
+The filter depends only on the shares, and not on these.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from .._utils.linalg import eigh_descending, ramp, unit_columns, whitened, whitener
+from .._utils.threads import map_work
+from .._utils.types import BoolArray, FloatArray, IntArray
+from ..stream.statistics import Excess, TimeScales
+from .assignment import assign
+from .prior import MODEL_ERROR, Background, SourcePrior, source_set, unit_trace
+
+BRAIN, FAR, NEAR, EYES, SENSORS = KINDS = range(5)
+
+# Odds, in the unit of the charges. A clear pattern costs 2 to 4 more in a wrong class.
+# Against the brain: for the spectrum of muscles, and for a pattern of the empty room.
+EMG_ODDS, ROOM_ODDS = 1.0, 2.0
+# For that spectrum within a brain source that has another.
+MIXING_ODDS = 10.0
+# For each factor e in power beyond that of ongoing activity, up to five factors.
+SIZE_ODDS, _SIZE_RANGE = 0.12, 5.0
+# Over 70 Hz, for each factor e after so many: coils are that loud, and no cortex is.
+HIGH_ODDS, _HIGH_FROM = 1.0, 3.0
+# Against a near source, for a pattern of that size: ongoing activity leaves many such,
+# each a chance to err. They are gone after this many factors e.
+NEAR_ODDS, _NEAR_RANGE = 1.0, 3.0
+# For the eyes if a waveform is slow, and else against them. The cortex just above them
+# has almost their field, so with twice as much a lesion's slow waves would go too.
+EYE_ODDS = 1.0
+# Blinks are as strong as ongoing activity, or within so many factors e of it.
+_BLINK_RANGE = 2.0
+# A sensor 2 cm from a source misreads it by this share if it is misplaced by 1 mm.
+LOCAL_ERROR = 0.1
+_N_STEPS = 16
+# To save time, each step drops about the weakest quarter of more sources than this.
+_MANY = 500
+_MOST_DIRECTIONS, _AT_ONCE = 320, 400
+# The model is never exact, so its channels are far from independent witnesses. A class
+# that charges this much more than another is e times less probable.
+TEMPERATURE = 0.1
+# Relative errors of a pattern: of a calibrated array, and of a loose cap or a poor head
+# model. Sensors of unlike bandwidth bend far fields more.
+_ERRORS, _FAR_ERROR = (MODEL_ERROR, 0.1), 0.3
+# No pattern of ongoing activity has more than this share of its power.
+_USUAL_SHARE = 0.2
+# The classes' powers rise by this factor, from as many times one sensor's noise.
+_POWER_STEP = 4.0
+# Patterns from these shares of the brain's power on are localised together. The
+# stronger they are, the more exact a shape they need.
+LOCATED_SHARES = (0.02, 3.0, 100.0)
+# The probability of being brain from which a component counts as kept.
+KEPT_FROM = 0.25
+_N_SWEEPS = 4
+
+
+class Timing(NamedTuple):
+    """Quadratic forms F, where vᵀ F v is a share of the waveform of a mixture v.
+
+    Attributes
+    ----------
+    slow : array, shape (n_patterns, n_patterns)
+        One where it lies mostly under 10 Hz, as that of blinks does.
+    high : array, shape (n_patterns, n_patterns)
+        One where nearly all of it lies over 70 Hz, as that of head-position coils does.
+    emg : array, shape (n_patterns, n_patterns)
+        One where it lies mostly over 30 Hz and is broadband, as that of muscles is.
+    bands : array, shape (n_bands, n_patterns, n_patterns)
+        In each frequency band.
+    """
+
+    slow: FloatArray
+    high: FloatArray
+    emg: FloatArray
+    bands: FloatArray
+
+
+def _emg_form(bands: FloatArray, excess: Excess, scales: TimeScales) -> FloatArray:
+    """Return the form of a muscle's spectrum, from those of the bands over 30 Hz."""
+    over, unit = bands.sum(axis=0), np.eye(bands.shape[1])
+    white = scales.counts[-len(bands) :].sum() / scales.counts.sum()
+    # How much is over 30 Hz depends on the low-pass: the usual pattern is the mark.
+    usual = min(np.quantile(np.linalg.eigvalsh(over), 0.6), 0.75 * white)
+    form = ramp((over - usual * unit) / (1 - usual), 0.25, 0.5)
+    # A gamma rhythm is as fast, but does not reach from under 70 to over 90 Hz.
+    # Most directions hold sensor noise, which shows what a flat spectrum has in each.
+    rows = excess.unmix
+    flat = np.median(np.sum(rows @ scales.bands[-len(bands) :] * rows, axis=2), axis=1)
+    for band in (-1, 1):
+        if flat[band] > 0.05 * flat.sum() > 0:
+            present = ramp(bands[band] * flat.sum() / flat[band], 0.2, 0.5)
+            form = present @ form @ present
+    return form
+
+
+def read_timing(excess: Excess, scales: TimeScales | None, with_drift: bool) -> Timing:
+    """Return what is known of the waveforms, which without ``scales`` is nothing."""
+    unmix = excess.patterns.T @ excess.precision
+    unit = np.eye(len(unmix))
+    if scales is None or not len(unmix):
+        return Timing(unit / 2, 0 * unit, 0 * unit, unit[np.newaxis])
+    bands = unmix @ np.r_[[with_drift * scales.drift.cov], scales.bands] @ unmix.T
+    values, vectors = np.linalg.eigh(bands.sum(axis=0))
+    # A pattern that has barely faded in has no waveform, and must not be blown up.
+    scale = (vectors / np.sqrt(np.maximum(values, 0.01))) @ vectors.T
+    bands = scale @ bands @ scale
+    slow, high = bands[:3].sum(axis=0), bands[-2:].sum(axis=0)
+    emg = _emg_form(bands[-4:], excess, scales)
+    return Timing(ramp(slow, 0.5, 0.75), ramp(high, 0.8, 0.95), emg, bands)
+
+
+class Shape(NamedTuple):
+    """The covariance of one kind's fields, and the relative errors they may have.
+
+    ``doubt`` is added to all its charges.
+    """
+
+    kind: int
+    cov: FloatArray
+    errors: Sequence[float]
+    doubt: float = 0.0
+
+
+def odds(
+    kind: int,
+    sizes: FloatArray,
+    timing: Timing,
+    in_room: FloatArray,
+    blinks: FloatArray,
+) -> list[FloatArray]:
+    """Return what speaks against each variant of a kind, as quadratic forms.
+
+    Parameters
+    ----------
+    sizes : array, shape (n_powers,)
+        The logarithm of each power over the most that ongoing activity has.
+    in_room : array, shape (n_patterns, n_patterns)
+        The form of the share that the empty room explains.
+    blinks : array, shape (n_powers, n_patterns, n_patterns)
+        See `blink_forms`.
+
+    Returns
+    -------
+    odds : list of array, shape (n_powers, n_patterns, n_patterns)
+    """
+    unit, sizes = np.eye(len(in_room)), sizes[:, np.newaxis, np.newaxis]
+    if kind == BRAIN:
+        common = SIZE_ODDS * np.clip(sizes, 0, _SIZE_RANGE) * unit + ROOM_ODDS * in_room
+        common += HIGH_ODDS * np.maximum(sizes - _HIGH_FROM, 0) * timing.high
+        # Cortex may have a muscle's spectrum, but the rest of it holds none of that. In
+        # one class, a little of a muscle would be mixed into many brain patterns.
+        unmixed = EMG_ODDS * timing.emg + MIXING_ODDS * ramp(timing.emg, 0.5, 1)
+        return [common + unmixed, common + EMG_ODDS * unit]
+    if kind == NEAR:
+        is_usual = np.clip(1 - sizes / _NEAR_RANGE, 0, 1)
+        return [NEAR_ODDS * is_usual * (unit - timing.emg)]
+    blinks = blinks * np.clip(1 + sizes / _BLINK_RANGE, 0, 1)
+    return [(kind == EYES) * EYE_ODDS * (unit - 2 * blinks)]
+
+
+def blink_forms(excess: Excess, timing: Timing, powers: FloatArray) -> FloatArray:
+    """Return the form of being slow, and about as strong as each power or stronger.
+
+    The errors of a far stronger class cover any pattern, and its charge hardly notices
+    that the eyes' few fields are missing. Slowness alone would give it every drift.
+    """
+    gram = excess.patterns.T @ excess.patterns
+    reached = np.array([ramp(gram / power, 0.03, 0.12) for power in powers])
+    return reached @ timing.slow @ reached
+
+
+def with_calibration_error(cov: FloatArray, error: float) -> FloatArray:
+    """Return a covariance at unit trace, with a relative error on every channel.
+
+    Half of it follows each channel's own signal. The rest is the same on all, since
+    a gradiometer leaks the uniform field about as much as a magnetometer misreads it.
+    """
+    cov = unit_trace(cov)
+    return cov + error**2 * np.diag(np.diag(cov) + 1 / len(cov)) / 2
+
+
+class Family:
+    """The classes of one shape and error, in axes where K and Σ₀ are both diagonal."""
+
+    def __init__(self, shape: Shape, error: float, excess: Excess) -> None:
+        inverse = excess.whiten
+        cov = whitened(with_calibration_error(shape.cov, error), inverse)
+        values, self._axes = np.linalg.eigh(cov)
+        self.kind, self._values = shape.kind, np.maximum(values, 0)
+        self._patterns = self._axes.T @ (inverse @ excess.patterns)
+        self._chance, self._doubt = 1 / excess.n_independent_strong, shape.doubt
+
+    def charges(self, powers: FloatArray) -> FloatArray:
+        """Return a quadratic form on the mixtures of the excess, for each power."""
+        variances = np.outer(powers, self._values) + self._chance
+        n, count = self._patterns.shape
+        forms = (self._patterns.T / variances[:, np.newaxis]) @ self._patterns / n
+        volumes = np.log(variances).mean(axis=1) + self._doubt
+        return forms + np.multiply.outer(volumes, np.eye(count))
+
+    def expected(
+        self, powers: FloatArray, shares: FloatArray, others: FloatArray
+    ) -> FloatArray:
+        """Return the posterior mean of the whitened patterns, times their shares.
+
+        Chance mixes into them some of the background, and of the strong sources onto
+        which ``others`` projects.
+        """
+        own = np.outer(powers, self._values)[:, :, np.newaxis]
+        mixed = self._patterns @ others
+        weighted = (mixed / (own + self._chance)).transpose(0, 2, 1)
+        gram = weighted @ mixed + np.eye(len(others)) / self._chance
+        parts = self._patterns @ shares
+        parts -= mixed @ np.linalg.solve(gram, weighted @ parts)
+        return self._axes @ np.sum(parts * own / (own + self._chance), axis=0)
+
+
+def localise(
+    sources: FloatArray,
+    allowed: BoolArray,
+    patterns: FloatArray,
+    weights: FloatArray,
+    nuisance: FloatArray,
+) -> FloatArray:
+    """Return the few source powers that explain some patterns, whatever their sizes.
+
+    Brain and surroundings compete in one fit. Each alone could imitate the other.
+
+    Parameters
+    ----------
+    sources : array, shape (n_channels, 3 * n_sources)
+    allowed : array of bool, shape (n_sources,)
+    patterns : array, shape (n_channels, n_patterns)
+    weights : array, shape (n_patterns,)
+        How much each counts.
+    nuisance : array, shape (n_channels, n_nuisance)
+        As much of these may be mixed into a pattern of unit length.
+
+    Returns
+    -------
+    powers : array, shape (n_sources,)
+    """
+    n, active = len(sources), np.flatnonzero(allowed)
+    noise = MODEL_ERROR**2 / n
+    # Under an error that is the same on all channels, sources just outside the skull
+    # would be found above any shallow dipole, to fit the nearest sensors' errors.
+    local = LOCAL_ERROR**2 * unit_columns(patterns) ** 2 @ (weights / weights.sum())
+    damp = whitener(np.diag(1 + local / noise) + nuisance @ nuisance.T / noise)[1]
+    targets = unit_columns(damp @ patterns) * np.sqrt(weights / weights.sum())
+
+    def blocks() -> Iterator[tuple[IntArray, FloatArray]]:
+        """Yield a few of the active sources at a time: copies of all would be large."""
+        for part in np.array_split(np.arange(len(active)), 1 + len(active) // _AT_ONCE):
+            yield (
+                part,
+                sources[:, (3 * active[part, np.newaxis] + np.arange(3)).ravel()],
+            )
+
+    def covariance(power: FloatArray) -> FloatArray:
+        roots = (x * np.repeat(np.sqrt(power[part]), 3) for part, x in blocks())
+        return damp @ sum(x @ x.T for x in roots) @ damp.T
+
+    spread = covariance(np.ones(len(active)))
+    power = np.full(len(active), 1 / np.trace(spread))
+    if n > _MOST_DIRECTIONS:  # the others hold little but noise
+        spread += len(active) * targets @ targets.T
+        axes = eigh_descending(spread)[1][:, :_MOST_DIRECTIONS].T
+        sources, targets = axes @ damp @ sources, axes @ targets
+        damp = np.eye(n := _MOST_DIRECTIONS)
+    for _ in range(_N_STEPS):
+        whiten = whitener(covariance(power) + noise * np.eye(n))[1]
+        rows, seen = whiten @ damp, (whiten @ targets).T
+        observed, expected = np.empty((2, len(active)))
+        for part, fields in blocks():
+            white = rows @ fields
+            for sums, x in ((observed, seen @ white), (expected, white)):
+                sums[part] = np.einsum("ij,ij->j", x, x).reshape(-1, 3).sum(axis=1)
+        power *= observed / np.maximum(expected, 1e-300)  # MacKay's update
+        shares = power * expected
+        least = np.quantile(shares, 0.25) if len(shares) > _MANY else 0.0
+        # They fade out: the later steps would magnify any jump.
+        least = max(least / 1.5, 1e-5 * shares.max())
+        power *= np.interp(shares, (least, 2 * least), (0, 1))
+        power, active = power[power > 0], active[power > 0]
+    powers = np.zeros(len(allowed))
+    powers[active] = power
+    return powers
+
+
+def source_covariance(fields: FloatArray, powers: FloatArray) -> FloatArray:
+    """Return the covariance of independent sources with three patterns each."""
+    used = np.repeat(powers > 0, 3)
+    root = fields[:, used] * np.repeat(np.sqrt(powers), 3)[used]
+    return root @ root.T
+
+
+class Separation(NamedTuple):
+    """The excess E, shared out.
+
+    Attributes
+    ----------
+    patterns : array, shape (n_channels, n_patterns)
+        Its posterior mean, without what chance has mixed in.
+    shares : array, shape (n_kinds, n_patterns, n_patterns)
+        Kind k has the covariance E shares[k] Eᵀ.
+    sizes, in_room : array, shape (n_patterns, n_patterns)
+        Quadratic forms of the log power, and of the share that the empty room has.
+    """
+
+    patterns: FloatArray
+    shares: FloatArray
+    sizes: FloatArray
+    in_room: FloatArray
+
+
+def broad_shapes(prior: SourcePrior, background: Background) -> dict[str, Shape]:
+    """Return the shapes of sources that may be anywhere within their region."""
+    brain = prior.brain_cov + unit_trace(background.brain)
+    eyes = prior.eyes + 0.005 * prior.remote_cov  # the orbit is no sphere
+    shapes = {
+        "brain": Shape(BRAIN, brain, _ERRORS),
+        "sensors": Shape(SENSORS, np.diag(background.noise), [1.0]),
+        "body": Shape(NEAR, prior.remote_cov, [MODEL_ERROR]),
+        "eyes": Shape(EYES, eyes, [0.05]),
+        "room": Shape(FAR, prior.far_cov, (*_ERRORS, _FAR_ERROR)),
+    }
+    return {name: shape for name, shape in shapes.items() if shape.cov.any()}
+
+
+def _focal_shapes(
+    prior: SourcePrior,
+    background: Background,
+    shares: FloatArray,
+    known: FloatArray,
+    usual: FloatArray,
+) -> Iterator[Shape]:
+    """Localise all but the room; yield the sources' shapes, inside and outside."""
+    excess, total = background.excess.patterns, float(np.trace(background.brain))
+    far = np.c_[excess @ ramp(shares[FAR], 0.3, 0.9), known]
+    values, vectors = np.linalg.eigh(shares[FAR])
+    local = excess @ vectors * np.sqrt(np.interp(values, (0.1, 0.9), (1, 0)))
+    powers, axes = eigh_descending(local.T @ local)
+    local, near = local @ axes, prior.near
+    brain = source_set(prior.leads, prior.positions).plus(prior.cortex)
+    fields = brain.plus(near).fields
+    found = np.ones(fields.shape[1] // 3)
+    for least in total * np.array(LOCATED_SHARES):
+        weights = np.interp(powers / least, (0.5, 2), (0, 1))
+        if not weights.any():
+            return
+        # The weakest of them may hold about a tenth of the far fields' power.
+        nuisance, used = far * np.sqrt(0.1 / least), weights > 0
+        found = localise(fields, found > 0, local[:, used], weights[used], nuisance)
+        inside, outside = np.split(found / found.sum(), [len(brain.positions)])
+        for kind, sources, own, broad in (
+            (BRAIN, brain, inside, unit_trace(usual)),
+            (NEAR, near, outside, prior.near_cov),
+        ):
+            rest = 1e-3 * (own.sum() + 0.01) * broad  # those found are never quite all
+            cov = source_covariance(sources.fields, own) + rest
+            yield Shape(kind, cov, _ERRORS, -np.log(weights.max()))  # so it fades in
+
+
+def separate(
+    background: Background,
+    prior: SourcePrior,
+    known: FloatArray,
+    room: FloatArray,
+    timing: Timing,
+) -> Separation:
+    """Share out the excess, first by broad shapes and then by where its sources are."""
+    excess = background.excess
+    seen = room.T @ excess.precision @ excess.patterns
+    in_room = ramp(seen.T @ seen, 0.2, 0.8)
+    if not excess.patterns.size:
+        return Separation(excess.patterns, np.zeros((len(KINDS), 0, 0)), *[in_room] * 2)
+    least = _POWER_STEP * np.median(background.noise)
+    reach = np.log(max(np.linalg.norm(excess.patterns, 2) ** 2 / least, 1))
+    powers = least * _POWER_STEP ** np.arange(reach / np.log(_POWER_STEP) + 1.5)
+    sizes = np.log(powers / (_USUAL_SHARE * np.trace(background.brain)))
+    blinks = blink_forms(excess, timing, powers)
+    families: list[Family] = []
+    costs = np.zeros((0, *in_room.shape))
+
+    def share_out(
+        shapes: list[Shape], price: FloatArray | None
+    ) -> tuple[Separation, FloatArray]:
+        nonlocal costs
+        pairs = [(shape, error) for shape in shapes for error in shape.errors]
+        for family in map_work(lambda x: Family(*x, excess), pairs, "Comparing shapes"):
+            charges = family.charges(powers)
+            for against in odds(family.kind, sizes, timing, in_room, blinks):
+                families.append(family)
+                costs = np.concatenate([costs, charges + against])
+        chosen, shares, price = assign(costs, TEMPERATURE, price)
+        owner, size = np.divmod(chosen, len(powers))
+        kinds = np.array([x.kind for x in families])[owner]
+        inside = ramp(shares[kinds == BRAIN].sum(axis=0), 0.1, 0.9)
+        others = [
+            np.eye(len(inside)) - inside if x.kind == BRAIN else inside
+            for x in families
+        ]
+        white = sum(
+            families[k].expected(
+                powers[size[owner == k]], shares[owner == k], others[k]
+            )
+            for k in np.unique(owner)
+        )
+        return Separation(
+            solve_triangular(excess.whiten, white, lower=True),
+            np.array([shares[kinds == kind].sum(axis=0) for kind in KINDS]),
+            np.tensordot(sizes[size], shares, 1),
+            in_room,
+        ), price
+
+    broad = broad_shapes(prior, background)
+    first, price = share_out(list(broad.values()), None)
+    focal = list(
+        _focal_shapes(prior, background, first.shares, known, broad["brain"].cov)
+    )
+    return share_out(focal, price)[0] if focal else first
+
+
+def common_axes(forms: FloatArray) -> FloatArray:
+    """Return the rotation that makes symmetric matrices most nearly diagonal.
+
+    This is Jacobi's method (Cardoso and Souloumiac, 1996), on many pairs at once.
+    """
+    n = forms.shape[1]
+    axes = np.linalg.eigh(np.tensordot(np.sqrt(1.0 + np.arange(len(forms))), forms, 1))[
+        1
+    ]
+    forms, index = axes.T @ forms @ axes, np.arange(n)
+    for offset in np.tile(index, _N_SWEEPS):
+        i = np.flatnonzero(index < (offset - index) % n)
+        j = (offset - i) % n
+        apart, mixed = forms[:, i, i] - forms[:, j, j], 2 * forms[:, i, j]
+        angles = (
+            np.arctan2(2 * np.sum(apart * mixed, 0), np.sum(apart**2 - mixed**2, 0)) / 4
+        )
+        turn = np.eye(n)
+        turn[i, i] = turn[j, j] = np.cos(angles)
+        turn[j, i], turn[i, j] = np.sin(angles), -np.sin(angles)
+        forms, axes = turn.T @ forms @ turn, axes @ turn
+    return axes
+
+
+def split_excess(found: Separation, timing: Timing) -> tuple[FloatArray, BoolArray]:
+    """Return orthonormal mixtures of the excess, and which lie only over 70 Hz."""
+    beliefs, axes = np.linalg.eigh(found.shares[BRAIN])
+    inside, outside = axes[:, beliefs >= KEPT_FROM], axes[:, beliefs < KEPT_FROM]
+    high, turn = np.linalg.eigh(outside.T @ timing.high @ outside)
+    groups = inside, *np.split(outside @ turn, [int(np.sum(high < 0.5))], axis=1)
+    forms = np.r_[found.shares, timing.bands, [found.in_room, found.sizes / 4]]
+    axes = np.hstack(
+        [x @ common_axes(x.T @ forms @ x) if x.size else x for x in groups]
+    )
+    return axes, np.arange(len(axes)) >= len(axes) - groups[-1].shape[1]

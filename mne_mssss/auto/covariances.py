@@ -1,0 +1,430 @@
+"""The covariances of each frequency band: as measured, and as the model divides them.
+
+The model is C = B + R + N. The brain B is a sum over lead fields with smoothly
+varying power, plus a few strong sources. The interference R is a sum over
+external harmonics, plus a few measured patterns. The noise N is diagonal.
+"""
+
+import os
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import pairwise
+from typing import NamedTuple
+
+import mne
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._utils.arguments import arg
+from .._utils.linalg import (
+    eigh_descending,
+    orthonormal,
+    pseudo_inverse,
+    ramp,
+    to_correlation,
+    whitener,
+)
+from .._utils.log import log, warn
+from .._utils.threads import milestone
+from .._utils.types import BoolArray, FloatArray, PathLike
+from ..fit.geometry import Setup, dipole_sources
+from ..fit.measurements import Measurements
+from ..forward.sensors import Sensors
+from ..io.reading import blaming, read_dipoles
+from ..stream.bands import SAMPLES_PER_CHANNEL, drift_blocks, high_band
+from ..stream.recording import Recording, count_clean
+from ..stream.statistics import (
+    Excess,
+    SampleCovariance,
+    TimeScales,
+    factor_model,
+    measure,
+    measure_apart,
+    private_variance,
+)
+from .classification import BRAIN, KEPT_FROM, Timing, separate, split_excess
+from .prior import MODEL_ERROR, SourcePrior, fit_background
+
+# Shorter recordings have too few samples for a spectrum, or for two filters.
+_SPECTRUM_SECONDS, _DRIFT_SECONDS = 4.0, 10.0
+# Drift over the rest, beyond chance. A 1/f spectrum has about 0.3.
+_STRONG_DRIFT = 2.0
+# With fewer independent samples a band's covariance says less than the whole one's.
+_MIN_BAND_SAMPLES = 40
+# The probabilities of being brain between which a pattern goes from R to B. They lie
+# under one half, since what is in doubt is kept.
+IN_DOUBT = (0.2, 0.3)
+
+
+@dataclass(frozen=True)
+class Band:
+    """A covariance of the recording, and the empty room's at the same frequencies."""
+
+    sample: SampleCovariance
+    room: SampleCovariance | None
+
+
+@dataclass(frozen=True)
+class HighBand:
+    """What a recording holds above the brain's band, and each sensor's noise there."""
+
+    recording: Recording
+    sample: SampleCovariance
+    noise: FloatArray
+
+
+def above(recording: Recording, sensors: Sensors, edge: float) -> HighBand | None:
+    """Return the scaled covariance above an edge, if the recording reaches there."""
+    if (high := high_band(recording, edge)) is None:
+        return None
+    sample = measure(high)[0].sample.transformed(sensors.to_scaled(sensors.good_names))
+    return HighBand(high, sample, private_variance(sample.cov))
+
+
+def removed_directions(
+    setup: Setup, sample: SampleCovariance, high: HighBand | None, known: FloatArray
+) -> FloatArray:
+    """Return the scaled patterns that were projected out unsaid, beyond known ones."""
+    if high is not None:  # a short recording needs all its samples to show its rank
+        sample = _sum(
+            [sample, high.sample], max(sample.n_samples, high.sample.n_samples)
+        )
+    n, known = len(sample.cov), orthonormal(known)
+    usual = np.median(np.diag(sample.cov))
+    sample = replace(sample, cov=sample.cov + usual * known @ known.T)
+    correlation, deviation = to_correlation(sample.cov)
+    values, vectors = eigh_descending(correlation)
+    # Too few samples also leave directions empty, but other ones in each half.
+    half = np.linalg.eigvalsh(
+        (sample.cov + sample.error) / np.outer(deviation, deviation)
+    )
+    logs = np.log10(np.maximum(values / values[0], 1e-17))
+    rank = int(np.argmax(-np.diff(logs) * (logs[1:] < -11))) + 1
+    gap = logs[rank - 1] - logs[rank]
+    in_half = np.sum(half > values[0] * 10 ** (logs[rank] + gap / 2))
+    if (
+        logs[rank] >= -11
+        or gap < 2
+        or in_half < rank
+        or sample.n_samples < 2 * rank + 4
+    ):
+        return np.zeros((n, 0))
+    if n - rank > n // 4:
+        raise ValueError(
+            f"The data have rank {rank} on {n} channels, too low to tell brain from "
+            "noise: they were filtered before, or simulated without sensor noise. "
+            f"Start from the unprocessed recording, or use {arg('method', 'sss')}."
+        )
+    log(
+        f"The data have rank {rank} on {n} channels: ignoring the {n - rank} missing"
+        " directions"
+    )
+    # A projector is orthogonal in SI units, which fixes what it removed.
+    matrix = setup.sensors.to_scaled(setup.sensors.good_names)
+    return orthonormal(
+        matrix @ matrix.T @ (vectors[:, rank:] / deviation[:, np.newaxis])
+    )
+
+
+def room_patterns(band: Band) -> FloatArray:
+    """Return the room's patterns, none stronger than the recording shows it to be.
+
+    A source that has since gone quiet, or a sensor that has been moved, would
+    otherwise take brain signal out for nothing.
+    """
+    if band.room is None or not np.all(np.diag(band.room.cov) > 0):
+        return band.sample.cov[:, :0]  # a room may lack these frequencies
+    patterns = factor_model(band.room)
+    # The room's own noise stands in where a short recording has no samples.
+    noise = np.diag(private_variance(band.room.cov))
+    white = whitener(band.sample.cov + noise)[1] @ patterns
+    ratios, mixtures = eigh_descending(white.T @ white)
+    return patterns @ mixtures / np.sqrt(np.maximum(ratios, 1.0))
+
+
+def _sum(samples: Sequence[SampleCovariance], n_samples: int) -> SampleCovariance:
+    cov, error = (
+        np.sum(x, axis=0)
+        for x in zip(*((x.cov, x.error) for x in samples), strict=True)
+    )
+    return SampleCovariance(cov, error, n_samples)
+
+
+def _whole(scales: TimeScales) -> SampleCovariance:
+    return _sum(
+        [scales.drift, scales.fast], scales.drift.n_samples + scales.fast.n_samples
+    )
+
+
+def _seconds(recording: Recording) -> float:
+    return count_clean(recording) / recording.sfreq
+
+
+def _has_strong_drifts(scales: TimeScales) -> bool:
+    """Tell whether some pattern drifts far more than it varies otherwise."""
+    fast = scales.fast.cov
+    whiten = whitener(fast + 1e-9 * np.diag(np.diag(fast)))[1]
+    # Few samples of drift reach a high ratio by chance alone.
+    chance = (1 + np.sqrt(len(fast) / scales.drift.n_samples)) ** 2
+    return bool(
+        np.linalg.eigvalsh(whiten @ scales.drift.cov @ whiten.T)[-1]
+        > _STRONG_DRIFT * chance
+    )
+
+
+def _room(
+    measurements: Measurements, sensors: Sensors, edges: Sequence[float] = ()
+) -> list[SampleCovariance | None]:
+    if measurements.room is None:
+        return [None] * (len(edges) + 1)
+    scale = np.eye(sensors.good.sum()) / np.sqrt(measurements.n_averaged)
+    return [x.transformed(scale) for x in measurements.room.covariances(sensors, edges)]
+
+
+def by_time_scale(
+    recording: Recording, measurements: Measurements, sensors: Sensors
+) -> tuple[list[Band], TimeScales | None]:
+    """Return one band, or the drifts and the rest if they differ too much for one."""
+    matrix = sensors.to_scaled(sensors.good_names)
+    (room,) = _room(measurements, sensors)
+    if _seconds(recording) < _SPECTRUM_SECONDS or len(drift_blocks(recording)) < 2:
+        return [Band(measure(recording)[0].sample.transformed(matrix), room)], None
+    scales = measure_apart(recording).transformed(matrix)
+    is_long = recording.times is None and _seconds(recording) >= _DRIFT_SECONDS
+    is_long &= scales.fast.n_samples > SAMPLES_PER_CHANNEL * len(matrix)
+    if not (is_long and _has_strong_drifts(scales)):
+        return [Band(_whole(scales), room)], scales
+    other = measurements.room
+    if other and other.recording and _seconds(other.recording) >= _SPECTRUM_SECONDS:
+        room = measure_apart(other.recording).fast.transformed(
+            sensors.to_scaled(other.names)
+        )
+    return [Band(scales.drift, None), Band(scales.fast, room)], scales
+
+
+def by_frequency(
+    recording: Recording,
+    measurements: Measurements,
+    sensors: Sensors,
+    edges: Sequence[float],
+) -> tuple[list[Band], SampleCovariance]:
+    """Return the user's bands, and the whole covariance."""
+    matrix = sensors.to_scaled(sensors.good_names)
+    samples = [x.sample.transformed(matrix) for x in measure(recording, edges)]
+    bands = list(map(Band, samples, _room(measurements, sensors, edges)))
+    whole, sfreq = _sum(samples, samples[0].n_samples), recording.sfreq
+    for index, (low, high) in enumerate(pairwise([0, *edges, sfreq / 2])):
+        if (count := 2 * (high - low) * whole.n_samples / sfreq) < _MIN_BAND_SAMPLES:
+            warn(
+                f"The band from {low:g} to {high:g} Hz has only {count:.0f} independent"
+                " samples, so it gets the filter of the whole recording. Widen it."
+            )
+            bands[index] = Band(whole, *_room(measurements, sensors))
+    return bands, whole
+
+
+def _from_array(patterns: ArrayLike, setup: Setup) -> FloatArray:
+    sensors, given = setup.sensors, np.asarray(patterns)
+    if given.dtype.kind in "fiu" and given.ndim in (1, 2):
+        for names in (sensors.names, setup.coreg.info["ch_names"]):
+            if len(given) == len(names):
+                rows = [names.index(name) for name in sensors.good_names]
+                good = given.reshape(len(names), -1)[rows]
+                return good * sensors.scale[sensors.good, np.newaxis]
+    raise ValueError(
+        f"{arg('protect')} takes a Dipole, its file, or an array of shape "
+        f"({len(sensors.names)}, n_patterns) with a row for each MEG channel."
+    )
+
+
+def protected_patterns(
+    protect: mne.Dipole | PathLike | ArrayLike | None, setup: Setup
+) -> FloatArray:
+    """Return orthonormal scaled patterns at the good channels."""
+    good = setup.sensors.good
+    if protect is None:
+        return np.zeros((good.sum(), 0))
+    if isinstance(protect, os.PathLike) or (
+        isinstance(protect, str) and "." in protect
+    ):
+        with blaming(protect):
+            return protected_patterns(read_dipoles(protect), setup)
+    if isinstance(protect, mne.Dipole):
+        patterns = dipole_sources(protect, setup.origins)(setup.coreg.coils)[good]
+    else:
+        patterns = _from_array(protect, setup)
+    if not (np.isfinite(patterns).all() and patterns.any(axis=0).all()):
+        raise ValueError(
+            f"A pattern of {arg('protect')} is zero or not finite on the good channels."
+            " Compute it again."
+        )
+    # The dipoles of one fit over time differ by less than any head model is exact.
+    span = orthonormal(patterns, 1e-3)
+    if span.shape[1] > good.sum() // 4:
+        raise ValueError(
+            f"{arg('protect')} has {span.shape[1]} independent patterns, and would let "
+            f"interference through with them. Name at most {good.sum() // 4}."
+        )
+    return span
+
+
+def _root(share: FloatArray) -> FloatArray:
+    values, vectors = np.linalg.eigh(share)
+    return vectors[:, values > 1e-12] * np.sqrt(values[values > 1e-12])
+
+
+class BrainModel(NamedTuple):
+    """A square root of B: the rms strength of each lead field, and strong patterns."""
+
+    amplitudes: FloatArray
+    strong: FloatArray
+
+
+@dataclass(frozen=True)
+class LearnedModel:
+    """The fitted covariances.
+
+    Attributes
+    ----------
+    power : array, shape (n_sources,)
+        Of the ongoing activity around each source.
+    amplitudes : array, shape (3 * n_sources,)
+        The rms strength of each lead field that follows from it.
+    patterns : array, shape (n_channels, n_components)
+        The strong components A, at their rms amplitude.
+    unmix : array, shape (n_components, n_channels)
+        Gives their waveforms, at about unit size.
+    outside : array, shape (n_components, n_components)
+        A outside Aᵀ belongs to R, and the rest of A Aᵀ to B.
+    beliefs : array, shape (n_kinds, n_components)
+        The probability of each kind of source.
+    in_room : array, shape (n_components,)
+        How far the empty room explains each.
+    is_high : array of bool, shape (n_components,)
+        Whether each is interference that lies only over 70 Hz.
+    protected : array, shape (n_channels, n_protected)
+        The user's part of B.
+    noise : array, shape (n_channels,)
+        Variance of each sensor.
+    steady : array, shape (n_channels, n_patterns)
+        A square root of the rest of R.
+    rest : array, shape (n_channels, n_channels)
+        That rest, and N.
+    n_independent : float
+    """
+
+    power: FloatArray
+    amplitudes: FloatArray
+    patterns: FloatArray
+    unmix: FloatArray
+    outside: FloatArray
+    beliefs: FloatArray
+    in_room: FloatArray
+    is_high: BoolArray
+    protected: FloatArray
+    noise: FloatArray
+    steady: FloatArray
+    rest: FloatArray
+    n_independent: float
+
+    @property
+    def is_outside(self) -> BoolArray:
+        """Which components are taken for interference."""
+        return (self.beliefs[BRAIN] < KEPT_FROM) & (np.diag(self.outside) > 0)
+
+    @cached_property
+    def strong(self) -> FloatArray:
+        """A square root of the strong sources' part of B."""
+        inside = np.eye(len(self.outside)) - self.outside
+        return np.c_[self.patterns @ _root(inside), self.protected]
+
+    @cached_property
+    def interference(self) -> FloatArray:
+        """A square root of their part of R."""
+        return self.patterns @ _root(self.outside)
+
+    @property
+    def disturbance(self) -> FloatArray:
+        """R + N."""
+        return self.interference @ self.interference.T + self.rest
+
+    def with_noise_scaled(self, factor: float) -> "LearnedModel":
+        """Return the model in which the filter reckons with more noise, or less."""
+        return replace(self, rest=self.rest + (factor - 1) * np.diag(self.noise))
+
+    def also_against(self, patterns: FloatArray) -> "LearnedModel":
+        """Return the model that has more interference."""
+        steady, rest = np.c_[self.steady, patterns], self.rest + patterns @ patterns.T
+        return replace(self, steady=steady, rest=rest)
+
+    def keeping(self, kept: BoolArray) -> "LearnedModel":
+        """Return the model in which some components pass as brain signals do."""
+        return replace(self, outside=self.outside * np.outer(~kept, ~kept))
+
+    def without(self, absent: BoolArray) -> "LearnedModel":
+        """Return the model that lacks some components."""
+        return replace(self, patterns=self.patterns * ~absent)
+
+
+def learn_covariances(
+    sample: SampleCovariance,
+    prior: SourcePrior,
+    ignored: FloatArray,
+    protected: FloatArray,
+    room: FloatArray,
+    timing: Callable[[Excess], Timing],
+    like: FloatArray | None = None,
+) -> LearnedModel:
+    """Fit the model.
+
+    Parameters
+    ----------
+    sample : SampleCovariance
+    prior : SourcePrior
+    ignored, protected : array, shape (n_channels, n_named)
+        Patterns that are known to belong to R and to B, at their rms amplitude.
+    room : array, shape (n_channels, n_room)
+        Those of the empty room.
+    timing : callable
+        Tells what the waveforms of the strong components are like.
+    like : array, shape (n_sources,) | None
+        How the brain's power is spread, if only its size is to be fitted.
+    """
+    named = np.c_[ignored, protected]
+    background = fit_background(sample, prior, named, like)
+    power, amplitudes, brain, noise, harmonics, excess = background
+    milestone("Telling strong sources in the brain from those outside")
+    forms = timing(excess)
+    found = separate(background, prior, named, room, forms)
+    axes, is_high = split_excess(found, forms)
+    shares = axes.T @ found.shares @ axes
+    inside = ramp(shares[BRAIN], *IN_DOUBT)
+    steady = np.c_[harmonics, room, ignored]
+    return LearnedModel(
+        power=power,
+        amplitudes=amplitudes,
+        patterns=found.patterns @ axes,
+        unmix=pseudo_inverse(excess.whiten @ excess.patterns @ axes) @ excess.whiten,
+        outside=np.eye(len(axes)) - inside,
+        beliefs=np.diagonal(shares, 0, 1, 2),
+        in_room=np.diag(axes.T @ found.in_room @ axes),
+        is_high=is_high,
+        protected=protected,
+        noise=noise,
+        steady=steady,
+        rest=steady @ steady.T + np.diag(noise + MODEL_ERROR**2 * np.diag(brain)),
+        n_independent=excess.n_independent,
+    )
+
+
+class BandModel(NamedTuple):
+    """A learned model, its components' names, and where its high ones begin.
+
+    ``notable`` is the rms from which the user hears of a doubtful component.
+    """
+
+    model: LearnedModel
+    names: list[str]
+    lowest_tone: float = np.inf
+    notable: float = np.inf

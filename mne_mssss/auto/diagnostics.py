@@ -1,0 +1,376 @@
+"""What the fit reports, and its warnings about what it has removed or kept.
+
+This is a second opinion on the classification. It knows nothing of waveforms or sizes,
+and fits single sources at any place, where the classification has sums over a grid.
+"""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import cached_property, partial
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from .._utils.arguments import arg
+from .._utils.channels import names_where
+from .._utils.linalg import orthonormal, svd, unit_columns
+from .._utils.log import listed, log, millimetres, warn
+from .._utils.types import FloatArray
+from ..fit.geometry import Coregistration, Setup, spread_out
+from ..fit.measurements import ROOM_ADVICE
+from ..fit.model import SpatialModel
+from ..forward.coils import Coils
+from ..forward.dipoles import (
+    current_dipole_basis,
+    current_element_basis,
+    magnetic_dipole_basis,
+)
+from ..forward.harmonics import spherical_basis
+from ..forward.patterns import gain_by_depth
+from ..forward.sensors import Sensors, channel_kinds
+from ..operator.fitted import Component, Findings
+from ..stream.bands import SAMPLES_PER_CHANNEL
+from .classification import BRAIN
+from .covariances import LearnedModel
+from .prior import CLEARANCE, SourcePrior, eye_fields
+
+# Of the sensors' noise in power. Real empty rooms show up to 0.1, and subjects over 1.
+_NO_BRAIN = 0.2
+# Healthy sensors of one type differ in noise by less than this factor.
+_SUSPECT_RATIO = 3.5
+# The largest epileptic spikes reach a few µAm, for moments. Data in the wrong unit are
+# as strong throughout, so a source must also stand far above the rest.
+_LARGEST_CURRENT = 3e-6
+# The user hears of a component whose probability of being brain lies between these, if
+# it has this share of the power of all brain signal. Blinks count from a quarter
+# of that, since they are brief and follow the task.
+_DOUBT, _NOTABLE_SHARE = (0.2, 0.6), 0.15
+Formula = Callable[[Coils, FloatArray], FloatArray]
+
+# A dipole must explain this share of a pattern's power. A sphere misses a real head's
+# field by the second share, which a source outside is spared.
+_LEAST_GOODNESS, _SPHERE_ERROR = 0.92, 0.05
+# The searches start from copies of the skull at these sizes, with so many points each.
+_INSIDE, _OUTSIDE = (
+    ((0.9, 300), (0.7, 100), (0.4, 20)),
+    ((1.2, 300), (1.6, 100), (3, 40)),
+)
+# They go on in steps of so many metres, unless the best start explains under half.
+_STEPS, _NEIGHBOURS = (
+    (0.008, 0.004, 0.004, 0.002, 0.001),
+    list(product((-1, 0, 1), repeat=3)),
+)
+# Removed components are mixed with each other, unless one is under this share in size.
+_MIXED_FROM = 0.3
+# From this cosine two are one source, found both in the drifts and above them.
+_SAME_PATTERN = 0.99
+# Under this many times one sensor's rms noise, a pattern is too rough to tell.
+_LEAST_SIZE = 4.0
+_N_EYE_PATTERNS = 8
+
+
+def _component(
+    sensors: Sensors, scaled: FloatArray, kind: str, belief: float, is_removed: bool
+) -> Component:
+    pattern = np.zeros(len(sensors.good))
+    pattern[sensors.good] = scaled
+    around_head = pattern[sensors.good & ~sensors.is_reference]
+    strength = float(np.sqrt(np.mean(around_head**2)) / sensors.scale.max())
+    return Component(kind, pattern / sensors.scale, strength, belief, is_removed)
+
+
+def list_components(
+    setup: Setup, learned: LearnedModel, names: Sequence[str]
+) -> list[Component]:
+    """Return a model's components, but for those weaker than one sensor's noise."""
+    beliefs = learned.beliefs[BRAIN].clip(0, 1).tolist()
+    rows = learned.patterns.T, names, beliefs, learned.is_outside.tolist()
+    return [
+        _component(setup.sensors, pattern, name, belief, is_removed)
+        for pattern, name, belief, is_removed in zip(*rows, strict=True)
+        if pattern @ pattern > np.median(learned.noise)
+    ]
+
+
+def describe(
+    setup: Setup,
+    learned: LearnedModel,
+    model: SpatialModel,
+    components: Sequence[Component],
+    faults: FloatArray,
+) -> Findings:
+    """Return what was found, given also the scaled size of the repairs."""
+    sensors = setup.sensors
+    internal, leads = (
+        model.patterns(setup.coreg.pose)[0][sensors.good],
+        setup.leads[sensors.good],
+    )
+    moments = model.solve(internal, np.zeros((len(leads), 0))) @ leads
+    depths, gains, _ = gain_by_depth(
+        leads, internal @ moments, setup.coreg.head.depth(setup.sources.positions)
+    )
+    components = sorted(components, key=lambda x: (not x.is_removed, -x.strength))
+    removed = [x for x in components if x.is_removed]
+    removed += [_component(sensors, x, "sensor", 0.0, True) for x in faults.T]
+    removed.sort(key=lambda x: -x.strength)
+    noise = np.full(len(sensors.good), np.nan)
+    noise[sensors.good] = np.sqrt(learned.noise)
+    types = channel_kinds(sensors.chs)
+    suspect = np.zeros(len(noise), bool)
+    for kind in np.unique(types[sensors.good]):
+        alike = (types == kind) & sensors.good
+        suspect[alike] = noise[alike] > _SUSPECT_RATIO * np.median(noise[alike])
+    return Findings(
+        patterns=np.reshape([x.pattern for x in removed], (-1, len(noise))).T,
+        strengths=np.array([x.strength for x in removed]),
+        kinds=[x.kind for x in removed],
+        noise=noise / sensors.scale,
+        suspect_channels=names_where(sensors.names, suspect),
+        depths=depths,
+        gains=gains,
+        n_independent=learned.n_independent,
+        components=components,
+    )
+
+
+def report(findings: Findings, n_good: int) -> None:
+    """Log what was found, and warn if the data were too few for it."""
+    removed = [f"{name} {1e12 * x:.3g} pT" for name, x in findings.removed.items()]
+    log(f"Interference found: {', '.join(removed) or 'none'}")
+    if "heart" in findings.removed:
+        log(
+            "A response to the heartbeat goes in part with the heart's field. To study "
+            f"one, pass {arg('keep', 'heart')}."
+        )
+    if findings.suspect_channels:
+        log(f"Noisy channels, given little weight: {listed(findings.suspect_channels)}")
+    if findings.n_independent < SAMPLES_PER_CHANNEL * n_good:
+        warn(
+            f"The data have about {findings.n_independent:.0f} independent samples, few"
+            f" for {n_good} channels, so the filter leans on its prior and may miss"
+            " weak interference. Fit on a longer or less filtered recording if you"
+            " can."
+        )
+
+
+def _ongoing_power(learned: LearnedModel, prior: SourcePrior) -> float:
+    return float(np.sum((prior.leads * learned.amplitudes) ** 2))
+
+
+def _brain_power(learned: LearnedModel, prior: SourcePrior) -> float:
+    strong = np.sum(learned.patterns[:, ~learned.is_outside] ** 2)
+    return _ongoing_power(learned, prior) + float(strong)
+
+
+def has_brain(learned: LearnedModel, prior: SourcePrior) -> bool:
+    """Tell whether the head makes any field to speak of."""
+    noise = len(learned.noise) * np.median(learned.noise)
+    return bool(_brain_power(learned, prior) > _NO_BRAIN * noise)
+
+
+def notable_strength(learned: LearnedModel, prior: SourcePrior) -> float:
+    """Return the rms, in T, from which a component shows in an analysis."""
+    if not has_brain(learned, prior):
+        return np.inf
+    power = _NOTABLE_SHARE * _brain_power(learned, prior) / len(learned.noise)
+    return float(np.sqrt(power) / prior.setup.sensors.scale.max())
+
+
+def warn_if_in_doubt(findings: Findings, least: float, band: str) -> None:
+    """Warn of components over an rms that may be brain activity, or may not."""
+    for index, one in enumerate(findings.components):
+        is_notable = one.strength > (least / 2 if one.kind == "eyes" else least)
+        if is_notable and _DOUBT[0] < one.brain_probability < _DOUBT[1]:
+            fate, change = (
+                ("removed", "restore") if one.is_removed else ("kept", "remove")
+            )
+            warn(
+                f"It is in doubt whether component {index}{band} "
+                f"({one.kind}, {1e15 * one.strength:.0f} fT) is brain activity or an "
+                "artefact. It is brain with a probability of "
+                f"{one.brain_probability:.0%}, and was {fate}. Look at it with "
+                f"viz.plot_components, and change that with op.edit({change}={index})."
+            )
+
+
+def warn_if_no_brain(learned: LearnedModel, prior: SourcePrior) -> None:
+    """Warn of data in which the head makes next to no field."""
+    if not has_brain(learned, prior):
+        warn(
+            "These data hold hardly any signal from a brain above the sensors' noise. "
+            + ROOM_ADVICE
+        )
+
+
+def warn_if_locked(events: Iterable[str]) -> None:
+    """Warn of the events that interference follows."""
+    if names := [repr(name) for name in events]:
+        warn(
+            f"Interference is time-locked to the event {listed(names)}. The part of "
+            "the evoked response that has the same waveform is removed with it. Cover "
+            "the artefact with BAD annotations and pass a recording of it without a "
+            f"subject as {arg('empty_room', ...)}, or compare with "
+            f"{arg('method', 'sss')}."
+        )
+
+
+def warn_if_beyond_cortex(learned: LearnedModel, prior: SourcePrior) -> None:
+    """Warn of a source that is kept for its field, though no brain is so strong."""
+    powers = np.sum(learned.patterns[:, ~learned.is_outside] ** 2, axis=0)
+    power = powers.max(initial=0)
+    well_placed = np.quantile(np.sum(prior.leads**2, axis=0), 0.9)
+    moment = np.sqrt(power / well_placed)
+    if moment > _LARGEST_CURRENT and power > 100 * _ongoing_power(learned, prior):
+        warn(
+            f"A source of {1e6 * moment:.0f} µAm or more is kept, since its "
+            "field is that of a current in the brain. No cortex is so strong: if it is "
+            f"an implant, pass its pattern as {arg('ext_patterns', ...)}."
+        )
+
+
+class CorticalFit(NamedTuple):
+    """A removed component that may be cortex.
+
+    Attributes
+    ----------
+    component : int
+        Its index.
+    inside, outside : float
+        The share of its power that the best source explains, in the skull and beyond.
+    position : array, shape (3,)
+        That of the dipole, in the head frame.
+    """
+
+    component: int
+    inside: float
+    outside: float
+    position: FloatArray
+
+
+class _Search:
+    """Fits of one kind of source, on one side of the skull."""
+
+    def __init__(self, sources: "SourceFits", formula: Formula, inside: bool) -> None:
+        self._sources, self._formula, self._inside = sources, formula, inside
+        shells = (x * sources.skull[:n] for x, n in (_INSIDE if inside else _OUTSIDE))
+        self._start = self._fields(sources.coreg.head.centre + np.vstack(list(shells)))
+
+    def _fields(self, places: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Return those of the places where such a source can be, and their fields."""
+        sources, coreg = self._sources, self._sources.coreg
+        is_inside = sources.height(places) <= coreg.head.error
+        is_clear = sources.sensors.query(places)[0] > CLEARANCE
+        places = places[(is_inside == self._inside) & is_clear]
+        return places, self._formula(coreg.coils, places)[coreg.sensors.good]
+
+    def best(self, pattern: FloatArray, others: FloatArray) -> tuple[float, FloatArray]:
+        """Return the goodness and the place, for a unit pattern outside some others."""
+        places, fields = self._start
+        for step in (*_STEPS, 0):
+            rest = fields - others @ (others.T @ fields)
+            rows = rest.T.reshape(len(places), 3, -1)
+            along = (rows @ pattern)[..., np.newaxis]
+            inverse = np.linalg.pinv(
+                rows @ rows.transpose(0, 2, 1), 1e-6, hermitian=True
+            )
+            goodness = np.sum(along * (inverse @ along), axis=(1, 2))
+            place = places[goodness.argmax()]
+            if not step or goodness.max() < 0.5:
+                break
+            # Fields change more slowly the farther out their source is.
+            reach = step * max(1.0, self._sources.height(place[np.newaxis])[0] / 0.02)
+            places, fields = self._fields(place + reach * np.array(_NEIGHBOURS))
+        return float(goodness.max()), place
+
+
+class SourceFits:
+    """Single sources inside and outside one head, as its good channels see them."""
+
+    def __init__(self, coreg: Coregistration) -> None:
+        self.coreg, local = coreg, coreg.head.skull - coreg.head.centre
+        self.skull = local[spread_out(local, _INSIDE[0][1])]
+        self.sensors = KDTree(coreg.coils.points)
+        self._radii = np.linalg.norm(local, axis=1)
+        self._directions = KDTree(unit_columns(local.T).T)
+        in_sphere = partial(current_dipole_basis, centre=coreg.head.centre)
+        self._dipole = _Search(self, in_sphere, inside=True)
+
+    def height(self, points: FloatArray) -> FloatArray:
+        """Return how far points lie outside the skull, along the radius."""
+        local = points - self.coreg.head.centre
+        beneath = self._directions.query(unit_columns(local.T).T)[1]
+        return np.linalg.norm(local, axis=1) - self._radii[beneath]
+
+    @cached_property
+    def _artefacts(self) -> list[_Search]:
+        formulas = current_element_basis, magnetic_dipole_basis
+        return [_Search(self, formula, inside=False) for formula in formulas]
+
+    @cached_property
+    def _eyes_and_room(self) -> list[FloatArray]:
+        """The fields of both eyes, and uniform fields with their gradients."""
+        coreg = self.coreg
+        eyes = svd(eye_fields(coreg, coreg.head.centre))[0][:, :_N_EYE_PATTERNS]
+        room = spherical_basis(coreg.coils, coreg.head.centre, 2, internal=False)
+        return [eyes, room[coreg.sensors.good]]
+
+    def _fit(
+        self, pattern: FloatArray, others: FloatArray
+    ) -> tuple[float, float, FloatArray] | None:
+        pattern = unit_columns(pattern - others @ (others.T @ pattern))[:, 0]
+        inside, place = self._dipole.best(pattern, others)
+        # A dipole that is pressed against its limit stands for a source beyond it.
+        is_pressed = self.height(place[np.newaxis])[0] > self.coreg.head.error / 2
+        if inside < _LEAST_GOODNESS or is_pressed:
+            return None
+        single = max(x.best(pattern, others)[0] for x in self._artefacts)
+        spans = (orthonormal(np.c_[others, x]) for x in self._eyes_and_room)
+        spread = max(float(np.sum((pattern @ x) ** 2)) for x in spans)
+        if inside < max(single - _SPHERE_ERROR, spread):
+            return None
+        return inside, max(single, spread), place
+
+    def cortical(self, findings: Findings) -> Iterator[CorticalFit]:
+        """Yield the removed components that a dipole in the brain explains as well."""
+        sensors, components = self.coreg.sensors, findings.components
+        removed = [k for k, x in enumerate(components) if x.is_removed]
+        patterns = np.reshape(
+            [components[k].pattern for k in removed], (-1, len(sensors.good))
+        )
+        patterns = (patterns * sensors.scale).T[sensors.good]
+        sizes = np.linalg.norm(patterns, axis=0)
+        directions = unit_columns(patterns)
+        noise = np.median((findings.noise * sensors.scale)[sensors.good])
+        for column, index in enumerate(removed):
+            if sizes[column] < _LEAST_SIZE * noise:
+                continue
+            is_mixed = sizes > _MIXED_FROM * sizes[column]
+            is_mixed &= np.abs(directions[:, column] @ directions) < _SAME_PATTERN
+            others = orthonormal(patterns[:, is_mixed])
+            if found := self._fit(patterns[:, [column]], others):
+                yield CorticalFit(index, *found)
+
+
+def cortical_losses(
+    coreg: Coregistration, bands: Sequence[Findings], edges: Sequence[float]
+) -> Iterator[str]:
+    """Yield a message for each removed component that may be brain activity.
+
+    ``bands`` has the findings of each band between the user's ``edges``. Without
+    any, only the first band is looked at.
+    """
+    fits = SourceFits(coreg)
+    for findings, lowest in zip(bands, [0, *edges], strict=False):
+        operator = f"op.at_frequency({lowest:g})" if edges else "op"
+        band = f" of the band from {lowest:g} Hz" if edges else ""
+        for index, inside, outside, position in fits.cortical(findings):
+            one = findings.components[index]
+            yield (
+                f"Component {index}{band} ({one.kind}, {1e15 * one.strength:.0f} fT) "
+                "was removed, but may be brain activity: a dipole in the brain at "
+                f"{millimetres(coreg.stated(position), 0)} explains {inside:.0%} of "
+                f"its field, and the best source outside {outside:.0%}. Look at it "
+                f"with viz.plot_components({operator}, raw, {index}). To put it back: "
+                f"{operator}.edit(restore={index}).rerun(raw)"
+            )

@@ -1,0 +1,362 @@
+"""The physical prior: the sources that may be there, and the power of each."""
+
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from .._utils.linalg import unit_columns
+from .._utils.threads import map_work, milestone
+from .._utils.types import BoolArray, FloatArray, IntArray
+from ..fit.geometry import Coregistration, Setup, spread_out
+from ..forward.dipoles import (
+    current_dipole_basis,
+    current_element_basis,
+    magnetic_dipole_basis,
+)
+from ..forward.head import Head, surface_normals
+from ..stream.statistics import Excess, SampleCovariance, find_excess, private_variance
+
+# This many sources on the scalp lie about 2 cm apart.
+_N_SCALP_SOURCES = 400
+# Copies of the scalp at these sizes fill the face and neck, and reach out to the chest.
+# The outer ones get this fraction of the points, since their fields are smoother.
+_SHELLS = ((0.6, 2), (0.8, 1), (1.2, 1), (1.4, 2), (1.7, 3), (2.2, 8), (3.0, 16))
+# Nearer than this to a sensor, a source is no more than that sensor's own noise. The
+# skull is as thick.
+CLEARANCE = 0.004
+# A gyral crown's field changes within millimetres. This many dipoles on the skull lie
+# about as far apart as their layers, in metres.
+_N_CORTEX_SOURCES, _LAYER_GAP = 1200, 0.008
+# The widths of patches of the skull, from a gyrus to a lobe.
+_PATCH_WIDTHS = (0.005, 0.015, 0.04)
+# The template's right eye from the centre of its skull, in units of the skull's radius,
+# and how far a subject's may be from there.
+_EYE, _EYE_SPREAD = (0.4, 0.8, -0.75), 0.12
+# Relative error of lead fields, from calibration and the head model.
+MODEL_ERROR = 0.02
+# A sphere misses a real head's fields by a fifth to a half, so a tenth in power.
+_SHAPE_ERROR = 0.1
+# External power that is always assumed, as a share of the brain's for each order, so
+# that a far source which the fitted data lacked is still suppressed.
+_AMBIENT_FLOOR = 0.1
+# That share is of what the head's sensors see, taken as at least this much of what the
+# references see: ideal gradiometers would see nothing.
+_LEAST_SEEN = 1e-3
+# Power of each external order over the one before, for a source twice as far away
+# as the sensors.
+_FAR_FALLOFF = 0.25
+# Metres over which source power varies: about what an array resolves.
+_SMOOTHING = 0.008
+# Samples' worth of pull towards the mean power, so that no region is ever shut out.
+_PRIOR_SAMPLES = 0.3
+# The first steps scale the whole brain, since local powers mean nothing before that;
+# the likelihood has stopped rising well before the last.
+_N_GLOBAL_STEPS, _N_STEPS, _N_SCALING_STEPS = 3, 18, 6
+
+
+@dataclass(frozen=True)
+class SourceSet:
+    """Places with three field patterns each, scaled to unit power together.
+
+    Attributes
+    ----------
+    fields : array, shape (n_channels, 3 * n_sources)
+    positions : array, shape (n_sources, 3)
+    is_magnet : array of bool, shape (n_sources,)
+        Whether each is a magnetic dipole, and not a current.
+    """
+
+    fields: FloatArray
+    positions: FloatArray
+    is_magnet: BoolArray
+
+    def plus(self, other: "SourceSet") -> "SourceSet":
+        """Return both sets as one."""
+        return SourceSet(
+            np.c_[self.fields, other.fields],
+            np.r_[self.positions, other.positions],
+            np.r_[self.is_magnet, other.is_magnet],
+        )
+
+
+def source_set(
+    fields: FloatArray, positions: FloatArray, is_magnet: bool = False
+) -> SourceSet:
+    """Scale the fields of some sources, so that none is favoured for being near."""
+    powers = np.sum(fields**2, axis=0).reshape(-1, 3).sum(axis=1)
+    scaled = fields / np.repeat(np.sqrt(np.where(powers > 0, powers, 1.0)), 3)
+    return SourceSet(scaled, positions, np.full(len(positions), is_magnet))
+
+
+def _read(formula: Any, coreg: Coregistration, positions: FloatArray) -> FloatArray:
+    parts = np.array_split(positions, len(positions) // 24 + 1)  # to stay in the cache
+    fields = map_work(partial(formula, coreg.coils), parts, "Computing fields")
+    return np.hstack(fields)[coreg.sensors.good]
+
+
+def _places(head: Head, sensors: FloatArray) -> FloatArray:
+    """Return points on the scalp, within the face and neck, and all around them."""
+    scalp = head.scalp[spread_out(head.scalp, _N_SCALP_SOURCES)]
+    radii = scalp - head.centre
+    shells = [
+        head.centre + factor * radii[: _N_SCALP_SOURCES // share]
+        for factor, share in _SHELLS
+    ]
+    points = np.vstack([scalp, *shells])
+    local, skull = points - head.centre, head.skull - head.centre
+    beneath = KDTree(unit_columns(skull.T).T).query(local)[1]
+    is_outside = np.linalg.norm(local, axis=1) > np.linalg.norm(skull[beneath], axis=1)
+    is_outside &= KDTree(head.skull).query(points)[0] > head.error + CLEARANCE
+    return points[is_outside & (KDTree(sensors).query(points)[0] > CLEARANCE)]
+
+
+def surroundings(setup: Setup) -> SourceSet:
+    """Return a current and a magnet for each place outside the skull."""
+    places = _places(setup.coreg.head, setup.coreg.coils.points)
+    currents = source_set(_read(current_element_basis, setup.coreg, places), places)
+    return currents.plus(
+        source_set(_read(magnetic_dipole_basis, setup.coreg, places), places, True)
+    )
+
+
+def volume_currents(setup: Setup) -> SourceSet:
+    """Return what a head's true shape may add to the fields in a sphere.
+
+    Volume currents act as elements on the skull, along its normal (Geselowitz). Each
+    place has these over three widths.
+    """
+    head = setup.coreg.head
+    chosen = spread_out(head.skull, _N_SCALP_SOURCES)
+    points, normals = (
+        head.skull[chosen],
+        surface_normals(head.skull, head.triangles)[chosen],
+    )
+    fields = _read(current_element_basis, setup.coreg, points)
+    along = np.sum(fields.reshape(len(fields), -1, 3) * normals, axis=-1)
+    places = points[: len(points) // 2]
+    squares = np.sum((points[:, np.newaxis] - places) ** 2, axis=-1)
+    patches = np.exp(-squares[..., np.newaxis] / (2 * np.square(_PATCH_WIDTHS)))
+    return source_set(unit_columns(along @ patches.reshape(len(points), -1)), places)
+
+
+def cortex(setup: Setup) -> SourceSet:
+    """Return dipoles just under the skull, and as far out as the true one may lie."""
+    head, places = setup.coreg.head, setup.coreg.head.skull
+    if len(places) < _N_CORTEX_SOURCES:
+        places = np.vstack([places, places[head.triangles].mean(axis=1)])
+    places = places[spread_out(places, _N_CORTEX_SOURCES)]
+    outward = unit_columns((places - head.centre).T).T
+    heights = np.arange(-_LAYER_GAP, head.error, _LAYER_GAP)
+    places = np.vstack([places + height * outward for height in heights])
+    places = places[KDTree(setup.coreg.positions).query(places)[0] > 2 * CLEARANCE]
+    fields = current_dipole_basis(setup.coreg.coils, places, setup.origins.middle)
+    return source_set(fields[setup.sensors.good], places)
+
+
+def in_head(head: Head, points: FloatArray) -> FloatArray:
+    """Place points that are given from the skull's centre, in units of its radius."""
+    radius = np.linalg.norm(head.skull - head.centre, axis=1).mean()
+    return head.centre + radius * (
+        points if head.axes is None else points @ head.axes.T
+    )
+
+
+def eye_fields(coreg: Coregistration, centre: FloatArray) -> FloatArray:
+    """Return fields of both eyes together, for any likely place and volume currents.
+
+    Blinks and vertical glances are mirror images in the two. Sideways glances are not.
+    """
+    head = coreg.head
+    right = np.array(_EYE) + _EYE_SPREAD * np.vstack(
+        [np.zeros(3), np.eye(3), -np.eye(3)]
+    )
+    in_sphere = partial(current_dipole_basis, centre=centre)
+    axes = np.eye(3) if head.axes is None else head.axes
+    parts = []
+    for formula in (current_element_basis, in_sphere):
+        one, other = (
+            _read(formula, coreg, in_head(head, right * [side, 1, 1])).reshape(
+                -1, len(right), 3
+            )
+            @ axes
+            for side in (1, -1)
+        )
+        parts += [one + other, 0.3 * (one - other)]
+    return np.hstack([part.reshape(len(part), -1) for part in parts])
+
+
+def unit_trace(cov: FloatArray) -> FloatArray:
+    """Return a covariance's shape."""
+    return cov / np.trace(cov)
+
+
+@dataclass(frozen=True)
+class SourcePrior:
+    """Every kind of source, as the good channels see it.
+
+    Attributes
+    ----------
+    leads : array, shape (n_channels, 3 * n_sources)
+        The brain, for 1 A m.
+    external : array, shape (n_channels, n_external)
+    degrees : array, shape (n_external,)
+    """
+
+    setup: Setup
+    leads: FloatArray
+    external: FloatArray
+    degrees: IntArray
+
+    @property
+    def positions(self) -> FloatArray:
+        """Where the brain's sources are."""
+        return self.setup.sources.positions
+
+    @cached_property
+    def near(self) -> SourceSet:
+        """The sources around the skull."""
+        return surroundings(self.setup)
+
+    @cached_property
+    def near_cov(self) -> FloatArray:
+        """Their covariance, if all are equally strong."""
+        return unit_trace(self.near.fields @ self.near.fields.T)
+
+    @cached_property
+    def remote_cov(self) -> FloatArray:
+        """The same for those far from every sensor, as in the jaw, neck and chest."""
+        distances = KDTree(self.setup.coreg.positions).query(self.near.positions)[0]
+        fields = self.near.fields[
+            :, np.repeat(distances >= np.quantile(distances, 0.7), 3)
+        ]
+        return unit_trace(fields @ fields.T)
+
+    @cached_property
+    def cortex(self) -> SourceSet:
+        """The outermost cortex, which the lead fields may miss."""
+        return cortex(self.setup)
+
+    @cached_property
+    def eyes(self) -> FloatArray:
+        """The covariance of the fields of both eyes."""
+        fields = eye_fields(self.setup.coreg, self.setup.origins.middle)
+        return unit_trace(fields @ fields.T)
+
+    @cached_property
+    def brain_cov(self) -> FloatArray:
+        """The covariance of a brain that is equally active everywhere."""
+        roots = self.leads, volume_currents(self.setup).fields, self.cortex.fields
+        inside, currents, crowns = (unit_trace(x @ x.T) for x in roots)
+        return inside + _SHAPE_ERROR * (currents + 2 * crowns) / 3
+
+    @cached_property
+    def orders(self) -> tuple[IntArray, list[FloatArray]]:
+        """The external orders, and the harmonics of each at unit power."""
+        degrees = np.unique(self.degrees)
+        roots = [self.external[:, self.degrees == degree] for degree in degrees]
+        return degrees, [root / np.linalg.norm(root) for root in roots]
+
+    @cached_property
+    def ambient_floors(self) -> FloatArray:
+        """The least power of each of those orders, over the brain's."""
+        sensors, (degrees, roots) = self.setup.sensors, self.orders
+        seen = [np.sum(x[~sensors.is_reference[sensors.good]] ** 2) for x in roots]
+        return _AMBIENT_FLOOR**degrees / np.maximum(seen, _LEAST_SEEN)
+
+    @cached_property
+    def far_cov(self) -> FloatArray:
+        """The covariance of a far source; zero without external harmonics."""
+        n = len(self.leads)
+        pairs = zip(*self.orders, strict=True)
+        return sum((_FAR_FALLOFF**k * x @ x.T for k, x in pairs), np.zeros((n, n)))
+
+
+class _Regions:
+    """Source power as a sum of overlapping blobs, one around each source."""
+
+    def __init__(self, prior: SourcePrior) -> None:
+        offsets = prior.positions[:, np.newaxis] - prior.positions
+        blobs = np.exp(-np.sum(offsets**2, axis=-1) / (2 * _SMOOTHING**2))
+        self.blobs = blobs / blobs.sum(axis=1, keepdims=True)
+        self.leads = prior.leads
+
+    def amplitudes(self, power: FloatArray) -> FloatArray:
+        return np.repeat(np.sqrt(self.blobs @ power), 3)
+
+    def covariance(self, power: FloatArray) -> FloatArray:
+        root = self.leads * self.amplitudes(power)
+        return root @ root.T
+
+    def total(self, per_lead: FloatArray) -> FloatArray:
+        """Sum quantities over the lead fields of each blob."""
+        return per_lead.reshape(len(per_lead), -1, 3).sum(axis=-1) @ self.blobs
+
+
+def _starting_power(cov: FloatArray, brain: FloatArray, noise: FloatArray) -> float:
+    """Match the prior to the middle of the spectrum, below any interference."""
+    scale = np.outer(noise, noise) ** -0.5
+    measured, expected = (np.linalg.eigvalsh(x * scale)[::-1] for x in (cov, brain))
+    rank = min(np.sum(measured > 1e-3), np.sum(expected > 1e-9 * expected[0]))
+    middle = slice(rank // 10, rank // 5 + 1)
+    return float(np.median(measured[middle] / expected[middle]) / 2)
+
+
+class Background(NamedTuple):
+    """What is there all the time and everywhere, and what the data hold beyond it."""
+
+    power: FloatArray
+    amplitudes: FloatArray
+    brain: FloatArray
+    noise: FloatArray
+    harmonics: FloatArray
+    excess: Excess
+
+
+def fit_background(
+    sample: SampleCovariance,
+    prior: SourcePrior,
+    known: FloatArray,
+    like: FloatArray | None,
+) -> Background:
+    """Fit the powers by fixed-point maximum likelihood."""
+    regions, (degrees, roots) = _Regions(prior), prior.orders
+    noise = first_noise = private_variance(sample.cov)
+    power = np.ones(len(prior.positions)) if like is None else like
+    brain, ambient = regions.covariance(power), np.zeros(len(degrees))
+    size = _starting_power(sample.cov, brain, noise)
+    power, brain = size * power, size * brain
+    n_global, n_steps = (
+        (_N_GLOBAL_STEPS, _N_STEPS) if like is None else (_N_SCALING_STEPS,) * 2
+    )
+    for step in range(n_steps + 1):
+        milestone(f"Fitting the brain and the noise: round {step + 1} of {n_steps + 1}")
+        ambient = np.maximum(ambient, np.trace(brain) * prior.ambient_floors)
+        harmonics = [root * np.sqrt(x) for root, x in zip(roots, ambient, strict=True)]
+        steady = np.hstack([known, *harmonics])
+        diagonal = np.diag(noise + MODEL_ERROR**2 * np.diag(brain))
+        excess = find_excess(sample, brain + steady @ steady.T + diagonal)
+        if step == n_steps:
+            break
+        # Each power is scaled by its observed over its expected share (MacKay).
+        observed, expected = power * regions.total(excess.shares(prior.leads))
+        if step < n_global:
+            size = observed.sum() / expected.sum()
+            power, brain = size * power, size * brain
+        else:
+            pull = _PRIOR_SAMPLES / excess.n_independent
+            mean = power @ observed / expected.sum()
+            power = (power * observed + pull * mean) / (expected + pull)
+            brain = regions.covariance(power)
+        noise = np.maximum(noise * np.divide(*excess.shares()), 1e-3 * first_noise)
+        ambient *= [np.divide(*excess.shares(x).sum(axis=1)) for x in roots]
+    return Background(
+        power,
+        regions.amplitudes(power),
+        brain,
+        noise,
+        np.hstack([known[:, :0], *harmonics]),
+        excess,
+    )

@@ -1,1 +1,0 @@
-"""Finding the channels that are bad throughout a recording."""

@@ -1,0 +1,1 @@
+"""Bad channels, transient faults, sensor noise, and sensors that have moved."""

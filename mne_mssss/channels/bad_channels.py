@@ -1,0 +1,445 @@
+"""Finding the channels that are bad throughout a recording."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import lru_cache, partial
+from typing import Any
+
+import mne
+import numpy as np
+from mne.io import BaseRaw
+from numpy.typing import ArrayLike
+from scipy.spatial.distance import cdist
+
+from .._utils.arguments import arg, check_count, check_number, check_type
+from .._utils.channels import check_unprocessed, meg_channels, names_where
+from .._utils.log import held_back, listed, log, mne_held_back, warn
+from .._utils.threads import map_work, running, share_work
+from .._utils.types import BoolArray, FloatArray, IntArray, PathLike, Span, Verbose
+from ..fit.fitting import Fit, fit_filter
+from ..fit.model import Decomposition
+from ..forward.poses import pose_matrix
+from ..forward.sensors import channel_kinds, read_sensors
+from ..movement.compensation import position_weights
+from ..movement.trajectory import Trajectory, read_movement
+from ..options import IDEAL, resolve_options
+from ..stream.bands import low_passed
+from ..stream.recording import count_clean, find_segments, nan_channels, open_recording
+from ..stream.spans import Windows
+from ..stream.tsss import check_input
+from .denoising import local_residual_filter
+
+Found = tuple[Any, ...]  # the noisy names, the flat ones, and on request the scores
+_N_NEIGHBOURS = 40
+_FLAT_RATIO = 1e-3
+_RAILED_FRACTION = 0.05
+# A channel is flat if its deviation stays under these, in T and T/m, for a moment.
+_FLAT_MAG, _FLAT_GRAD, _FLAT_SECONDS, _FLAT_SAMPLES = 1e-17, 1e-15, 0.03, 20
+_MOST_ROUNDS = 100
+# Healthy sensors differ in noise by at least this share of the median.
+_LEAST_SPREAD = 0.3
+
+
+def as_result(
+    raw: BaseRaw,
+    names: list[str],
+    good: BoolArray,
+    spans: Sequence[Span],
+    failed: Sequence[BoolArray],
+    scores: Sequence[FloatArray] | None,
+    empty: Sequence[str],
+) -> Found:
+    """Name the noisy and the flat among the good channels, with any scores.
+
+    Those are the scores for flatness, their limits, and the same two for noise. The
+    ``empty`` channels, which hold no numbers, count as flat.
+    """
+    noisy, flat = (names_where(names_where(names, good), mask) for mask in failed)
+    flat = [name for name in names if name in flat or name in empty]
+    log(f"Noisy channels: {listed(noisy) or 'none'}; flat: {listed(flat) or 'none'}")
+    if scores is None:
+        return noisy, flat
+    table = {
+        "ch_names": np.array(names),
+        "ch_types": np.array(raw.get_channel_types(names)),
+        "bins": (np.array(spans) - [0, 1]) / raw.info["sfreq"],
+    }
+    keys = "scores_flat", "limits_flat", "scores_noisy", "limits_noisy"
+    for key, values in zip(keys, scores, strict=True):
+        table[key] = np.full((len(names), values.shape[1]), np.nan)
+        table[key][good] = values
+    return noisy, flat, table
+
+
+def _relative(values: FloatArray, types: IntArray) -> FloatArray:
+    """Divide by the median of the varying channels of the same kind."""
+    relative = np.zeros(len(values))
+    for kind in np.unique(types[values > 0]):
+        alike = types == kind
+        relative[alike] = values[alike] / np.median(values[alike & (values > 0)])
+    return relative
+
+
+def nearest_neighbours(positions: FloatArray, n_times: int) -> IntArray:
+    """Return the channels that each is predicted from, in windows of a length."""
+    distances = cdist(positions, positions)
+    np.fill_diagonal(distances, np.inf)
+    count = max(1, min(_N_NEIGHBOURS, len(positions) - 1, n_times // 5))
+    return np.argsort(distances, kind="stable")[:, :count]
+
+
+def window_scores(
+    data: FloatArray, neighbours: IntArray, types: IntArray
+) -> FloatArray:
+    """Return the activity and the private noise of each channel in one window."""
+    steps = np.diff(data, axis=1)
+    activity = _relative(np.abs(steps).mean(axis=1), types)
+    at_rail = (data == data.max(1)[:, None]) | (data == data.min(1)[:, None])
+    activity[np.mean(at_rail[:, 1:] & (steps == 0), axis=1) > _RAILED_FRACTION] = 0.0
+    centred = data - data.mean(axis=1, keepdims=True)
+    centred[activity < _FLAT_RATIO] = 0.0
+    residual = local_residual_filter(centred @ centred.T, neighbours) @ centred
+    return np.array([activity, _relative(residual.std(axis=1), types)])
+
+
+def find_bad_channels(
+    raw: mne.io.BaseRaw,
+    *,
+    limit: float = 3.0,
+    duration: float = 5.0,
+    min_count: int = 5,
+    return_scores: bool = False,
+    verbose: Verbose = None,
+) -> Found:
+    """Find noisy and flat MEG channels, without any model of the fields.
+
+    In each window a channel is predicted from its 40 nearest neighbours. What is
+    left is its own noise, however strong the interference. Channels already marked
+    bad, reference sensors and BAD annotations are left out.
+
+    Parameters
+    ----------
+    raw : Raw
+        Unfiltered data. They are not modified.
+    limit : float
+        A channel is noisy in a window if its noise is this many times the median of
+        its coil type, and on an OPM of its axis.
+    duration : float
+        Length of the windows in seconds; at least 200 samples are used.
+    min_count : int
+        A channel is bad if it fails in this many windows, or in half of them if that
+        is fewer.
+    return_scores : bool
+        Whether to return the scores too.
+    verbose : bool | str | int | None
+        MNE's log level for this call.
+
+    Returns
+    -------
+    noisy_chs : list of str
+        The noisy channels.
+    flat_chs : list of str
+        Those that do not vary, are NaN throughout, or sit at their extreme value for
+        5 % of a window.
+    scores : dict
+        Only if ``return_scores`` is True. It has the keys that
+        :func:`mne.preprocessing.find_bad_channels_maxwell` gives, with scores
+        relative to the median channel.
+
+    References
+    ----------
+    - de Cheveigné & Simon (2008): https://doi.org/10.1016/j.jneumeth.2007.09.012
+
+    Examples
+    --------
+    >>> import mne_mssss as ms
+    >>> info = ms.simulation.make_opm_array("triaxial", 40)
+    >>> raw = ms.simulation.simulate_recording(info, 10).raw
+    >>> raw[3] = 0
+    >>> ms.find_bad_channels(raw, verbose=False)
+    ([], ['OPM002 X'])
+    """
+    check_type(raw, (BaseRaw,), "a Raw")
+    check_number("limit", limit, 1, above=True)
+    check_number("duration", duration, 0, above=True)
+    check_count("min_count", min_count, 1, 10**9)
+    with running(verbose):
+        check_unprocessed(raw.info)
+        sensors = read_sensors(raw.info, IDEAL)
+        names = names_where(sensors.names, ~sensors.is_reference)
+        empty = nan_channels(raw, sensors.good_names, ())
+        sensors = sensors.without(empty)
+        good = sensors.good[~sensors.is_reference]
+        recording = open_recording(raw, names_where(names, good))
+        count_clean(recording, least=20)
+        longest = max(stop - start for start, stop in recording.clean)
+        length = min(max(round(duration * recording.sfreq), 200), longest)
+        spans = [x for at in recording.clean for x in Windows(at, length, 0).spans()]
+        types = channel_kinds([raw.info["chs"][k] for k in recording.picks])
+        neighbours = nearest_neighbours(sensors.positions[good], length)
+
+        def score(span: Span) -> FloatArray:
+            return window_scores(recording.good(*span), neighbours, types)
+
+        activity, noise = np.stack(map_work(score, spans, "Checking channels"), axis=-1)
+        needed = min(min_count, (len(spans) + 1) // 2)
+        is_flat = np.sum(activity < _FLAT_RATIO, axis=1) >= needed
+        failed = (np.sum(noise > limit, axis=1) >= needed) & ~is_flat, is_flat
+        scores = activity, np.array([[_FLAT_RATIO]]), noise, np.array([[limit]])
+        wanted = scores if return_scores else None
+        return as_result(raw, names, good, spans, failed, wanted, empty)
+
+
+def _is_sparse(fit: Fit) -> bool:
+    """Tell whether the array could not support the usual order, which was left out."""
+    usual = fit.options.solver.usual_orders[0]
+    return fit.options.expansion.int_order is None and fit.internal.order != usual
+
+
+class _Scanner:
+    """Scores the chunks of one recording. Masks and scores are of its good channels."""
+
+    def __init__(
+        self,
+        raw: BaseRaw,
+        fit: Fit,
+        trajectory: Trajectory | None,
+        h_freq: float | None,
+    ) -> None:
+        self._fit, self._trajectory = fit, trajectory
+        sensors, time = fit.setup.sensors, fit.options.time
+        self._recording = open_recording(raw, sensors.good_names, time.skipped)
+        self.segments, self._taps = self._recording.segments, None
+        if h_freq is not None and raw.info["lowpass"] > h_freq:
+            with mne_held_back():
+                rate = raw.info["sfreq"]
+                self._taps = mne.filter.create_filter(None, rate, None, h_freq)
+            self._filtered_apart = find_segments(raw, ("edge", "bad_acq_skip"))
+        is_grad = np.array(raw.get_channel_types(self._recording.picks)) == "grad"
+        self.flat_limits = np.where(is_grad, _FLAT_GRAD, _FLAT_MAG)
+        self._solved = lru_cache(32)(self._solve)
+
+    def read(self, span: Span) -> FloatArray:
+        if self._taps is None:
+            return self._recording.good(*span)
+        return low_passed(self._recording, self._taps, self._filtered_apart, span)
+
+    def least_deviation(self, data: FloatArray) -> FloatArray:
+        step = max(_FLAT_SAMPLES, int(_FLAT_SECONDS * self._recording.sfreq))
+        step = min(step, data.shape[1])
+        least = np.empty(len(data))
+        for top in range(0, len(data), 32):  # to stay in the processor's cache
+            part = data[top : top + 32, : data.shape[1] // step * step]
+            moments = part.reshape(len(part), -1, step)
+            moments = moments - (moments @ np.full(step, 1 / step))[..., np.newaxis]
+            least[top : top + 32] = np.einsum("cms,cms->cm", moments, moments).min(1)
+        return np.sqrt(least / step)
+
+    def _solve(self, left_out: tuple[int, ...], position: int | None) -> Decomposition:
+        model, names = self._fit.plain, self._fit.setup.sensors.good_names
+        sensors = model.sensors.without([names[k] for k in left_out])
+        model = replace(model, sensors=sensors)
+        if position is None or self._trajectory is None:
+            return model.at(self._fit.setup.coreg.pose)
+        return model.at(pose_matrix(self._trajectory.rows[position]))
+
+    def _misfit(self, data: FloatArray, used: BoolArray, span: Span) -> FloatArray:
+        """Return z scores of the range of what the basis leaves of some channels."""
+        sensors = self._fit.setup.sensors
+        residual: FloatArray
+        rows = np.flatnonzero(sensors.good)[used]
+        data = data if used.all() else data[used]
+        solved = partial(self._solved, tuple(np.flatnonzero(~used)))
+        if self._trajectory is None:
+            model = solved(None)
+            residual = model.patterns[rows] @ (model.unmix @ data)
+            residual -= data
+        else:
+            interp, residual = self._fit.options.time.mc_interp, -data
+            for index, part, weights in position_weights(
+                self._trajectory, interp, *span
+            ):
+                model, at = solved(index), slice(part[0] - span[0], part[1] - span[0])
+                residual[:, at] += model.patterns[rows] @ (
+                    model.unmix @ data[:, at] * weights
+                )
+        ranges = np.ptp(residual, axis=1) * sensors.scale[rows]
+        return (ranges - ranges.mean()) / ranges.std()
+
+    def by_misfit(
+        self, data: FloatArray, span: Span, used: BoolArray, limit: float
+    ) -> FloatArray:
+        """Leave out the worst channel and fit again, until none exceeds the limit."""
+        scores, used = np.full(len(data), np.nan), used.copy()
+        for _ in range(_MOST_ROUNDS):
+            scores[used] = found = self._misfit(data, used, span)
+            if not found.max() >= limit:
+                break
+            used[np.flatnonzero(used)[found.argmax()]] = False
+        return scores
+
+    def by_neighbours(
+        self, data: FloatArray, span: Span, used: BoolArray, limit: float
+    ) -> FloatArray:
+        """Return robust z scores of the noise that the nearest channels lack."""
+        sensors = self._fit.setup.sensors
+        used = used & ~sensors.is_reference[sensors.good]
+        chs = [sensors.chs[k] for k in np.flatnonzero(sensors.good)[used]]
+        places = np.array([ch["loc"][:3] for ch in chs])
+        near = nearest_neighbours(places, data.shape[1])
+        noise = window_scores(data[used], near, channel_kinds(chs))[1]
+        scores = np.full(len(data), np.nan)
+        spread = max(1.48 * np.median(abs(noise - 1)), _LEAST_SPREAD)
+        scores[used] = (noise - 1) / spread
+        return scores
+
+    def scan(self, spans: list[Span], limit: float) -> tuple[FloatArray, FloatArray]:
+        """Return the scores for flatness and for noise, shape (n_good, n_chunks)."""
+        if is_sparse := _is_sparse(self._fit):
+            log("Too few channels for SSS to single one out: comparing neighbours")
+        score = self.by_neighbours if is_sparse else self.by_misfit
+        flatness, noise = np.full((2, len(self.flat_limits), len(spans)), np.nan)
+        assumed = np.zeros(flatness.shape, bool)
+
+        def work(indices: Iterator[int]) -> None:
+            for index in indices:
+                data = self.read(spans[index])
+                flatness[:, index] = self.least_deviation(data)
+                is_flat = flatness[:, : index + 1] < self.flat_limits[:, np.newaxis]
+                assumed[:, index] = used = ~is_flat.any(axis=1)
+                noise[:, index] = (
+                    score(data, spans[index], used, limit) if used.any() else np.nan
+                )
+
+        # A channel that was once flat stays out, which another thread may learn late.
+        pending = np.arange(len(spans))
+        while len(pending):
+            share_work(work, pending.tolist(), "Checking channels")
+            is_flat = flatness < self.flat_limits[:, np.newaxis]
+            was_flat = np.logical_or.accumulate(is_flat, axis=1)
+            pending = np.flatnonzero((assumed == was_flat).any(axis=0))
+        if was_flat[:, -1].all():
+            stop = int(was_flat.all(axis=0).argmax())
+            flatness[:, stop + 1 :] = np.nan
+            warn(
+                "Every channel is flat by "
+                f"{spans[stop][1] / self._recording.sfreq:.1f} s, so the search stops "
+                "there. Annotate such stretches, for example with annotate_amplitude, "
+                f"and name them in {arg('skip_by_annotation')}."
+            )
+        return flatness, noise
+
+
+def find_bad_channels_maxwell(
+    raw: BaseRaw,
+    limit: float = 7.0,
+    duration: float = 5.0,
+    min_count: int = 5,
+    return_scores: bool = False,
+    origin: ArrayLike | str = "auto",
+    int_order: int | None = None,
+    ext_order: int | None = None,
+    calibration: PathLike | dict[str, Any] | bool | None = None,
+    cross_talk: PathLike | dict[str, Any] | bool | None = None,
+    coord_frame: str | None = None,
+    regularize: str | None = "in",
+    ignore_ref: bool | None = None,
+    bad_condition: str | None = None,
+    head_pos: ArrayLike | PathLike | None = None,
+    mag_scale: float | str | None = None,
+    skip_by_annotation: str | Sequence[str] = ("edge", "bad_acq_skip"),
+    h_freq: float | None = 40.0,
+    extended_proj: Sequence[mne.Projection] = (),
+    mc_interp: str = "hann",
+    verbose: Verbose = None,
+) -> Found:
+    """Find noisy and flat MEG channels as MNE does, faster and on any array.
+
+    The arguments and results are those of
+    :func:`mne.preprocessing.find_bad_channels_maxwell`. Those not described here are
+    as for :func:`maxwell_filter_extended`.
+
+    Parameters
+    ----------
+    raw : Raw
+        Unfiltered data, which need not be loaded and are not modified.
+    limit : float
+        The z score from which a channel is noisy in a chunk.
+    duration : float
+        The length of the chunks, in seconds.
+    min_count : int
+        A channel is bad if it fails in this many chunks, or in all if they are fewer.
+    return_scores : bool
+        Whether to return the scores too.
+    h_freq : float | None
+        The data are first low-pass filtered at this frequency, in Hz.
+    verbose : bool | str | int | None
+        MNE's log level for this call.
+
+    Returns
+    -------
+    noisy_chs : list of str
+        The noisy channels.
+    flat_chs : list of str
+        The flat ones, and those that are NaN throughout.
+    scores : dict
+        Only if ``return_scores`` is True; with MNE's keys.
+
+    Notes
+    -----
+    If ``int_order`` is left out and the array cannot support order 8, SSS leaves too
+    little over to single a channel out. The score is then a robust z score of what the
+    neighbours cannot predict, as in :func:`find_bad_channels`.
+
+    References
+    ----------
+    - Taulu & Kajola (2005), SSS: https://doi.org/10.1063/1.1935742
+
+    Examples
+    --------
+    >>> import mne_mssss as ms
+    >>> array = ms.simulation.make_opm_array("dual", 30)
+    >>> raw = ms.simulation.simulate_recording(array, 10).raw
+    >>> raw[3] = 0
+    >>> ms.find_bad_channels_maxwell(raw, verbose=False)
+    ([], ['OPM002 Z'])
+    """
+    arguments = dict(locals())
+    for name in ("raw", "limit", "duration", "min_count", "return_scores", "h_freq"):
+        del arguments[name]
+    del arguments["verbose"]
+    check_type(raw, (BaseRaw,), "a Raw")
+    check_number("limit", limit, 0, above=True)
+    check_number("duration", duration, 2 / raw.info["sfreq"])
+    check_number("h_freq", h_freq, 0, above=True)
+    check_count("min_count", min_count, 0, 10**9)
+    options = resolve_options(arguments)
+    with running(verbose):
+        check_input(raw, options.time)
+        trajectory = read_movement(head_pos, raw)
+        info = raw.info.copy()
+        names = [ch["ch_name"] for ch in meg_channels(info)]
+        names = [name for name in names if name not in info["bads"]]
+        empty = nan_channels(raw, names, options.time.skipped)
+        info["bads"] += empty
+        with held_back() as messages:
+            fit = fit_filter(info, options)
+        # Of an array with too few channels the basis is not used, whatever it is like.
+        for send, text in messages if not _is_sparse(fit) else ():
+            send(text)
+        scanner, sensors = _Scanner(raw, fit, trajectory, h_freq), fit.setup.sensors
+        step = round(duration * raw.info["sfreq"])
+        spans = [x for part in scanner.segments for x in Windows(part, step, 0).spans()]
+        if not spans:
+            raise ValueError(
+                f"The recording has no unbroken stretch of {duration:g} s. Lower "
+                "duration."
+            )
+        flatness, noise = scanner.scan(spans, limit)
+        needed = max(1, min(min_count, len(spans)))
+        flat_limits = scanner.flat_limits[:, np.newaxis]
+        marks = noise >= limit, flatness < flat_limits
+        failed = [x.sum(axis=1) >= needed for x in marks]
+        limits = np.where(np.isfinite(noise).any(axis=1, keepdims=True), limit, np.nan)
+        scores = (flatness, flat_limits, noise, limits) if return_scores else None
+        return as_result(raw, sensors.names, sensors.good, spans, failed, scores, empty)

@@ -1,1 +1,0 @@
-"""The passing faults of sensors: finding them, and repairing them."""

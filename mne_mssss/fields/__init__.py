@@ -1,1 +1,0 @@
-"""Field patterns at the sensors: pure functions of arrays."""

@@ -1,0 +1,1 @@
+"""From the options and a recording to a fitted filter."""

@@ -1,0 +1,192 @@
+"""The data that a fit draws on: the recording, and its empty room."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import mne
+import numpy as np
+from mne.io import BaseRaw
+
+from .._utils.arguments import arg
+from .._utils.channels import check_unprocessed, find_names, meg_channels, names_where
+from .._utils.log import listed, log, mne_held_back, warn
+from .._utils.types import BoolArray, Data, FloatArray, Noise, PathLike
+from ..channels.denoising import covariance_matrix
+from ..channels.faults import Survey, survey
+from ..channels.remapping import align
+from ..forward.sensors import Sensors
+from ..io.bids import read_with_side_files
+from ..io.reading import read_covariance
+from ..stream.bands import low_band
+from ..stream.recording import Recording, open_recording, screened
+from ..stream.statistics import SampleCovariance, Statistics, flat_channels, measure
+
+ROOM_ADVICE = (
+    "An empty room must get the subject's filter, and not one fitted to itself: use "
+    "op.apply(room), or maxwell_filter_runs with return_empty_room=True."
+)
+
+
+@dataclass(frozen=True)
+class Room:
+    """A measurement without a subject, of the channels in ``names``."""
+
+    names: list[str]
+    broadband: Statistics
+    recording: Recording | None
+
+    def _scaled(self, statistics: Statistics, sensors: Sensors) -> SampleCovariance:
+        return statistics.transformed(sensors.to_scaled(self.names)).sample
+
+    def covariances(
+        self, sensors: Sensors, edges: Sequence[float] = ()
+    ) -> list[SampleCovariance]:
+        """Return the scaled covariance of the good channels in each band."""
+        if not edges:
+            return [self._scaled(self.broadband, sensors)]
+        if self.recording is None:
+            raise ValueError(
+                "A covariance has no frequency bands. Pass the empty room as a Raw."
+            )
+        return [self._scaled(x, sensors) for x in measure(self.recording, edges)]
+
+    def under(self, edge: float) -> "Room":
+        """Return the room without what lies above a frequency, if it is a recording."""
+        if self.recording is None:
+            return self
+        if (low := low_band(self.recording, edge)) is self.recording:
+            return self
+        return Room(self.names, measure(low)[0], low)
+
+
+def _read(path: PathLike) -> BaseRaw | mne.Covariance:
+    name = os.fspath(path).lower().removesuffix(".gz")
+    if name.endswith("cov.fif"):
+        return read_covariance(path)
+    return read_with_side_files(path, "empty room")
+
+
+def drop_unmeasured(
+    sensors: Sensors, available: Sequence[str], bads: Sequence[str], what: str
+) -> Sensors:
+    """Take as bad the channels for which a second measurement has nothing."""
+    names = sensors.good_names
+    absent = find_names(names, available) < 0
+    if np.any(absent & sensors.is_reference[sensors.good]):
+        raise ValueError(
+            f"The {what} lacks the reference sensors that the filter uses. Include "
+            f"them, or pass {arg('ignore_ref', True)}."
+        )
+    if absent.mean() > 0.25:
+        raise ValueError(
+            f"The {what} lacks {absent.sum()} of the {len(names)} good MEG channels "
+            f"({listed(names_where(names, absent))}). It is from another system or "
+            "another choice of channels; pass one that has these."
+        )
+    lost = names_where(names, absent | (find_names(names, bads) >= 0))
+    if lost:
+        log(
+            f"Reconstructing channels that are bad or absent in the {what}:"
+            f" {listed(lost)}"
+        )
+    return sensors.without(lost)
+
+
+def open_room(
+    source: BaseRaw | Noise, sensors: Sensors, info: mne.Info
+) -> tuple[Room, Sensors]:
+    """Measure the empty room; return it with the sensors that are good in both."""
+    what = "empty room"
+    if isinstance(source, str | os.PathLike):
+        source = _read(source)
+    recording = None
+    if isinstance(source, mne.Covariance):
+        sensors = drop_unmeasured(sensors, source["names"], source["bads"], what)
+        cov = covariance_matrix(source, sensors.good_names, "empty-room covariance")
+        sample = SampleCovariance(cov, np.zeros_like(cov), max(source["nfree"], 2))
+        statistics = Statistics(np.zeros(len(cov)), sample)
+    elif isinstance(source, BaseRaw):
+        check_unprocessed(source.info, what=what)
+        if (source.compensation_grade or 0) != (grade := info.compensation_grade or 0):
+            log(f"Reading the empty room at compensation grade {grade}")
+            with mne_held_back():
+                source = source.copy().apply_gradient_compensation(grade)
+        room = align(source, meg_channels(info), f"the {what}")
+        carry, bads = room.carry, room.inst.info["bads"]
+        in_place = names_where(
+            carry.names, ~(carry.lost & carry.placement.leaves_place)
+        )
+        sensors = drop_unmeasured(sensors, in_place, bads, what)
+        carry.report(f"the {what}", "the recording", has_head=False)
+        sensors = screened(room.inst, sensors, (), f"the {what}")
+        recording = open_recording(room.inst, sensors.good_names, label=what)
+        statistics = measure(recording)[0]
+    else:
+        raise TypeError(
+            f"{arg('empty_room')} must be a Raw, a Covariance or the path of either, "
+            f"not {type(source).__name__}."
+        )
+    names = sensors.good_names
+    flat = flat_channels(np.diag(statistics.sample.cov) * sensors.good_scale**2)
+    if flat.all():
+        raise ValueError("The empty room is flat on every channel. Check the file.")
+    sensors = drop_unmeasured(sensors, names, names_where(names, flat), what)
+    return Room(names, statistics, recording), sensors
+
+
+@dataclass(frozen=True)
+class Measurements:
+    """A recording and its empty room, on the channels that are good in both."""
+
+    inst: Data | mne.Info
+    sensors: Sensors
+    skipped: Sequence[str]
+    room: Room | None
+
+    @cached_property
+    def recording(self) -> Recording:
+        """The samples of the good channels."""
+        if isinstance(self.inst, mne.Info):
+            raise ValueError(
+                "With these arguments the filter learns from the data, and "
+                "an Info has none. Pass the Raw, Epochs or Evoked."
+            )
+        return open_recording(self.inst, self.sensors.good_names, self.skipped)
+
+    @cached_property
+    def statistics(self) -> Statistics:
+        """Their mean and covariance, as recorded."""
+        return measure(self.recording)[0]
+
+    @cached_property
+    def survey(self) -> Survey:
+        """What their changes from sample to sample show."""
+        return survey(self.recording)
+
+    @property
+    def n_averaged(self) -> int:
+        """The number of trials in each sample."""
+        return getattr(self.inst, "nave", 1)
+
+    @property
+    def baseline_corrected(self) -> bool:
+        """Whether the user has subtracted a baseline."""
+        return getattr(self.inst, "baseline", None) is not None
+
+    def without_flat(
+        self, variance: FloatArray, is_stalled: BoolArray | bool = False
+    ) -> "Measurements":
+        """Return them with the channels that do not vary taken as bad."""
+        sensors = self.sensors
+        is_flat = flat_channels(variance * sensors.good_scale**2) | is_stalled
+        if is_flat.all():
+            raise ValueError(
+                "Every MEG channel is flat, so there is nothing to learn from. Check "
+                f"the data, or use {arg('method', 'sss')}."
+            )
+        if not (flat := names_where(sensors.good_names, is_flat)):
+            return self
+        warn(f"Reconstructing flat channels as bad: {listed(flat)}")
+        return replace(self, sensors=sensors.without(flat))

@@ -1,0 +1,291 @@
+"""What a solver is, and the three that need no data."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import ClassVar, Protocol
+
+import numpy as np
+
+from .._utils.arguments import check_count, check_flag
+from .._utils.linalg import column_norms, pseudo_inverse, svd, unit_columns
+from .._utils.types import FloatArray, IntArray
+from ..channels.faults import Damage
+from ..forward.coils import Coils
+from ..forward.patterns import Patterns, harmonic_degrees, principal_patterns
+from ..forward.sensors import Sensors
+from ..operator.fitted import Findings
+from ..options import USUAL_MAG_SCALE
+from ..registry import Reference
+from .bases import InternalSpace
+from .diagnostics import Mending, measure_forward_bias, mend_forward_bias
+from .external import ExternalSpace
+from .geometry import Setup
+from .measurements import Measurements
+from .model import SpatialModel
+
+# Below this share, a pattern's part outside the external space is lost in rounding.
+_LEAST_VISIBLE = 1e-6
+
+
+@dataclass(frozen=True)
+class Problem:
+    """What a solver is given.
+
+    Attributes
+    ----------
+    model : SpatialModel
+        Both bases, solved by least squares.
+    harmonics : array of int
+        Which columns of the internal basis regularisation has kept in it.
+    """
+
+    setup: Setup
+    model: SpatialModel
+    harmonics: IntArray
+    internal: InternalSpace
+    external: ExternalSpace
+    measurements: Measurements
+
+
+@dataclass(frozen=True)
+class Solution:
+    """What a solver returns.
+
+    Attributes
+    ----------
+    bands : list of SpatialModel
+        One for each frequency band.
+    spectrum : array | None
+        Singular values, if the solver has made internal patterns of its own.
+    projectors : array, shape (n_channels, n_projectors) | None
+        Orthonormal patterns, in SI units, that go into the output's info for MNE to
+        take out of forward models.
+    is_projected : bool
+        Whether the output holds nothing of them already.
+    forward_bias : callable | None
+        Measures how well a plain forward model fits, and may find projectors for it.
+    edges : list of float
+        The frequencies between the bands.
+    main_band : int | None
+        The band that stands for the whole filter, if the others were not asked for.
+    source_fields : array, shape (n_channels, 3 * n_sources) | None
+        If set, the sensors' faults are repaired first, and these fields are no fault.
+    protected : array, shape (n_channels, n_patterns) | None
+        The fields that tSSS must spare, in SI units.
+    damage : Damage | None
+        The faults of the recording that was fitted.
+    details : list of str
+        Sentences with the values used, and any departure from the cited works.
+    """
+
+    bands: Sequence[SpatialModel]
+    findings: Sequence[Findings] = ()
+    spectrum: FloatArray | None = None
+    projectors: FloatArray | None = None
+    is_projected: bool = False
+    forward_bias: Callable[[Setup, SpatialModel], Mending] | None = None
+    edges: Sequence[float] = ()
+    main_band: int | None = None
+    source_fields: FloatArray | None = None
+    protected: FloatArray | None = None
+    damage: Damage | None = None
+    details: Sequence[str] = ()
+
+
+class Solver(Protocol):
+    """A way to estimate moments: a frozen dataclass whose fields are its arguments.
+
+    Attributes
+    ----------
+    description, references
+        What a methods paragraph says of it, and the works that this cites.
+    matches_mne : bool
+        Whether MNE has it too.
+    usual_orders : tuple of int
+        The internal and external orders, where they are left out and fit the array.
+    usual_mag_scale : float | None
+        Where ``mag_scale`` is left out. None is one over the gradiometers' baseline.
+    chooses_patterns : bool
+        Whether it makes its own choice among the brain's patterns.
+    projects : bool
+        Whether it only projects. Then nothing is regularised, and a spheroid is fitted
+        to the array and not to the brain.
+    """
+
+    description: ClassVar[str]
+    references: ClassVar[tuple[Reference, ...]] = ()
+    matches_mne: ClassVar[bool] = False
+    usual_orders: ClassVar[tuple[int, int]] = (8, 3)
+    usual_mag_scale: ClassVar[float | None] = USUAL_MAG_SCALE
+    chooses_patterns: ClassVar[bool] = False
+    projects: ClassVar[bool] = False
+
+    @property
+    def inverts_basis(self) -> bool:
+        """Whether the basis must be well conditioned, and smaller than the array."""
+        return True
+
+    @property
+    def learns(self) -> bool:
+        """Whether it reads the samples, which are of the head at its mean position."""
+        return False
+
+    @property
+    def models_room(self) -> bool:
+        """Whether it uses an empty room itself, which then extends no basis unasked."""
+        return False
+
+    def screen(self, measurements: Measurements) -> Measurements:
+        """Take as bad the channels of which its own measurements know nothing."""
+        return measurements
+
+    def fit(self, problem: Problem) -> Solution:
+        """Return the filter."""
+
+
+@dataclass(frozen=True)
+class LeastSquares(Solver):
+    """The pseudo-inverse of both bases together."""
+
+    description = "least squares"
+    matches_mne = True
+
+    def fit(self, problem: Problem) -> Solution:
+        """Return the model as it is."""
+        return Solution([problem.model])
+
+
+def iterative_inverse(
+    basis: FloatArray, degrees: IntArray, n_sweeps: int
+) -> FloatArray:
+    """Return the matrix that fits one order at a time, sweeping upwards.
+
+    Each step fits the internal and external patterns of one order to what the
+    other orders leave (eq. 2.38 to 2.40). The steps are linear, so running them
+    on the identity gives the matrix for all data.
+
+    Parameters
+    ----------
+    basis : array, shape (n_channels, n_patterns)
+    degrees : array, shape (n_patterns,)
+        The order l of each column.
+    n_sweeps : int
+    """
+    groups = [np.flatnonzero(degrees == degree) for degree in np.unique(degrees)]
+    inverses = [pseudo_inverse(basis[:, group]) for group in groups]
+    moments, residual = np.zeros(basis.shape[::-1]), np.eye(len(basis))
+    for _ in range(n_sweeps):
+        for group, inverse in zip(groups, inverses, strict=True):
+            step = inverse @ residual
+            moments[group] += step
+            residual -= basis[:, group] @ step
+    return moments
+
+
+def _solve(
+    internal: FloatArray, external: FloatArray, degrees: IntArray, n_sweeps: int
+) -> FloatArray:
+    return iterative_inverse(np.c_[internal, external], degrees, n_sweeps)
+
+
+@dataclass(frozen=True)
+class Iterative(Solver):
+    """Sweeps over the orders, which need no more channels than one order has."""
+
+    description = "fitting one order at a time (Holmes et al., 2023)"
+    references = (
+        Reference(
+            "Holmes et al., 2023",
+            "Holmes N, Bowtell R, Brookes MJ, Taulu S (2023). An iterative "
+            "implementation of the signal space separation method for "
+            "magnetoencephalography systems with low channel counts. Sensors 23, 6537. "
+            "doi:10.3390/s23146537",
+        ),
+    )
+    inverts_basis = False
+    # Sweeps converge fastest if both sensor types weigh as their geometry says.
+    usual_mag_scale = None
+
+    n_sweeps: int | None = None
+    projectors: bool | None = None
+
+    def __post_init__(self) -> None:
+        check_count("n_sweeps", self.n_sweeps, 1, 10_000)
+        check_flag("projectors", self.projectors)
+
+    def fit(self, problem: Problem) -> Solution:
+        """Group the patterns by order; measured ones go with the first."""
+        kept, external = problem.harmonics, problem.external
+        n_added = external.patterns.shape[1] - len(external.degrees)
+        inner = harmonic_degrees(kept[-1] + 1)[kept]
+        degrees = np.r_[inner, external.degrees, [1] * n_added]
+        n_sweeps = self.n_sweeps or 10
+        solve = partial(_solve, degrees=degrees, n_sweeps=n_sweeps)
+        details = [f"There were {n_sweeps} sweeps."]
+        bias = mend_forward_bias if self.projectors else measure_forward_bias
+        bands = [replace(problem.model, solve=solve)]
+        return Solution(bands, forward_bias=bias, details=details)
+
+
+def _by_sensor_type(patterns: FloatArray, sensors: Sensors) -> list[FloatArray]:
+    """Return orthonormal bases of the patterns on each type of sensor; references last.
+
+    MNE's projectors are orthogonal in SI units, and the filter's on one scale. Only
+    those that stay within one type of sensor are both.
+    """
+    around_head = ~sensors.is_reference
+    groups = [around_head & (sensors.scale == x) for x in np.unique(sensors.scale)]
+    # The plain SVD leaves out what a type does not see, such as a uniform field.
+    spans = []
+    for rows in (*groups, sensors.is_reference):
+        u, singular, _ = svd(unit_columns(patterns) * rows[:, np.newaxis])
+        spans.append(u[:, singular > _LEAST_VISIBLE] * rows[:, np.newaxis])
+    return spans
+
+
+def _projected_fields(
+    coils: Coils, patterns: Patterns, outside: FloatArray
+) -> FloatArray:
+    fields = patterns(coils)
+    return fields - outside @ (outside.T @ fields)
+
+
+@dataclass(frozen=True)
+class Orthogonal(Solver):
+    """The external space is projected out, and the rest onto the internal one.
+
+    That amplifies no noise, but takes from each brain pattern its external part.
+    """
+
+    description = (
+        "orthogonal projection, as in adaptive multipole models (Tierney et al., 2024)"
+    )
+    references = (
+        Reference(
+            "Tierney et al., 2024",
+            "Tierney TM, Seedat Z, St Pier K, Mellor S, Barnes GR (2024). Adaptive "
+            "multipole models of optically pumped magnetometer data. Hum Brain Mapp "
+            "45, e26596. doi:10.1002/hbm.26596",
+        ),
+    )
+    usual_orders, projects = (9, 2), True
+    inverts_basis = False
+
+    def fit(self, problem: Problem) -> Solution:
+        """Make the two spaces orthogonal; least squares is then the projection."""
+        model, coreg = problem.model, problem.setup.coreg
+        spans = _by_sensor_type(model.external, coreg.sensors)
+        outside = np.hstack(spans)
+        whole = model.internal(coreg.coils)
+        weights = principal_patterns(whole, 1 / column_norms(whole))[0]
+        principal = model.internal.combined(weights)
+        fields = partial(_projected_fields, patterns=principal, outside=outside)
+        _, singular, vt = svd(fields(coreg.coils))
+        visible = singular > _LEAST_VISIBLE
+        internal = Patterns(fields, vt[visible].T / singular[visible])
+        recon = internal(coreg.destination_coils)
+        band = replace(model, internal=internal, external=outside, recon=recon)
+        details = ["The harmonics were computed exactly, and so differ from SPM's."]
+        used = np.hstack(spans[:-1])
+        return Solution([band], projectors=used, is_projected=True, details=details)

@@ -1,1 +1,0 @@
-"""From arguments and runs to a fitted filter."""

@@ -1,0 +1,1 @@
+"""Sensors, calibration, the head, and the fields of harmonics and dipoles."""

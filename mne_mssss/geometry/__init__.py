@@ -1,1 +1,0 @@
-"""Sensors as integration points, their calibration, and the head."""

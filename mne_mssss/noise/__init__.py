@@ -1,1 +1,0 @@
-"""Sensor noise and empty rooms."""

@@ -1,0 +1,333 @@
+"""Applying a fitted filter to data, covariances and forward models."""
+
+import copy
+from collections.abc import Sequence
+from dataclasses import replace
+
+import mne
+import numpy as np
+from mne.io import BaseRaw
+
+from .._utils.arguments import arg
+from .._utils.channels import find_names, names_where, projected_patterns, touches_meg
+from .._utils.linalg import orthonormal
+from .._utils.log import warn
+from .._utils.mne_private import forward_matrices, set_info
+from .._utils.types import BoolArray, Data, FloatArray, Inst, Span
+from ..channels.denoising import check_covariance
+from ..channels.faults import Damage, annotated, repair
+from ..channels.remapping import find_carry, find_placement
+from ..fit.model import SpatialFilter
+from ..forward.poses import reframed
+from ..forward.sensors import check_same_grade
+from ..movement.tracking import as_tracked
+from ..stream.bands import FilterBank
+from ..stream.lazy import deliver, readable
+from ..stream.recording import Recording, open_recording
+from ..stream.spans import BLOCK_SAMPLES, blocks
+from ..stream.stream import GrowthWatch, Plan
+from ..stream.tsss import Protected, Temporal, check_input, protect, window_length
+from .fitted import PROJECTOR_NAME, FittedFilter
+from .matching import (
+    adapt,
+    check_no_strangers,
+    check_pose,
+    filter_for_part,
+    match_channels,
+    match_data,
+    pose_distance,
+    report_carry,
+)
+
+_FORWARD_MARK = "Maxwell filtered by mne-mssss"
+# A source this far from the origin has a field that no basis holds in every digit.
+_SUPERFICIAL_METRES = 0.035
+
+
+def _watch(fitted: FittedFilter, recording: Recording) -> GrowthWatch:
+    """Return a watch on the channels around the head that are read and written."""
+    rows = find_names(fitted.names, recording.info["ch_names"])
+    chosen = fitted.is_meg & np.isin(rows, recording.picks)
+    return GrowthWatch(recording, rows[chosen], fitted.scale[chosen])
+
+
+def _plan(
+    fitted: FittedFilter, inst: Data, read: list[str], filters: list[SpatialFilter]
+) -> Plan:
+    rows = find_names(fitted.names, inst.ch_names)
+    return Plan(
+        recording=open_recording(inst, read, fitted.record.time.skipped),
+        written=rows[rows >= 0],
+        at_rest=[x._replace(recon=x.recon[rows >= 0]) for x in filters],
+        bands=FilterBank(fitted.edges, inst.info["sfreq"]),
+    )
+
+
+def _protected(fitted: FittedFilter, recording: Recording) -> Protected | None:
+    """Return the fields that tSSS must spare, in the signal that it works on."""
+    if fitted.protected is None:
+        return None
+    time, scale, good = fitted.record.time, fitted.scale, fitted.good
+    recon, unmix, _ = fitted.main.spatial_filter
+    recorded, step = (
+        fitted.as_recorded(fitted.protected),
+        scale[:, None] * recon @ unmix,
+    )
+    if time.st_fixed and not time.st_only:
+        return protect(recorded, scale[good], step)
+    written = find_names(fitted.names, recording.info["ch_names"]) >= 0
+    if time.st_only:
+        spread = np.eye(len(good))[written][:, good]
+        return protect(spread @ recorded, spread @ scale[good], step @ spread.T)
+    filtered = (recon @ unmix @ recorded)[written]
+    return protect(filtered, scale[written], np.diag(scale[written]))
+
+
+def _temporal(fitted: FittedFilter, recording: Recording) -> Temporal | None:
+    time, good = fitted.record.time, fitted.good
+    if time.st_duration is None:
+        return None
+    if fitted.split is None:
+        raise ValueError(
+            "tSSS looks at what the basis leaves over, and this one leaves nothing of "
+            f"{good.sum()} channels. Lower {arg('int_order')}."
+        )
+    length, decoupler = window_length(recording, time.st_duration), None
+    if time.st_only and not time.st_fixed and fitted.decoupler is not None:
+        decoupler = fitted.decoupler[np.ix_(good, good)]  # as in MNE
+    return Temporal(
+        time, length, decoupler, fitted.split, _protected(fitted, recording)
+    )
+
+
+def _carry_out(
+    fitted: FittedFilter,
+    inst: Inst,
+    plan: Plan,
+    preload: bool,
+    damage: Damage | None = None,
+) -> Inst:
+    """Repair the sensors' faults, filter, and write the header."""
+    recording = plan.recording
+    beyond_repair: Sequence[Span] = ()
+    is_spatial = not (plan.temporal and plan.temporal.options.st_only)
+    if is_spatial and fitted.source_fields is not None and isinstance(inst, BaseRaw):
+        rows = find_names([inst.ch_names[k] for k in recording.picks], fitted.names)
+        recording, beyond_repair = repair(recording, fitted.source_fields[rows], damage)
+    if plan.adds_positions and fitted.movement is not None:
+        recording = fitted.movement.prepare(recording)
+    plan = replace(plan, recording=recording, watch=_watch(fitted, recording))
+    header = fitted.header.with_tsss(plan.temporal, recording.sfreq)
+    info = header.applied_to(inst.info, fitted.fit_id, plan.adds_positions)
+    return annotated(deliver(inst, plan, info, preload), beyond_repair)
+
+
+def run_filter(
+    fitted: FittedFilter, inst: Inst, preload: bool, damage: Damage | None = None
+) -> Inst:
+    """Filter the run that a filter is for, with tSSS and movement compensation."""
+    read = names_where(fitted.names, fitted.good)
+    plan = _plan(fitted, inst, read, [band.spatial_filter for band in fitted.bands])
+    if not plan.recording.segments:
+        raise ValueError(
+            f"{arg('skip_by_annotation')} covers the whole recording, leaving nothing "
+            f"to filter. Pass {arg('skip_by_annotation', ())} or change the "
+            "annotations."
+        )
+    temporal = _temporal(fitted, plan.recording)
+    plan = replace(plan, temporal=temporal, motion=fitted.movement)
+    return _carry_out(fitted, inst, plan, preload, damage)
+
+
+def apply_to_data(fitted: FittedFilter, inst: Inst, part: str, preload: bool) -> Inst:
+    """Apply the spatial step alone, to any data of the same sensors."""
+    inst, read, spatial_filters = match_data(fitted, readable(inst, preload), part)
+    plan = _plan(fitted, inst, read, spatial_filters)
+    if part != "internal":
+        return deliver(inst, plan, inst.info.copy(), preload)
+    return _carry_out(fitted, inst, plan, preload)
+
+
+def rerun(fitted: FittedFilter, inst: Inst, preload: bool) -> Inst:
+    """Filter a run again as the call did, from the recording as it was passed."""
+    time, movement = fitted.record.time, fitted.movement
+    if time.st_duration is None and time.head_pos is None:
+        return apply_to_data(fitted, inst, "internal", preload)
+    check_input(inst, time)
+    if time.head_pos is not None and movement is None:
+        raise ValueError(
+            "This operator does not hold the head's movement, as none from a file "
+            "does. Fit it again with fit_maxwell_operator, or use its apply method for "
+            "a head at rest."
+        )
+    if time.st_duration is not None and fitted.record.runs is None:
+        raise ValueError("This operator was saved without its tSSS. Fit it again.")
+    if movement is not None:
+        if movement.n_times != inst.n_times:
+            raise ValueError(
+                f"This operator follows the head through {movement.n_times} samples, "
+                f"and the recording has {inst.n_times}. Pass the one it was fitted to."
+            )
+        inst = as_tracked(inst, movement.trajectory, preload)
+    inst, read, _ = match_data(fitted, readable(inst, preload), "internal")
+    if len(read) < fitted.good.sum():
+        raise ValueError(
+            "tSSS and movement compensation need every channel that the operator "
+            "reads. Fit it again with this recording's bad channels."
+        )
+    return run_filter(fitted, inst, preload)
+
+
+def moments_of(fitted: FittedFilter, inst: Data, part: str) -> FloatArray:
+    """Return the moments of Raw, Epochs or Evoked, with time last."""
+    inst, read, (spatial_filter,) = match_data(fitted, readable(inst, True), part)
+    recording = open_recording(inst, read, fitted.record.time.skipped)
+    moments = np.empty((len(spatial_filter.unmix), recording.n_times))
+    for start, stop in blocks([(0, recording.n_times)], BLOCK_SAMPLES):
+        moments[:, start:stop] = spatial_filter.moments(recording.good(start, stop))
+    for start, stop in recording.gaps:
+        moments[:, start:stop] = np.nan
+    if isinstance(inst, mne.BaseEpochs):
+        return moments.reshape(len(moments), len(inst), -1).swapaxes(0, 1)
+    return moments
+
+
+def _lies_in_output(
+    fitted: FittedFilter, cov: FloatArray, rows: BoolArray, share: float
+) -> bool:
+    """Tell whether the output space holds all but a share of the power on some rows."""
+    scale = fitted.scale[rows, np.newaxis]
+    span = orthonormal(scale * fitted.bands[0].recon[rows], 1e-6)
+    scaled = scale * cov * scale.T
+    inside = np.sum(span * (scaled @ span))
+    return span.shape[1] < len(cov) and inside > (1 - share) * np.trace(scaled)
+
+
+def _is_filtered(fitted: FittedFilter, forward: mne.Forward) -> bool:
+    """Recognise a filtered Forward by its mark, or failing that by its fields."""
+    if forward.get("maxwell_filtered") or _FORWARD_MARK in (
+        forward["info"].get("command_line") or ""
+    ):
+        return True
+    offsets = forward["source_rr"] - fitted.geometry["origins"].mean(axis=0)
+    if (
+        # These may have made the output space out of this very Forward.
+        any(fitted.record.parameters[name] is not None for name in ("forward", "prior"))
+        or np.linalg.norm(offsets, axis=1).max() < _SUPERFICIAL_METRES
+    ):
+        return False
+    rows = find_names(fitted.names, forward["sol"]["row_names"])
+    gain = np.asarray(forward["sol"]["data"][rows[rows >= 0]], float)
+    return _lies_in_output(fitted, gain @ gain.T, rows >= 0, 1e-12)
+
+
+def _warn_if_filtered(fitted: FittedFilter, cov: FloatArray) -> None:
+    """Warn of a covariance of the good channels that lies in the filter's output."""
+    if _lies_in_output(fitted, cov, fitted.good, 1e-9):
+        warn(
+            "This covariance seems to be of data that are filtered already. If so, "
+            "use it as it is: filtering it again would shrink it twice."
+        )
+
+
+def apply_to_covariance(
+    fitted: FittedFilter, cov: mne.Covariance, part: str
+) -> mne.Covariance:
+    """Return W C Wᵀ; the reconstructed channels are added if it lacks them."""
+    own, names = fitted.names, list(cov["names"])
+    if any(proj["desc"].startswith(PROJECTOR_NAME) for proj in cov["projs"]):
+        raise RuntimeError("This covariance is filtered already. Use it as it is.")
+    read, lost = match_channels(fitted, names, cov["bads"], "covariance")
+    band, projected = fitted.bands[0], projected_patterns(cov, read)
+    spatial_filter = filter_for_part(fitted, band, part)
+    spatial_filter = adapt(fitted, band, spatial_filter, lost, projected)
+    data = np.diag(cov["data"]) if cov["data"].ndim == 1 else cov["data"]
+    columns = find_names(read, names)
+    check_covariance(of_good := data[np.ix_(columns, columns)], "covariance")
+    if not lost.any():
+        _warn_if_filtered(fitted, of_good)
+    absent = find_names(own, names) < 0
+    after = names + names_where(own, absent)
+    order = find_names(after, fitted.all_names)
+    if absent.any() and (order >= 0).all():
+        after = [after[index] for index in np.argsort(order)]
+    others = names_where(names, find_names(names, own) < 0)
+    source = np.r_[columns, find_names(others, names)]
+    matrix = np.zeros((len(after), len(source)))
+    recon, unmix, _ = spatial_filter
+    matrix[find_names(own, after), : len(read)] = recon @ unmix
+    matrix[find_names(others, after), len(read) :] = np.eye(len(others))
+    filtered = matrix @ data[np.ix_(source, source)] @ matrix.T
+    passed = names_where(others, find_names(others, fitted.header.unusable) >= 0)
+    return mne.Covariance(
+        (filtered + filtered.T) / 2,
+        after,
+        bads=[name for name in others if name in cov["bads"] or name in passed]
+        + list(fitted.header.kept_bads),
+        projs=[copy.deepcopy(p) for p in cov["projs"] if not touches_meg(p, own)]
+        + (fitted.header.projs(after) if part == "internal" else []),
+        nfree=cov["nfree"],
+        method=cov.get("method"),
+    )
+
+
+def apply_to_forward(
+    fitted: FittedFilter, forward: mne.Forward, part: str
+) -> mne.Forward:
+    """Filter each source's field, for a head where it was recorded or moved to."""
+    what, info, names = "forward solution", forward["info"], forward["sol"]["row_names"]
+    check_no_strangers(fitted, info, what)
+    chs = fitted.header.chs
+    found = find_placement(chs, info, f"the {what}", fitted.header.is_calibrated)
+    carry, info = find_carry(chs, found, ()), reframed(info, found.frame)
+    read, lost = match_channels(fitted, names, [], what, report_carry(carry, what))
+    check_same_grade(chs, info, what)
+    if _is_filtered(fitted, forward):
+        raise RuntimeError(
+            "This forward solution is filtered already. Use it as it is."
+        )
+    band, destination = fitted.bands[0], fitted.header.destination
+    spatial_filter = filter_for_part(fitted, band, part)
+    pose = info["dev_head_t"]["trans"]
+    if (
+        fitted.unmix_at_destination is not None
+        and part == "internal"
+        and destination is not None
+        and pose_distance(pose, destination) < 1e-4
+    ):
+        spatial_filter = spatial_filter._replace(unmix=fitted.unmix_at_destination[0])
+    else:
+        check_pose(fitted, info, what)
+    spatial_filter = adapt(fitted, band, spatial_filter, lost, inside_only=True)
+    rows, columns = find_names(fitted.names, names), find_names(read, names)
+    matrix = spatial_filter.recon[rows >= 0] @ spatial_filter.unmix
+    if carry.matrix is not None:
+        mixture = carry.matrix[find_names(read, fitted.names)]
+        used = mixture.any(axis=0)
+        matrix, columns = matrix @ mixture[:, used], rows[used]
+    out = forward.copy()
+    if not found.is_same:
+        set_info(out["info"], dev_head_t=info["dev_head_t"].copy())
+        for row in np.flatnonzero(rows >= 0):
+            out["info"]["chs"][rows[row]]["loc"] = chs[row]["loc"].copy()
+    for gain, source in zip(
+        forward_matrices(out), forward_matrices(forward), strict=True
+    ):
+        if not np.isfinite(source[columns]).all():
+            raise ValueError(
+                "The forward solution has non-finite entries. Compute it again."
+            )
+        gain[rows[rows >= 0]] = matrix @ source[columns]
+    written = {names[row] for row in rows if row >= 0}
+    passed = names_where(names, find_names(names, fitted.header.unusable) >= 0)
+    bads = [name for name in info["bads"] if name not in written]
+    set_info(out["info"], bads=list(dict.fromkeys(bads + passed)))
+    if destination is not None:
+        set_info(
+            out["info"], dev_head_t=mne.Transform("meg", "head", destination.copy())
+        )
+    # Of all that a Forward holds, FIF keeps only this free text.
+    steps = [info.get("command_line"), _FORWARD_MARK]
+    set_info(out["info"], command_line="; ".join(filter(None, steps)))
+    out["maxwell_filtered"] = True
+    return out

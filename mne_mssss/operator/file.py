@@ -1,0 +1,205 @@
+"""The operator's file: HDF5 holding arrays, a JSON description and a checksum."""
+
+import hashlib
+import io
+import json
+from dataclasses import fields
+from typing import Any, NamedTuple
+
+import h5py
+import numpy as np
+from scipy import sparse
+
+from .._utils.types import PathLike
+from ..fit.model import Decomposition
+from ..io.reading import existing_file
+from ..io.writing import staged
+from ..stream.tsss import SubspaceSplit
+from .fitted import Component, Findings, FittedFilter, Header, Record
+
+FORMAT = "mne-mssss operator"
+FORMAT_VERSION = 5
+# The entries of each version, and their fields. Users' files have these names, so
+# they never change: something new goes into a new version.
+SCHEMAS: dict[int, dict[str, tuple[str, ...]]] = {
+    1: {
+        "State": (
+            *("header", "good", "scale", "decoupler", "bands", "unmix_at_destination"),
+            *("edges", "all_names", "sfreq", "highpass", "pose", "rank", "origins"),
+            *("condition_number", "spectrum", "geometry", "findings", "parameters"),
+            "versions",
+        ),
+        "Header": ("method", "chs", "unusable", "max_info", "destination"),
+        "Decomposition": ("recon", "patterns", "unmix", "offset"),
+        "Findings": (
+            *("patterns", "strengths", "kinds", "noise", "suspect_channels", "depths"),
+            *("gains", "n_independent"),
+        ),
+    }
+}
+SCHEMAS[2] = SCHEMAS[1] | {
+    "State": (
+        *SCHEMAS[1]["State"],
+        *("main_band", "source_fields", "typed", "details", "warnings"),
+    ),
+    "Header": (*SCHEMAS[1]["Header"], "projectors", "is_projected", "kept_bads"),
+}
+SCHEMAS[3] = SCHEMAS[2] | {
+    "State": (*SCHEMAS[2]["State"], "split", "runs", "user_patterns"),
+    "Split": ("coordinates", "internal", "residual"),
+}
+SCHEMAS[4] = SCHEMAS[3] | {
+    "Findings": (*SCHEMAS[3]["Findings"], "components"),
+    "Component": ("kind", "pattern", "strength", "brain_probability", "is_removed"),
+}
+SCHEMAS[5] = SCHEMAS[4] | {
+    "State": (*SCHEMAS[4]["State"], "fit_id", "protected", "as_fitted"),
+}
+_CLASSES: dict[str, type] = {
+    "State": FittedFilter,
+    "Header": Header,
+    "Decomposition": Decomposition,
+    "Findings": Findings,
+    "Component": Component,
+    "Split": SubspaceSplit,
+}
+
+
+class Entry(NamedTuple):
+    """One of the format's entries: its kind, and the value of each field."""
+
+    kind: str
+    values: dict[str, Any]
+
+
+def _encode(value: Any, arrays: list[np.ndarray]) -> Any:
+    """Turn a value into JSON, with each container tagged by its type."""
+    if isinstance(value, Entry):
+        return {value.kind: {k: _encode(x, arrays) for k, x in value.values.items()}}
+    if sparse.issparse(value):
+        return {"sparse": _encode(value.toarray(), arrays)}
+    if isinstance(value, np.ndarray):
+        arrays.append(np.asarray(value, value.dtype.newbyteorder("<")))
+        return {"array": len(arrays) - 1}
+    if isinstance(value, dict):
+        return {"dict": {key: _encode(item, arrays) for key, item in value.items()}}
+    if isinstance(value, list | tuple):
+        return [_encode(item, arrays) for item in value]
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def _decode(value: Any, arrays: list[np.ndarray], version: int) -> Any:
+    if isinstance(value, list):
+        return [_decode(item, arrays, version) for item in value]
+    if not isinstance(value, dict):
+        return value
+    ((tag, content),) = value.items()
+    if tag == "array":
+        return arrays[content]
+    if tag == "sparse":
+        return sparse.csc_array(_decode(content, arrays, version))
+    items = {key: _decode(item, arrays, version) for key, item in content.items()}
+    if tag != "dict" and set(items) != set(SCHEMAS[version][tag]):
+        raise ValueError(f"its {tag} entry has other fields than version {version}")
+    return items if tag == "dict" else Entry(tag, items)
+
+
+def _digest(description: bytes, arrays: list[np.ndarray]) -> bytes:
+    digest = hashlib.sha256(description)
+    for array in arrays:
+        digest.update(f"{array.dtype.str}{array.shape}".encode() + array.tobytes())
+    return digest.hexdigest().encode()
+
+
+def write_operator_file(
+    path: PathLike, entry: Entry, version: int, overwrite: bool
+) -> None:
+    """Write an operator's contents, all or nothing."""
+    arrays: list[np.ndarray] = []
+    description = json.dumps(_encode(entry, arrays)).encode()
+    # HDF5 handles a full disk badly, so the file is put together in memory.
+    image = io.BytesIO()
+    with h5py.File(image, "w", libver=("v110", "v110")) as file:
+        file.attrs["format"] = np.bytes_(FORMAT)
+        file.attrs["version"] = version
+        file.attrs["sha256"] = np.bytes_(_digest(description, arrays))
+        file["description"] = np.frombuffer(description, np.uint8)
+        group = file.create_group("arrays")
+        for index, array in enumerate(arrays):
+            group[str(index)] = array
+    with staged(path, overwrite) as draft:
+        draft.write_bytes(image.getvalue())
+
+
+def read_operator_file(path: PathLike) -> Entry:
+    """Read an operator's contents, checked to be whole."""
+    name = existing_file(path, "operator file")
+    try:
+        with h5py.File(name, "r") as file:
+            if file.attrs.get("format") != FORMAT.encode():
+                raise ValueError("it lacks the format's mark")
+            version = int(file.attrs["version"])
+            if version <= FORMAT_VERSION:
+                description = file["description"][()].tobytes()
+                group = file["arrays"]
+                arrays = [np.asarray(group[str(k)][()]) for k in range(len(group))]
+                if file.attrs["sha256"] != _digest(description, arrays):
+                    raise ValueError("its checksum does not match")
+                return _decode(json.loads(description), arrays, version)
+    except (
+        OSError,
+        KeyError,
+        ValueError,
+        TypeError,
+        RuntimeError,
+        IndexError,
+    ) as error:
+        raise ValueError(
+            f"{name} is damaged, or is not a Maxwell operator: {error}. Copy it "
+            "again, or fit and save the operator anew."
+        ) from error
+    raise ValueError(
+        f"{name} has format version {version}, and this mne-mssss reads up to "
+        f"{FORMAT_VERSION}. Upgrade mne-mssss."
+    )
+
+
+def _to_entries(value: Any, version: int) -> Any:
+    if isinstance(value, list):
+        return [_to_entries(item, version) for item in value]
+    for kind, cls in _CLASSES.items():
+        if isinstance(value, cls):
+            # The file has the record's fields among those of the filter.
+            own = vars(value) | (vars(vars(value)["record"]) if kind == "State" else {})
+            names = SCHEMAS[version][kind]
+            return Entry(kind, {x: _to_entries(own[x], version) for x in names})
+    return value
+
+
+def _from_entries(value: Any) -> Any:
+    if isinstance(value, list):
+        return [_from_entries(item) for item in value]
+    if not isinstance(value, Entry):
+        return value
+    own = {name: _from_entries(x) for name, x in value.values.items()}
+    if value.kind == "State":
+        names = own.keys() & {x.name for x in fields(Record)}
+        own["record"] = Record(**{name: own.pop(name) for name in names})
+    return _CLASSES[value.kind](**own)
+
+
+def write_filter(path: PathLike, fitted: FittedFilter, overwrite: bool) -> None:
+    """Write a fitted filter, all or nothing."""
+    # What was read from an earlier version has nothing for the later fields.
+    record = fitted.record
+    version = 1 if record.typed is None else 2 if record.runs is None else 3
+    if any(x.components for x in fitted.findings):
+        version = 4
+    if record.fit_id is not None:
+        version = 5
+    write_operator_file(path, _to_entries(fitted, version), version, overwrite)
+
+
+def read_filter(path: PathLike) -> FittedFilter:
+    """Read a fitted filter, from a file of any version."""
+    return _from_entries(read_operator_file(path))

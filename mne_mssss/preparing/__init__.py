@@ -1,1 +1,0 @@
-"""What is done to the scanner's file before the filter is fitted."""

@@ -1,1 +1,0 @@
-"""The solver whose covariances are learned from the recording."""

@@ -1,0 +1,1 @@
+"""Blocks of data over time: statistics, bands, tSSS and the lazy Raw."""

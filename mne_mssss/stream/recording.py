@@ -1,0 +1,327 @@
+"""Raw, Epochs and Evoked as one run of samples that can be read in blocks."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import mne
+import numpy as np
+from mne.io import BaseRaw
+
+from .._utils.channels import find_names, names_where
+from .._utils.log import listed, warn
+from .._utils.mne_private import annotated_spans, read_samples
+from .._utils.types import Data, FloatArray, IntArray, Read, Span
+from ..forward.sensors import Sensors
+from .spans import (
+    BLOCK_SAMPLES,
+    Recent,
+    as_rows,
+    blocks,
+    overlaps,
+    some_of,
+    subtract,
+    true_spans,
+)
+
+# Standard errors, spectra and dipole amplitudes come as Evoked too.
+_FIELD_KINDS = (
+    "average",
+    "single_epoch",
+    "partial_average",
+    "alternating_subaverage",
+    "sample_cut_out_by_graph",
+)
+_EXCERPT_SAMPLES, _N_EXCERPTS = 128, 16
+_STRETCH_SAMPLES, _N_STRETCHES = 128, 16
+# In T. No MEG sensor has such a range, and none is so quiet.
+_LARGEST_FIELD, _SMALLEST_FIELD = 1e-5, 1e-20
+
+
+@dataclass(frozen=True)
+class Recording:
+    """Samples, and the stretches into which they fall.
+
+    Attributes
+    ----------
+    source : Raw | array, shape (n_channels, n_times)
+    picks : array of int
+        The channels that :meth:`good` returns.
+    segments : list of Span
+        Unbroken stretches, each filtered on its own.
+    clean : list of Span
+        Their parts outside BAD annotations, which fits may use.
+    gaps : list of Span
+        Non-finite samples under BAD annotations.
+    times : array | None
+        The times within each epoch; None for Raw.
+    offsets : dict | None
+        For each segment, a column that :meth:`good` subtracts.
+    repair : callable | None
+        From a reader and a stretch, to that stretch without the sensors' faults.
+    """
+
+    source: BaseRaw | FloatArray
+    info: mne.Info
+    picks: IntArray
+    segments: list[Span]
+    clean: list[Span]
+    gaps: list[Span]
+    times: FloatArray | None = None
+    label: str = "recording"
+    cache: Recent | None = None
+    offsets: dict[Span, FloatArray] | None = None
+    repair: Callable[[Read, int, int], FloatArray] | None = None
+
+    @property
+    def n_times(self) -> int:
+        """Number of samples."""
+        source = self.source
+        return int(source.n_times if isinstance(source, BaseRaw) else source.shape[1])
+
+    @property
+    def sfreq(self) -> float:
+        """Sampling rate in Hz."""
+        return float(self.info["sfreq"])
+
+    @property
+    def first_samp(self) -> int:
+        """The acquisition's count at the first sample."""
+        return int(self.source.first_samp) if isinstance(self.source, BaseRaw) else 0
+
+    @property
+    def original(self) -> "Recording":
+        """The recording at the rate at which it was sampled."""
+        return self
+
+    def remembering(self, n_samples: int) -> "Recording":
+        """Return a reader, for one thread, that keeps recent samples from disk."""
+        if not isinstance(self.source, BaseRaw) or self.source.preload:
+            return self
+        return replace(self, cache=Recent(n_samples // BLOCK_SAMPLES + 3))
+
+    def _load(self, start: int, stop: int) -> FloatArray:
+        if not isinstance(self.source, BaseRaw):
+            return self.source[:, start:stop]
+        try:
+            return read_samples(self.source, start, stop)
+        except (ValueError, RuntimeError, AttributeError, EOFError) as error:
+            if not any(self.source.filenames):
+                raise
+            raise ValueError(
+                f"{self.source.filenames[0]} cannot be read at "
+                f"{start / self.sfreq:.1f} s ({error}). The file is truncated or "
+                "damaged; copy it again from its source."
+            ) from error
+
+    def read(self, start: int, stop: int) -> FloatArray:
+        """Return all channels. The result may be the user's own data: do not write."""
+        if self.cache is None:
+            return self._load(start, stop)
+        parts = []
+        for first in range(start - start % BLOCK_SAMPLES, stop, BLOCK_SAMPLES):
+            last = min(first + BLOCK_SAMPLES, self.n_times)
+            block = self.cache.get(first, partial(self._load, first, last))
+            parts.append(block[:, max(start - first, 0) : stop - first])
+        return parts[0] if len(parts) == 1 else np.hstack(parts)
+
+    def _picked(self, start: int, stop: int) -> FloatArray:
+        return self.read(start, stop)[as_rows(self.picks)]
+
+    def good(self, start: int, stop: int) -> FloatArray:
+        """Return the picked channels, checked to be finite, with zeros in the gaps."""
+        if self.repair is None:
+            data = self._picked(start, stop)
+        else:
+            data = self.repair(self._picked, start, stop)
+        if self.offsets is not None:
+            data = data.copy()
+            for segment, (first, last) in overlaps(self.segments, start, stop):
+                data[:, first - start : last - start] -= self.offsets[segment]
+        if gaps := list(overlaps(self.gaps, start, stop)):
+            data = data.copy()
+            for _, (first, last) in gaps:
+                data[:, first - start : last - start] = 0.0
+        with np.errstate(invalid="ignore"):
+            finite = np.isfinite((data @ np.ones(stop - start)).sum())
+        if not finite:
+            sample, row = np.argwhere(~np.isfinite(data.T))[0]
+            raise ValueError(
+                f"Channel {self.info['ch_names'][self.picks[row]]} of the "
+                f"{self.label} has a non-finite sample (NaN or infinity) at "
+                f"{self._when(start + sample)}. Mark the channel bad, or "
+                + (
+                    "cover the stretch with a BAD annotation: see "
+                    "mne.preprocessing.annotate_nan."
+                    if self.times is None
+                    else "drop the epoch."
+                )
+            )
+        return data
+
+    def _when(self, sample: int) -> str:
+        if self.times is None:
+            return f"{sample / self.sfreq:.3f} s"
+        epoch, index = divmod(sample, len(self.times))
+        return f"{self.times[index]:.3f} s in epoch {epoch}"
+
+    def between(self, tmin: float | None, tmax: float | None) -> "Recording":
+        """Restrict the clean stretches to a time range, of the run or of each epoch."""
+        zero, period = 0.0, self.n_times
+        if self.times is not None:
+            zero, period = float(self.times[0]), len(self.times)
+        first = 0 if tmin is None else max(0, round((tmin - zero) * self.sfreq))
+        last = period if tmax is None else round((tmax - zero) * self.sfreq) + 1
+        clean = [
+            shared
+            for at in range(0, self.n_times, period)
+            for _, shared in overlaps(self.clean, at + first, at + min(last, period))
+        ]
+        return replace(self, clean=subtract(clean, []))
+
+
+def _find_gaps(recording: Recording, bad: Sequence[Span]) -> list[Span]:
+    everything = [(0, recording.n_times)]
+    gaps = []
+    for start, stop in blocks(subtract(everything, subtract(everything, bad)), 10_000):
+        data = recording.read(start, stop)[recording.picks]
+        broken = np.asarray(~np.isfinite(data).all(axis=0))
+        gaps += [(start + first, start + last) for first, last in true_spans(broken)]
+    return gaps
+
+
+def find_segments(raw: BaseRaw, skip: Sequence[str]) -> list[Span]:
+    """Return the stretches between the annotations that break a recording."""
+    return subtract([(0, int(raw.n_times))], annotated_spans(raw, skip))
+
+
+def open_recording(
+    inst: Data,
+    names: Sequence[str],
+    skip: Sequence[str] = ("edge", "bad_acq_skip"),
+    label: str = "recording",
+) -> Recording:
+    """Prepare to read the named channels of Raw, loaded Epochs or Evoked."""
+    picks = find_names(names, inst.ch_names)
+    if isinstance(inst, mne.Evoked) and inst.kind not in _FIELD_KINDS:
+        raise ValueError(
+            f"This Evoked is of the kind {inst.kind!r}, so it holds no magnetic "
+            "fields. Filter the Raw or the Epochs, and compute it from the result."
+        )
+    if isinstance(inst, BaseRaw):
+        segments = find_segments(inst, skip)
+        bad = annotated_spans(inst, ["bad"])
+        recording = Recording(
+            inst, inst.info, picks, segments, subtract(segments, bad), [], label=label
+        )
+        recording = replace(recording, gaps=_find_gaps(recording, bad))
+    else:
+        is_average = isinstance(inst, mne.Evoked)
+        epochs = inst.data[None] if is_average else inst.get_data(copy=False)
+        if not len(epochs):
+            raise ValueError("There are no epochs left to filter. Check the drop log.")
+        data = epochs.transpose(1, 0, 2).reshape(epochs.shape[1], -1)
+        segments = blocks([(0, data.shape[1])], epochs.shape[2])
+        recording = Recording(
+            data, inst.info, picks, segments, segments, [], inst.times
+        )
+    if np.iscomplexobj(recording.read(0, 1)):
+        raise ValueError("The data are complex. Filter before the Hilbert transform.")
+    return recording
+
+
+def count_clean(recording: Recording, least: int = 2) -> int:
+    """Return the number of samples that a fit may use, if there are enough."""
+    count = sum(stop - start for start, stop in recording.clean)
+    if count < least:
+        raise ValueError(
+            f"The {recording.label} has {count} samples outside BAD annotations, and "
+            f"this fit needs at least {least}. Use more data, or fewer annotations."
+        )
+    return count
+
+
+def variation(data: FloatArray, segments: IntArray) -> FloatArray:
+    """Return data about the mean of each segment; ``segments`` rises along time."""
+    _, starts, counts = np.unique(segments, return_index=True, return_counts=True)
+    means = np.add.reduceat(data, starts, axis=1) / counts
+    return data - np.repeat(means, counts, axis=1)
+
+
+def excerpt(recording: Recording) -> tuple[FloatArray, FloatArray]:
+    """Return short stretches from all over a run, about their segments' means.
+
+    The second result is the mean of the first stretch's segment.
+    """
+    spans = blocks(recording.clean or recording.segments, _EXCERPT_SAMPLES)
+    spans = some_of(spans, _N_EXCERPTS)
+    parts = [recording.good(*span) for span in spans]
+    starts = [start for start, _ in recording.segments]
+    owners = np.searchsorted(starts, [start for start, _ in spans], "right")
+    data = np.hstack(parts)
+    varying = variation(data, np.repeat(owners, [x.shape[1] for x in parts]))
+    return varying, data[:, 0] - varying[:, 0]
+
+
+def _stretches(
+    inst: Data, names: Sequence[str], skipped: Sequence[str], count: int
+) -> FloatArray:
+    """Return some short stretches of the named channels, outside BAD annotations."""
+    parts = [np.zeros((inst.info["nchan"], 0))]
+    if isinstance(inst, mne.Evoked):
+        parts.append(inst.data)
+    elif not isinstance(inst, BaseRaw):
+        epochs = inst.get_data(copy=False)
+        parts += list(epochs[:: len(epochs) // count + 1])
+    elif clean := subtract(
+        find_segments(inst, skipped), annotated_spans(inst, ["bad"])
+    ):
+        try:
+            spans = some_of(blocks(clean, _STRETCH_SAMPLES), count)
+            parts += [read_samples(inst, *span) for span in spans]
+        except (ValueError, RuntimeError, AttributeError, EOFError):
+            pass  # a damaged file is refused, with its name, when it is filtered
+    return np.hstack(parts)[find_names(names, inst.ch_names)]
+
+
+def _warn_of_unit(data: FloatArray) -> None:
+    size = np.median(data.std(axis=1)) if data.size else 0.0
+    start = f"The MEG channels vary by about {size:.2g}, which is no field in T."
+    if size > _LARGEST_FIELD:
+        warn(
+            f"{start} The data seem to be in fT, pT or volts: scale them to T (from "
+            "fT, by 1e-15). The result is in their unit, and the sizes that it reports "
+            "are wrong."
+        )
+    elif 0 < size < _SMALLEST_FIELD:
+        warn(f"{start} They seem to have been scaled from fT to T twice: undo one.")
+
+
+def nan_channels(inst: Data, names: Sequence[str], skipped: Sequence[str]) -> list[str]:
+    """Return those of the named channels that hold no number, unless most do not."""
+    if np.isfinite(_stretches(inst, names, skipped, 1)).all():
+        return []
+    is_empty = np.isfinite(_stretches(inst, names, skipped, _N_STRETCHES)).sum(1) == 0
+    return names_where(names, is_empty) if is_empty.mean() < 0.5 else []
+
+
+def constant_channels(
+    inst: Data, names: Sequence[str], skipped: Sequence[str]
+) -> list[str]:
+    """Return those of the named channels that never change, unless most do not."""
+    data = _stretches(inst, names, skipped, _N_STRETCHES)
+    is_constant = (data == data[:, :1]).all(axis=1)
+    return names_where(names, is_constant) if is_constant.mean() < 0.5 else []
+
+
+def screened(
+    inst: Data, sensors: Sensors, skipped: Sequence[str], what: str = "the recording"
+) -> Sensors:
+    """Take the channels of NaN as bad, and warn of them or of a wrong unit."""
+    if empty := nan_channels(inst, sensors.good_names, skipped):
+        warn(f"Reconstructing channels of {what} that are NaN: {listed(empty)}")
+        sensors = sensors.without(empty)
+    data = _stretches(inst, sensors.good_names, skipped, 1)
+    data = data * sensors.good_scale[:, np.newaxis] / sensors.scale.max()
+    _warn_of_unit(data[np.isfinite(data).all(axis=1)])
+    return sensors

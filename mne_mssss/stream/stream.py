@@ -1,0 +1,344 @@
+"""Filtered samples on demand: any stretch, in any order, with the same result."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Protocol
+
+import numpy as np
+
+from .._utils.arguments import arg
+from .._utils.log import warn
+from .._utils.threads import share_work
+from .._utils.types import BoolArray, FloatArray, IntArray, Read, Span
+from ..fit.model import SpatialFilter
+from .bands import FilterBank
+from .recording import Recording, variation
+from .spans import Recent, Windows, as_rows, blocks, overlaps, subtract
+from .tsss import (
+    Piece,
+    SubspaceSplit,
+    Temporal,
+    common_waveforms,
+    common_waveforms_exact,
+)
+
+_N_SAMPLES = 1024
+_GOLDEN_RATIO = (np.sqrt(5) - 1) / 2
+# Magnetometers among gradiometers always gain some noise, so one type may grow more.
+_LIMIT, _LIMIT_OF_ONE_TYPE = 1.5, 2.5
+
+
+def scattered_samples(n_times: int) -> IntArray:
+    """Return samples from all over a run, at steps that no rhythm can hide between."""
+    if n_times <= _N_SAMPLES:
+        return np.arange(n_times)
+    return np.unique((np.arange(_N_SAMPLES) * _GOLDEN_RATIO % 1 * n_times).astype(int))
+
+
+class GrowthWatch:
+    """Compares scattered samples of the input and the output as they go by.
+
+    Parameters
+    ----------
+    recording : Recording
+    rows : array of int
+        The channels to compare.
+    scale : array
+        What puts those on one footing.
+    """
+
+    def __init__(self, recording: Recording, rows: IntArray, scale: FloatArray) -> None:
+        self._rows, self._scale = rows, scale
+        samples = scattered_samples(recording.n_times)
+        limits = np.ravel(recording.segments)
+        places = np.searchsorted(limits, samples, "right")
+        self._samples, self._segments = (x[places % 2 == 1] for x in (samples, places))
+        self._pairs = np.empty((2, len(rows), len(self._samples)))
+        self._seen: BoolArray = np.zeros(len(self._samples), bool)
+        self._has_warned = False
+
+    def record(self, start: int, before: FloatArray, after: FloatArray) -> None:
+        """Take note of a stretch of all channels. Threads may bring different ones."""
+        at = slice(*np.searchsorted(self._samples, [start, start + before.shape[1]]))
+        columns = self._samples[at] - start
+        self._pairs[:, :, at] = [x[:, columns][self._rows] for x in (before, after)]
+        self._seen[at] = np.isfinite(self._pairs[:, :, at]).all(axis=(0, 1))
+
+    def check(self) -> None:
+        """Warn, once, if the output has clearly grown in what was seen so far."""
+        seen = self._seen.copy()
+        if self._has_warned or not seen.any():
+            return
+        pairs = self._pairs[:, :, seen] * self._scale[:, np.newaxis]
+        segments = self._segments[seen]
+        before, after = (np.sum(variation(x, segments) ** 2, axis=1) for x in pairs)
+        before += 1e-20 * np.sum(pairs[0] ** 2, axis=1)  # a constant's rounding
+        groups = [(np.ones(len(before), bool), _LIMIT)]
+        groups += [(self._scale == x, _LIMIT_OF_ONE_TYPE) for x in set(self._scale)]
+        for rows, limit in groups:
+            if after[rows].sum() > limit**2 * before[rows].sum() > 0:
+                self._has_warned = True
+                factor = np.sqrt(after[rows].sum() / before[rows].sum())
+                warn(
+                    f"The output is {factor:.1f} times larger than the "
+                    f"input{'' if rows.all() else ' on one type of sensor'}, so the "
+                    "filter adds more than it removes. Mark noisy channels bad, check "
+                    f"the head's position, lower {arg('ext_order')}, or use "
+                    f"{arg('method', 'auto')}."
+                )
+                return
+
+
+class Following(Protocol):
+    """Applies the filters of a moving head."""
+
+    recon: FloatArray
+
+    def moments(self, bands: Sequence[FloatArray], start: int, stop: int) -> FloatArray:
+        """Return the moments of a stretch's bands."""
+
+
+class Motion(Protocol):
+    """A moving head, as a stream sees it; ``movement/`` has the rest."""
+
+    def follower(self) -> Following:
+        """Return the filter, for one thread."""
+
+    def positions(self, start: int, stop: int) -> FloatArray:
+        """Return the nine head-position channels."""
+
+    def mean_pose(self, start: int, stop: int) -> FloatArray:
+        """Return the time-averaged pose."""
+
+    def subspace_split(self, pose: FloatArray) -> SubspaceSplit:
+        """Return the coordinates in which tSSS looks for artefacts."""
+
+    def poses(
+        self, start: int, stop: int
+    ) -> Iterator[tuple[FloatArray, Span, FloatArray]]:
+        """Yield each pose that bears on a stretch, where it does, and its weights."""
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What is to be done to a recording.
+
+    Attributes
+    ----------
+    written : array of int
+        The channels that the filters write.
+    at_rest : list of SpatialFilter
+        The filter of each band, unless there is ``motion``.
+    """
+
+    recording: Recording
+    written: IntArray
+    at_rest: Sequence[SpatialFilter]
+    bands: FilterBank
+    temporal: Temporal | None = None
+    motion: Motion | None = None
+    watch: GrowthWatch | None = None
+
+    @property
+    def adds_positions(self) -> bool:
+        """Whether the output gains the nine head-position channels."""
+        is_spatial = not (self.temporal and self.temporal.options.st_only)
+        return self.motion is not None and is_spatial
+
+    @property
+    def n_channels(self) -> int:
+        """Number of channels in the output."""
+        return int(self.recording.info["nchan"]) + 9 * self.adds_positions
+
+
+class Stream:
+    """Carries out a plan, remembering what neighbouring blocks share. One thread."""
+
+    def __init__(self, plan: Plan) -> None:
+        self.plan = plan
+        reach = 3 * plan.temporal.length if plan.temporal else 0
+        self._recording = plan.recording.remembering(reach + 4 * plan.bands.margin)
+        channels = np.arange(plan.recording.info["nchan"])
+        self._others = np.setdiff1d(channels, plan.written)
+        self._skipped = subtract([(0, plan.recording.n_times)], plan.recording.segments)
+        self._unbroken = subtract(plan.recording.segments, plan.recording.gaps)
+        self._splits, self._pieces, self._follower = Recent(4), Recent(3), None
+        if plan.motion is not None and plan.adds_positions:
+            self._follower = plan.motion.follower()
+        step = plan.temporal.length - plan.temporal.overlap if plan.temporal else 1
+        self._windows = Recent(2 * plan.bands.block_samples // step + 4)
+
+    def fill(self, out: FloatArray, start: int, stop: int) -> None:
+        """Write all output channels of a stretch into ``out``."""
+        plan, recording = self.plan, self._recording
+        rows = as_rows(plan.written)
+        n_in = recording.info["nchan"]
+
+        def columns(span: Span) -> slice:
+            return slice(span[0] - start, span[1] - start)
+
+        if len(self._others):
+            out[self._others] = recording.read(start, stop)[self._others]
+        out[n_in:] = 0.0
+        for _, span in overlaps(self._skipped, start, stop):
+            out[rows, columns(span)] = recording.read(*span)[rows]
+        for segment, span in overlaps(recording.segments, start, stop):
+            target = out[rows, columns(span)] if isinstance(rows, slice) else None
+            filtered = self._filtered(segment, *span, target)
+            if filtered is not target:
+                out[rows, columns(span)] = filtered
+            if plan.motion is not None and plan.adds_positions:
+                out[n_in:, columns(span)] = plan.motion.positions(*span)
+            for _, gap in overlaps(recording.gaps, *span):
+                out[rows, columns(gap)] = np.nan
+        if plan.watch is not None:
+            plan.watch.record(start, recording.read(start, stop), out)
+
+    def _filtered(
+        self, segment: Span, start: int, stop: int, out: FloatArray | None
+    ) -> FloatArray:
+        """Return a stretch of the written channels: in ``out``, if that is quicker."""
+        temporal, good = self.plan.temporal, self._recording.good
+        if temporal is None:
+            return self._spatial(good, start, stop, out)
+        windows = Windows(segment, temporal.length, temporal.overlap)
+        if temporal.options.st_only:
+            return self._cleaned(self._as_recorded, windows, start, stop)
+        if temporal.options.st_fixed:
+            cleaned = partial(self._cleaned, good, windows)
+            return self._spatial(cleaned, start, stop, out)
+        return self._cleaned(partial(self._spatial, good), windows, start, stop)
+
+    def _as_recorded(self, start: int, stop: int) -> FloatArray:
+        data = self._recording.read(start, stop).copy()
+        good, temporal = self._recording.good(start, stop), self.plan.temporal
+        if temporal and temporal.decoupler is not None:
+            good = temporal.decoupler @ good
+        data[self._recording.picks] = good
+        for _, (first, last) in overlaps(self._recording.gaps, start, stop):
+            data[:, first - start : last - start] = 0.0
+        return data[as_rows(self.plan.written)]
+
+    def _spatial(
+        self, signal: Read, start: int, stop: int, out: FloatArray | None = None
+    ) -> FloatArray:
+        """Apply each band's filter, following the head if it moves."""
+        plan = self.plan
+        if len(plan.at_rest) == 1 and self._follower is None:
+            return plan.at_rest[0](signal(start, stop), out)
+        if out is None:
+            out = np.empty((len(plan.written), stop - start))
+        for first, last in subtract(
+            [(start, stop)], [x for _, x in overlaps(self._unbroken, start, stop)]
+        ):
+            out[:, first - start : last - start] = 0.0
+        for unbroken, (first, last) in overlaps(self._unbroken, start, stop):
+            bands = list(plan.bands.split(signal, unbroken, first, last))
+            # Blending moments, not channels, leaves one large product.
+            if self._follower is None:
+                pairs = zip(plan.at_rest, bands, strict=True)
+                moments = np.vstack([part.moments(band) for part, band in pairs])
+                recon = np.hstack([part.recon for part in plan.at_rest])
+            else:
+                moments = self._follower.moments(bands, first, last)
+                recon = self._follower.recon
+            np.matmul(recon, moments, out=out[:, first - start : last - start])
+        return out
+
+    def _cleaned(
+        self, signal: Read, windows: Windows, start: int, stop: int
+    ) -> FloatArray:
+        """Subtract from a signal what tSSS finds in the windows around it."""
+        data = signal(start, stop)
+        found = []
+        for index in windows.meeting(start, stop):
+            first, last = windows[index]
+            compute = partial(self._artefact, signal, windows, index)
+            patterns, waveforms = self._windows.get(first, compute)
+            if len(waveforms):
+                shared = max(first, start), min(last, stop)
+                part = np.zeros((len(waveforms), stop - start))
+                part[:, shared[0] - start : shared[1] - start] = waveforms[
+                    :, shared[0] - first : shared[1] - first
+                ]
+                found.append((patterns, part))
+        if not found:
+            return data
+        removed = np.hstack([x for x, _ in found]) @ np.vstack([x for _, x in found])
+        return np.subtract(data, removed, out=removed)
+
+    def _artefact(
+        self, signal: Read, windows: Windows, index: int
+    ) -> tuple[FloatArray, FloatArray]:
+        """Return a window's artefact as patterns, and their weighted waveforms."""
+        start, temporal = windows[index][0], self.plan.temporal
+        assert temporal is not None
+        waveforms, patterns = self._waveforms(temporal, windows, index)
+        if not len(waveforms):
+            return np.empty(0), waveforms
+        if (
+            patterns is None
+            or not temporal.options.st_fixed
+            or temporal.options.st_only
+        ):
+            patterns = np.sum(
+                [
+                    signal(first, last) @ waveforms[:, first - start : last - start].T
+                    for first, last in windows.pieces(index)
+                ],
+                axis=0,
+            )
+        if temporal.protected is not None:
+            patterns, waveforms = temporal.protected.spared(patterns, waveforms)
+        return patterns, waveforms * windows.weights(index)
+
+    def _split_at(self, motion: Motion, pose: FloatArray) -> SubspaceSplit:
+        return self._splits.get(pose.tobytes(), partial(motion.subspace_split, pose))
+
+    def _moving_parts(self, motion: Motion, start: int, stop: int) -> FloatArray:
+        """Return the internal signal and the residual, split as the head moves."""
+        parts = np.zeros((2, len(self._recording.picks), stop - start))
+        for pose, span, weights in motion.poses(start, stop):
+            at = slice(span[0] - start, span[1] - start)
+            split = self._split_at(motion, pose)
+            signals = split.coordinates @ self._recording.good(*span) * weights
+            k = split.internal.shape[1]
+            parts[0, :, at] += split.internal @ signals[:k]
+            parts[1, :, at] += split.residual @ signals[k:]
+        return parts
+
+    def _waveforms(
+        self, temporal: Temporal, windows: Windows, index: int
+    ) -> tuple[FloatArray, FloatArray | None]:
+        span, good, motion = windows[index], self._recording.good, self.plan.motion
+        if motion is not None and not temporal.options.st_fixed:
+            inner, rest = self._moving_parts(motion, *span)
+            return common_waveforms_exact(
+                inner, rest, temporal.options.st_correlation, len(rest)
+            ), None
+        split = temporal.split
+        if motion is not None:
+            split = self._split_at(motion, motion.mean_pose(*span))
+
+        def piece(span: Span) -> Piece:
+            return Piece(good(*span), temporal.outside)
+
+        pieces = [self._pieces.get(x, partial(piece, x)) for x in windows.pieces(index)]
+        return common_waveforms(split, pieces, temporal.options.st_correlation)
+
+
+def render(plan: Plan) -> FloatArray:
+    """Return the whole output, shape (n_channels, n_times)."""
+    out = np.empty((plan.n_channels, plan.recording.n_times))
+
+    def work(spans: Iterator[Span]) -> None:
+        stream = Stream(plan)
+        for start, stop in spans:
+            stream.fill(out[:, start:stop], start, stop)
+
+    everything = [(0, plan.recording.n_times)]
+    share_work(work, blocks(everything, plan.bands.block_samples), "Filtering")
+    if plan.watch is not None:
+        plan.watch.check()
+    return out

@@ -1,1 +1,0 @@
-"""Blocks of data over time: segments, tSSS, bands and the lazy Raw."""

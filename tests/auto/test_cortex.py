@@ -1,0 +1,124 @@
+"""Cortex is kept, whatever its waveform, and any that is removed is named."""
+
+import re
+
+import mne
+import numpy as np
+import pytest
+from helpers import head_centre, said, with_samples
+from real_subject import averages, read_subject
+from scipy.signal import butter, sosfiltfilt
+from scoreboard.hazards import make_visit
+from scoreboard.trust import make_shallow
+
+import mne_mssss as ms
+from mne_mssss.auto import classification, covariances
+from mne_mssss.auto.classification import separate
+from mne_mssss.simulation import add_hazards, current_dipole_fields
+
+RADIAL = "fieldline_beta2"
+
+
+def gains(op, fields):
+    return np.sum(fields * (op.matrix @ fields), axis=0) / np.sum(fields**2, axis=0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "seed", [2, 8, 34]
+)  # each has lost a rhythm to a "near source"
+def test_shallow_rhythms_pass_on_a_radial_array(seed):
+    visit, fields = make_shallow(RADIAL, seed)
+    op = ms.fit_maxwell_operator(visit.raw, method="auto")
+    np.testing.assert_allclose(gains(op, fields), 1, atol=0.2)
+    assert {"eyes", "heart"} <= set(op.findings.removed)
+
+
+@pytest.mark.slow
+def test_jaw_muscles_still_go():
+    calm, tense = (
+        make_visit("cerca_adult_L", x, duration=30) for x in ("calm", "body")
+    )
+    # Over 60 Hz the body's signal is the muscles'.
+    high = butter(6, 60, "high", fs=250, output="sos")
+    muscles = sosfiltfilt(high, tense.raw.get_data() - calm.raw.get_data())
+    op = ms.fit_maxwell_operator(tense.raw, method="auto")
+    assert 1e-3 < np.linalg.norm(op.apply(muscles)) / np.linalg.norm(muscles) < 0.5
+
+
+@pytest.fixture(scope="module")
+def rhythm(opm):
+    """Return a recording with a body and a broadband source, and its field."""
+    centre, raw = head_centre(opm.raw.info), add_hazards(opm, "heart", "eyes").raw
+    field = opm.gains * current_dipole_fields(
+        opm.true_info, np.add(centre, [0.04, -0.02, 0.04]), [0, 6e-8, 3e-8], centre
+    )
+    wave = np.random.default_rng(0).standard_normal(raw.n_times)
+    return with_samples(raw, raw.get_data() + field * wave), field
+
+
+def test_removed_cortex_is_named_by_the_call_and_by_the_check(
+    rhythm, monkeypatch, tmp_path
+):
+    raw, field = rhythm
+    monkeypatch.setattr(
+        classification, "EMG_ODDS", 12.0
+    )  # to make the classification err
+    op, heard = said(lambda: ms.fit_maxwell_operator(raw, method="auto"))
+    monkeypatch.undo()
+    assert gains(op, field) < 0.5
+    op.save(tmp_path / "op.h5")
+    verdict = ms.check_filter(
+        raw, operator=ms.read_maxwell_operator(tmp_path / "op.h5")
+    )
+    (reason,) = (x for x in verdict.reasons if "may be brain activity" in x)
+    assert not verdict.ok and reason in heard
+    place = np.array(re.search(r"at \((.*?)\) mm", reason)[1].split(","), float)
+    assert (
+        np.linalg.norm(place / 1e3 - head_centre(raw.info) - [0.04, -0.02, 0.04]) < 0.01
+    )
+    line = reason.rpartition(": ")[2]
+    mended = eval(line.removesuffix(".rerun(raw)"), {"op": op})
+    assert gains(mended, field) == pytest.approx(1, abs=0.1)
+    assert eval(line, {"op": op, "raw": raw}).n_times == raw.n_times
+    assert ms.check_filter(raw, operator=mended).ok
+
+
+@pytest.mark.slow
+def test_a_broadband_source_is_kept_and_artefacts_are_no_cortex(rhythm):
+    raw, field = rhythm
+    clean, op = ms.maxwell_filter_extended(raw, method="auto", return_operator=True)
+    assert gains(op, field) == pytest.approx(1, abs=0.05)
+    report = ms.add_to_report(mne.Report(), raw, clean, op)
+    page = "".join(report.html)
+    assert "The filter passes" in page and op.fit_id in page
+    for index, one in enumerate(op.findings.components):
+        assert f">{index}: {one.kind}<" in page
+
+
+@pytest.mark.slow
+def test_a_real_subject_s_blinks_go_without_a_fine_calibration(data):
+    raw = read_subject(data).del_proj()
+    (heart, blink, response, _), before = (
+        averages(ms.maxwell_filter_extended(raw, method=x), raw)
+        for x in ("auto", "sss")
+    )
+    assert np.linalg.norm(heart) < 0.5 * np.linalg.norm(before[0])
+    assert np.linalg.norm(blink) < 0.5 * np.linalg.norm(before[1])
+    assert 0.85 < np.sum(response * before[2]) / np.sum(before[2] ** 2) < 1.1
+
+
+def test_blinks_that_are_kept_in_doubt_are_named(opm, monkeypatch):
+    def in_doubt(*arguments):
+        found = separate(*arguments)
+        found.shares[classification.BRAIN] += 0.4 * found.shares[classification.EYES]
+        found.shares[classification.EYES] *= 0.6
+        return found
+
+    monkeypatch.setattr(covariances, "separate", in_doubt)
+    raw = add_hazards(opm, "eyes").raw
+    blink = np.linalg.svd(raw.get_data() - opm.raw.get_data(), False)[0][:, :1]
+    op, heard = said(lambda: ms.fit_maxwell_operator(raw, method="auto"))
+    index = int(re.search(r"in doubt whether component (\d+) \(eyes", heard)[1])
+    assert f"op.edit(remove={index})" in heard and gains(op, blink) > 0.7
+    assert abs(gains(op.edit(remove="eyes"), blink)) < 0.15
