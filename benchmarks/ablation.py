@@ -36,7 +36,7 @@ SWITCHES = {
     "localisation": (classification, "LOCATED_SHARES", ()),
     "local error": (classification, "LOCAL_ERROR", 0.0),
     **{
-        f"{x.lower()} odds": (classification, f"{x}_ODDS", 0.0)
+        f"{x.lower()} penalty": (classification, f"{x}_PENALTY", 0.0)
         for x in ("EMG", "MIXING", "SIZE", "HIGH", "NEAR", "EYE")
     },
 }

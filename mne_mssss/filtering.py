@@ -9,7 +9,7 @@ from mne.io import BaseRaw
 from numpy.typing import ArrayLike
 
 from ._utils.arguments import arg, check_type
-from ._utils.threads import running
+from ._utils.threads import call_context
 from ._utils.types import (
     DATA_TYPES,
     Baseline,
@@ -377,9 +377,9 @@ def maxwell_filter_extended(
         del arguments[name]
     check_type(raw, DATA_TYPES, "Raw, Epochs or Evoked")
     _check_spatial(st_only and return_operator)
-    with running(verbose):
+    with call_context(verbose):
         inst, path = prepare(readable(raw, preload), head_pos, arguments, preload)
-        runs = Runs([inst], [path], arguments, joinable=False)
+        runs = Runs([inst], [path], arguments, common_subspace=False)
         clean, operator = runs.filter_run(inst, path, preload)
         if runs.is_learned:
             note_separate_fit(raw, clean)
@@ -427,11 +427,11 @@ def fit_maxwell_operator(
     """
     check_type(inst, (*DATA_TYPES, mne.Info), "Raw, Epochs, Evoked or Info")
     _check_spatial(kwargs.get("st_only", False))
-    with running(verbose):
+    with call_context(verbose):
         inst, head_pos = readable(inst, preload=True), kwargs.get("head_pos")
         arguments = {**kwargs, "method": method}
         inst, path = prepare(inst, head_pos, arguments, preload=False)
-        runs = Runs([inst], [path], arguments, joinable=False)
+        runs = Runs([inst], [path], arguments, common_subspace=False)
         operator = runs.operator(inst, path)
         if runs.is_learned:
             note_separate_fit(inst, operator)
@@ -536,7 +536,7 @@ def maxwell_filter_runs(
             f"{arg('head_pos')} must be a list with an entry for each of the "
             f"{len(raws)} runs: an array, a .pos file or None."
         )
-    with running(verbose):
+    with call_context(verbose):
         room = _room_to_return(kwargs.get("empty_room")) if return_empty_room else None
         arguments, prepared, pairs = {**kwargs, "destination": destination}, [], []
         resolve_options(arguments)  # so that no run is blamed for them

@@ -30,7 +30,7 @@ from ._utils.types import (
 from .registry import BASES, DEFAULT_METHOD, EXTERNAL_BASES, PRESETS, SOLVERS, Preset
 
 MAX_ORDER = 20
-USUAL_MAG_SCALE = 100.0
+DEFAULT_MAG_SCALE = 100.0
 _CHOSEN = {"basis": BASES, "ext_basis": EXTERNAL_BASES, "solver": SOLVERS}
 
 

@@ -79,7 +79,7 @@ def log_level(verbose: Verbose) -> Iterator[None]:
 
 
 @contextmanager
-def mne_held_back() -> Iterator[list[warnings.WarningMessage]]:
+def capture_mne_warnings() -> Iterator[list[warnings.WarningMessage]]:
     """Collect the warnings of a brief call to MNE. Other threads' messages wait."""
     with (
         _lock,
@@ -103,7 +103,7 @@ def held_back() -> Iterator[list[Message]]:
 
 
 @contextmanager
-def noting_warnings() -> Iterator[list[str]]:
+def capture_warnings() -> Iterator[list[str]]:
     """Collect the text of each warning, whether or not the log level shows it."""
     texts: list[str] = []
     token = _noted.set((*_noted.get(), texts))

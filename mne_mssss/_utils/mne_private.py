@@ -16,13 +16,13 @@ from mne.annotations import _annotations_starts_stops
 from mne.forward import _create_meg_coils
 from mne.io import BaseRaw
 
-from .log import mne_held_back
+from .log import capture_mne_warnings
 from .types import FloatArray, Inst, IntArray, PathLike, Picks, Span
 
 
 def coil_definitions(chs: Sequence[dict[str, Any]]) -> list[dict[str, Any]]:
     """Return the integration points of each channel, in the device frame."""
-    with mne_held_back():
+    with capture_mne_warnings():
         return list(_create_meg_coils(chs, "accurate"))
 
 
@@ -122,7 +122,7 @@ class ComputedRaw(BaseRaw):
             "cals": np.array([[ch["cal"] * ch["range"]] for ch in info["chs"]]),
             "source_files": source_files(source),
         }
-        with mne_held_back():
+        with capture_mne_warnings():
             super().__init__(
                 info,
                 first_samps=[source.first_samp],

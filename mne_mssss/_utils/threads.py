@@ -66,7 +66,7 @@ _serial_blas = _SerialBlas()
 
 
 @contextmanager
-def running(verbose: Verbose = None) -> Iterator[None]:
+def call_context(verbose: Verbose = None) -> Iterator[None]:
     """Set the log level and the thread policy for one public call."""
     token = _clock.set(_clock.get() or [monotonic()] * 2)
     try:
@@ -76,7 +76,7 @@ def running(verbose: Verbose = None) -> Iterator[None]:
         _clock.reset(token)
 
 
-def milestone(step: str) -> None:
+def log_progress(step: str) -> None:
     """Log the step that a fit has reached, if it has long said nothing."""
     if (clock := _clock.get()) and (now := monotonic()) - clock[1] > _QUIET_SECONDS:
         clock[1] = now
@@ -109,7 +109,7 @@ def share_work(
     Shares are consecutive so that neighbouring blocks can reuse each other's
     windows. An error or Ctrl-C stops every thread at its next item.
     """
-    with running():
+    with call_context():
         n_workers = max(1, min(_serial_blas.n_workers, len(items) // 2))
         stop, done = threading.Event(), [0] * n_workers
 

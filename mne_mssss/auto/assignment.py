@@ -30,20 +30,20 @@ class Assignment(NamedTuple):
 
     classes: IntArray
     shares: FloatArray
-    price: FloatArray
+    multiplier: FloatArray
 
 
 class Dual:
     """The dual problem at one price."""
 
     def __init__(
-        self, costs: FloatArray, price: FloatArray, temperature: float
+        self, costs: FloatArray, multiplier: FloatArray, temperature: float
     ) -> None:
-        self.price, self.temperature = price, temperature
-        self.logs, self.axes = np.linalg.eigh((price - costs) / temperature)
+        self.multiplier, self.temperature = multiplier, temperature
+        self.logs, self.axes = np.linalg.eigh((multiplier - costs) / temperature)
         # Far from the optimum only the sign of the error matters.
         self.weights = np.exp(np.minimum(self.logs, 25.0))
-        self.value = np.trace(price) - temperature * self.weights.sum()
+        self.value = np.trace(multiplier) - temperature * self.weights.sum()
         self.total = self.summed(1.0)  # the dual's gradient is I less this
 
     def summed(self, factors: FloatArray | float) -> FloatArray:
@@ -59,7 +59,7 @@ class Dual:
 
     def curvature(self) -> tuple[LinearOperator, LinearOperator]:
         """Return the derivative of Σ Mₖ by Λ / T, and roughly its inverse."""
-        n = len(self.price)
+        n = len(self.multiplier)
         counts = np.sum(self.logs > -0.75 * _NEGLIGIBLE, axis=1)
         # In axes that the shares nearly have in common it is nearly diagonal.
         common = np.linalg.eigh(self.summed(np.c_[: len(self.logs)]))[1]
@@ -98,31 +98,31 @@ class Dual:
         return self.temperature * step.reshape(surplus.shape)
 
 
-def _within_reach(costs: FloatArray, price: FloatArray, reach: float) -> IntArray:
+def _within_reach(costs: FloatArray, multiplier: FloatArray, reach: float) -> IntArray:
     """Return the classes that charge less than Λ + reach for some direction."""
-    limit = price + reach * np.eye(len(price))
+    limit = multiplier + reach * np.eye(len(multiplier))
     return np.flatnonzero([lapack.dpotrf(x - limit, clean=0)[1] for x in costs])
 
 
-def _climb(
-    costs: FloatArray, price: FloatArray, temperature: float, tolerance: float
+def _maximise_dual(
+    costs: FloatArray, multiplier: FloatArray, temperature: float, tolerance: float
 ) -> Dual:
     """Maximise the dual by Newton's method."""
-    dual = Dual(costs, price, temperature)
+    dual = Dual(costs, multiplier, temperature)
     for _ in range(_MAX_STEPS):
         surplus = dual.surplus()
         if (error := np.abs(np.linalg.eigvalsh(surplus)).max()) < tolerance:
             break
         if error > 1:  # Sinkhorn's step, which is exact if the shares commute
-            dual = Dual(costs, dual.price - temperature * surplus, temperature)
+            dual = Dual(costs, dual.multiplier - temperature * surplus, temperature)
             continue
         step = dual.newton_step(surplus)
         for size in 0.4 ** np.arange(8):
-            trial = Dual(costs, dual.price - size * step, temperature)
+            trial = Dual(costs, dual.multiplier - size * step, temperature)
             # A turn of the axes raises the shares in the second order.
             if trial.value < dual.value:
-                price = trial.price - temperature * trial.surplus()
-                trial = Dual(costs, price, temperature)
+                multiplier = trial.multiplier - temperature * trial.surplus()
+                trial = Dual(costs, multiplier, temperature)
             if trial.value >= dual.value - 1e-9:
                 break
         dual = trial
@@ -130,7 +130,7 @@ def _climb(
 
 
 def assign(
-    costs: FloatArray, temperature: float, price: FloatArray | None = None
+    costs: FloatArray, temperature: float, multiplier: FloatArray | None = None
 ) -> Assignment:
     """Return the best shares.
 
@@ -143,16 +143,18 @@ def assign(
     price : array, shape (n, n) | None
         That of the same problem with fewer classes. It only saves time.
     """
-    warmer = (4, 1) if price is not None else (16, 4, 1)
-    if price is None:
-        price = np.diag(np.diagonal(costs, 0, 1, 2).min(axis=0))
+    warmer = (4, 1) if multiplier is not None else (16, 4, 1)
+    if multiplier is None:
+        multiplier = np.diag(np.diagonal(costs, 0, 1, 2).min(axis=0))
     for factor in warmer:
-        classes = _within_reach(costs, price, (_NEGLIGIBLE + factor) * temperature)
+        classes = _within_reach(costs, multiplier, (_NEGLIGIBLE + factor) * temperature)
         tolerance = _TOLERANCE if factor == 1 else 0.3
-        dual = _climb(costs[classes], price, factor * temperature, tolerance)
+        dual = _maximise_dual(
+            costs[classes], multiplier, factor * temperature, tolerance
+        )
         # To first order, this keeps Σ Mₖ as it is at a quarter of the temperature.
-        price = dual.price - 0.75 * dual.temperature * dual.summed(dual.logs)
+        multiplier = dual.multiplier - 0.75 * dual.temperature * dual.summed(dual.logs)
     roots = dual.axes * np.sqrt(dual.weights)[:, np.newaxis]
     values, vectors = np.linalg.eigh(dual.total)
     roots = (vectors / np.sqrt(values)) @ vectors.T @ roots
-    return Assignment(classes, roots @ roots.transpose(0, 2, 1), dual.price)
+    return Assignment(classes, roots @ roots.transpose(0, 2, 1), dual.multiplier)

@@ -25,19 +25,19 @@ BRAIN, FAR, NEAR, EYES, SENSORS = KINDS = range(5)
 
 # Odds, in the unit of the charges. A clear pattern costs 2 to 4 more in a wrong class.
 # Against the brain: for the spectrum of muscles, and for a pattern of the empty room.
-EMG_ODDS, ROOM_ODDS = 1.0, 2.0
+EMG_PENALTY, ROOM_PENALTY = 1.0, 2.0
 # For that spectrum within a brain source that has another.
-MIXING_ODDS = 10.0
+MIXING_PENALTY = 10.0
 # For each factor e in power beyond that of ongoing activity, up to five factors.
-SIZE_ODDS, _SIZE_RANGE = 0.12, 5.0
+SIZE_PENALTY, _SIZE_RANGE = 0.12, 5.0
 # Over 70 Hz, for each factor e after so many: coils are that loud, and no cortex is.
-HIGH_ODDS, _HIGH_FROM = 1.0, 3.0
+HIGH_PENALTY, _HIGH_FROM = 1.0, 3.0
 # Against a near source, for a pattern of that size: ongoing activity leaves many such,
 # each a chance to err. They are gone after this many factors e.
-NEAR_ODDS, _NEAR_RANGE = 1.0, 3.0
+NEAR_PENALTY, _NEAR_RANGE = 1.0, 3.0
 # For the eyes if a waveform is slow, and else against them. The cortex just above them
 # has almost their field, so with twice as much a lesion's slow waves would go too.
-EYE_ODDS = 1.0
+EYE_PENALTY = 1.0
 # Blinks are as strong as ongoing activity, or within so many factors e of it.
 _BLINK_RANGE = 2.0
 # A sensor 2 cm from a source misreads it by this share if it is misplaced by 1 mm.
@@ -64,7 +64,7 @@ KEPT_FROM = 0.25
 _N_SWEEPS = 4
 
 
-class Timing(NamedTuple):
+class SpectralEvidence(NamedTuple):
     """Quadratic forms F, where vᵀ F v is a share of the waveform of a mixture v.
 
     Attributes
@@ -103,12 +103,14 @@ def _emg_form(bands: FloatArray, excess: Excess, scales: TimeScales) -> FloatArr
     return form
 
 
-def read_timing(excess: Excess, scales: TimeScales | None, with_drift: bool) -> Timing:
+def spectral_evidence(
+    excess: Excess, scales: TimeScales | None, with_drift: bool
+) -> SpectralEvidence:
     """Return what is known of the waveforms, which without ``scales`` is nothing."""
     unmix = excess.patterns.T @ excess.precision
     unit = np.eye(len(unmix))
     if scales is None or not len(unmix):
-        return Timing(unit / 2, 0 * unit, 0 * unit, unit[np.newaxis])
+        return SpectralEvidence(unit / 2, 0 * unit, 0 * unit, unit[np.newaxis])
     bands = unmix @ np.r_[[with_drift * scales.drift.cov], scales.bands] @ unmix.T
     values, vectors = np.linalg.eigh(bands.sum(axis=0))
     # A pattern that has barely faded in has no waveform, and must not be blown up.
@@ -116,7 +118,7 @@ def read_timing(excess: Excess, scales: TimeScales | None, with_drift: bool) -> 
     bands = scale @ bands @ scale
     slow, high = bands[:3].sum(axis=0), bands[-2:].sum(axis=0)
     emg = _emg_form(bands[-4:], excess, scales)
-    return Timing(ramp(slow, 0.5, 0.75), ramp(high, 0.8, 0.95), emg, bands)
+    return SpectralEvidence(ramp(slow, 0.5, 0.75), ramp(high, 0.8, 0.95), emg, bands)
 
 
 class Shape(NamedTuple):
@@ -128,13 +130,13 @@ class Shape(NamedTuple):
     kind: int
     cov: FloatArray
     errors: Sequence[float]
-    doubt: float = 0.0
+    penalty: float = 0.0
 
 
-def odds(
+def prior_penalties(
     kind: int,
     sizes: FloatArray,
-    timing: Timing,
+    evidence: SpectralEvidence,
     in_room: FloatArray,
     blinks: FloatArray,
 ) -> list[FloatArray]:
@@ -155,20 +157,27 @@ def odds(
     """
     unit, sizes = np.eye(len(in_room)), sizes[:, np.newaxis, np.newaxis]
     if kind == BRAIN:
-        common = SIZE_ODDS * np.clip(sizes, 0, _SIZE_RANGE) * unit + ROOM_ODDS * in_room
-        common += HIGH_ODDS * np.maximum(sizes - _HIGH_FROM, 0) * timing.high
+        common = (
+            SIZE_PENALTY * np.clip(sizes, 0, _SIZE_RANGE) * unit
+            + ROOM_PENALTY * in_room
+        )
+        common += HIGH_PENALTY * np.maximum(sizes - _HIGH_FROM, 0) * evidence.high
         # Cortex may have a muscle's spectrum, but the rest of it holds none of that. In
         # one class, a little of a muscle would be mixed into many brain patterns.
-        unmixed = EMG_ODDS * timing.emg + MIXING_ODDS * ramp(timing.emg, 0.5, 1)
-        return [common + unmixed, common + EMG_ODDS * unit]
+        unmixed = EMG_PENALTY * evidence.emg + MIXING_PENALTY * ramp(
+            evidence.emg, 0.5, 1
+        )
+        return [common + unmixed, common + EMG_PENALTY * unit]
     if kind == NEAR:
         is_usual = np.clip(1 - sizes / _NEAR_RANGE, 0, 1)
-        return [NEAR_ODDS * is_usual * (unit - timing.emg)]
+        return [NEAR_PENALTY * is_usual * (unit - evidence.emg)]
     blinks = blinks * np.clip(1 + sizes / _BLINK_RANGE, 0, 1)
-    return [(kind == EYES) * EYE_ODDS * (unit - 2 * blinks)]
+    return [(kind == EYES) * EYE_PENALTY * (unit - 2 * blinks)]
 
 
-def blink_forms(excess: Excess, timing: Timing, powers: FloatArray) -> FloatArray:
+def blink_forms(
+    excess: Excess, evidence: SpectralEvidence, powers: FloatArray
+) -> FloatArray:
     """Return the form of being slow, and about as strong as each power or stronger.
 
     The errors of a far stronger class cover any pattern, and its charge hardly notices
@@ -176,7 +185,7 @@ def blink_forms(excess: Excess, timing: Timing, powers: FloatArray) -> FloatArra
     """
     gram = excess.patterns.T @ excess.patterns
     reached = np.array([ramp(gram / power, 0.03, 0.12) for power in powers])
-    return reached @ timing.slow @ reached
+    return reached @ evidence.slow @ reached
 
 
 def with_calibration_error(cov: FloatArray, error: float) -> FloatArray:
@@ -198,9 +207,9 @@ class Family:
         values, self._axes = np.linalg.eigh(cov)
         self.kind, self._values = shape.kind, np.maximum(values, 0)
         self._patterns = self._axes.T @ (inverse @ excess.patterns)
-        self._chance, self._doubt = 1 / excess.n_independent_strong, shape.doubt
+        self._chance, self._doubt = 1 / excess.n_independent_strong, shape.penalty
 
-    def charges(self, powers: FloatArray) -> FloatArray:
+    def negative_log_likelihood(self, powers: FloatArray) -> FloatArray:
         """Return a quadratic form on the mixtures of the excess, for each power."""
         variances = np.outer(powers, self._values) + self._chance
         n, count = self._patterns.shape
@@ -304,7 +313,7 @@ def source_covariance(fields: FloatArray, powers: FloatArray) -> FloatArray:
     return root @ root.T
 
 
-class Separation(NamedTuple):
+class Classification(NamedTuple):
     """The excess E, shared out.
 
     Attributes
@@ -371,38 +380,42 @@ def _focal_shapes(
             yield Shape(kind, cov, _ERRORS, -np.log(weights.max()))  # so it fades in
 
 
-def separate(
+def classify(
     background: Background,
     prior: SourcePrior,
     known: FloatArray,
     room: FloatArray,
-    timing: Timing,
-) -> Separation:
+    evidence: SpectralEvidence,
+) -> Classification:
     """Share out the excess, first by broad shapes and then by where its sources are."""
     excess = background.excess
     seen = room.T @ excess.precision @ excess.patterns
     in_room = ramp(seen.T @ seen, 0.2, 0.8)
     if not excess.patterns.size:
-        return Separation(excess.patterns, np.zeros((len(KINDS), 0, 0)), *[in_room] * 2)
+        return Classification(
+            excess.patterns, np.zeros((len(KINDS), 0, 0)), *[in_room] * 2
+        )
     least = _POWER_STEP * np.median(background.noise)
     reach = np.log(max(np.linalg.norm(excess.patterns, 2) ** 2 / least, 1))
     powers = least * _POWER_STEP ** np.arange(reach / np.log(_POWER_STEP) + 1.5)
     sizes = np.log(powers / (_USUAL_SHARE * np.trace(background.brain)))
-    blinks = blink_forms(excess, timing, powers)
+    blinks = blink_forms(excess, evidence, powers)
     families: list[Family] = []
     costs = np.zeros((0, *in_room.shape))
 
-    def share_out(
-        shapes: list[Shape], price: FloatArray | None
-    ) -> tuple[Separation, FloatArray]:
+    def assign_classes(
+        shapes: list[Shape], multiplier: FloatArray | None
+    ) -> tuple[Classification, FloatArray]:
         nonlocal costs
         pairs = [(shape, error) for shape in shapes for error in shape.errors]
         for family in map_work(lambda x: Family(*x, excess), pairs, "Comparing shapes"):
-            charges = family.charges(powers)
-            for against in odds(family.kind, sizes, timing, in_room, blinks):
+            negative_log_likelihood = family.negative_log_likelihood(powers)
+            for against in prior_penalties(
+                family.kind, sizes, evidence, in_room, blinks
+            ):
                 families.append(family)
-                costs = np.concatenate([costs, charges + against])
-        chosen, shares, price = assign(costs, TEMPERATURE, price)
+                costs = np.concatenate([costs, negative_log_likelihood + against])
+        chosen, shares, multiplier = assign(costs, TEMPERATURE, multiplier)
         owner, size = np.divmod(chosen, len(powers))
         kinds = np.array([x.kind for x in families])[owner]
         inside = ramp(shares[kinds == BRAIN].sum(axis=0), 0.1, 0.9)
@@ -416,19 +429,19 @@ def separate(
             )
             for k in np.unique(owner)
         )
-        return Separation(
+        return Classification(
             solve_triangular(excess.whiten, white, lower=True),
             np.array([shares[kinds == kind].sum(axis=0) for kind in KINDS]),
             np.tensordot(sizes[size], shares, 1),
             in_room,
-        ), price
+        ), multiplier
 
     broad = broad_shapes(prior, background)
-    first, price = share_out(list(broad.values()), None)
+    first, multiplier = assign_classes(list(broad.values()), None)
     focal = list(
         _focal_shapes(prior, background, first.shares, known, broad["brain"].cov)
     )
-    return share_out(focal, price)[0] if focal else first
+    return assign_classes(focal, multiplier)[0] if focal else first
 
 
 def common_axes(forms: FloatArray) -> FloatArray:
@@ -455,13 +468,15 @@ def common_axes(forms: FloatArray) -> FloatArray:
     return axes
 
 
-def split_excess(found: Separation, timing: Timing) -> tuple[FloatArray, BoolArray]:
+def split_excess(
+    found: Classification, evidence: SpectralEvidence
+) -> tuple[FloatArray, BoolArray]:
     """Return orthonormal mixtures of the excess, and which lie only over 70 Hz."""
-    beliefs, axes = np.linalg.eigh(found.shares[BRAIN])
-    inside, outside = axes[:, beliefs >= KEPT_FROM], axes[:, beliefs < KEPT_FROM]
-    high, turn = np.linalg.eigh(outside.T @ timing.high @ outside)
+    posterior, axes = np.linalg.eigh(found.shares[BRAIN])
+    inside, outside = axes[:, posterior >= KEPT_FROM], axes[:, posterior < KEPT_FROM]
+    high, turn = np.linalg.eigh(outside.T @ evidence.high @ outside)
     groups = inside, *np.split(outside @ turn, [int(np.sum(high < 0.5))], axis=1)
-    forms = np.r_[found.shares, timing.bands, [found.in_room, found.sizes / 4]]
+    forms = np.r_[found.shares, evidence.bands, [found.in_room, found.sizes / 4]]
     axes = np.hstack(
         [x @ common_axes(x.T @ forms @ x) if x.size else x for x in groups]
     )

@@ -26,12 +26,12 @@ from .._utils.linalg import (
     whitener,
 )
 from .._utils.log import log, warn
-from .._utils.threads import milestone
+from .._utils.threads import log_progress
 from .._utils.types import BoolArray, FloatArray, PathLike
 from ..fit.geometry import Setup, dipole_sources
 from ..fit.measurements import Measurements
 from ..forward.sensors import Sensors
-from ..io.reading import blaming, read_dipoles
+from ..io.reading import add_filename_to_error, read_dipoles
 from ..stream.bands import SAMPLES_PER_CHANNEL, drift_blocks, high_band
 from ..stream.recording import Recording, count_clean
 from ..stream.statistics import (
@@ -43,7 +43,7 @@ from ..stream.statistics import (
     measure_apart,
     private_variance,
 )
-from .classification import BRAIN, KEPT_FROM, Timing, separate, split_excess
+from .classification import BRAIN, KEPT_FROM, SpectralEvidence, classify, split_excess
 from .prior import MODEL_ERROR, SourcePrior, fit_background
 
 # Shorter recordings have too few samples for a spectrum, or for two filters.
@@ -54,7 +54,7 @@ _STRONG_DRIFT = 2.0
 _MIN_BAND_SAMPLES = 40
 # The probabilities of being brain between which a pattern goes from R to B. They lie
 # under one half, since what is in doubt is kept.
-IN_DOUBT = (0.2, 0.3)
+UNCERTAIN_RANGE = (0.2, 0.3)
 
 
 @dataclass(frozen=True)
@@ -248,7 +248,7 @@ def protected_patterns(
     if isinstance(protect, os.PathLike) or (
         isinstance(protect, str) and "." in protect
     ):
-        with blaming(protect):
+        with add_filename_to_error(protect):
             return protected_patterns(read_dipoles(protect), setup)
     if isinstance(protect, mne.Dipole):
         patterns = dipole_sources(protect, setup.origins)(setup.coreg.coils)[good]
@@ -319,7 +319,7 @@ class LearnedModel:
     patterns: FloatArray
     unmix: FloatArray
     outside: FloatArray
-    beliefs: FloatArray
+    posterior: FloatArray
     in_room: FloatArray
     is_high: BoolArray
     protected: FloatArray
@@ -331,7 +331,7 @@ class LearnedModel:
     @property
     def is_outside(self) -> BoolArray:
         """Which components are taken for interference."""
-        return (self.beliefs[BRAIN] < KEPT_FROM) & (np.diag(self.outside) > 0)
+        return (self.posterior[BRAIN] < KEPT_FROM) & (np.diag(self.outside) > 0)
 
     @cached_property
     def strong(self) -> FloatArray:
@@ -345,7 +345,7 @@ class LearnedModel:
         return self.patterns @ _root(self.outside)
 
     @property
-    def disturbance(self) -> FloatArray:
+    def interference_plus_noise(self) -> FloatArray:
         """R + N."""
         return self.interference @ self.interference.T + self.rest
 
@@ -373,7 +373,7 @@ def learn_covariances(
     ignored: FloatArray,
     protected: FloatArray,
     room: FloatArray,
-    timing: Callable[[Excess], Timing],
+    evidence: Callable[[Excess], SpectralEvidence],
     like: FloatArray | None = None,
 ) -> LearnedModel:
     """Fit the model.
@@ -394,12 +394,12 @@ def learn_covariances(
     named = np.c_[ignored, protected]
     background = fit_background(sample, prior, named, like)
     power, amplitudes, brain, noise, harmonics, excess = background
-    milestone("Telling strong sources in the brain from those outside")
-    forms = timing(excess)
-    found = separate(background, prior, named, room, forms)
+    log_progress("Telling strong sources in the brain from those outside")
+    forms = evidence(excess)
+    found = classify(background, prior, named, room, forms)
     axes, is_high = split_excess(found, forms)
     shares = axes.T @ found.shares @ axes
-    inside = ramp(shares[BRAIN], *IN_DOUBT)
+    inside = ramp(shares[BRAIN], *UNCERTAIN_RANGE)
     steady = np.c_[harmonics, room, ignored]
     return LearnedModel(
         power=power,
@@ -407,7 +407,7 @@ def learn_covariances(
         patterns=found.patterns @ axes,
         unmix=pseudo_inverse(excess.whiten @ excess.patterns @ axes) @ excess.whiten,
         outside=np.eye(len(axes)) - inside,
-        beliefs=np.diagonal(shares, 0, 1, 2),
+        posterior=np.diagonal(shares, 0, 1, 2),
         in_room=np.diag(axes.T @ found.in_room @ axes),
         is_high=is_high,
         protected=protected,

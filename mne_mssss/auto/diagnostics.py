@@ -45,7 +45,7 @@ _LARGEST_CURRENT = 3e-6
 # The user hears of a component whose probability of being brain lies between these, if
 # it has this share of the power of all brain signal. Blinks count from a quarter
 # of that, since they are brief and follow the task.
-_DOUBT, _NOTABLE_SHARE = (0.2, 0.6), 0.15
+_UNCERTAIN, _NOTABLE_SHARE = (0.2, 0.6), 0.15
 Formula = Callable[[Coils, FloatArray], FloatArray]
 
 # A dipole must explain this share of a pattern's power. A sphere misses a real head's
@@ -71,24 +71,28 @@ _N_EYE_PATTERNS = 8
 
 
 def _component(
-    sensors: Sensors, scaled: FloatArray, kind: str, belief: float, is_removed: bool
+    sensors: Sensors,
+    scaled: FloatArray,
+    kind: str,
+    probability: float,
+    is_removed: bool,
 ) -> Component:
     pattern = np.zeros(len(sensors.good))
     pattern[sensors.good] = scaled
     around_head = pattern[sensors.good & ~sensors.is_reference]
     strength = float(np.sqrt(np.mean(around_head**2)) / sensors.scale.max())
-    return Component(kind, pattern / sensors.scale, strength, belief, is_removed)
+    return Component(kind, pattern / sensors.scale, strength, probability, is_removed)
 
 
 def list_components(
     setup: Setup, learned: LearnedModel, names: Sequence[str]
 ) -> list[Component]:
     """Return a model's components, but for those weaker than one sensor's noise."""
-    beliefs = learned.beliefs[BRAIN].clip(0, 1).tolist()
-    rows = learned.patterns.T, names, beliefs, learned.is_outside.tolist()
+    posterior = learned.posterior[BRAIN].clip(0, 1).tolist()
+    rows = learned.patterns.T, names, posterior, learned.is_outside.tolist()
     return [
-        _component(setup.sensors, pattern, name, belief, is_removed)
-        for pattern, name, belief, is_removed in zip(*rows, strict=True)
+        _component(setup.sensors, pattern, name, probability, is_removed)
+        for pattern, name, probability, is_removed in zip(*rows, strict=True)
         if pattern @ pattern > np.median(learned.noise)
     ]
 
@@ -177,11 +181,11 @@ def notable_strength(learned: LearnedModel, prior: SourcePrior) -> float:
     return float(np.sqrt(power) / prior.setup.sensors.scale.max())
 
 
-def warn_if_in_doubt(findings: Findings, least: float, band: str) -> None:
+def warn_if_uncertain(findings: Findings, least: float, band: str) -> None:
     """Warn of components over an rms that may be brain activity, or may not."""
     for index, one in enumerate(findings.components):
         is_notable = one.strength > (least / 2 if one.kind == "eyes" else least)
-        if is_notable and _DOUBT[0] < one.brain_probability < _DOUBT[1]:
+        if is_notable and _UNCERTAIN[0] < one.brain_probability < _UNCERTAIN[1]:
             fate, change = (
                 ("removed", "restore") if one.is_removed else ("kept", "remove")
             )

@@ -103,7 +103,7 @@ class Components:
         return max(1, int(np.sum(self.ratios > ratio)))
 
 
-class Passing(NamedTuple):
+class ComponentGains(NamedTuple):
     """How the components pass.
 
     Attributes
@@ -122,7 +122,7 @@ class Passing(NamedTuple):
     blink_weight: float = 1.0
 
 
-Choice = Callable[[Components], Passing]
+Choice = Callable[[Components], ComponentGains]
 
 
 def find_components(brain: FloatArray, whiten: FloatArray) -> Components:
@@ -147,19 +147,19 @@ def unit_gains(ratios: FloatArray, least: float) -> FloatArray:
     return np.minimum(ratios / least, 1.0)
 
 
-def least_whole(components: Components, rank: int) -> float:
+def unit_gain_limit(components: Components, rank: int) -> float:
     """Return a λ that is well under those of the first components."""
     return float(min(components.ratios[rank - 1], 1) / 2)
 
 
-def choose_shrunken(components: Components, shrinkage: float) -> Passing:
+def choose_shrunken(components: Components, shrinkage: float) -> ComponentGains:
     """Keep the components that lower the error of single trials."""
     rank = components.count_above(max(BREAK_EVEN * shrinkage, MIN_RATIO))
     gains = partial(shrunken_gains, shrinkage=shrinkage)
-    return Passing(rank, gains, gains)
+    return ComponentGains(rank, gains, gains)
 
 
-def choose_informative(components: Components, contrasts: Contrasts) -> Passing:
+def choose_informative(components: Components, contrasts: Contrasts) -> ComponentGains:
     """Keep the fewest components that hold the information, at unit gain.
 
     The data have the variance 1 + λ along a row r, so a contrast g has
@@ -170,11 +170,11 @@ def choose_informative(components: Components, contrasts: Contrasts) -> Passing:
         each = (components.rows @ fields) ** 2 / (1 + components.ratios[:, np.newaxis])
         kept = np.cumsum(each, axis=0)
         rank = max(rank, 1 + int(np.argmax(typical_share(kept, kept[-1]) >= wanted)))
-    least = least_whole(components, rank)
+    least = unit_gain_limit(components, rank)
     gains, side_gains = (
         partial(unit_gains, least=x) for x in (least / _BLINK_WEIGHT, least)
     )
-    return Passing(rank, gains, side_gains, _BLINK_WEIGHT)
+    return ComponentGains(rank, gains, side_gains, _BLINK_WEIGHT)
 
 
 def wiener_inverse(brain: FloatArray, whiten: FloatArray, gains: Gains) -> FloatArray:
@@ -183,7 +183,9 @@ def wiener_inverse(brain: FloatArray, whiten: FloatArray, gains: Gains) -> Float
     return (vt.T * (gains(s**2) / s)) @ u.T @ whiten
 
 
-ToFilter = Callable[[LearnedModel, Choice], tuple[SpatialModel, FloatArray, Passing]]
+ToFilter = Callable[
+    [LearnedModel, Choice], tuple[SpatialModel, FloatArray, ComponentGains]
+]
 ModelBrain = Callable[[LearnedModel, FloatArray, Choice], BrainModel]
 
 
@@ -218,14 +220,14 @@ def wiener_model(
     learned: LearnedModel,
     choose: Choice,
     model_brain: ModelBrain = as_learned,
-) -> tuple[SpatialModel, FloatArray, Passing]:
+) -> tuple[SpatialModel, FloatArray, ComponentGains]:
     """Return the filter for learned covariances, its spectrum, and how it passes."""
     good = setup.sensors.good
     amplitudes, patterns = model_brain(learned, leads, choose)
-    whiten, weighted = whitener(learned.disturbance)[1], leads * amplitudes
+    whiten, weighted = whitener(learned.interference_plus_noise)[1], leads * amplitudes
     components = find_components(np.c_[weighted, patterns], whiten)
-    passing = choose(components)
-    broad, strong = np.split(components.weights[:, : passing.rank], [weighted.shape[1]])
+    chosen = choose(components)
+    broad, strong = np.split(components.weights[:, : chosen.rank], [weighted.shape[1]])
     # A strong source moves with the head as far as currents explain it.
     currents = explain(weighted, patterns, error=0.02)
     to_all = np.eye(len(good))[:, good]
@@ -238,9 +240,9 @@ def wiener_model(
         internal,
         to_all @ np.c_[learned.steady, learned.interference],
         internal(setup.coreg.destination_coils),
-        partial(solve_wiener, whiten=whiten, gains=passing.gains),
+        partial(solve_wiener, whiten=whiten, gains=chosen.gains),
     )
-    return model, components.spectrum, passing
+    return model, components.spectrum, chosen
 
 
 def stable_brain(
@@ -250,7 +252,9 @@ def stable_brain(
     powers, seen = learned.amplitudes**2, np.sum(leads**2, axis=0)
     even = np.average(powers, weights=seen)
     amplitudes = np.sqrt((1 - EVEN_SHARE) * powers + EVEN_SHARE * even)
-    components = find_components(leads * amplitudes, whitener(learned.disturbance)[1])
+    components = find_components(
+        leads * amplitudes, whitener(learned.interference_plus_noise)[1]
+    )
     kept = slice(choose(components).rank)
     patterns = components.brain @ components.weights[:, kept]
     matrix = patterns / np.sqrt(components.ratios[kept]) @ components.rows[kept]
@@ -261,18 +265,22 @@ def stable_brain(
     return BrainModel(amplitudes, (learned.strong @ mixtures * weights)[:, weights > 0])
 
 
-def _error(model: SpatialModel, internal: FloatArray, disturbance: FloatArray) -> float:
+def _error(
+    model: SpatialModel, internal: FloatArray, interference_plus_noise: FloatArray
+) -> float:
     """Return the power of the error, for moments of unit variance."""
     matrix = internal @ model.solve(internal, internal[:, :0])
     return float(
         np.sum((matrix @ internal - internal) ** 2)
-        + np.sum(matrix @ disturbance * matrix)
+        + np.sum(matrix @ interference_plus_noise * matrix)
     )
 
 
 def side_filters(
     setup: Setup,
-    to_filter: Callable[[LearnedModel], tuple[SpatialModel, FloatArray, Passing]],
+    to_filter: Callable[
+        [LearnedModel], tuple[SpatialModel, FloatArray, ComponentGains]
+    ],
     results: Sequence[BandModel],
     high: BandModel | None,
 ) -> Solution:
@@ -283,7 +291,7 @@ def side_filters(
     """
     learned, good = results[0].model, setup.sensors.good
     quiet = learned.without(learned.is_high)
-    model, spectrum, passing = to_filter(quiet)
+    model, spectrum, chosen = to_filter(quiet)
     internal = model.patterns(setup.coreg.pose)[0][good]
     loud, tone = learned, results[0].lowest_tone
     if high is not None:
@@ -293,9 +301,11 @@ def side_filters(
     external = np.hstack([loud.steady, *(x.interference for x in (loud, *drifts))])
 
     def against(
-        disturbance: FloatArray, gains: Gains = passing.side_gains
+        interference_plus_noise: FloatArray, gains: Gains = chosen.side_gains
     ) -> SpatialModel:
-        solve = partial(solve_wiener, whiten=whitener(disturbance)[1], gains=gains)
+        solve = partial(
+            solve_wiener, whiten=whitener(interference_plus_noise)[1], gains=gains
+        )
         return replace(
             model, solve=solve, external=np.eye(len(good))[:, good] @ external
         )
@@ -303,14 +313,19 @@ def side_filters(
     def error(designed_for: FloatArray, actual: FloatArray) -> float:
         return _error(against(designed_for), internal, actual)
 
-    main, bands, edges = quiet.disturbance, [], []
+    main, bands, edges = quiet.interference_plus_noise, [], []
     allowed = _ONE_FILTER_LOSS * (least := error(main, main))
-    has_tones = tone < np.inf and error(loud.disturbance, main) > least + allowed
-    main = main if has_tones else loud.disturbance
+    has_tones = (
+        tone < np.inf and error(loud.interference_plus_noise, main) > least + allowed
+    )
+    main = main if has_tones else loud.interference_plus_noise
     for drift in drifts:
         ratio = float(drift.power.sum() / learned.power.sum())
         # Few samples of drift show only some of the interference.
-        slow = drift.disturbance / ratio + learned.interference @ learned.interference.T
+        slow = (
+            drift.interference_plus_noise / ratio
+            + learned.interference @ learned.interference.T
+        )
         joint = (main + ratio * slow) / (1 + ratio)
         if error(joint, main) < error(main, main) + allowed:
             main = joint
@@ -319,11 +334,11 @@ def side_filters(
             bands, edges = [against(slow)], [DRIFT_EDGE]
     main_band = len(bands)
     # Blinks count by how sure they are, so that no name changes the filter.
-    eyes = learned.patterns * learned.beliefs[EYES] * learned.is_outside
-    main = main + (passing.blink_weight - 1) * eyes @ eyes.T
-    bands.append(against(main, passing.gains))
+    eyes = learned.patterns * learned.posterior[EYES] * learned.is_outside
+    main = main + (chosen.blink_weight - 1) * eyes @ eyes.T
+    bands.append(against(main, chosen.gains))
     if has_tones:
-        bands.append(against(loud.disturbance))
+        bands.append(against(loud.interference_plus_noise))
         edges.append(round(_COIL_EDGE * tone))
         log(f"Coils and other fast interference are removed only above {edges[-1]} Hz")
     return Solution(
@@ -344,13 +359,13 @@ def _amplified_noise(
     return directions, sizes**2
 
 
-def _whole(components: Components, rank: int) -> Passing:
-    gains = partial(unit_gains, least=least_whole(components, rank))
+def _whole(components: Components, rank: int) -> ComponentGains:
+    gains = partial(unit_gains, least=unit_gain_limit(components, rank))
     # Unit gain on a pattern that drifts bury would let them all through.
-    return Passing(rank, gains, partial(unit_gains, least=1.0))
+    return ComponentGains(rank, gains, partial(unit_gains, least=1.0))
 
 
-def choose_clean(components: Components, spared: int = 0) -> Passing:
+def choose_clean(components: Components, spared: int = 0) -> ComponentGains:
     """Keep as many components as can pass whole, for a bounded rise of the error.
 
     One of power p errs by p if it is dropped, by p / λ if it passes whole, and by
@@ -397,12 +412,12 @@ def _spared(setup: Setup, solution: Solution) -> tuple[Solution, FloatArray]:
 def with_projectors(setup: Setup, solve: Callable[[Choice], Solution]) -> Solution:
     """Return the solution with the projectors that it needs, if any."""
     solution = solve(choose_clean)
-    mending = mend_forward_bias(setup, _main(solution))
-    if mending.projectors is not None:
+    bias = mend_forward_bias(setup, _main(solution))
+    if bias.projectors is not None:
         choose = partial(choose_clean, spared=_N_SPARED)
         wider, first = _spared(setup, solve(choose))
         trial = mend_forward_bias(setup, _main(wider), first)
-        if trial.is_as_good_as(mending):
-            solution, mending = wider, trial
-    mending.report()
-    return replace(solution, projectors=mending.projectors)
+        if trial.is_as_good_as(bias):
+            solution, bias = wider, trial
+    bias.report()
+    return replace(solution, projectors=bias.projectors)

@@ -217,14 +217,14 @@ def _is_heartbeat(waveform: FloatArray, sfreq: float) -> bool:
 
 def name_by_field(learned: LearnedModel) -> list[str]:
     """Return a value of ``Findings.kinds`` for each component, without its waveform."""
-    beliefs = learned.beliefs
+    posterior = learned.posterior
     in_few = np.sort(unit_columns(learned.patterns) ** 2, axis=0)[-3:].sum(axis=0)
     rules = {
         "brain": ~learned.is_outside,
         "empty room": learned.in_room > 0.5,
-        "external": beliefs[FAR] > _SURE,
-        "sensor": (beliefs[SENSORS] > _SURE) & (in_few > 0.6),
-        "near source": beliefs[NEAR] + beliefs[EYES] > _SURE,
+        "external": posterior[FAR] > _SURE,
+        "sensor": (posterior[SENSORS] > _SURE) & (in_few > 0.6),
+        "near source": posterior[NEAR] + posterior[EYES] > _SURE,
     }
     return np.select(list(rules.values()), list(rules), "unknown").tolist()
 
@@ -238,12 +238,12 @@ def name_components(
     has_subject: bool,
 ) -> list[str]:
     """Return a value of ``Findings.kinds`` for each component."""
-    plain = np.array(name_by_field(learned), str)
-    if not plain.size:
+    by_field = np.array(name_by_field(learned), str)
+    if not by_field.size:
         return []
     places, is_magnet = _best_sources(learned.patterns, prior)
     slow, fast = waveforms.share(0, 3.5), waveforms.share(30, np.inf)
-    is_near, is_far = plain == "near source", plain == "external"
+    is_near, is_far = by_field == "near source", by_field == "external"
     is_body = is_near & has_subject & (np.linalg.norm(places, axis=1) < 2)
     beats = np.array([_is_heartbeat(x, waveforms.sfreq) for x in waveforms.values])
     beats &= has_subject & ~is_locked & (places[:, 2] < -1)
@@ -251,21 +251,21 @@ def name_components(
     is_moving = is_drifting & (slow > 0.5) & is_far
     is_moving &= prior.setup.sensors.on_scalp and is_moving.sum() >= 3
     is_high = waveforms.lowest_peaks > LOWEST_COIL
-    is_room = is_far | (plain == "empty room")
+    is_room = is_far | (by_field == "empty room")
     # Blinks that are kept for their doubt are named, so that the user hears of them.
-    is_eyes = learned.beliefs[EYES] > np.where(
-        plain == "brain", learned.beliefs[BRAIN], 0.5
+    is_eyes = learned.posterior[EYES] > np.where(
+        by_field == "brain", learned.posterior[BRAIN], 0.5
     )
     is_eyes &= has_subject & (fast < 0.5)
     rules = {
-        "brain": (plain == "brain") & ~is_eyes,
-        "empty room": plain == "empty room",
+        "brain": (by_field == "brain") & ~is_eyes,
+        "empty room": by_field == "empty room",
         # Sensors of unlike delays turn the room's rate of change into patterns too.
         "external": waveforms.are_mains | (waveforms.rate_of(is_room) > 0.5),
         "coils": is_near & waveforms.are_tones & is_high,
         "movement": is_moving,
         "eyes": is_eyes,
-        "heart": beats & (plain != "sensor"),
+        "heart": beats & (by_field != "sensor"),
         "muscle": is_body
         & (fast > 0.5)
         & waveforms.are_episodic
@@ -277,7 +277,7 @@ def name_components(
     in_room = (
         np.sum((room.T @ unit_columns(learned.patterns)) ** 2, axis=0) > _ONE_SOURCE
     )
-    rest = np.where(in_room, "external", plain)
+    rest = np.where(in_room, "external", by_field)
     return np.select(list(rules.values()), list(rules), rest).tolist()
 
 

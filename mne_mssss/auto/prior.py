@@ -8,7 +8,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from .._utils.linalg import unit_columns
-from .._utils.threads import map_work, milestone
+from .._utils.threads import log_progress, map_work
 from .._utils.types import BoolArray, FloatArray, IntArray
 from ..fit.geometry import Coregistration, Setup, spread_out
 from ..forward.dipoles import (
@@ -332,7 +332,9 @@ def fit_background(
         (_N_GLOBAL_STEPS, _N_STEPS) if like is None else (_N_SCALING_STEPS,) * 2
     )
     for step in range(n_steps + 1):
-        milestone(f"Fitting the brain and the noise: round {step + 1} of {n_steps + 1}")
+        log_progress(
+            f"Fitting the brain and the noise: round {step + 1} of {n_steps + 1}"
+        )
         ambient = np.maximum(ambient, np.trace(brain) * prior.ambient_floors)
         harmonics = [root * np.sqrt(x) for root, x in zip(roots, ambient, strict=True)]
         steady = np.hstack([known, *harmonics])

@@ -13,9 +13,9 @@ from scipy.spatial import KDTree
 from .._utils.arguments import arg, as_numbers, check_choice, check_flag, check_number
 from .._utils.linalg import orthonormal
 from .._utils.log import log, warn
-from .._utils.threads import milestone
+from .._utils.threads import log_progress
 from .._utils.types import FloatArray, PathLike
-from ..channels.faults import Damage, find_damage
+from ..channels.faults import SensorFaults, find_faults
 from ..fit.diagnostics import dipole_contrasts, measure_forward_bias, mend_forward_bias
 from ..fit.geometry import Setup
 from ..fit.measurements import Measurements
@@ -26,7 +26,7 @@ from ..registry import FOSTER
 from ..stream.bands import low_band, noise_factor, top_frequency
 from ..stream.recording import Recording
 from ..stream.statistics import TimeScales, find_excess
-from .classification import read_timing
+from .classification import spectral_evidence
 from .covariances import (
     Band,
     BandModel,
@@ -48,9 +48,9 @@ from .diagnostics import (
     notable_strength,
     report,
     warn_if_beyond_cortex,
-    warn_if_in_doubt,
     warn_if_locked,
     warn_if_no_brain,
+    warn_if_uncertain,
 )
 from .filter import (
     Choice,
@@ -120,8 +120,8 @@ class Learner:
         named = size * self.ignored, size * self.protected
         filled = replace(band.sample, cov=band.sample.cov + sum(x @ x.T for x in named))
         room = room_patterns(replace(band, sample=filled))
-        timing = partial(read_timing, scales=scales, with_drift=with_drift)
-        return learn_covariances(filled, self.prior, *named, room, timing, like)
+        evidence = partial(spectral_evidence, scales=scales, with_drift=with_drift)
+        return learn_covariances(filled, self.prior, *named, room, evidence, like)
 
     def _named(
         self, model: LearnedModel, names: list[str], tone: float = np.inf
@@ -135,7 +135,7 @@ class Learner:
         warn_if_beyond_cortex(model, self.prior)
         if not len(model.unmix):
             return BandModel(model, [])
-        milestone("Reading the waveforms of the strong sources")
+        log_progress("Reading the waveforms of the strong sources")
         waveforms = self.read(self.prior.setup.sensors.for_recorded(model.unmix))
         is_drifting = is_locked = np.zeros(len(model.unmix), bool)
         if self.scales is not None:
@@ -162,7 +162,7 @@ class Learner:
         """Learn the interference above the brain's band, if any is new there."""
         leads = self.prior.leads * below.amplitudes
         brain = leads @ leads.T
-        known = brain + below.disturbance + np.diag(high.noise)
+        known = brain + below.interference_plus_noise + np.diag(high.noise)
         if not find_excess(high.sample, known).patterns.size:
             return None
         # Beside the brain of the band below, a ripple is as large as it really is.
@@ -211,7 +211,7 @@ class Lessons(NamedTuple):
         main = replace(main, noise=main.noise + self.high_noise)
         findings = describe(setup, main, model, components, faults)
         report(findings, int(setup.sensors.good.sum()))
-        warn_if_in_doubt(findings, self.bands[0].notable, band)
+        warn_if_uncertain(findings, self.bands[0].notable, band)
         return findings
 
 
@@ -240,7 +240,7 @@ def learn(
     else:
         bands, scales = by_time_scale(low, measurements, sensors)
         whole = bands[-1].sample
-    milestone("Computing the fields of sources around the head")
+    log_progress("Computing the fields of sources around the head")
     learner = Learner(
         prior=SourcePrior(
             setup, leads, external.harmonics[sensors.good], external.degrees
@@ -328,11 +328,15 @@ class Learned(Solver):
             raise ValueError(
                 f"{arg('band_edges')} must be below {nyquist:g} Hz, the Nyquist rate."
             )
-        stalled = measurements.survey.stalled_share
+        stalled = measurements.step_statistics.stalled_share
         is_stalled = stalled > np.median(stalled) + _MOST_STALLED
-        return measurements.without_flat(measurements.survey.variance, is_stalled)
+        return measurements.without_flat(
+            measurements.step_statistics.variance, is_stalled
+        )
 
-    def _details(self, has_room: bool, n_protected: int, damage: Damage) -> list[str]:
+    def _details(
+        self, has_room: bool, n_protected: int, sensor_faults: SensorFaults
+    ) -> list[str]:
         gains = f"Components were weighted with a shrinkage of {self.shrinkage or 0:g}."
         if self.shrinkage is None:
             which = (
@@ -351,12 +355,12 @@ class Learned(Solver):
             details.append(
                 f"Field patterns named beforehand ({n_protected}) passed at unit gain."
             )
-        if damage.faults:
+        if sensor_faults.faults:
             details.append("Passing faults of single sensors were interpolated.")
         return details
 
     def _choice(self, setup: Setup) -> Choice:
-        milestone("Choosing the patterns to keep")
+        log_progress("Choosing the patterns to keep")
         if self.shrinkage is not None:
             return partial(choose_shrunken, shrinkage=self.shrinkage)
         if self.projectors:
@@ -412,16 +416,18 @@ class Learned(Solver):
         setup, measurements = problem.setup, problem.measurements
         sensors = setup.sensors
         source_fields = _nearest_sources(setup)
-        recording, damage = measurements.recording, Damage()
+        recording, sensor_faults = measurements.recording, SensorFaults()
         if recording.times is None:
-            damage = find_damage(
-                recording, measurements.survey, source_fields[sensors.good]
+            sensor_faults = find_faults(
+                recording, measurements.step_statistics, source_fields[sensors.good]
             )
-            recording = damage.for_fitting(recording)
-        milestone("Computing the fields of the brain")
+            recording = sensor_faults.for_fitting(recording)
+        log_progress("Computing the fields of the brain")
         brain, leads = brain_basis(problem)
         protected = protected_patterns(self.protect, setup)
-        faults = damage.pattern(len(leads)) * sensors.scale[sensors.good, np.newaxis]
+        faults = (
+            sensor_faults.pattern(len(leads)) * sensors.scale[sensors.good, np.newaxis]
+        )
         is_default = self.shrinkage is None and not self.projectors
         model_brain = stable_brain if is_default else as_learned
         solution = (self._in_users_bands if self._edges else self._in_own_bands)(
@@ -430,7 +436,7 @@ class Learned(Solver):
             learn(problem, recording, leads, self._edges, self._kept, protected),
             faults,
         )
-        milestone("Fitting sources to what is removed")
+        log_progress("Fitting sources to what is removed")
         for message in cortical_losses(setup.coreg, solution.findings, self._edges):
             warn(message)
         everywhere = np.eye(len(sensors.good))[:, sensors.good] / sensors.good_scale
@@ -438,8 +444,8 @@ class Learned(Solver):
             solution,
             protected=everywhere @ protected if protected.size else None,
             details=self._details(
-                measurements.room is not None, protected.shape[1], damage
+                measurements.room is not None, protected.shape[1], sensor_faults
             ),
             source_fields=source_fields,
-            damage=damage,
+            sensor_faults=sensor_faults,
         )

@@ -20,7 +20,7 @@ from mne.io import BaseRaw
 from .. import __version__
 from .._utils.arguments import BARE, in_python, spelled
 from .._utils.log import listed, log, warn
-from .._utils.threads import running
+from .._utils.threads import call_context
 from ..channels.bad_channels import Found, find_bad_channels_maxwell
 from ..filtering import maxwell_filter_extended
 from ..fit.visit import Runs
@@ -137,7 +137,7 @@ def _filter(raw: mne.io.BaseRaw, **kwargs: Any) -> mne.io.BaseRaw:
     if (step := maxwell_step.get()) is None:
         return maxwell_filter_extended(raw, **arguments)
     with (
-        running(arguments.pop("verbose", None)),
+        call_context(arguments.pop("verbose", None)),
         spelled(partial(_as_setting, _SETTINGS)),
     ):
         head_pos = arguments.pop("head_pos", None)
@@ -199,10 +199,10 @@ def _check_pipeline() -> None:
         )
 
 
-def _plain(name: str, value: Any, digest: Any) -> Any:
+def _hashable(name: str, value: Any, digest: Any) -> Any:
     """Return a value that hashes the same in every run; digest the files it names."""
     if isinstance(value, list | tuple):
-        return type(value)(_plain(name, item, digest) for item in value)
+        return type(value)(_hashable(name, item, digest) for item in value)
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
     if isinstance(value, str | os.PathLike):
@@ -249,7 +249,7 @@ def configure(method: str = "auto", **kwargs: Any) -> dict[str, Any]:
         raise ValueError("The pipeline expects filtered data. Leave st_only out.")
     digest = hashlib.sha256(__version__.encode())
     given = sorted((kwargs | {"method": method}).items())
-    arguments = {name: _plain(name, value, digest) for name, value in given}
+    arguments = {name: _hashable(name, value, digest) for name, value in given}
     resolve_options({"empty_room": "the data set's"} | arguments)
     request = _Request(arguments, digest.hexdigest())
     wrap_steps(request)

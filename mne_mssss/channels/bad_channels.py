@@ -13,8 +13,8 @@ from scipy.spatial.distance import cdist
 
 from .._utils.arguments import arg, check_count, check_number, check_type
 from .._utils.channels import check_unprocessed, meg_channels, names_where
-from .._utils.log import held_back, listed, log, mne_held_back, warn
-from .._utils.threads import map_work, running, share_work
+from .._utils.log import capture_mne_warnings, held_back, listed, log, warn
+from .._utils.threads import call_context, map_work, share_work
 from .._utils.types import BoolArray, FloatArray, IntArray, PathLike, Span, Verbose
 from ..fit.fitting import Fit, fit_filter
 from ..fit.model import Decomposition
@@ -163,7 +163,7 @@ def find_bad_channels(
     check_number("limit", limit, 1, above=True)
     check_number("duration", duration, 0, above=True)
     check_count("min_count", min_count, 1, 10**9)
-    with running(verbose):
+    with call_context(verbose):
         check_unprocessed(raw.info)
         sensors = read_sensors(raw.info, IDEAL)
         names = names_where(sensors.names, ~sensors.is_reference)
@@ -211,7 +211,7 @@ class _Scanner:
         self._recording = open_recording(raw, sensors.good_names, time.skipped)
         self.segments, self._taps = self._recording.segments, None
         if h_freq is not None and raw.info["lowpass"] > h_freq:
-            with mne_held_back():
+            with capture_mne_warnings():
                 rate = raw.info["sfreq"]
                 self._taps = mne.filter.create_filter(None, rate, None, h_freq)
             self._filtered_apart = find_segments(raw, ("edge", "bad_acq_skip"))
@@ -236,7 +236,7 @@ class _Scanner:
         return np.sqrt(least / step)
 
     def _solve(self, left_out: tuple[int, ...], position: int | None) -> Decomposition:
-        model, names = self._fit.plain, self._fit.setup.sensors.good_names
+        model, names = self._fit.least_squares, self._fit.setup.sensors.good_names
         sensors = model.sensors.without([names[k] for k in left_out])
         model = replace(model, sensors=sensors)
         if position is None or self._trajectory is None:
@@ -414,7 +414,7 @@ def find_bad_channels_maxwell(
     check_number("h_freq", h_freq, 0, above=True)
     check_count("min_count", min_count, 0, 10**9)
     options = resolve_options(arguments)
-    with running(verbose):
+    with call_context(verbose):
         check_input(raw, options.time)
         trajectory = read_movement(head_pos, raw)
         info = raw.info.copy()

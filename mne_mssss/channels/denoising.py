@@ -12,7 +12,7 @@ from .._utils.channels import find_names, projected_patterns
 from .._utils.linalg import floored_inverse, to_correlation, unit_columns
 from .._utils.log import warn
 from .._utils.mne_private import pick_channels, with_data
-from .._utils.threads import running, share_work
+from .._utils.threads import call_context, share_work
 from .._utils.types import (
     DATA_TYPES,
     Data,
@@ -25,14 +25,14 @@ from .._utils.types import (
 )
 from ..fit.model import SpatialFilter
 from ..stream.bands import FilterBank
-from ..stream.lazy import deliver, readable
+from ..stream.lazy import readable, run_plan
 from ..stream.recording import Recording, count_clean, open_recording
 from ..stream.spans import Windows, as_rows, blocks, overlaps
 from ..stream.statistics import measure
 from ..stream.stream import Plan
 
 # Times the channels' variance: a pattern that is filled this loudly predicts nothing.
-_FILLING = 1e3
+_LOADING = 1e3
 
 
 def residual_filter(cov: FloatArray) -> FloatArray:
@@ -63,7 +63,7 @@ def residual_covariance(cov: FloatArray, recording: Recording) -> FloatArray:
     # After a projector the channels sum to zero, and so predict even their own noise.
     empty = projected_patterns(recording.info, names)
     sizes = np.diag(cov) @ unit_columns(empty) ** 2
-    filling = unit_columns(empty) * np.sqrt(_FILLING * sizes)
+    filling = unit_columns(empty) * np.sqrt(_LOADING * sizes)
     matrix = residual_filter(cov + filling @ filling.T)
     return matrix @ cov @ matrix.T
 
@@ -207,7 +207,7 @@ def oversampled_temporal_projection(
     """
     check_type(raw, (BaseRaw,), "a Raw")
     check_number("duration", duration, 0, above=True)
-    with running(verbose):
+    with call_context(verbose):
         recording, bad = _open(raw, picks)
         length = min(round(duration * recording.sfreq), recording.n_times)
         if length < max(len(recording.picks) - 1, 2):
@@ -283,7 +283,7 @@ def sensor_noise_suppression(
     >>> ms.sensor_noise_suppression(raw, verbose=False).get_data().shape
     (120, 2500)
     """
-    with running(verbose):
+    with call_context(verbose):
         inst = readable(inst, preload=True)
         recording, _ = _open(inst, picks)
         n = len(recording.picks)
@@ -301,7 +301,7 @@ def sensor_noise_suppression(
         spatial_filter = SpatialFilter(np.eye(n), np.eye(n) - residual, offset)
         whole = FilterBank((), recording.sfreq)
         plan = Plan(recording, recording.picks, [spatial_filter], whole)
-        return deliver(inst, plan, inst.info.copy(), preload=True)
+        return run_plan(inst, plan, inst.info.copy(), preload=True)
 
 
 def compute_sensor_noise_cov(
@@ -354,7 +354,7 @@ def compute_sensor_noise_cov(
     """
     check_choice("method", method, ("otp", "sns"))
     check_number("duration", duration, 0, above=True)
-    with running(verbose):
+    with call_context(verbose):
         recording, _ = _open(readable(inst, preload=True), picks)
         count = count_clean(recording, least=len(recording.picks) + 2)
         if method == "otp":

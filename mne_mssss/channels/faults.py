@@ -183,7 +183,7 @@ class Repairs:
 
 
 @dataclass(frozen=True)
-class Survey:
+class StepStatistics:
     """What the changes from sample to sample show, outside BAD annotations.
 
     Attributes
@@ -237,7 +237,7 @@ def _stalls(steps: FloatArray, start: int, least: FloatArray) -> list[Fault]:
     return faults
 
 
-def survey(recording: Recording) -> Survey:
+def step_statistics(recording: Recording) -> StepStatistics:
     """Go through a recording once."""
     count_clean(recording)
     spans, n = step_blocks(recording), len(recording.picks)
@@ -271,11 +271,13 @@ def survey(recording: Recording) -> Survey:
     for fault in stalls:
         stalled[fault.channel] += (fault.stop - fault.start) / total
     cov = np.sum(scatters, axis=0) / max(sum(counts), 1)
-    return Survey(cov, sum(counts), stalls, stalled, np.sum(squares, axis=0) / total)
+    return StepStatistics(
+        cov, sum(counts), stalls, stalled, np.sum(squares, axis=0) / total
+    )
 
 
 @dataclass(frozen=True)
-class Damage:
+class SensorFaults:
     """What is wrong with a recording.
 
     Attributes
@@ -317,7 +319,9 @@ class _Detector:
     brain is weak.
     """
 
-    def __init__(self, recording: Recording, found: Survey, leads: FloatArray) -> None:
+    def __init__(
+        self, recording: Recording, found: StepStatistics, leads: FloatArray
+    ) -> None:
         self._recording, self._stalls = recording, found.stalls
         self._stall_limits = np.array([x[:2] for x in found.stalls], int).reshape(-1, 2)
         correlation, deviation = to_correlation(found.cov)
@@ -367,16 +371,16 @@ class _Detector:
         is_peak = squares.max(axis=-1) > _PEAK**2 * limit
         return is_peak | (squares.mean(axis=-1) > _RMS**2 * limit)
 
-    def _culprits(self, scores: FloatArray) -> list[int]:
+    def _faulty_channels(self, scores: FloatArray) -> list[int]:
         """Return the few channels that explain a window, or none if a field does."""
         left, variance = scores.copy(), np.ones(len(scores))
-        culprits: list[int] = []
+        faulty: list[int] = []
         taken, explained = np.zeros((len(scores), 0)), 0.0
         while self._exceeds(left).any():
-            if len(culprits) == _MOST_AT_ONCE:
+            if len(faulty) == _MOST_AT_ONCE:
                 return []
             power = np.sum(left**2, axis=1) / np.maximum(variance, 1e-6)
-            culprits.append(worst := int(power.argmax()))
+            faulty.append(worst := int(power.argmax()))
             column = self._coupling[worst] - taken @ taken[worst]
             column /= np.sqrt(max(variance[worst], 1e-6))
             left -= np.outer(column, left[worst] / column[worst])
@@ -387,9 +391,9 @@ class _Detector:
         by_dipole = (self._dipoles @ (u[:, :2] * singular[:2])) ** 2
         best = by_dipole.reshape(-1, 3 * by_dipole.shape[1]).sum(axis=1).max()
         is_brain = best > 0.8 * explained
-        return [] if is_brain else culprits
+        return [] if is_brain else faulty
 
-    def is_chaotic(self, start: int, stop: int) -> bool:
+    def is_high_rank(self, start: int, stop: int) -> bool:
         """Tell whether a stretch stands out in more patterns than few sources make."""
         steps = self._steps(start, min(stop, start + 2 * len(self._unit)))
         powers = np.linalg.eigvalsh(steps.T @ self._coupling @ steps)
@@ -414,25 +418,25 @@ class _Detector:
         for index in np.flatnonzero(self._exceeds(scores).any(axis=0)).tolist():
             begin = first - lead + index * self._window
             begin, end = max(begin, first), min(begin + self._window + 1, stop)
-            culprits = self._culprits(scores[:, index])
+            faulty = self._faulty_channels(scores[:, index])
             wider = max(begin - 2, clean[0] + 1), min(end + 2, clean[1])
-            faults += [Fault(*wider, channel) for channel in culprits]
+            faults += [Fault(*wider, channel) for channel in faulty]
             own = power[max(begin + 1 - start, 0) : end - start]
-            if not culprits and own.max() > _OUTLYING * self._usual_power:
+            if not faulty and own.max() > _OUTLYING * self._usual_power:
                 outlying.append(wider)
         return faults, outlying
 
 
-def _crowded(faults: Sequence[Fault], groups: IntArray, share: float) -> list[Span]:
+def _widespread(faults: Sequence[Fault], groups: IntArray, share: float) -> list[Span]:
     """Return where more than a share of any one group of sensors is at fault."""
     sizes, group_of = np.bincount(groups), groups[[x.channel for x in faults]]
     most = np.maximum(share * sizes, _MOST_AT_ONCE)
-    crowded = [
+    widespread = [
         Fault(*span, 0)
         for span, active in simultaneous(faults)
         if np.any(np.bincount(group_of[active], None, len(sizes)) > most)
     ]
-    return [(x.start, x.stop) for x in joined(crowded)]
+    return [(x.start, x.stop) for x in joined(widespread)]
 
 
 def _on_all(spans: Sequence[Span], n_channels: int) -> list[Fault]:
@@ -440,68 +444,74 @@ def _on_all(spans: Sequence[Span], n_channels: int) -> list[Fault]:
 
 
 def _search(
-    recording: Recording, found: Survey, leads: FloatArray
+    recording: Recording, found: StepStatistics, leads: FloatArray
 ) -> tuple[_Detector, list[Fault], list[Span]]:
     detector = _Detector(recording, found, leads)
     spans = step_blocks(recording)
     results = map_work(lambda span: detector.search(*span), spans, "Finding faults")
     outlying = joined(_on_all([x for _, windows in results for x in windows], 1))
-    chaotic = [(x.start, x.stop) for x in outlying if detector.is_chaotic(*x[:2])]
-    return detector, [x for faults, _ in results for x in faults], chaotic
+    high_rank = [(x.start, x.stop) for x in outlying if detector.is_high_rank(*x[:2])]
+    return detector, [x for faults, _ in results for x in faults], high_rank
 
 
-def find_damage(recording: Recording, found: Survey, leads: FloatArray) -> Damage:
+def find_faults(
+    recording: Recording, found: StepStatistics, leads: FloatArray
+) -> SensorFaults:
     """Find what went wrong with the sensors, and how to repair it.
 
     ``leads`` are the fields of the brain in the recording's units, which are no fault.
     """
     n = len(recording.picks)
     if found.n_samples < _SAMPLES_PER_CHANNEL * n:
-        return Damage()
-    detector, faults, chaotic = _search(recording, found, leads)
+        return SensorFaults()
+    detector, faults, high_rank = _search(recording, found, leads)
     # A large fault spoils the prediction that is to find the small ones.
     scale = detector.spread[:, 0]
-    if chaotic or (faults and scale.min() < 0.1 * np.median(scale)):
+    if high_rank or (faults and scale.min() < 0.1 * np.median(scale)):
         is_spoilt = scale < 0.3 * np.median(scale)
         spoilt = [(x.start, x.stop) for x in faults if is_spoilt[x.channel]]
-        rest = replace(recording, clean=subtract(recording.clean, [*chaotic, *spoilt]))
+        rest = replace(
+            recording, clean=subtract(recording.clean, [*high_rank, *spoilt])
+        )
         if sum(b - a for a, b in rest.clean) > 2 * _SAMPLES_PER_CHANNEL * n:
-            found = replace(survey(rest), stalls=found.stalls)
-            rest = replace(recording, clean=subtract(recording.clean, chaotic))
+            found = replace(step_statistics(rest), stalls=found.stalls)
+            rest = replace(recording, clean=subtract(recording.clean, high_rank))
             detector, faults, _ = _search(rest, found, leads)
-    if not (faults := joined([*faults, *found.stalls, *_on_all(chaotic, n)])):
-        return Damage()
+    if not (faults := joined([*faults, *found.stalls, *_on_all(high_rank, n)])):
+        return SensorFaults()
     chs = [recording.info["chs"][pick] for pick in recording.picks]
     groups = np.unique([ch["coil_type"] for ch in chs], return_inverse=True)[1]
-    return Damage(
+    return SensorFaults(
         faults,
         Repairs(faults, detector.precision, recording.segments, recording.good),
-        _crowded(faults, groups, _BEYOND_REPAIR),
-        _crowded(faults, np.zeros(n, int), 0.9),
+        _widespread(faults, groups, _BEYOND_REPAIR),
+        _widespread(faults, np.zeros(n, int), 0.9),
     )
 
 
 def repair(
-    recording: Recording, leads: FloatArray, damage: Damage | None = None
+    recording: Recording, leads: FloatArray, sensor_faults: SensorFaults | None = None
 ) -> tuple[Recording, Sequence[Span]]:
     """Return a Raw's recording with its faults repaired, and what is beyond repair.
 
     The faults are looked for unless they are known. ``leads`` are no fault.
     """
     names = [recording.info["ch_names"][pick] for pick in recording.picks]
-    if damage is None:
+    if sensor_faults is None:
         if sum(stop - start - 1 for start, stop in recording.clean) < len(names):
             return recording, []
-        damage = find_damage(recording, survey(recording), leads)
-    if damage.faults:
-        faulty = [names[index] for index in sorted({x.channel for x in damage.faults})]
-        log(f"Repairing {len(damage.faults)} passing faults of {listed(faulty)}")
-    for start, stop in damage.beyond_repair:
+        sensor_faults = find_faults(recording, step_statistics(recording), leads)
+    if sensor_faults.faults:
+        faulty = [
+            names[index] for index in sorted({x.channel for x in sensor_faults.faults})
+        ]
+        log(f"Repairing {len(sensor_faults.faults)} passing faults of {listed(faulty)}")
+    for start, stop in sensor_faults.beyond_repair:
         log(
             f"Marking {start / recording.sfreq:.2f} to {stop / recording.sfreq:.2f} s "
             f"as {BEYOND_REPAIR}: too many sensors fail there to trust a repair"
         )
-    return damage.repaired(recording), damage.beyond_repair
+    return sensor_faults.repaired(recording), sensor_faults.beyond_repair
 
 
 def annotated(inst: Inst, spans: Sequence[Span], label: str = BEYOND_REPAIR) -> Inst:

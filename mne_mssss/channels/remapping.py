@@ -28,7 +28,7 @@ from ..forward.head import fit_helmet_sphere
 from ..forward.patterns import harmonic_degrees
 from ..forward.poses import reframed
 from ..forward.sensors import has_pose, is_squid
-from ..options import USUAL_MAG_SCALE
+from ..options import DEFAULT_MAG_SCALE
 from ..stream.recording import constant_channels, nan_channels
 
 # Less than this, in metres and in radians, is the rounding of a file.
@@ -167,7 +167,7 @@ def find_placement(
 
 
 @dataclass(frozen=True)
-class Carry:
+class SensorRemapping:
     """How a recording's readings become those of the expected channels.
 
     Attributes
@@ -226,7 +226,7 @@ def _field_roots(chs: Channels, locs: FloatArray) -> tuple[FloatArray, FloatArra
     both = [*chs, *(ch | {"loc": x} for ch, x in zip(chs, locs, strict=True))]
     coils, parts = channel_coils(both), []
     is_grad = [[ch["unit"] == FIFF.FIFF_UNIT_T_M] for ch in both]
-    scale = np.where(is_grad, 1 / USUAL_MAG_SCALE, 1.0)
+    scale = np.where(is_grad, 1 / DEFAULT_MAG_SCALE, 1.0)
     inner = _FALLOFF ** np.arange(_INNER_ORDER) * (1 - _FALLOFF)
     for powers, is_internal in ((inner, True), (_OUTER_POWERS, False)):
         basis = scale * spherical_basis(coils, centre, len(powers), is_internal)
@@ -253,7 +253,7 @@ def _corrected(
     expected, actual = _field_roots(known, filled[placed])
     actual, matrix = actual[readable[placed]], nearest.copy()
     is_grad = np.array([ch["unit"] == FIFF.FIFF_UNIT_T_M for ch in chs])[readable]
-    noise = np.diag(_NOISE * np.where(is_grad, USUAL_MAG_SCALE**2, 1.0))
+    noise = np.diag(_NOISE * np.where(is_grad, DEFAULT_MAG_SCALE**2, 1.0))
     at = np.ix_(placed, readable)
     change = expected - nearest[at] @ actual
     change[np.abs(change).max(axis=1) < 1e-9 * np.abs(expected).max(axis=1)] = 0.0
@@ -261,7 +261,9 @@ def _corrected(
     return matrix
 
 
-def find_carry(chs: Channels, found: Placement, unread: Collection[str]) -> Carry:
+def find_remapping(
+    chs: Channels, found: Placement, unread: Collection[str]
+) -> SensorRemapping:
     """Return the way from a recording to some channels, without reading ``unread``."""
     names = [ch["ch_name"] for ch in chs]
     wanted = np.array(list(map(has_pose, chs)))
@@ -276,18 +278,18 @@ def find_carry(chs: Channels, found: Placement, unread: Collection[str]) -> Carr
         nearest += _nearest_readings(ours, found.locs, vacant, readable)
     lost = np.where(wanted, ~nearest.any(axis=1), is_unread | found.absent)
     if not np.any(readable & found.moved):
-        return Carry(names, found, lost, None)
+        return SensorRemapping(names, found, lost, None)
     matrix = _corrected(chs, found.locs, nearest, readable)
     matrix[lost | ~wanted] = np.diag(1.0 * ~found.absent)[lost | ~wanted]
-    return Carry(names, found, lost, matrix)
+    return SensorRemapping(names, found, lost, matrix)
 
 
 @dataclass(frozen=True)
-class Aligned(Generic[Inst]):
+class Remapped(Generic[Inst]):
     """Data with the expected sensors, in which those without a reading are bad."""
 
     inst: Inst
-    carry: Carry
+    remapping: SensorRemapping
 
 
 @dataclass(frozen=True)
@@ -315,17 +317,17 @@ class _Reader:
         yield 0, self.aligned(read_samples(self.inst, start, stop))
 
 
-def _reader(inst: Data, carry: Carry, names: list[str]) -> _Reader:
-    places, same = find_names(carry.names, names), np.eye(len(carry.names))
-    matrix = same if carry.matrix is None else carry.matrix
+def _reader(inst: Data, remapping: SensorRemapping, names: list[str]) -> _Reader:
+    places, same = find_names(remapping.names, names), np.eye(len(remapping.names))
+    matrix = same if remapping.matrix is None else remapping.matrix
     changed = (places >= 0) & np.any(matrix != same, axis=1)
     read = matrix[changed].any(axis=0)
-    sources = find_names(carry.names, inst.ch_names)[read]
+    sources = find_names(remapping.names, inst.ch_names)[read]
     rows = find_names(names, inst.ch_names)
     return _Reader(inst, rows, places[changed], sources, matrix[changed][:, read])
 
 
-def _carried_projectors(reader: _Reader, names: list[str]) -> list[mne.Projection]:
+def _remapped_projectors(reader: _Reader, names: list[str]) -> list[mne.Projection]:
     """Return what the applied projectors have taken out of the new channels."""
     info = reader.inst.info
     patterns = reader.aligned(projected_patterns(info, info["ch_names"]))
@@ -337,7 +339,7 @@ def _carried_projectors(reader: _Reader, names: list[str]) -> list[mne.Projectio
 
 
 def _new_info(
-    reader: _Reader, carry: Carry, chs: Channels, layout: Channels
+    reader: _Reader, remapping: SensorRemapping, chs: Channels, layout: Channels
 ) -> mne.Info:
     old, names = reader.inst.info, [ch["ch_name"] for ch in layout]
     own = [
@@ -345,17 +347,19 @@ def _new_info(
         for ch, row in zip(layout, reader.rows, strict=True)
     ]
     is_bad = (reader.rows < 0) | (find_names(names, old["bads"]) >= 0)
-    for k, place in enumerate(find_names(carry.names, names)):
+    for k, place in enumerate(find_names(remapping.names, names)):
         if place >= 0:
             own[place]["loc"] = chs[k]["loc"].copy()
-            is_bad[place] = carry.lost[k]
-    info = reframed(old, carry.placement.frame).copy()
+            is_bad[place] = remapping.lost[k]
+    info = reframed(old, remapping.placement.frame).copy()
     info["bads"] = []
     set_info(info, chs=own)
     info["bads"] = names_where(names, is_bad)
     if (applied := applied_projectors(old)) and len(reader.changed):
         others = [x for x in old["projs"] if not any(x is proj for proj in applied)]
-        set_info(info, projs=copy.deepcopy(others) + _carried_projectors(reader, names))
+        set_info(
+            info, projs=copy.deepcopy(others) + _remapped_projectors(reader, names)
+        )
     return info
 
 
@@ -372,14 +376,14 @@ def _unreadable(
     return [*bads, *dead]
 
 
-def align(
+def remap(
     inst: Inst,
     chs: Channels,
     what: str,
     skipped: Sequence[str] = (),
     layout: Channels | None = None,
     is_calibrated: bool = False,
-) -> Aligned[Inst]:
+) -> Remapped[Inst]:
     """Return data as the MEG sensors ``chs`` would have read them.
 
     ``layout`` are all the channels that a Raw is to have, if they are not its own.
@@ -392,12 +396,15 @@ def align(
     unread = inst.info["bads"]
     if found.moved.any():
         unread = _unreadable(inst, chs, what, skipped)
-    carry, names = find_carry(chs, found, unread), [ch["ch_name"] for ch in layout]
+    remapping, names = (
+        find_remapping(chs, found, unread),
+        [ch["ch_name"] for ch in layout],
+    )
     if found.is_same and names == inst.ch_names:
-        return Aligned(inst, carry)
-    reader = _reader(inst, carry, names)
-    info = _new_info(reader, carry, chs, layout)
+        return Remapped(inst, remapping)
+    reader = _reader(inst, remapping, names)
+    info = _new_info(reader, remapping, chs, layout)
     if isinstance(inst, BaseRaw):
-        return Aligned(ComputedRaw(inst, info, reader), carry)
+        return Remapped(ComputedRaw(inst, info, reader), remapping)
     data = inst.data if isinstance(inst, mne.Evoked) else inst.get_data(copy=False)
-    return Aligned(with_data(inst, reader.aligned(data), info), carry)
+    return Remapped(with_data(inst, reader.aligned(data), info), remapping)

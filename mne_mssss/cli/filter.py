@@ -22,11 +22,11 @@ from .._utils.arguments import Spelling, check_count, spelled
 from .._utils.channels import find_names, names_where
 from .._utils.log import listed, log, log_level, warn
 from .._utils.mne_private import source_files
-from .._utils.threads import running, shows_progress
+from .._utils.threads import call_context, shows_progress
 from ..fit.run import prepare
 from ..fit.visit import WHY_TOGETHER, Positions, Runs, Visit, read_visit
 from ..io.bids import first_split, is_bids_name, read_with_side_files
-from ..io.reading import blaming, read_projectors, read_recording
+from ..io.reading import add_filename_to_error, read_projectors, read_recording
 from ..io.writing import check_output, staged
 from ..movement.trajectory import read_movement
 from ..options import resolve_options
@@ -92,7 +92,7 @@ def open_input(job: Job, settings: Settings) -> tuple[BaseRaw, Positions]:
     raw = read_with_side_files(job.source)
     _check_split_size(raw, settings.split_size)
     _mark_bads(raw, settings)
-    with running():
+    with call_context():
         return prepare(raw, job.head_pos, settings.arguments, preload=False)
 
 
@@ -100,8 +100,10 @@ def filter_file(job: Job, settings: Settings, warnings: list[str]) -> Verdict | 
     """Write one recording's outputs; return its verdict, if it was checked."""
     runs = settings.common
     raw, head_pos = open_input(job, settings) if runs is None else settings.runs[job]
-    with running():
-        runs = runs or Runs([raw], [head_pos], settings.arguments, joinable=False)
+    with call_context():
+        runs = runs or Runs(
+            [raw], [head_pos], settings.arguments, common_subspace=False
+        )
         clean, operator = runs.filter_run(raw, head_pos, preload=False)
     protected = settings.protected + source_files(raw)
     first, *_ = write_raw(
@@ -203,11 +205,15 @@ def _with_one_fit(jobs: list[Job], settings: Settings) -> Settings:
     runs = {}
     for number, job in enumerate(jobs, 1):
         prefix = f"{job.source}: "
-        with _logging(prefix, settings), plain_warnings(prefix), blaming(job.source):
+        with (
+            _logging(prefix, settings),
+            plain_warnings(prefix),
+            add_filename_to_error(job.source),
+        ):
             log(f"This is run {number}")
             runs[job] = open_input(job, settings)
     # Nothing else is printed meanwhile, so a bar has its line.
-    with _logging("", replace(settings, several=False)), running():
+    with _logging("", replace(settings, several=False)), call_context():
         raws, paths = zip(*runs.values(), strict=True)
         common = Runs(raws, paths, settings.arguments)
     return replace(settings, common=common, runs=runs)

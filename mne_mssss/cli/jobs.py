@@ -128,7 +128,7 @@ def split_bytes(size: str) -> int:
     return count
 
 
-def _usual_names(source: Path) -> list[str]:
+def _default_names(source: Path) -> list[str]:
     """Return the names of the output, report, operator and positions in a folder."""
     if is_in_dataset(source):
         stem = derivative_stem(source)
@@ -169,7 +169,7 @@ def plan_jobs(
     for source, head_pos in zip(sources, positions, strict=True):
         output, report, operator, saved = (
             _target(given, source, name, len(sources) > 1)
-            for given, name in zip(outputs, _usual_names(source), strict=True)
+            for given, name in zip(outputs, _default_names(source), strict=True)
         )
         assert output is not None
         if not output.name.endswith((".fif", ".fif.gz")):

@@ -33,7 +33,7 @@ _REGULARISED = {
     "in_argmax": "regularised to the peak information (Nenonen et al., 2007)",
     None: "without regularisation",
 }
-_USUAL_ORDER = 8  # of each origin, as in the paper
+_DEFAULT_ORDER = 8  # of each origin, as in the paper
 # About as many patterns as two spheres give, for regularisation to choose from.
 _ORDER_TO_REDUCE = 10
 
@@ -243,7 +243,9 @@ class MultiOrigin(Basis):
             spheres = measure_spheres(setup.origins.typed, coreg.head, coreg.positions)
         origins = spheres.origins
         log(f"Origins {' and '.join(millimetres(x) for x in coreg.stated(origins))}")
-        orders = np.broadcast_to(_USUAL_ORDER if typed is None else typed, len(origins))
+        orders = np.broadcast_to(
+            _DEFAULT_ORDER if typed is None else typed, len(origins)
+        )
         axes, typed = setup.origins.axes, orders.tolist()
         fields = partial(multi_origin_basis, origins=origins, orders=typed, axes=axes)
         details = (f"The internal orders were {' and '.join(map(str, orders))}.",)

@@ -120,7 +120,7 @@ def _trials(
 
 
 @dataclass(frozen=True)
-class Mending:
+class ForwardBias:
     """The projectors that a filter needs, and the bias that remains with them.
 
     Attributes
@@ -136,7 +136,7 @@ class Mending:
     mismatch: float
     amplitude: float
 
-    def is_as_good_as(self, other: "Mending") -> bool:
+    def is_as_good_as(self, other: "ForwardBias") -> bool:
         """Tell whether its mismatch is no larger, or does not matter."""
         return self.mismatch <= max(other.mismatch, _TOLERATED)
 
@@ -156,16 +156,16 @@ class Mending:
             )
 
 
-def measure_forward_bias(setup: Setup, model: SpatialModel) -> Mending:
+def measure_forward_bias(setup: Setup, model: SpatialModel) -> ForwardBias:
     """Return the bias without any projectors."""
     sources = _test_sources(setup, model)
     ((mismatch, amplitude, _),) = _trials(sources, sources.span[:, :0], most=0)
-    return Mending(None, mismatch, amplitude)
+    return ForwardBias(None, mismatch, amplitude)
 
 
 def mend_forward_bias(
     setup: Setup, model: SpatialModel, first: FloatArray | None = None
-) -> Mending:
+) -> ForwardBias:
     """Find the fewest projectors that do about as well as any number.
 
     They begin with the orthonormal patterns ``first``, unless those would cost rank.
@@ -177,7 +177,7 @@ def mend_forward_bias(
     mismatch, amplitude, found = next(x for x in trials if x[0] <= enough)
     projectors = np.zeros((len(setup.sensors.good), found.shape[1]))
     projectors[~setup.sensors.is_reference] = found
-    return Mending(projectors if found.size else None, mismatch, amplitude)
+    return ForwardBias(projectors if found.size else None, mismatch, amplitude)
 
 
 class Contrasts(NamedTuple):

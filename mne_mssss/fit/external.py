@@ -14,7 +14,7 @@ from .._utils.types import BoolArray, FloatArray, IntArray
 from ..forward.patterns import harmonic_degrees
 from ..forward.sensors import Sensors
 from ..options import ExtensionOptions
-from .measurements import Room
+from .measurements import EmptyRoom
 
 # A pattern this close to the span of the others adds nothing but rounding.
 _NEW_FRACTION = 1e-4
@@ -161,7 +161,7 @@ def _user_patterns(
 
 
 def _room_patterns(
-    sensors: Sensors, options: ExtensionOptions, room: Room, count: int
+    sensors: Sensors, options: ExtensionOptions, room: EmptyRoom, count: int
 ) -> FloatArray:
     """Return the empty room's principal components (Helle 2021, eq. 9 and 11)."""
     none = np.zeros((sensors.good.sum(), 0))
@@ -181,7 +181,7 @@ def measured_patterns(
     info: mne.Info,
     sensors: Sensors,
     options: ExtensionOptions,
-    room: Room | None,
+    room: EmptyRoom | None,
     default_count: int,
 ) -> tuple[FloatArray, int]:
     """Return all patterns for the external basis, and how many are the user's."""

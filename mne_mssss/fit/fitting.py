@@ -16,12 +16,12 @@ from .._utils.arguments import arg
 from .._utils.channels import names_where
 from .._utils.linalg import condition_number, singular_values, svd, unit_columns
 from .._utils.log import held_back, listed, log, warn
-from .._utils.threads import milestone
+from .._utils.threads import log_progress
 from .._utils.types import Data, FloatArray, IntArray
 from ..forward.patterns import n_harmonics, noise_gain
 from ..forward.poses import recorded_pose, rigid
 from ..forward.sensors import read_sensors
-from ..io.reading import blaming
+from ..io.reading import add_filename_to_error
 from ..metrics import subspace_angles
 from ..movement.compensation import Movement
 from ..movement.trajectory import Trajectory
@@ -32,7 +32,7 @@ from ..operator.fitted import (
     channel_noise_gains,
     component_flags,
     digest,
-    plain,
+    serializable,
 )
 from ..options import Options
 from ..stream.recording import excerpt, screened
@@ -46,20 +46,20 @@ from .external import (
     warn_if_projected,
 )
 from .geometry import Origins, Setup, choose_frame, coregister
-from .measurements import Measurements, open_room
+from .measurements import Measurements, read_empty_room
 from .model import MAX_CONDITION, Decomposition, SpatialModel
 from .solvers import Problem, Solution
 
 _PEAK_FRACTION = {"in": 0.98, "in_argmax": 1.0}
 _MAX_NOISE_GAIN = 3.0
 # Of the channels: a basis that is nearly square fits noise as well as fields.
-_FULLEST = 0.85
+_MAX_FILL = 0.85
 # Below this order, superficial sources are visibly bent.
 _FAITHFUL_ORDER = 5
 # Output patterns weaker than this would drown in the rounding of a saved file.
 _RANK_TOLERANCE = 1e-4
 # Clean data come out as large as they went in, give or take this.
-_GROWTH_TOLERATED = 1.05
+_MAX_RMS_RATIO = 1.05
 _USUAL_ROOM_COMPONENTS = 8  # as in Helle et al. (2021)
 
 
@@ -76,11 +76,11 @@ def _starting_orders(
     inner = int(np.max(options.int_order)) if typed else inner
     outer = outer if options.ext_order is None else options.ext_order
     # Unregularised, a full basis would leave tSSS no residual to look at.
-    limit = _FULLEST * n if parts.solver.projects else n
+    limit = _MAX_FILL * n if parts.solver.projects else n
     too_many = n_harmonics(inner) + n_harmonics(outer) + n_measured > limit
     if too_many and options.ext_order is None:
         outer = 2 if n >= 36 else 1
-    room = min(_FULLEST * n, limit - n_measured - 1) - n_harmonics(outer)
+    room = min(_MAX_FILL * n, limit - n_measured - 1) - n_harmonics(outer)
     while too_many and not typed and inner > 1 and n_harmonics(inner) > room:
         inner -= 1
     return inner, outer, too_many
@@ -181,7 +181,7 @@ class Fit:
     internal: InternalSpace
     external: ExternalSpace
     user_patterns: FloatArray
-    plain: SpatialModel
+    least_squares: SpatialModel
     bands: Sequence[SpatialModel]
     harmonics: IntArray | None = None
     rank: int | None = None
@@ -193,7 +193,7 @@ class Fit:
             trajectory,
             n_times,
             self.options.time.mc_interp,
-            self.plain,
+            self.least_squares,
             self.bands,
             None if self.harmonics is None else self.internal.origins.mean(axis=0),
             self.setup.coreg.destination,
@@ -214,7 +214,7 @@ def _with_definite_rank(
     return [replace(band, recon=keep @ band.recon) for band in bands], rank
 
 
-def _growth(fit: Fit, data: FloatArray) -> float:
+def _rms_ratio(fit: Fit, data: FloatArray) -> float:
     """Return the size of the output over that of the input, at the same sensors."""
     sensors, model = fit.setup.sensors, fit.bands[0]
     solved = replace(model, bad_condition="ignore").at(fit.setup.coreg.pose)
@@ -225,7 +225,7 @@ def _growth(fit: Fit, data: FloatArray) -> float:
     return float(after / before) if before else 0.0
 
 
-def _without_growth(
+def _with_lower_order(
     fit_at: Callable[[int | None], tuple[Fit, bool]], measurements: Measurements
 ) -> Fit:
     """Lower the external order if the usual one enlarges the data.
@@ -239,12 +239,12 @@ def _without_growth(
     if not mne_accepts:
         with suppress(ValueError):  # bad samples are refused if they are read
             data = excerpt(measurements.recording)[0]
-            trials = [(_growth(fit, data), fit, messages)]
-    if trials[0][0] > _GROWTH_TOLERATED:
+            trials = [(_rms_ratio(fit, data), fit, messages)]
+    if trials[0][0] > _MAX_RMS_RATIO:
         for order in range(fit.external.order - 1, 0, -1):
             with held_back() as messages, suppress(RuntimeError):  # ill-conditioned
                 lower = fit_at(order)[0]
-                trials.append((_growth(lower, data), lower, messages))
+                trials.append((_rms_ratio(lower, data), lower, messages))
             if trials[-1][0] <= 1:
                 break
     _, best, messages = min(trials, key=lambda trial: trial[0])
@@ -280,35 +280,57 @@ def _fit_at_order(
 ) -> tuple[Fit, bool]:
     """Fit with an external order or the usual one; tell if MNE would accept that."""
     good, pose, (extension, n_user) = setup.sensors.good, setup.coreg.pose, measured
-    plain, internal, external, lowered = choose_expansion(
+    least_squares, internal, external, lowered = choose_expansion(
         setup, options, extension, order
     )
-    patterns, kept = plain.patterns(pose)
+    patterns, kept = least_squares.patterns(pose)
     warn_if_internal(extension[:, :n_user], patterns[good], external.harmonics[good])
     warn_if_projected(setup.coreg.info, setup.sensors, patterns, external.harmonics)
     # Unless it is typed, only solvers that invert the whole basis mind its condition.
     reaction = "error" if options.solver.inverts_basis else "ignore"
-    plain = replace(plain, bad_condition=options.expansion.bad_condition or reaction)
+    least_squares = replace(
+        least_squares, bad_condition=options.expansion.bad_condition or reaction
+    )
     mne_accepts = options.matches_mne and not lowered and _suits_mne(setup, options)
-    fit = Fit(options, setup, internal, external, extension[:, :n_user], plain, [plain])
+    fit = Fit(
+        options,
+        setup,
+        internal,
+        external,
+        extension[:, :n_user],
+        least_squares,
+        [least_squares],
+    )
     if options.basis.matches_mne and options.solver.matches_mne and not one_subspace:
         return fit, mne_accepts
 
     # Other filters keep one set of components, and so one rank, as the head moves.
-    basis = plain.internal.combined(np.eye(plain.recon.shape[1])[:, kept])
-    plain = replace(plain, internal=basis, recon=plain.recon[:, kept], reselect=None)
-    problem = Problem(setup, plain, kept, internal, external, measurements)
+    basis = least_squares.internal.combined(
+        np.eye(least_squares.recon.shape[1])[:, kept]
+    )
+    least_squares = replace(
+        least_squares, internal=basis, recon=least_squares.recon[:, kept], reselect=None
+    )
+    problem = Problem(setup, least_squares, kept, internal, external, measurements)
     solution = options.solver.fit(problem)
     if solution.spectrum is not None:
-        plain.check_condition(patterns)  # the solver's own models know nothing of it
+        least_squares.check_condition(
+            patterns
+        )  # the solver's own models know nothing of it
         internal = replace(internal, order=None, spectrum=solution.spectrum)
-    milestone("Checking the filter")
+    log_progress("Checking the filter")
     bands, rank = _with_definite_rank(solution.bands, pose)
     if solution.forward_bias is not None and not options.time.st_only:
-        mending = solution.forward_bias(setup, bands[solution.main_band or 0])
-        mending.report()
-        solution = replace(solution, projectors=mending.projectors)
-    fit = replace(fit, internal=internal, plain=plain, bands=bands, solution=solution)
+        bias = solution.forward_bias(setup, bands[solution.main_band or 0])
+        bias.report()
+        solution = replace(solution, projectors=bias.projectors)
+    fit = replace(
+        fit,
+        internal=internal,
+        least_squares=least_squares,
+        bands=bands,
+        solution=solution,
+    )
     return replace(fit, harmonics=kept, rank=rank), mne_accepts
 
 
@@ -316,7 +338,7 @@ def fit_filter(
     inst: Data | mne.Info,
     options: Options,
     trajectory: Trajectory | None = None,
-    joinable: bool = False,
+    common_subspace: bool = False,
 ) -> Fit:
     """Fit the filter that the options describe to an Info or to data.
 
@@ -328,7 +350,7 @@ def fit_filter(
     unregularised = replace(expansion, regularize=None)
     if solver.projects and options.basis.keeps_orders(unregularised):
         expansion = unregularised
-    sensors = read_sensors(info, options.sensors, solver.usual_mag_scale)
+    sensors = read_sensors(info, options.sensors, solver.default_mag_scale)
     if inst is not info:
         sensors = screened(inst, sensors, time.skipped)
     frame = choose_frame(info, expansion.coord_frame, time)
@@ -338,13 +360,15 @@ def fit_filter(
     coreg = coregister(info, sensors, options.anatomy, frame, pose, time.destination)
     room = None
     if (source := options.extension.empty_room) is not None:
-        with blaming(source):
-            room, sensors = open_room(source, sensors, info)
+        with add_filename_to_error(source):
+            room, sensors = read_empty_room(source, sensors, info)
     measurements = solver.screen(Measurements(inst, sensors, time.skipped, room))
     sensors = measurements.sensors
     if bads := names_where(sensors.names, ~sensors.good):
         log(f"Reconstructing bad channels: {listed(bads)}")
-    one_subspace = joinable and not (options.matches_mne and time.head_pos is not None)
+    one_subspace = common_subspace and not (
+        options.matches_mne and time.head_pos is not None
+    )
     is_at_mean = one_subspace or solver.learns
     coreg = replace(coreg, sensors=sensors, pose=pose if is_at_mean else recorded)
     origins = Origins(coreg, expansion, spheroid_from_sensors=solver.projects)
@@ -358,7 +382,7 @@ def fit_filter(
     is_free = expansion.ext_order is None and not time.st_only
     if inst is info or solver.chooses_patterns or not is_free:
         return fit_at(None)[0]
-    return _without_growth(fit_at, measurements)
+    return _with_lower_order(fit_at, measurements)
 
 
 def _max_info(fit: Fit, kept: IntArray, rank: int) -> dict[str, Any]:
@@ -429,7 +453,9 @@ def _details(fit: Fit) -> list[str]:
 
 def _fit_id(fit: Fit) -> str:
     """Return a digest of the fit, and of nothing that belongs to one of its runs."""
-    given = {k: plain(x) for k, x in fit.options.arguments.items() if k != "head_pos"}
+    given = {
+        k: serializable(x) for k, x in fit.options.arguments.items() if k != "head_pos"
+    }
     parts = [x for band in fit.bands for x in (band.recon, band.external)]
     if fit.options.solver.learns:
         parts += [band.at(fit.setup.coreg.pose).unmix for band in fit.bands]
@@ -442,7 +468,7 @@ def record_of(fit: Fit, options: Options, runs: list[float]) -> Record:
     patterns = np.eye(len(sensors.good))[:, sensors.good] @ fit.user_patterns
     versions = {"mne": mne, "numpy": np, "scipy": scipy}
     return Record(
-        parameters={name: plain(x) for name, x in options.arguments.items()}
+        parameters={name: serializable(x) for name, x in options.arguments.items()}
         | {
             "coord_frame": fit.setup.coreg.frame,
             "skip_by_annotation": skip if isinstance(skip, str) else list(skip),
@@ -461,8 +487,8 @@ def summarise(fit: Fit, info: mne.Info, record: Record) -> FittedFilter:
     """Return the filter for a head at ``info["dev_head_t"]``."""
     setup, sensors, options = fit.setup, fit.setup.sensors, fit.options
     pose = rigid(recorded_pose(info))
-    kept = fit.plain.patterns(pose)[1]
-    chosen = kept if fit.plain.reselect is not None else None
+    kept = fit.least_squares.patterns(pose)[1]
+    chosen = kept if fit.least_squares.reselect is not None else None
     bands = [band.at(pose, chosen) for band in fit.bands]
     rank = len(kept)
     if fit.rank is not None:
@@ -497,7 +523,7 @@ def summarise(fit: Fit, info: mne.Info, record: Record) -> FittedFilter:
     n_kept, split = bands[0].recon.shape[1], None
     if options.time.st_duration is not None:
         with suppress(ValueError):  # no residual, which matters only once tSSS is run
-            split = fit.plain.subspace_split(pose)
+            split = fit.least_squares.subspace_split(pose)
     as_fitted = None
     if fit.solution.findings and not np.allclose(setup.coreg.pose, pose, atol=1e-9):
         as_fitted = fit.bands[fit.solution.main_band or 0].at(setup.coreg.pose)

@@ -21,7 +21,7 @@ from .._utils.linalg import (
 from .._utils.log import log, warn
 from .._utils.types import Baseline, FloatArray, Noise, Prior
 from ..channels.denoising import covariance_matrix, otp_covariance, residual_covariance
-from ..io.reading import blaming, read_covariance
+from ..io.reading import add_filename_to_error, read_covariance
 from ..registry import FOSTER, FOSTER_FOR_MEG, MCPHERSON, OTP, SNS
 from ..stream.bands import low_band, noise_factor, top_frequency
 from ..stream.recording import Recording, count_clean
@@ -264,7 +264,7 @@ class Foster(Solver):
         if not self.learns:
             return measurements
         if self._has_covariance:
-            with blaming(self.noise_cov):
+            with add_filename_to_error(self.noise_cov):
                 known = self._covariance["names"], self._covariance["bads"]
                 good = drop_unmeasured(measurements.sensors, *known, "noise covariance")
             measurements = replace(measurements, sensors=good)

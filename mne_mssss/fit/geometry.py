@@ -11,7 +11,7 @@ from scipy.spatial import KDTree
 from .._utils.arguments import arg
 from .._utils.channels import find_names, names_where
 from .._utils.linalg import eigh_descending
-from .._utils.log import listed, log, millimetres, mne_held_back, warn
+from .._utils.log import capture_mne_warnings, listed, log, millimetres, warn
 from .._utils.types import Destination, FloatArray, IntArray, PathLike
 from ..channels.remapping import find_placement
 from ..forward.coils import Coils, move
@@ -20,7 +20,7 @@ from ..forward.head import Head, Spheroid, find_head, fit_helmet_sphere, fit_sph
 from ..forward.patterns import Patterns
 from ..forward.poses import MEAN, read_destination, recorded_pose
 from ..forward.sensors import Sensors, check_same_grade
-from ..io.reading import blaming, read_forward
+from ..io.reading import add_filename_to_error, read_forward
 from ..options import Anatomy, ExpansionOptions, TimeOptions
 
 _LARGEST_HELMET = 0.16  # a semi-axis, in metres
@@ -173,7 +173,7 @@ class Origins:
         if self.coreg.frame == "meg":
             return None
         try:
-            with mne_held_back() as caught:
+            with capture_mne_warnings() as caught:
                 fit = mne.bem.fit_sphere_to_headshape(self.coreg.info, units="m")
         except (RuntimeError, ValueError):
             return None
@@ -323,7 +323,7 @@ def spread_out(positions: FloatArray, count: int) -> IntArray:
 def forward_sources(forward: mne.Forward | PathLike, origins: Origins) -> Sources:
     """Summarise a Forward by the three main patterns of each patch of sources."""
     if isinstance(forward, str | os.PathLike):
-        with blaming(forward):
+        with add_filename_to_error(forward):
             return forward_sources(read_forward(forward), origins)
     if not isinstance(forward, mne.Forward):
         raise TypeError(

@@ -11,11 +11,11 @@ from mne.io import BaseRaw
 
 from .._utils.arguments import arg
 from .._utils.channels import check_unprocessed, find_names, meg_channels, names_where
-from .._utils.log import listed, log, mne_held_back, warn
+from .._utils.log import capture_mne_warnings, listed, log, warn
 from .._utils.types import BoolArray, Data, FloatArray, Noise, PathLike
 from ..channels.denoising import covariance_matrix
-from ..channels.faults import Survey, survey
-from ..channels.remapping import align
+from ..channels.faults import StepStatistics, step_statistics
+from ..channels.remapping import remap
 from ..forward.sensors import Sensors
 from ..io.bids import read_with_side_files
 from ..io.reading import read_covariance
@@ -30,7 +30,7 @@ ROOM_ADVICE = (
 
 
 @dataclass(frozen=True)
-class Room:
+class EmptyRoom:
     """A measurement without a subject, of the channels in ``names``."""
 
     names: list[str]
@@ -52,13 +52,13 @@ class Room:
             )
         return [self._scaled(x, sensors) for x in measure(self.recording, edges)]
 
-    def under(self, edge: float) -> "Room":
+    def under(self, edge: float) -> "EmptyRoom":
         """Return the room without what lies above a frequency, if it is a recording."""
         if self.recording is None:
             return self
         if (low := low_band(self.recording, edge)) is self.recording:
             return self
-        return Room(self.names, measure(low)[0], low)
+        return EmptyRoom(self.names, measure(low)[0], low)
 
 
 def _read(path: PathLike) -> BaseRaw | mne.Covariance:
@@ -94,9 +94,9 @@ def drop_unmeasured(
     return sensors.without(lost)
 
 
-def open_room(
+def read_empty_room(
     source: BaseRaw | Noise, sensors: Sensors, info: mne.Info
-) -> tuple[Room, Sensors]:
+) -> tuple[EmptyRoom, Sensors]:
     """Measure the empty room; return it with the sensors that are good in both."""
     what = "empty room"
     if isinstance(source, str | os.PathLike):
@@ -111,15 +111,15 @@ def open_room(
         check_unprocessed(source.info, what=what)
         if (source.compensation_grade or 0) != (grade := info.compensation_grade or 0):
             log(f"Reading the empty room at compensation grade {grade}")
-            with mne_held_back():
+            with capture_mne_warnings():
                 source = source.copy().apply_gradient_compensation(grade)
-        room = align(source, meg_channels(info), f"the {what}")
-        carry, bads = room.carry, room.inst.info["bads"]
+        room = remap(source, meg_channels(info), f"the {what}")
+        remapping, bads = room.remapping, room.inst.info["bads"]
         in_place = names_where(
-            carry.names, ~(carry.lost & carry.placement.leaves_place)
+            remapping.names, ~(remapping.lost & remapping.placement.leaves_place)
         )
         sensors = drop_unmeasured(sensors, in_place, bads, what)
-        carry.report(f"the {what}", "the recording", has_head=False)
+        remapping.report(f"the {what}", "the recording", has_head=False)
         sensors = screened(room.inst, sensors, (), f"the {what}")
         recording = open_recording(room.inst, sensors.good_names, label=what)
         statistics = measure(recording)[0]
@@ -133,7 +133,7 @@ def open_room(
     if flat.all():
         raise ValueError("The empty room is flat on every channel. Check the file.")
     sensors = drop_unmeasured(sensors, names, names_where(names, flat), what)
-    return Room(names, statistics, recording), sensors
+    return EmptyRoom(names, statistics, recording), sensors
 
 
 @dataclass(frozen=True)
@@ -143,7 +143,7 @@ class Measurements:
     inst: Data | mne.Info
     sensors: Sensors
     skipped: Sequence[str]
-    room: Room | None
+    room: EmptyRoom | None
 
     @cached_property
     def recording(self) -> Recording:
@@ -161,9 +161,9 @@ class Measurements:
         return measure(self.recording)[0]
 
     @cached_property
-    def survey(self) -> Survey:
+    def step_statistics(self) -> StepStatistics:
         """What their changes from sample to sample show."""
-        return survey(self.recording)
+        return step_statistics(self.recording)
 
     @property
     def n_averaged(self) -> int:

@@ -10,15 +10,15 @@ import numpy as np
 from .._utils.arguments import check_count, check_flag
 from .._utils.linalg import column_norms, pseudo_inverse, svd, unit_columns
 from .._utils.types import FloatArray, IntArray
-from ..channels.faults import Damage
+from ..channels.faults import SensorFaults
 from ..forward.coils import Coils
 from ..forward.patterns import Patterns, harmonic_degrees, principal_patterns
 from ..forward.sensors import Sensors
 from ..operator.fitted import Findings
-from ..options import USUAL_MAG_SCALE
+from ..options import DEFAULT_MAG_SCALE
 from ..registry import Reference
 from .bases import InternalSpace
-from .diagnostics import Mending, measure_forward_bias, mend_forward_bias
+from .diagnostics import ForwardBias, measure_forward_bias, mend_forward_bias
 from .external import ExternalSpace
 from .geometry import Setup
 from .measurements import Measurements
@@ -84,12 +84,12 @@ class Solution:
     spectrum: FloatArray | None = None
     projectors: FloatArray | None = None
     is_projected: bool = False
-    forward_bias: Callable[[Setup, SpatialModel], Mending] | None = None
+    forward_bias: Callable[[Setup, SpatialModel], ForwardBias] | None = None
     edges: Sequence[float] = ()
     main_band: int | None = None
     source_fields: FloatArray | None = None
     protected: FloatArray | None = None
-    damage: Damage | None = None
+    sensor_faults: SensorFaults | None = None
     details: Sequence[str] = ()
 
 
@@ -117,7 +117,7 @@ class Solver(Protocol):
     references: ClassVar[tuple[Reference, ...]] = ()
     matches_mne: ClassVar[bool] = False
     usual_orders: ClassVar[tuple[int, int]] = (8, 3)
-    usual_mag_scale: ClassVar[float | None] = USUAL_MAG_SCALE
+    default_mag_scale: ClassVar[float | None] = DEFAULT_MAG_SCALE
     chooses_patterns: ClassVar[bool] = False
     projects: ClassVar[bool] = False
 
@@ -205,7 +205,7 @@ class Iterative(Solver):
     )
     inverts_basis = False
     # Sweeps converge fastest if both sensor types weigh as their geometry says.
-    usual_mag_scale = None
+    default_mag_scale = None
 
     n_sweeps: int | None = None
     projectors: bool | None = None

@@ -21,7 +21,7 @@ from .._utils.channels import (
     meg_names,
     names_where,
 )
-from .._utils.log import held_back, listed, log, noting_warnings, warn
+from .._utils.log import capture_warnings, held_back, listed, log, warn
 from .._utils.mne_private import ComputedRaw, read_samples, set_info
 from .._utils.types import (
     Channels,
@@ -32,7 +32,7 @@ from .._utils.types import (
     IntArray,
     Span,
 )
-from ..channels.remapping import Aligned, align, find_placement, in_frame
+from ..channels.remapping import Remapped, find_placement, in_frame, remap
 from ..forward.poses import MEAN, recorded_pose
 from ..forward.sensors import check_same_grade, has_pose, read_sensors
 from ..io.bids import is_bids_name, subject_and_session
@@ -44,7 +44,7 @@ from ..movement.trajectory import (
     read_movement,
 )
 from ..operator.applying import run_filter
-from ..operator.fitted import FittedFilter, plain
+from ..operator.fitted import FittedFilter, serializable
 from ..operator.maxwell_operator import MaxwellOperator
 from ..options import Options, resolve_options
 from ..stream.recording import excerpt, open_recording, screened
@@ -92,7 +92,7 @@ class Layout:
     order: list[str]
     skipped: Sequence[str]
 
-    def aligned(self, raw: BaseRaw, what: str) -> Aligned[BaseRaw]:
+    def aligned(self, raw: BaseRaw, what: str) -> Remapped[BaseRaw]:
         """Return a recording with these MEG channels, and its own others."""
         own, layout = meg_channels(raw.info), None
         rows = find_names(_names(own), _names(self.chs))
@@ -101,13 +101,13 @@ class Layout:
             layout = [*self.chs, *others]
             places = find_names(_names(layout), self.order) % (len(self.order) + 1)
             layout = [layout[k] for k in np.argsort(places, kind="stable")]
-        return align(raw, self.chs, what, self.skipped, layout)
+        return remap(raw, self.chs, what, self.skipped, layout)
 
-    def run(self, raw: BaseRaw, number: int) -> Aligned[BaseRaw]:
+    def run(self, raw: BaseRaw, number: int) -> Remapped[BaseRaw]:
         """Return a run like that, and tell how it differs."""
         run = self.aligned(raw, what := f"run {number}")
-        found, names = run.carry.placement, run.carry.names
-        lost = run.carry.lost & found.leaves_place
+        found, names = run.remapping.placement, run.remapping.names
+        lost = run.remapping.lost & found.leaves_place
         if lost.mean() > _MOST_LOST:
             raise ValueError(
                 f"Run {number} has nothing in the places of {lost.sum()} of the "
@@ -116,7 +116,9 @@ class Layout:
             )
         if absent := names_where(names, found.absent & lost):
             warn(f"Run {number} lacks {listed(absent)}, so all runs reconstruct them.")
-        run.carry.report(what, "the other runs" if number == 1 else "the earlier runs")
+        run.remapping.report(
+            what, "the other runs" if number == 1 else "the earlier runs"
+        )
         if raw.info["dev_head_t"] is None and not np.array_equal(
             found.frame, np.eye(4)
         ):
@@ -280,9 +282,9 @@ def _joined(
     )
 
 
-def _path_in(run: Aligned[BaseRaw], path: Trajectory | None) -> Trajectory | None:
+def _path_in(run: Remapped[BaseRaw], path: Trajectory | None) -> Trajectory | None:
     """Return a run's head positions for the device frame that it has been put in."""
-    return path and path.reframed(run.carry.placement.frame)
+    return path and path.reframed(run.remapping.placement.frame)
 
 
 class Runs:
@@ -303,29 +305,32 @@ class Runs:
         runs: Sequence[Data | mne.Info],
         head_pos: Sequence[Positions],
         arguments: Mapping[str, Any],
-        joinable: bool = True,
+        common_subspace: bool = True,
     ) -> None:
         moving = next((x for x in head_pos if x is not None), None)
         options = given = resolve_options({**arguments, "head_pos": moving})
-        what = f" of {len(runs)} runs in one fit," if joinable else ""
+        what = f" of {len(runs)} runs in one fit," if common_subspace else ""
         log(f"Maxwell filtering{what} with {arg('method', options.method)}")
-        check_alike(runs if joinable else ())
+        check_alike(runs if common_subspace else ())
         paths = []
         for index, run in enumerate(runs):
-            with in_run(index, joinable), held_back():  # said when the run is filtered
+            with (
+                in_run(index, common_subspace),
+                held_back(),
+            ):  # said when the run is filtered
                 check_input(run, options.time)
                 paths.append(read_movement(head_pos[index], run))
-        with noting_warnings() as warnings:
+        with capture_warnings() as warnings:
             inst, path, self._layout = runs[0], paths[0], None
-            if joinable:
+            if common_subspace:
                 self._layout = layout = common_layout(runs, options.time.skipped)
                 alike = [layout.run(run, k + 1) for k, run in enumerate(runs)]
                 paths = list(map(_path_in, alike, paths))
                 inst, options, path = _joined([x.inst for x in alike], paths, options)
-            self._fit = fit_filter(inst, options, path, joinable)
-        seconds = [float(x.n_times / x.info["sfreq"]) for x in runs if joinable]
+            self._fit = fit_filter(inst, options, path, common_subspace)
+        seconds = [float(x.n_times / x.info["sfreq"]) for x in runs if common_subspace]
         self._record = replace(record_of(self._fit, given, seconds), warnings=warnings)
-        self._damage = None if joinable else self._fit.solution.damage
+        self._damage = None if common_subspace else self._fit.solution.sensor_faults
 
     @property
     def is_learned(self) -> bool:
@@ -342,9 +347,9 @@ class Runs:
             return inst, path
         with held_back():  # the fit has said how it differs
             run = self._layout.aligned(inst, "this run")
-        carry, read = run.carry, self._fit.setup.sensors.good_names
-        gaps = carry.lost & carry.placement.leaves_place
-        if missing := [x for x in names_where(carry.names, gaps) if x in read]:
+        remapping, read = run.remapping, self._fit.setup.sensors.good_names
+        gaps = remapping.lost & remapping.placement.leaves_place
+        if missing := [x for x in names_where(remapping.names, gaps) if x in read]:
             raise ValueError(
                 f"This recording has nothing in the places of {listed(missing)}, which "
                 "the filter reads. Mark them bad in the runs."
@@ -364,7 +369,7 @@ class Runs:
         fitted = summarise(self._fit, info, self._record)
         is_computed = isinstance(head_pos, Trajectory) and head_pos.coils is not None
         fitted = fitted.with_parameters(
-            head_pos=CHPI if is_computed else plain(head_pos)
+            head_pos=CHPI if is_computed else serializable(head_pos)
         )
         if path is None:
             return fitted
@@ -372,7 +377,7 @@ class Runs:
 
     def operator(self, inst: Data | mne.Info, head_pos: Positions) -> MaxwellOperator:
         """Return a run's operator."""
-        with noting_warnings() as warnings:
+        with capture_warnings() as warnings:
             fitted = self._filter_of(*self._aligned(inst, head_pos), head_pos)
         return MaxwellOperator(fitted.warned(warnings))
 
@@ -380,7 +385,7 @@ class Runs:
         self, inst: Inst, head_pos: Positions, preload: bool, is_room: bool = False
     ) -> tuple[Inst, MaxwellOperator]:
         """Return a run at the destination, and its operator."""
-        with noting_warnings() as warnings:
+        with capture_warnings() as warnings:
             inst, path = self._aligned(inst, head_pos)
             fitted = self._filter_of(inst, path, head_pos, is_room)
             clean = run_filter(fitted, inst, preload, self._damage)

@@ -12,7 +12,7 @@ from mne.io.constants import FIFF
 
 from .._utils.channels import find_names, names_where
 from .._utils.linalg import unit_columns
-from .._utils.log import listed, mne_held_back, warn
+from .._utils.log import capture_mne_warnings, listed, warn
 from .._utils.mne_private import read_cross_talk
 from .._utils.types import CalibrationInput, FloatArray, IntArray, PathLike
 from ..io.reading import existing_file
@@ -209,7 +209,7 @@ def cross_talk(
     else:
         file = existing_file(source, "cross-talk file")
         try:
-            with mne_held_back():
+            with capture_mne_warnings():
                 record = read_cross_talk(file)
         except Exception as error:  # MNE's tag reader raises many kinds
             raise ValueError(

@@ -17,7 +17,7 @@ from scipy.spatial.transform import Rotation
 
 from .._utils.arguments import arg
 from .._utils.linalg import unit_columns
-from .._utils.log import log, mne_held_back, warn
+from .._utils.log import capture_mne_warnings, log, warn
 from .._utils.types import FloatArray, IntArray
 from ..io.reading import existing_file, read_surfaces, read_transform
 from ..options import Anatomy
@@ -202,7 +202,7 @@ class _Template:
 def _template() -> _Template:
     folder = Path(mne.__file__).parent / "data" / "fsaverage"
     to_head = np.linalg.inv(mne.read_trans(folder / "fsaverage-trans.fif")["trans"])
-    with mne_held_back():
+    with capture_mne_warnings():
         files = (folder / f"fsaverage-{x}.fif" for x in ("head", "inner_skull-bem"))
         scalp, skull = (mne.read_bem_surfaces(file)[0] for file in files)
         marks = mne.io.read_fiducials(folder / "fsaverage-fiducials.fif")

@@ -10,7 +10,7 @@ from mne.transforms import Transform, invert_transform, quat_to_rot, rot_to_quat
 from .._utils.arguments import arg
 from .._utils.types import Destination, FloatArray, PathLike
 from ..io.reading import (
-    blaming,
+    add_filename_to_error,
     existing_file,
     is_fif,
     read_fif_header,
@@ -91,7 +91,7 @@ def read_destination(destination: Destination) -> FloatArray:
     ):
         destination = _DEFAULT_POSITION
     if isinstance(destination, str | os.PathLike):
-        with blaming(destination):
+        with add_filename_to_error(destination):
             return read_destination(_read_destination_file(destination))
     destination = getattr(destination, "info", destination)
     if isinstance(destination, mne.Info):

@@ -15,8 +15,8 @@ from .._utils.channels import find_names, meg_picks, names_where
 from .._utils.log import listed, log, warn
 from .._utils.mne_private import coil_definitions, compensator
 from .._utils.types import BoolArray, Channels, FloatArray, IntArray
-from ..io.reading import blaming
-from ..options import USUAL_MAG_SCALE, SensorOptions
+from ..io.reading import add_filename_to_error
+from ..options import DEFAULT_MAG_SCALE, SensorOptions
 from .calibration import choose_source, cross_talk, fine_calibration
 from .coils import Coils, channel_coils
 from .head import fit_helmet_sphere
@@ -188,12 +188,12 @@ def _mag_scale(
     if value is None and usual is not None:
         return usual
     if len(grads) in (0, len(chs)):
-        return USUAL_MAG_SCALE
+        return DEFAULT_MAG_SCALE
     baselines = {coil["base"] for coil in coil_definitions(grads)}
     if len(baselines) == 1 and min(baselines) > 0:
         return float(1 / baselines.pop())
     if value is None:
-        return USUAL_MAG_SCALE
+        return DEFAULT_MAG_SCALE
     raise ValueError(
         f"{arg('mag_scale', 'auto')} needs gradiometers of one baseline, and these "
         f"have {sorted(baselines)} m. Pass a number, such as 100."
@@ -217,7 +217,7 @@ def _compensation(info: mne.Info, picks: IntArray) -> FloatArray | None:
 def read_sensors(
     info: mne.Info,
     options: SensorOptions,
-    usual_mag_scale: float | None = USUAL_MAG_SCALE,
+    default_mag_scale: float | None = DEFAULT_MAG_SCALE,
 ) -> Sensors:
     """Describe the MEG channels. A usual scale of None stands for "auto"."""
     picks, refs, unusable = _pick_usable(info, options.ignore_ref)
@@ -236,14 +236,14 @@ def read_sensors(
         if ch["coil_type"] in old_types and ch["cal"] > 3e-11:
             ch["coil_type"] = FIFF.FIFFV_COIL_VV_MAG_T3
     grads = np.array([ch["unit"] == FIFF.FIFF_UNIT_T_M for ch in chs])
-    mag_scale = _mag_scale(options.mag_scale, chs, usual_mag_scale)
+    mag_scale = _mag_scale(options.mag_scale, chs, default_mag_scale)
     scale = np.where(grads, 1.0, mag_scale)
     nominal = actual = channel_coils(chs)
 
     records: dict[str, Any] = {"sss_cal": {}, "sss_ctc": {}}
     if source := choose_source(options.calibration, info, "fine_calibration"):
-        stated_in = USUAL_MAG_SCALE if options.mag_scale is None else mag_scale
-        with blaming(source):
+        stated_in = DEFAULT_MAG_SCALE if options.mag_scale is None else mag_scale
+        with add_filename_to_error(source):
             fine = fine_calibration(source, chs, info["ch_names"], stated_in)
         actual, records["sss_cal"] = fine.coils, fine.record
         chs = [ch | {"loc": loc} for ch, loc in zip(chs, fine.locs, strict=True)]
@@ -251,7 +251,7 @@ def read_sensors(
     decoupler = None
     if source := choose_source(options.cross_talk, info, "cross_talk"):
         names = [ch["ch_name"] for ch in chs]
-        with blaming(source):
+        with add_filename_to_error(source):
             decoupler, records["sss_ctc"] = cross_talk(source, names, info["ch_names"])
         log("Correcting cross-talk")
 

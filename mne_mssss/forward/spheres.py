@@ -8,7 +8,7 @@ from scipy.optimize import minimize
 from scipy.spatial import KDTree
 
 from .._utils.arguments import check_count, check_type
-from .._utils.threads import running
+from .._utils.threads import call_context
 from .._utils.types import Bem, FloatArray, PathLike, Verbose
 from ..options import IDEAL, Anatomy
 from .coils import move
@@ -157,7 +157,7 @@ def fit_spheres(
     """
     check_type(info, (mne.Info,), "an Info, such as raw.info")
     check_count("n_spheres", n_spheres, 1, MAX_ORIGINS)
-    with running(verbose):
+    with call_context(verbose):
         sensors = read_sensors(info, IDEAL)
         positions = move(recorded_pose(info), sensors.positions)
         anatomy = Anatomy(bem, trans, subject, subjects_dir)

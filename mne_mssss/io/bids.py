@@ -7,7 +7,7 @@ from pathlib import Path
 from mne.io import BaseRaw
 
 from .._utils.channels import find_names, names_where
-from .._utils.log import listed, log, mne_held_back, warn
+from .._utils.log import capture_mne_warnings, listed, log, warn
 from .._utils.types import PathLike
 from .reading import read_recording
 
@@ -64,7 +64,7 @@ def _take_side_files(raw: BaseRaw, file: Path) -> None:
 
     is_fif = file.name.endswith((".fif", ".fif.gz"))
     try:
-        with mne_held_back():
+        with capture_mne_warnings():
             path = mne_bids.get_bids_path_from_fname(file.absolute(), check=False)
             more = {"allow_maxshield": "yes"} if is_fif else None
             described = mne_bids.read_raw_bids(path, more, verbose="error").info

@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 
 import mne
 
-from .._utils.log import mne_held_back
+from .._utils.log import capture_mne_warnings
 from .._utils.types import PathLike
 
 # Every FIF file begins with a tag of kind 100, its identity.
@@ -50,7 +50,7 @@ def existing_file(path: PathLike, what: str) -> Path:
 
 
 @contextmanager
-def blaming(source: object) -> Iterator[None]:
+def add_filename_to_error(source: object) -> Iterator[None]:
     """If the source is a path, name it in any refusal that does not already."""
     try:
         yield
@@ -85,7 +85,7 @@ def _why_unreadable(file: Path, kind: str, error: Exception) -> str:
     if file.name.startswith("._"):
         return f"it holds only what macOS knows of {file.name[2:]}. Name that file."
     if is_fif(file):
-        with mne_held_back():
+        with capture_mne_warnings():
             found = mne.what(file)
             # MNE reads any damaged recording as a file of no evoked responses.
             found = None if found == "evoked" and not mne.read_evokeds(file) else found
@@ -107,7 +107,7 @@ def _read_whole(
     file = existing_file(path, what)
     try:
         # MNE reads a truncated FIF file as a shorter one, and only warns.
-        with mne_held_back() as caught:
+        with capture_mne_warnings() as caught:
             result = read(file)
     except Exception as error:  # each of MNE's readers fails in its own way
         why = _why_unreadable(file, kind, error)
@@ -194,7 +194,7 @@ def read_surfaces(path: PathLike) -> list[dict[str, Any]]:
 def read_fif_header(file: Path) -> mne.Info | None:
     """Return the measurement info of a FIF file of any kind, if it has one."""
     try:
-        with mne_held_back():
+        with capture_mne_warnings():
             return mne.io.read_info(file)
     except Exception:  # MNE's tag reader raises many kinds
         return None

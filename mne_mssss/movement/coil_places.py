@@ -18,7 +18,7 @@ from mne.io.kit.kit import RawKIT
 
 from .._utils.channels import projected_patterns
 from .._utils.linalg import orthonormal
-from .._utils.log import mne_held_back
+from .._utils.log import capture_mne_warnings
 from .._utils.threads import share_work
 from .._utils.types import FloatArray, IntArray, Span
 from ..forward.dipoles import magnetic_dipole_basis, magnetic_dipole_slopes
@@ -181,16 +181,18 @@ class _Follower:
 
     def fit(self, pairs: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Return places and goodness from amplitudes (windows, lines, 2, channels)."""
-        pairs, probes = np.split(pairs, [len(self._last)], axis=1)
-        noise = np.mean(probes**2, axis=(0, 1, 2))
+        pairs, noise_lines = np.split(pairs, [len(self._last)], axis=1)
+        noise = np.mean(noise_lines**2, axis=(0, 1, 2))
         floor = np.median(noise) + _MODEL_ERROR**2 * np.median(
             np.mean(pairs**2, (0, 1, 2))
         )
         self._weigh(noise + floor + 1e-60)
-        hiss = np.mean(np.sum(self._white(probes) ** 2, axis=-1))
+        noise_power = np.mean(np.sum(self._white(noise_lines) ** 2, axis=-1))
         fields = self._in_phase(pairs)
         powers = np.sum(fields**2, axis=-1)
-        is_on = powers > _AUDIBLE * hiss + _LEAKED * powers.max(axis=1, keepdims=True)
+        is_on = powers > _AUDIBLE * noise_power + _LEAKED * powers.max(
+            axis=1, keepdims=True
+        )
         places, goodness = (
             np.tile(self._last, (len(pairs), 1, 1)),
             np.zeros(is_on.shape),
@@ -226,7 +228,7 @@ def fit_coil_places(
 ) -> CoilPlaces:
     """Follow the coils from a first guess, in windows that overlap by half."""
     array, length = _Array(sensors, recording.info), tones.samples(_BEATS)
-    fit = regression(tones.with_probes(), length, 1)[0]
+    fit = regression(tones.with_noise_lines(), length, 1)[0]
     groups, spans = list[IntArray](), list[Span]()
     for first, last in subtract(recording.segments, recording.gaps):
         count = len(Windows((first, last), length, length // 2))
@@ -267,7 +269,7 @@ def _of_ctf(raw: BaseRaw, picks: list[int]) -> CoilPlaces:
     step = max(1, round(_CTF_SECONDS * raw.info["sfreq"]))
     spans = blocks([(0, int(raw.n_times))], step * (1 + BLOCK_SAMPLES // step))
     data = np.hstack([raw.get_data(picks, *span)[:, ::step] for span in spans])
-    with mne_held_back():
+    with capture_mne_warnings():
         info = mne.create_info([raw.ch_names[k] for k in picks], 1.0)
         found = mne.chpi.extract_chpi_locs_ctf(mne.io.RawArray(data, info))
     indices = np.arange(data.shape[1])  # MNE gives only those at which any has changed
@@ -280,7 +282,7 @@ def _of_ctf(raw: BaseRaw, picks: list[int]) -> CoilPlaces:
 
 def _of_kit(raw: BaseRaw) -> CoilPlaces | None:
     try:
-        with mne_held_back():
+        with capture_mne_warnings():
             found = mne.chpi.extract_chpi_locs_kit(raw)
     except (RuntimeError, ValueError, IndexError, AssertionError):  # it has none
         return None

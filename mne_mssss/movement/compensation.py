@@ -259,7 +259,7 @@ class Movement:
     trajectory: Trajectory
     n_times: int
     interp: str
-    plain: SpatialModel
+    least_squares: SpatialModel
     bands: Sequence[SpatialModel]
     centre: FloatArray | None
     destination: FloatArray
@@ -286,7 +286,7 @@ class Movement:
 
     def subspace_split(self, pose: FloatArray) -> SubspaceSplit:
         """Return the coordinates in which tSSS looks for artefacts."""
-        return self.plain.subspace_split(pose)
+        return self.least_squares.subspace_split(pose)
 
     def poses(
         self, start: int, stop: int

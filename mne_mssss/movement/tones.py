@@ -89,7 +89,7 @@ class Tones:
         """Return the even length of so many periods of the gap."""
         return 2 * round(beats * self.sfreq / self.gap / 2)
 
-    def with_probes(self) -> "Tones":
+    def with_noise_lines(self) -> "Tones":
         """Return these and two more lines beside them, at which there is only noise."""
         low, high = min(self.frequencies), max(self.frequencies)
         steps = self.gap * np.arange(2, 12)

@@ -13,7 +13,7 @@ from .._utils.arguments import arg, check_number, check_type
 from .._utils.channels import check_unprocessed
 from .._utils.log import held_back, listed, log, warn
 from .._utils.mne_private import sharing_data
-from .._utils.threads import running
+from .._utils.threads import call_context
 from .._utils.types import BoolArray, FloatArray, IntArray, PathLike, Span, Verbose
 from ..channels.faults import annotated
 from ..forward.coils import move
@@ -146,10 +146,10 @@ def fit_poses(
         np.flatnonzero(np.isfinite(on_head[:, 0])),
     )
     for subset in _subsets(coils):
-        price = (len(coils) - len(subset)) * _SLIP**2
-        rows = np.flatnonzero(is_good[:, subset].all(axis=1) & (least > price))
+        penalty = (len(coils) - len(subset)) * _SLIP**2
+        rows = np.flatnonzero(is_good[:, subset].all(axis=1) & (least > penalty))
         matrices, misfits = rigid_fit(places[rows][:, subset], on_head[subset])
-        costs = price + np.sum(misfits**2, axis=1)
+        costs = penalty + np.sum(misfits**2, axis=1)
         better = (costs < least[rows]) & (misfits.max(axis=1) < limit)
         least[rows[better]], poses.matrices[rows[better]] = (
             costs[better],
@@ -397,7 +397,7 @@ def compute_head_pos(  # type: ignore[misc]
     check_type(raw, (BaseRaw,), "a Raw")
     check_number("gof_limit", gof_limit, 0, 1, above=True)
     check_number("dist_limit", dist_limit, 0, 0.1, above=True)
-    with running(verbose):
+    with call_context(verbose):
         options = SensorOptions(calibration, cross_talk)
         found = track_head(raw, options, _SKIPPED, gof_limit, dist_limit)
     return (found.table, found.annotations(raw)) if return_annotations else found.table

@@ -22,7 +22,7 @@ from .._utils.types import (
     Span,
 )
 from ..forward.poses import pose_matrix, pose_row, recorded_pose
-from ..io.reading import blaming, existing_file
+from ..io.reading import add_filename_to_error, existing_file
 from ..io.text import (
     decimal_mark,
     parse_numbers,
@@ -66,9 +66,9 @@ def _read_plain_table(path: PathLike) -> tuple[str, FloatArray] | None:
 
 def read_head_positions(path: PathLike) -> FloatArray:
     """Read a MaxFilter ``.pos`` table, with or without its header."""
-    if (plain := _read_plain_table(path)) is not None:
-        _check_columns(plain[:1], path)
-        return plain[1]
+    if (table := _read_plain_table(path)) is not None:
+        _check_columns(table[:1], path)
+        return table[1]
     remedy = "Check that the file is a whole .pos file."
     rows, delimiter = read_numeric_rows(path, "head-position file", (10,), remedy)
     if not (rows := without_missing(rows, path)):
@@ -210,7 +210,7 @@ def read_movement(
             f"{arg('head_pos', CHPI)} is for the filter. Here, pass the result of "
             "compute_head_pos."
         )
-    with blaming(head_pos):
+    with add_filename_to_error(head_pos):
         return read_trajectory(head_pos, raw)
 
 

@@ -15,28 +15,28 @@ from .._utils.log import warn
 from .._utils.mne_private import forward_matrices, set_info
 from .._utils.types import BoolArray, Data, FloatArray, Inst, Span
 from ..channels.denoising import check_covariance
-from ..channels.faults import Damage, annotated, repair
-from ..channels.remapping import find_carry, find_placement
+from ..channels.faults import SensorFaults, annotated, repair
+from ..channels.remapping import find_placement, find_remapping
 from ..fit.model import SpatialFilter
 from ..forward.poses import reframed
 from ..forward.sensors import check_same_grade
 from ..movement.tracking import as_tracked
 from ..stream.bands import FilterBank
-from ..stream.lazy import deliver, readable
+from ..stream.lazy import readable, run_plan
 from ..stream.recording import Recording, open_recording
 from ..stream.spans import BLOCK_SAMPLES, blocks
-from ..stream.stream import GrowthWatch, Plan
-from ..stream.tsss import Protected, Temporal, check_input, protect, window_length
+from ..stream.stream import Plan, RmsMonitor
+from ..stream.tsss import Protected, TemporalStep, check_input, protect, window_length
 from .fitted import PROJECTOR_NAME, FittedFilter
 from .matching import (
     adapt,
-    check_no_strangers,
+    check_known_channels,
     check_pose,
     filter_for_part,
     match_channels,
     match_data,
     pose_distance,
-    report_carry,
+    report_remapping,
 )
 
 _FORWARD_MARK = "Maxwell filtered by mne-mssss"
@@ -44,11 +44,11 @@ _FORWARD_MARK = "Maxwell filtered by mne-mssss"
 _SUPERFICIAL_METRES = 0.035
 
 
-def _watch(fitted: FittedFilter, recording: Recording) -> GrowthWatch:
+def _rms_monitor(fitted: FittedFilter, recording: Recording) -> RmsMonitor:
     """Return a watch on the channels around the head that are read and written."""
     rows = find_names(fitted.names, recording.info["ch_names"])
     chosen = fitted.is_meg & np.isin(rows, recording.picks)
-    return GrowthWatch(recording, rows[chosen], fitted.scale[chosen])
+    return RmsMonitor(recording, rows[chosen], fitted.scale[chosen])
 
 
 def _plan(
@@ -83,7 +83,7 @@ def _protected(fitted: FittedFilter, recording: Recording) -> Protected | None:
     return protect(filtered, scale[written], np.diag(scale[written]))
 
 
-def _temporal(fitted: FittedFilter, recording: Recording) -> Temporal | None:
+def _temporal(fitted: FittedFilter, recording: Recording) -> TemporalStep | None:
     time, good = fitted.record.time, fitted.good
     if time.st_duration is None:
         return None
@@ -95,7 +95,7 @@ def _temporal(fitted: FittedFilter, recording: Recording) -> Temporal | None:
     length, decoupler = window_length(recording, time.st_duration), None
     if time.st_only and not time.st_fixed and fitted.decoupler is not None:
         decoupler = fitted.decoupler[np.ix_(good, good)]  # as in MNE
-    return Temporal(
+    return TemporalStep(
         time, length, decoupler, fitted.split, _protected(fitted, recording)
     )
 
@@ -105,7 +105,7 @@ def _carry_out(
     inst: Inst,
     plan: Plan,
     preload: bool,
-    damage: Damage | None = None,
+    sensor_faults: SensorFaults | None = None,
 ) -> Inst:
     """Repair the sensors' faults, filter, and write the header."""
     recording = plan.recording
@@ -113,17 +113,22 @@ def _carry_out(
     is_spatial = not (plan.temporal and plan.temporal.options.st_only)
     if is_spatial and fitted.source_fields is not None and isinstance(inst, BaseRaw):
         rows = find_names([inst.ch_names[k] for k in recording.picks], fitted.names)
-        recording, beyond_repair = repair(recording, fitted.source_fields[rows], damage)
+        recording, beyond_repair = repair(
+            recording, fitted.source_fields[rows], sensor_faults
+        )
     if plan.adds_positions and fitted.movement is not None:
         recording = fitted.movement.prepare(recording)
-    plan = replace(plan, recording=recording, watch=_watch(fitted, recording))
+    plan = replace(plan, recording=recording, monitor=_rms_monitor(fitted, recording))
     header = fitted.header.with_tsss(plan.temporal, recording.sfreq)
     info = header.applied_to(inst.info, fitted.fit_id, plan.adds_positions)
-    return annotated(deliver(inst, plan, info, preload), beyond_repair)
+    return annotated(run_plan(inst, plan, info, preload), beyond_repair)
 
 
 def run_filter(
-    fitted: FittedFilter, inst: Inst, preload: bool, damage: Damage | None = None
+    fitted: FittedFilter,
+    inst: Inst,
+    preload: bool,
+    sensor_faults: SensorFaults | None = None,
 ) -> Inst:
     """Filter the run that a filter is for, with tSSS and movement compensation."""
     read = names_where(fitted.names, fitted.good)
@@ -136,7 +141,7 @@ def run_filter(
         )
     temporal = _temporal(fitted, plan.recording)
     plan = replace(plan, temporal=temporal, motion=fitted.movement)
-    return _carry_out(fitted, inst, plan, preload, damage)
+    return _carry_out(fitted, inst, plan, preload, sensor_faults)
 
 
 def apply_to_data(fitted: FittedFilter, inst: Inst, part: str, preload: bool) -> Inst:
@@ -144,7 +149,7 @@ def apply_to_data(fitted: FittedFilter, inst: Inst, part: str, preload: bool) ->
     inst, read, spatial_filters = match_data(fitted, readable(inst, preload), part)
     plan = _plan(fitted, inst, read, spatial_filters)
     if part != "internal":
-        return deliver(inst, plan, inst.info.copy(), preload)
+        return run_plan(inst, plan, inst.info.copy(), preload)
     return _carry_out(fitted, inst, plan, preload)
 
 
@@ -276,11 +281,13 @@ def apply_to_forward(
 ) -> mne.Forward:
     """Filter each source's field, for a head where it was recorded or moved to."""
     what, info, names = "forward solution", forward["info"], forward["sol"]["row_names"]
-    check_no_strangers(fitted, info, what)
+    check_known_channels(fitted, info, what)
     chs = fitted.header.chs
     found = find_placement(chs, info, f"the {what}", fitted.header.is_calibrated)
-    carry, info = find_carry(chs, found, ()), reframed(info, found.frame)
-    read, lost = match_channels(fitted, names, [], what, report_carry(carry, what))
+    remapping, info = find_remapping(chs, found, ()), reframed(info, found.frame)
+    read, lost = match_channels(
+        fitted, names, [], what, report_remapping(remapping, what)
+    )
     check_same_grade(chs, info, what)
     if _is_filtered(fitted, forward):
         raise RuntimeError(
@@ -301,8 +308,8 @@ def apply_to_forward(
     spatial_filter = adapt(fitted, band, spatial_filter, lost, inside_only=True)
     rows, columns = find_names(fitted.names, names), find_names(read, names)
     matrix = spatial_filter.recon[rows >= 0] @ spatial_filter.unmix
-    if carry.matrix is not None:
-        mixture = carry.matrix[find_names(read, fitted.names)]
+    if remapping.matrix is not None:
+        mixture = remapping.matrix[find_names(read, fitted.names)]
         used = mixture.any(axis=0)
         matrix, columns = matrix @ mixture[:, used], rows[used]
     out = forward.copy()

@@ -23,7 +23,7 @@ from ..fit.model import Decomposition, SpatialFilter
 from ..forward.patterns import harmonic_azimuths, harmonic_degrees, n_harmonics
 from ..movement.compensation import Movement
 from ..options import TimeOptions
-from ..stream.tsss import SubspaceSplit, Temporal
+from ..stream.tsss import SubspaceSplit, TemporalStep
 
 _LONGEST_SHOWN = 48
 PROJECTOR_NAME = "Maxwell filter"
@@ -120,7 +120,7 @@ class Findings:
         return {x: powers[x] ** 0.5 for x in sorted(powers, key=lambda x: -powers[x])}
 
 
-def plain(value: object) -> Any:
+def serializable(value: object) -> Any:
     """Reduce an argument to numbers and text, or else to the name of its type."""
     if isinstance(value, np.ndarray | np.generic) and value.size <= _LONGEST_SHOWN:
         return value.tolist()
@@ -131,7 +131,7 @@ def plain(value: object) -> Any:
     if isinstance(value, os.PathLike):
         return os.fspath(value)
     if isinstance(value, list | tuple | set) and len(value) <= _LONGEST_SHOWN:
-        return [plain(item) for item in value]
+        return [serializable(item) for item in value]
     return f"<{type(value).__name__}>"
 
 
@@ -284,7 +284,7 @@ class Header:
         spatial = spatial | {"in_order": order, "nfree": rank, "components": components}
         return replace(self, max_info=self.max_info | {"sss_info": spatial})
 
-    def with_tsss(self, temporal: Temporal | None, sfreq: float) -> "Header":
+    def with_tsss(self, temporal: TemporalStep | None, sfreq: float) -> "Header":
         """Return the header of a run with this temporal step, or with none."""
         step = {}
         if temporal is not None:

@@ -17,7 +17,7 @@ from .._utils.channels import (
 from .._utils.linalg import pseudo_inverse, svd
 from .._utils.log import held_back, listed, warn
 from .._utils.types import BoolArray, Channels, FloatArray, Inst
-from ..channels.remapping import Aligned, Carry, align
+from ..channels.remapping import Remapped, SensorRemapping, remap
 from ..fit.model import Decomposition, SpatialFilter
 from ..forward.poses import recorded_pose
 from ..forward.sensors import check_same_grade
@@ -109,7 +109,7 @@ def match_channels(
     return names_where(good, ~lost), lost
 
 
-def check_no_strangers(fitted: FittedFilter, info: mne.Info, what: str) -> None:
+def check_known_channels(fitted: FittedFilter, info: mne.Info, what: str) -> None:
     """Refuse MEG channels that the filter does not know."""
     names = meg_names(info)
     unknown = find_names(names, fitted.names + fitted.header.unusable) < 0
@@ -123,10 +123,10 @@ def check_no_strangers(fitted: FittedFilter, info: mne.Info, what: str) -> None:
         )
 
 
-def _aligned(fitted: FittedFilter, inst: Inst, added: Channels = ()) -> Aligned[Inst]:
+def _aligned(fitted: FittedFilter, inst: Inst, added: Channels = ()) -> Remapped[Inst]:
     header, skipped = fitted.header, fitted.record.time.skipped
     layout = [*inst.info["chs"], *added]
-    return align(inst, header.chs, "the data", skipped, layout, header.is_calibrated)
+    return remap(inst, header.chs, "the data", skipped, layout, header.is_calibrated)
 
 
 def as_read(fitted: FittedFilter, inst: Inst) -> Inst:
@@ -139,11 +139,13 @@ def as_read(fitted: FittedFilter, inst: Inst) -> Inst:
         return _aligned(fitted, inst, added).inst
 
 
-def report_carry(carry: Carry, what: str) -> list[str]:
+def report_remapping(remapping: SensorRemapping, what: str) -> list[str]:
     """Tell which sensors have moved since the fit; return those that leave a gap."""
-    carry.report(f"the {what}", "the fit")
-    found = carry.placement
-    return names_where(carry.names, carry.lost & (found.unplaced | found.exchanged))
+    remapping.report(f"the {what}", "the fit")
+    found = remapping.placement
+    return names_where(
+        remapping.names, remapping.lost & (found.unplaced | found.exchanged)
+    )
 
 
 def pose_distance(first: FloatArray, second: FloatArray) -> float:
@@ -213,9 +215,9 @@ def match_data(
     """Return data with the filter's sensors, those to read, and each band's filter."""
     what = "data"
     check_unprocessed(inst.info, what=what)
-    check_no_strangers(fitted, inst.info, what)
+    check_known_channels(fitted, inst.info, what)
     aligned = _aligned(fitted, inst)
-    inst, displaced = aligned.inst, report_carry(aligned.carry, what)
+    inst, displaced = aligned.inst, report_remapping(aligned.remapping, what)
     info = inst.info
     read, lost = match_channels(fitted, inst.ch_names, info["bads"], what, displaced)
     check_pose(fitted, info, what)

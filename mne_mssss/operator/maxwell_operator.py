@@ -11,7 +11,7 @@ import numpy as np
 from .._utils.arguments import check_choice, check_number, check_type
 from .._utils.channels import find_names, names_where
 from .._utils.log import millimetres
-from .._utils.threads import running
+from .._utils.threads import call_context
 from .._utils.types import DATA_TYPES, Data, FloatArray, Inst, PathLike, Verbose
 from ..fit.model import SpatialFilter
 from ..stream.bands import FilterBank
@@ -51,7 +51,7 @@ class MaxwellOperator:
     """
 
     def __init__(self, _fitted: FittedFilter) -> None:
-        self._whole = _fitted
+        self._all_bands = _fitted
         # What stands for the filter wherever there is no time: see matrix_band.
         if _fitted.main_band is not None:
             _fitted = one_band(_fitted, _fitted.main_band)
@@ -68,7 +68,7 @@ class MaxwellOperator:
     @property
     def fit_id(self) -> str:
         """What identifies its fit: :func:`get_fit_id` reads it from filtered data."""
-        return self._whole.fit_id
+        return self._all_bands.fit_id
 
     @property
     def rank(self) -> int:
@@ -125,9 +125,9 @@ class MaxwellOperator:
         coils a filter of their own. Raw, Epochs and Evoked then get every filter;
         arrays, covariances and forward models get the one of this band.
         """
-        if (main := self._whole.main_band) is None:
+        if (main := self._all_bands.main_band) is None:
             return 0.0, math.inf
-        limits = [0.0, *self._whole.edges, math.inf]
+        limits = [0.0, *self._all_bands.edges, math.inf]
         return limits[main], limits[main + 1]
 
     @property
@@ -180,10 +180,10 @@ class MaxwellOperator:
             One matrix, for the covariances and forward models of that band.
         """
         check_number("frequency", frequency, 0)
-        if not (edges := self._whole.edges):
+        if not (edges := self._all_bands.edges):
             return self
         index = int(np.searchsorted(edges, frequency, "right"))
-        return MaxwellOperator(one_band(self._whole, index))
+        return MaxwellOperator(one_band(self._all_bands, index))
 
     def edit(self, *, restore: Picks = (), remove: Picks = ()) -> "MaxwellOperator":
         """Overrule ``method="auto"`` on some components, without a new fit.
@@ -210,7 +210,7 @@ class MaxwellOperator:
         rerun
         mne_mssss.viz.plot_components
         """
-        return MaxwellOperator(edit_filter(self._whole, restore, remove))
+        return MaxwellOperator(edit_filter(self._all_bands, restore, remove))
 
     def rerun(
         self, raw: Inst, *, preload: bool = True, verbose: Verbose = None
@@ -236,8 +236,8 @@ class MaxwellOperator:
             The filtered data.
         """
         check_type(raw, DATA_TYPES, "Raw, Epochs or Evoked")
-        with running(verbose):
-            return rerun(self._whole, raw, preload)
+        with call_context(verbose):
+            return rerun(self._all_bands, raw, preload)
 
     def apply(
         self,
@@ -282,9 +282,9 @@ class MaxwellOperator:
         if isinstance(inst, np.ndarray):
             out = self._apply_to_array(inst, part)
             return out
-        with running(verbose):
+        with call_context(verbose):
             if isinstance(inst, DATA_TYPES):
-                return apply_to_data(self._whole, inst, part, preload)
+                return apply_to_data(self._all_bands, inst, part, preload)
             if isinstance(inst, mne.Covariance):
                 self._check_one_band("one for a covariance")
                 return apply_to_covariance(self._fitted, inst, part)
@@ -366,7 +366,7 @@ class MaxwellOperator:
             return self._spatial_filters(part)[0].moments(self._good_rows(inst))
         if not isinstance(inst, DATA_TYPES):
             raise TypeError("Moments are of Raw, Epochs, Evoked or an array.")
-        with running():
+        with call_context():
             return moments_of(self._fitted, inst, part)
 
     def get_patterns(self, *, part: str = "internal") -> FloatArray:
@@ -398,7 +398,7 @@ class MaxwellOperator:
         overwrite : bool
             Whether an existing file may be replaced.
         """
-        write_filter(fname, self._whole, overwrite)
+        write_filter(fname, self._all_bands, overwrite)
 
     def _facts(self) -> dict[str, str]:
         origins = ", ".join(map(millimetres, self.origins))
@@ -459,11 +459,11 @@ def read_maxwell_operator(fname: PathLike) -> MaxwellOperator:
     return MaxwellOperator(read_filter(fname))
 
 
-def fitted_of(op: MaxwellOperator, whole: bool = False) -> FittedFilter:
-    """Return what an operator holds: in the main band, or ``whole`` with all."""
+def fitted_of(op: MaxwellOperator, all_bands: bool = False) -> FittedFilter:
+    """Return what an operator holds: in the main band, or in all bands."""
     if not isinstance(op, MaxwellOperator):
         raise TypeError(
             f"Expected a MaxwellOperator, not {type(op).__name__}. Get one with "
             "return_operator=True."
         )
-    return op._whole if whole else op._fitted
+    return op._all_bands if all_bands else op._fitted

@@ -12,7 +12,7 @@ from mne.io import BaseRaw
 
 from .._utils.arguments import arg, check_type
 from .._utils.log import held_back, listed, log
-from .._utils.threads import running
+from .._utils.threads import call_context
 from .._utils.types import DATA_TYPES, Data, Verbose
 from ..fit.diagnostics import LEAST_KEPT
 from ..fit.run import prepare
@@ -259,9 +259,9 @@ def judge(
     inst: Data, op: MaxwellOperator, trials: dict[bytes, Trial] | None = None
 ) -> Verdict:
     """Return the verdict on an operator; ``trials`` of the same data are reused."""
-    fitted, unknown = _as_far_as_known(inst, fitted_of(op, whole=True))
+    fitted, unknown = _as_far_as_known(inst, fitted_of(op, all_bands=True))
     trials = {} if trials is None else trials
-    with running("error"), held_back():
+    with call_context("error"), held_back():
         inst = as_read(fitted, readable(inst, preload=True))
         if (setting := Trial.setting(fitted)) not in trials:
             trials[setting] = Trial(inst, fitted)
@@ -286,8 +286,8 @@ def _fitted_to_sample(inst: Data, arguments: Mapping[str, Any]) -> MaxwellOperat
         inst, path = prepare(inst, time.head_pos, arguments, preload=False)
     sample = take_sample(inst, time).data()
     arguments = {**arguments, "skip_by_annotation": [*time.skipped, UNSAMPLED]}
-    with running("error"), held_back():
-        runs = Runs([sample], [path], arguments, joinable=False)
+    with call_context("error"), held_back():
+        runs = Runs([sample], [path], arguments, common_subspace=False)
         return runs.operator(sample, path)
 
 
@@ -350,7 +350,7 @@ def check_filter(
             f"An operator is fitted already, so {listed(list(arguments))} cannot "
             "change it. Pass either the operator or the arguments."
         )
-    with running(verbose):
+    with call_context(verbose):
         if operator is None:
             operator = _fitted_to_sample(raw, arguments)
         else:

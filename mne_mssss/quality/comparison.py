@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._utils.arguments import arg
-from .._utils.threads import running
+from .._utils.threads import call_context
 from .._utils.types import Data, FloatArray, Verbose
 from ..filtering import fit_maxwell_operator
 from ..forward.patterns import gain_by_depth
@@ -157,7 +157,7 @@ def compare_methods(
             )
     rows, failures, covs = {}, {}, dict[tuple[str, ...], FloatArray]()
     verdicts, trials = {}, dict[bytes, Trial]()
-    with running(verbose):
+    with call_context(verbose):
         inst = readable(inst, preload=True)
         for label, arguments in choices.items():
             try:

@@ -19,7 +19,7 @@ from scipy.fft import dct, idct
 from .._utils.channels import find_names
 from .._utils.linalg import unit_columns
 from .._utils.mne_private import ComputedRaw, annotated_spans, read_samples, with_data
-from .._utils.threads import running
+from .._utils.threads import call_context
 from .._utils.types import BoolArray, Data, FloatArray, IntArray, Read, Span
 from ..fit.geometry import Coregistration, spread_out
 from ..forward.coils import Coils
@@ -178,7 +178,7 @@ def _regions(head: Head, places: FloatArray) -> list[str]:
     return np.select(list(rules.values()), list(rules), "central").tolist()
 
 
-class Probes:
+class AddedSources:
     """Dipoles all over the brain, with the spectrum of ongoing activity.
 
     Attributes
@@ -346,7 +346,7 @@ def probe_fields(
 
     The fields are scaled, with three columns for each dipole.
     """
-    with running("error"):
+    with call_context("error"):
         coreg = coregister_with(fitted := fitted_of(op), info, recorded_pose(info))
         points = coreg.head.brain_points(400, reach=0.85)
     if np.any((rows := find_names(op.ch_names, coreg.sensors.names)) < 0):

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 
 from .. import viz
 from .._utils.log import millimetres
-from .._utils.threads import running
+from .._utils.threads import call_context
 from .._utils.types import Data
 from ..forward.patterns import n_harmonics
 from ..movement.trajectory import CHPI
@@ -297,7 +297,7 @@ def fill_report(
         return {"section": name, "tags": _TAGS, "replace": True}
 
     def draw(part: str, title: str, plot: Callable[..., Figure]) -> None:
-        with running():
+        with call_context():
             figure = plot(show=False)
         # MNE shears a figure whose width falls just short of a whole pixel count.
         figure.set_dpi(100)
@@ -367,7 +367,7 @@ def add_to_report(
     >>> "The filter fails" in report.html[0]
     True
     """
-    fitted = fitted_of(op, whole=True)
+    fitted = fitted_of(op, all_bands=True)
     records = [x.get("max_info", {}) for x in after.info["proc_history"]]
     if not (records and records[0].get("sss_info")):
         raise ValueError(

@@ -17,7 +17,7 @@ from mne.io import BaseRaw
 
 from .._utils.channels import find_names, names_where
 from .._utils.linalg import eigh_descending, svd
-from .._utils.log import noting_warnings
+from .._utils.log import capture_warnings
 from .._utils.types import BoolArray, Data, FloatArray
 from ..auto.diagnostics import cortical_losses
 from ..fit.diagnostics import dipole_contrasts, typical_share
@@ -27,7 +27,7 @@ from ..forward.poses import recorded_pose, rigid
 from ..operator.applying import apply_to_data, run_filter
 from ..operator.fitted import FittedFilter
 from ..operator.maxwell_operator import fitted_of
-from .probes import UNSAMPLED, Probes, coregister_with, take_sample
+from .probes import UNSAMPLED, AddedSources, coregister_with, take_sample
 
 # With fewer samples for each channel, the inverse of a covariance is mostly chance.
 _SAMPLES_PER_CHANNEL = 2
@@ -182,11 +182,11 @@ class Trial:
             rows = find_names(sensors.names, fitted.names)
             sensors = replace(sensors, decoupler=fitted.decoupler[rows][:, rows])
         self._coreg = replace(coreg, sensors=sensors)
-        self._probes = Probes(self._sample, self._coreg, self._path)
+        self._added = AddedSources(self._sample, self._coreg, self._path)
         self._scale, self._is_meg = sensors.scale[:, np.newaxis], ~sensors.is_reference
         bads = names_where(fitted.names, ~fitted.good)
-        self._plain = self._sample.data(bads)
-        self._probed = self._sample.data(bads, self._probes)
+        self._unmodified = self._sample.data(bads)
+        self._with_sources = self._sample.data(bads, self._added)
 
     @staticmethod
     def setting(fitted: FittedFilter) -> bytes:
@@ -198,8 +198,8 @@ class Trial:
         return pickle.dumps((parts, head, record.time, record.user_patterns, *given))
 
     def _cosines(self, inst: Data) -> FloatArray:
-        probes = self._probes
-        return self._sample.coefficients(inst, probes.rows, probes.counts) * self._scale
+        added = self._added
+        return self._sample.coefficients(inst, added.rows, added.counts) * self._scale
 
     def _filtered(self, inst: Data, fitted: FittedFilter) -> FloatArray:
         """Return the scaled cosine coefficients of the output."""
@@ -224,23 +224,23 @@ class Trial:
     @cached_property
     def _brain(self) -> BrainEstimate | None:
         """The recording's own brain signal, as well as it can be estimated."""
-        record, plain, coreg = self._fitted.record, self._plain, self._coreg
+        record, unmodified, coreg = self._fitted.record, self._unmodified, self._coreg
         arguments = {x: record.parameters.get(x) for x in ("keep", "ignore_ref")}
         arguments |= vars(coreg.anatomy) | {"method": "auto", "shrinkage": 1}
         arguments["skip_by_annotation"] = on_sample(self._fitted).record.time.skipped
         if self._fitted.header.destination is not None:
             arguments["destination"] = mne.Transform("meg", "head", coreg.destination)
         if record.user_patterns is not None:
-            rows = find_names(plain.ch_names, self._fitted.names)
+            rows = find_names(unmodified.ch_names, self._fitted.names)
             is_known = (rows >= 0)[:, np.newaxis]
             arguments["ext_patterns"] = record.user_patterns[rows] * is_known
         try:
-            runs = Runs([plain], [self._path], arguments, joinable=False)
-            preload = not isinstance(plain, BaseRaw)
-            clean, op = runs.filter_run(plain, self._path, preload)
+            runs = Runs([unmodified], [self._path], arguments, common_subspace=False)
+            preload = not isinstance(unmodified, BaseRaw)
+            clean, op = runs.filter_run(unmodified, self._path, preload)
         except ValueError:  # too few channels, or data without any noise
             return None
-        own, is_judged = fitted_of(op), self._probes.is_judged
+        own, is_judged = fitted_of(op), self._added.is_judged
         noise = own.scale[:, None] * op.matrix * np.nan_to_num(own.findings[0].noise)
         places = coreg.head.brain_points(700, 0.92)
         leads = current_dipole_basis(coreg.destination_coils, places, coreg.head.centre)
@@ -253,19 +253,19 @@ class Trial:
     def _unfiltered(self) -> Observed:
         """The sample, and the differences between neighbouring sources in it."""
         fields = dipole_contrasts(self._coreg.head, self._coreg.coils).neighbours
-        recorded = self._scale * self._probes.with_cross_talk(fields)
-        return Observed(self._cosines(self._plain), recorded)
+        recorded = self._scale * self._added.with_cross_talk(fields)
+        return Observed(self._cosines(self._unmodified), recorded)
 
     def _detail(self, fitted: FittedFilter, output: FloatArray) -> float:
         """Return the share of information that is left."""
-        good = find_names(self._coreg.sensors.names, self._plain.info["bads"]) < 0
+        good = find_names(self._coreg.sensors.names, self._unmodified.info["bads"]) < 0
         samples, fields = self._unfiltered
-        owners = np.searchsorted(fitted.edges, self._probes.freqs)
+        owners = np.searchsorted(fitted.edges, self._added.freqs)
         if fitted.main_band is not None:
             owners[:] = fitted.main_band
         pairs = []
-        for band in np.unique(owners[self._probes.is_judged]):
-            at = self._probes.is_judged & (owners == band)
+        for band in np.unique(owners[self._added.is_judged]):
+            at = self._added.is_judged & (owners == band)
             before = Observed(samples[good][:, at], fields[good])
             if self._path is None:
                 after = before.through(output[:, at])
@@ -293,19 +293,19 @@ class Trial:
 
     def measure(self, fitted: FittedFilter) -> Measured:
         """Run a filter with the test sources and without them."""
-        probes, is_judged = self._probes, self._probes.is_judged
-        with noting_warnings() as warnings:
-            output = self._filtered(self._plain, fitted)
-        returned = self._filtered(self._probed, fitted) - output
-        ideal = probes.fields(self._coreg.destination_coils)[self._is_meg]
-        along = (ideal.T @ returned)[probes.owners, np.arange(len(probes.owners))]
-        along *= probes.amplitudes
-        power = np.sum(ideal**2, axis=0)[probes.owners] * probes.amplitudes**2
+        added, is_judged = self._added, self._added.is_judged
+        with capture_warnings() as warnings:
+            output = self._filtered(self._unmodified, fitted)
+        returned = self._filtered(self._with_sources, fitted) - output
+        ideal = added.fields(self._coreg.destination_coils)[self._is_meg]
+        along = (ideal.T @ returned)[added.owners, np.arange(len(added.owners))]
+        along *= added.amplitudes
+        power = np.sum(ideal**2, axis=0)[added.owners] * added.amplitudes**2
 
         def share(at: BoolArray) -> float:
             return float(along[at].sum() / power[at].sum())
 
-        groups, least = probes.groups(), _VISIBLE_SHARE * power.sum()
+        groups, least = added.groups(), _VISIBLE_SHARE * power.sum()
         table = {
             title: {name: share(at) for name, at in rows.items() if power[at].any()}
             for title, rows in groups.items()
@@ -313,7 +313,7 @@ class Trial:
         rows = (groups["region"] | groups["frequency"]).items()
         seen = {name: at for name, at in rows if power[at & is_judged].sum() > least}
         visible = {name: share(at) for name, at in seen.items()}
-        still = probes.fields(self._coreg.coils)
+        still = added.fields(self._coreg.coils)
         still = self._spatial_step(fitted, fitted.main_band or 0, still)
         own, remainder = np.nan, np.nan
         if self._brain is not None:

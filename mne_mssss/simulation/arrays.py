@@ -6,7 +6,7 @@ from mne.io.constants import FIFF
 from scipy.spatial.transform import Rotation
 
 from .._utils.arguments import check_choice, check_count, check_number
-from .._utils.log import mne_held_back
+from .._utils.log import capture_mne_warnings
 from .._utils.types import FloatArray
 from ..forward.head import template_fiducials, template_head, template_scalp
 
@@ -31,7 +31,7 @@ def _digitise(info: mne.Info, scale: float = 1.0) -> mne.Info:
     montage = mne.channels.make_dig_montage(
         nasion=nasion, lpa=lpa, rpa=rpa, hsp=shape, coord_frame="head"
     )
-    with mne_held_back():
+    with capture_mne_warnings():
         return info.set_montage(montage)
 
 
@@ -111,7 +111,7 @@ def make_squid_array(*, sfreq: float = 250.0) -> mne.Info:
     info : Info
         With a digitised head.
     """
-    with mne_held_back():
+    with capture_mne_warnings():
         source = mne.channels.read_meg_canonical_info("neuromag")
     locs = np.array([ch["loc"] for ch in source["chs"]])
     coils = [ch["coil_type"] for ch in source["chs"]]

@@ -5,8 +5,8 @@ import numpy as np
 from mne.io.constants import FIFF
 from numpy.typing import ArrayLike
 
-from .._utils.log import mne_held_back
-from .._utils.threads import running
+from .._utils.log import capture_mne_warnings
+from .._utils.threads import call_context
 from .._utils.types import FloatArray
 from ..forward.coils import Coils, channel_coils, move
 from ..forward.dipoles import current_dipole_basis, magnetic_dipole_basis
@@ -93,7 +93,7 @@ def unit_sizes(info: mne.Info) -> FloatArray:
 
 def as_raw(data: FloatArray, info: mne.Info) -> mne.io.RawArray:
     """Wrap data in a Raw, with a copy of the info."""
-    with mne_held_back():
+    with capture_mne_warnings():
         return mne.io.RawArray(data, info.copy())
 
 
@@ -116,7 +116,7 @@ def pink_noise(
 
 def fitted_head(info: mne.Info) -> Head:
     """Return the template head that fits the digitisation, or else the array."""
-    with running("error"):
+    with call_context("error"):
         sensors = read_sensors(info, IDEAL)
         positions = move(recorded_pose(info), sensors.positions)
         return find_head(info, positions, sensors.on_scalp, Anatomy())

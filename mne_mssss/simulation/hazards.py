@@ -104,9 +104,9 @@ def _eyes(subject: _Subject) -> FloatArray:
 def _muscle(subject: _Subject) -> FloatArray:
     jaw = np.array([[side * 0.055, 0.035, -0.085] for side in (-1, 1, -1, 1)])
     fields = subject.currents(jaw, random_directions(4, subject.rng))
-    hiss = np.diff(subject.rng.standard_normal((4, len(subject.times) + 1)))
+    emg = np.diff(subject.rng.standard_normal((4, len(subject.times) + 1)))
     bursts = subject.pulses(subject.onsets(5.0), 0.25)
-    return subject.at_peak(fields @ hiss * bursts, 10e-12)
+    return subject.at_peak(fields @ emg * bursts, 10e-12)
 
 
 def _metal(subject: _Subject) -> FloatArray:

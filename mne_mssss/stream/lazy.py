@@ -18,7 +18,7 @@ from mne.utils import logger
 
 from .._utils.log import log
 from .._utils.mne_private import ComputedRaw, read_samples, source_files, with_data
-from .._utils.threads import Progress, running
+from .._utils.threads import Progress, call_context
 from .._utils.types import FloatArray, Inst, PathLike, Span
 from ..io.writing import link_by_name, staged
 from .spans import BLOCK_SAMPLES, Recent, blocks, some_of
@@ -47,23 +47,23 @@ class BlockReader:
     def _compute(self, start: int, stop: int) -> FloatArray:
         out = np.empty((self._stream.plan.n_channels, stop - start))
         plan = self._stream.plan
-        with running():
+        with call_context():
             self._stream.fill(out, start, stop)
-            if plan.watch is not None and stop == plan.recording.n_times:
-                plan.watch.check()
+            if plan.monitor is not None and stop == plan.recording.n_times:
+                plan.monitor.check()
         return out
 
     def try_out(self) -> None:
         """Filter a few stretches now, so that the call itself can warn of growth."""
         plan = self._stream.plan
-        if plan.watch is None:
+        if plan.monitor is None:
             return
         spans = blocks(plan.recording.segments, plan.bands.block_samples)
         for start, stop in some_of(spans, _N_TRIALS):
             with suppress(ValueError):  # bad samples are refused if they are read
                 out = np.empty((plan.n_channels, stop - start))
                 self._stream.fill(out, start, stop)
-        plan.watch.check()
+        plan.monitor.check()
 
     def _block(self, span: Span) -> FloatArray:
         if span[0] in self._on_disk:
@@ -162,7 +162,7 @@ def readable(inst: Inst, preload: bool) -> Inst:
     return inst if preload else inst.copy()
 
 
-def deliver(inst: Inst, plan: Plan, info: mne.Info, preload: bool) -> Inst:
+def run_plan(inst: Inst, plan: Plan, info: mne.Info, preload: bool) -> Inst:
     """Carry out a plan now, or on demand, under the given info."""
     if not preload:
         reader = BlockReader(plan)

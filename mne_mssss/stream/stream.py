@@ -16,9 +16,9 @@ from .bands import FilterBank
 from .recording import Recording, variation
 from .spans import Recent, Windows, as_rows, blocks, overlaps, subtract
 from .tsss import (
-    Piece,
     SubspaceSplit,
-    Temporal,
+    TemporalStep,
+    WindowPart,
     common_waveforms,
     common_waveforms_exact,
 )
@@ -36,7 +36,7 @@ def scattered_samples(n_times: int) -> IntArray:
     return np.unique((np.arange(_N_SAMPLES) * _GOLDEN_RATIO % 1 * n_times).astype(int))
 
 
-class GrowthWatch:
+class RmsMonitor:
     """Compares scattered samples of the input and the output as they go by.
 
     Parameters
@@ -136,9 +136,9 @@ class Plan:
     written: IntArray
     at_rest: Sequence[SpatialFilter]
     bands: FilterBank
-    temporal: Temporal | None = None
+    temporal: TemporalStep | None = None
     motion: Motion | None = None
-    watch: GrowthWatch | None = None
+    monitor: RmsMonitor | None = None
 
     @property
     def adds_positions(self) -> bool:
@@ -192,8 +192,8 @@ class Stream:
                 out[n_in:, columns(span)] = plan.motion.positions(*span)
             for _, gap in overlaps(recording.gaps, *span):
                 out[rows, columns(gap)] = np.nan
-        if plan.watch is not None:
-            plan.watch.record(start, recording.read(start, stop), out)
+        if plan.monitor is not None:
+            plan.monitor.record(start, recording.read(start, stop), out)
 
     def _filtered(
         self, segment: Span, start: int, stop: int, out: FloatArray | None
@@ -309,7 +309,7 @@ class Stream:
         return parts
 
     def _waveforms(
-        self, temporal: Temporal, windows: Windows, index: int
+        self, temporal: TemporalStep, windows: Windows, index: int
     ) -> tuple[FloatArray, FloatArray | None]:
         span, good, motion = windows[index], self._recording.good, self.plan.motion
         if motion is not None and not temporal.options.st_fixed:
@@ -321,8 +321,8 @@ class Stream:
         if motion is not None:
             split = self._split_at(motion, motion.mean_pose(*span))
 
-        def piece(span: Span) -> Piece:
-            return Piece(good(*span), temporal.outside)
+        def piece(span: Span) -> WindowPart:
+            return WindowPart(good(*span), temporal.outside)
 
         pieces = [self._pieces.get(x, partial(piece, x)) for x in windows.pieces(index)]
         return common_waveforms(split, pieces, temporal.options.st_correlation)
@@ -339,6 +339,6 @@ def render(plan: Plan) -> FloatArray:
 
     everything = [(0, plan.recording.n_times)]
     share_work(work, blocks(everything, plan.bands.block_samples), "Filtering")
-    if plan.watch is not None:
-        plan.watch.check()
+    if plan.monitor is not None:
+        plan.monitor.check()
     return out

@@ -51,7 +51,7 @@ class SubspaceSplit:
     residual: FloatArray
 
 
-class Outside:
+class ExternalFields:
     """The external fields, which no split holds, wherever the head is.
 
     Attributes
@@ -75,14 +75,14 @@ class Outside:
         return bool(np.any(np.sum(some**2, axis=1) > _LOUD * rest))
 
 
-class Piece:
+class WindowPart:
     """Part of a window with its Gram matrices, for the windows on both sides of it.
 
     ``gram`` is that of the data without a loud room, and ``products`` is between them
     with and without.
     """
 
-    def __init__(self, data: FloatArray, outside: Outside) -> None:
+    def __init__(self, data: FloatArray, outside: ExternalFields) -> None:
         self.data, self._precise = data, Recent(1)
         if not outside.dominates(data):
             self.gram = self.products = data @ data.T
@@ -144,7 +144,7 @@ def common_waveforms_exact(
 
 
 def common_waveforms(
-    subspace_split: SubspaceSplit, pieces: Sequence[Piece], limit: float
+    subspace_split: SubspaceSplit, pieces: Sequence[WindowPart], limit: float
 ) -> tuple[FloatArray, FloatArray | None]:
     """Do as :func:`common_waveforms_exact`, from Gram matrices where that is safe.
 
@@ -222,7 +222,7 @@ def protect(
 
 
 @dataclass(frozen=True)
-class Temporal:
+class TemporalStep:
     """One run's tSSS: ``length`` is in samples, and ``split`` for a head at rest."""
 
     options: TimeOptions
@@ -232,9 +232,9 @@ class Temporal:
     protected: Protected | None = None
 
     @cached_property
-    def outside(self) -> Outside:
+    def outside(self) -> ExternalFields:
         """The fields that tSSS is blind to."""
-        return Outside(self.split)
+        return ExternalFields(self.split)
 
     @property
     def overlap(self) -> int:

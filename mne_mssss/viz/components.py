@@ -205,7 +205,7 @@ def plot_components(
     fig : Figure
         The figure.
     """
-    fitted = fitted_of(op, whole=True)
+    fitted = fitted_of(op, all_bands=True)
     chosen = choose_components(fitted, 0 if picks is None else picks)
     components = fitted.findings[0].components
     if picks is None:

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from scipy.signal import periodogram
 
 from .._utils.channels import find_names
-from .._utils.threads import running
+from .._utils.threads import call_context
 from .._utils.types import DATA_TYPES, Data, FloatArray, IntArray
 from ..forward.poses import recorded_pose
 from ..stream.lazy import readable
@@ -138,7 +138,7 @@ def plot_channel_noise(
         The figure.
     """
     excerpt = take_excerpt(before, after)
-    with running():
+    with call_context():
         own = np.sqrt(private_variance(excerpt.covariance(excerpt.before)))
     figure, grid = get_axes(axes, (len(excerpt.types), 1), (8, 3))
     for (ax,), (kind, rows) in zip(grid, excerpt.types.items(), strict=True):

@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import mne_mssss as ms
 from mne_mssss._utils.log import warn
-from mne_mssss._utils.threads import running
+from mne_mssss._utils.threads import call_context
 
 
 @pytest.mark.slow
@@ -31,7 +31,7 @@ def test_a_quiet_call_hides_no_warning_of_another_thread():
     entered, done = threading.Event(), threading.Event()
 
     def quiet_call():
-        with running("error"):
+        with call_context("error"):
             entered.set()
             done.wait(30)
             warn("unwanted")
@@ -39,7 +39,7 @@ def test_a_quiet_call_hides_no_warning_of_another_thread():
     with pytest.warns(RuntimeWarning) as caught, ThreadPoolExecutor(1) as pool:
         job = pool.submit(quiet_call)
         entered.wait(30)
-        with running():
+        with call_context():
             warn("wanted")
             done.set()
             job.result()
@@ -52,6 +52,6 @@ def test_blas_is_found_and_held_at_one_thread():
         return {x["num_threads"] for x in threadpool_info() if x["user_api"] == "blas"}
 
     with threadpool_limits(2):
-        with running():
+        with call_context():
             assert counts() == {1}
         assert counts() == {2}

@@ -13,7 +13,7 @@ from scoreboard.trust import make_shallow
 
 import mne_mssss as ms
 from mne_mssss.auto import classification, covariances
-from mne_mssss.auto.classification import separate
+from mne_mssss.auto.classification import classify
 from mne_mssss.simulation import add_hazards, current_dipole_fields
 
 RADIAL = "fieldline_beta2"
@@ -62,7 +62,7 @@ def test_removed_cortex_is_named_by_the_call_and_by_the_check(
 ):
     raw, field = rhythm
     monkeypatch.setattr(
-        classification, "EMG_ODDS", 12.0
+        classification, "EMG_PENALTY", 12.0
     )  # to make the classification err
     op, heard = said(lambda: ms.fit_maxwell_operator(raw, method="auto"))
     monkeypatch.undo()
@@ -110,12 +110,12 @@ def test_a_real_subject_s_blinks_go_without_a_fine_calibration(data):
 
 def test_blinks_that_are_kept_in_doubt_are_named(opm, monkeypatch):
     def in_doubt(*arguments):
-        found = separate(*arguments)
+        found = classify(*arguments)
         found.shares[classification.BRAIN] += 0.4 * found.shares[classification.EYES]
         found.shares[classification.EYES] *= 0.6
         return found
 
-    monkeypatch.setattr(covariances, "separate", in_doubt)
+    monkeypatch.setattr(covariances, "classify", in_doubt)
     raw = add_hazards(opm, "eyes").raw
     blink = np.linalg.svd(raw.get_data() - opm.raw.get_data(), False)[0][:, :1]
     op, heard = said(lambda: ms.fit_maxwell_operator(raw, method="auto"))
