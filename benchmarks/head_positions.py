@@ -9,7 +9,8 @@ from real_data import unless_missing
 from scoreboard import chpi, rates, scenarios
 
 import mne_mssss as ms
-from mne_mssss.fit.run import prepare
+from mne_mssss.fit.run import prepare_run
+from mne_mssss.options import resolve_options
 
 TROUBLES = ("none", "loud room", "bad channel", "failing coil")
 
@@ -50,7 +51,7 @@ def mne_positions(raw):
 
 
 def our_subtraction(raw):
-    return prepare(raw, "chpi", {}, preload=True)[0]
+    return prepare_run(raw, "chpi", resolve_options({}), preload=True).inst
 
 
 def mne_subtraction(raw):

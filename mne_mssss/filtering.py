@@ -1,8 +1,10 @@
 """The entry points."""
 
+import inspect
 import os
-from collections.abc import Sequence
-from typing import Any, Literal, TypedDict, Unpack, cast, overload
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any, Literal, TypedDict, TypeVar, Unpack, cast, overload
 
 import mne
 from mne.io import BaseRaw
@@ -22,18 +24,20 @@ from ._utils.types import (
     PathLike,
     Verbose,
 )
-from .fit.run import prepare
-from .fit.visit import Runs, in_run, note_separate_fit
+from .fit.run import apply_fit, filter_for_run, fit_run, prepare_run
+from .fit.visit import VisitFit, add_run_to_error, note_separate_fit
 from .forward.poses import MEAN
 from .io.bids import read_with_side_files
 from .movement.trajectory import asks_for_coils
 from .operator.maxwell_operator import MaxwellOperator
-from .options import resolve_options
+from .options import as_bool, declared_arguments, resolve_options
 from .stream.lazy import readable
+
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 class Arguments(TypedDict, total=False):
-    """The keywords of :func:`maxwell_filter_extended`, for editors to complete."""
+    """The declared arguments, for editors that complete without running any code."""
 
     method: str
     origin: ArrayLike | str
@@ -87,6 +91,15 @@ class Arguments(TypedDict, total=False):
     verbose: Verbose
 
 
+def _with_declared_arguments(function: Function) -> Function:
+    """Show the declared arguments in a signature, in the place of its ``**``."""
+    signature = inspect.signature(function)
+    raw, *own, _ = signature.parameters.values()
+    parameters = [raw, *declared_arguments().values(), *own]
+    vars(function)["__signature__"] = signature.replace(parameters=parameters)
+    return function
+
+
 def _check_spatial(st_only: bool) -> None:
     if st_only:
         raise ValueError(
@@ -102,60 +115,14 @@ def maxwell_filter_extended(
 def maxwell_filter_extended(
     raw: Inst, *, return_operator: Literal[True], **arguments: Unpack[Arguments]
 ) -> tuple[Inst, MaxwellOperator]: ...
+@_with_declared_arguments
 def maxwell_filter_extended(
     raw: Inst,
     *,
-    method: str = "sss",
-    origin: ArrayLike | str = "auto",
-    int_order: int | Sequence[int] | None = None,
-    ext_order: int | None = None,
-    calibration: PathLike | dict[str, Any] | bool | None = None,
-    cross_talk: PathLike | dict[str, Any] | bool | None = None,
-    st_duration: float | None = None,
-    st_correlation: float = 0.98,
-    coord_frame: str | None = None,
-    destination: Destination | None = None,
-    regularize: str | None = "in",
-    ignore_ref: bool | None = None,
-    bad_condition: str | None = None,
-    head_pos: ArrayLike | PathLike | None = None,
-    st_fixed: bool = True,
-    st_only: bool = False,
-    mag_scale: float | str | None = None,
-    skip_by_annotation: str | Sequence[str] = ("edge", "bad_acq_skip"),
-    extended_proj: Sequence[mne.Projection] = (),
-    st_overlap: bool = True,
-    mc_interp: str = "hann",
-    basis: str | None = None,
-    ext_basis: str | None = None,
-    solver: str | None = None,
-    threshold: float | None = None,
-    forward: mne.Forward | PathLike | None = None,
-    bem: Bem | None = None,
-    trans: mne.Transform | PathLike | None = None,
-    subject: str | None = None,
-    subjects_dir: PathLike | None = None,
-    empty_room: mne.io.BaseRaw | mne.Covariance | PathLike | None = None,
-    n_room_components: int | None = None,
-    room_bands: ArrayLike | None = None,
-    n_band_components: int | None = None,
-    ext_patterns: "FieldPatterns | None" = None,
-    n_sweeps: int | None = None,
-    noise_cov: mne.Covariance | PathLike | None = None,
-    noise_diag: bool | None = None,
-    baseline: Baseline | None = None,
-    noise_ratio: float | None = None,
-    prior: mne.Dipole | mne.Forward | PathLike | None = None,
-    shrinkage: float | None = None,
-    band_edges: ArrayLike | None = None,
-    keep: str | Sequence[str] | None = None,
-    protect: "mne.Dipole | PathLike | ArrayLike | None" = None,
-    projectors: bool | None = None,
-    keep_bads: bool = False,
-    auto_bad: bool = False,
     preload: bool = True,
     return_operator: bool = False,
     verbose: Verbose = None,
+    **arguments: Any,
 ) -> Inst | tuple[Inst, MaxwellOperator]:
     """Separate the fields of the brain from interference and sensor noise.
 
@@ -372,16 +339,16 @@ def maxwell_filter_extended(
     >>> bool(clean.get_data().std() < raw.get_data().std() / 50)
     True
     """
-    arguments = dict(locals())
-    for name in ("raw", "preload", "return_operator", "verbose"):
-        del arguments[name]
     check_type(raw, DATA_TYPES, "Raw, Epochs or Evoked")
-    _check_spatial(st_only and return_operator)
+    for name, value in (("preload", preload), ("return_operator", return_operator)):
+        as_bool(name, value)
+    options = resolve_options(arguments)
+    _check_spatial(options.time.st_only and return_operator)
     with call_context(verbose):
-        inst, path = prepare(readable(raw, preload), head_pos, arguments, preload)
-        runs = Runs([inst], [path], arguments, common_subspace=False)
-        clean, operator = runs.filter_run(inst, path, preload)
-        if runs.is_learned:
+        inst, head_pos = readable(raw, preload), options.movement.head_pos
+        run = prepare_run(inst, head_pos, options, preload)
+        clean, operator = apply_fit(fit_run(run, options), run, preload)
+        if options.solver.learns:
             note_separate_fit(raw, clean)
     return (clean, operator) if return_operator else clean
 
@@ -426,15 +393,15 @@ def fit_maxwell_operator(
     ((120, 120), (2, 3))
     """
     check_type(inst, (*DATA_TYPES, mne.Info), "Raw, Epochs, Evoked or Info")
-    _check_spatial(kwargs.get("st_only", False))
+    options = resolve_options({**kwargs, "method": method})
+    _check_spatial(options.time.st_only)
     with call_context(verbose):
-        inst, head_pos = readable(inst, preload=True), kwargs.get("head_pos")
-        arguments = {**kwargs, "method": method}
-        inst, path = prepare(inst, head_pos, arguments, preload=False)
-        runs = Runs([inst], [path], arguments, common_subspace=False)
-        operator = runs.operator(inst, path)
-        if runs.is_learned:
-            note_separate_fit(inst, operator)
+        run = prepare_run(
+            readable(inst, preload=True), options.movement.head_pos, options
+        )
+        operator = MaxwellOperator(filter_for_run(fit_run(run, options), run))
+        if options.solver.learns:
+            note_separate_fit(run.inst, operator)
     return operator
 
 
@@ -536,20 +503,23 @@ def maxwell_filter_runs(
             f"{arg('head_pos')} must be a list with an entry for each of the "
             f"{len(raws)} runs: an array, a .pos file or None."
         )
+    options = resolve_options({**kwargs, "destination": destination})
     with call_context(verbose):
-        room = _room_to_return(kwargs.get("empty_room")) if return_empty_room else None
-        arguments, prepared, pairs = {**kwargs, "destination": destination}, [], []
-        resolve_options(arguments)  # so that no run is blamed for them
+        room = (
+            _room_to_return(options.extension.empty_room) if return_empty_room else None
+        )
+        runs, pairs = [], []
         for index, raw in enumerate(raws):
-            with in_run(index):  # all the runs at once would double the memory
-                prepared.append(prepare(raw, head_pos[index], arguments, preload=False))
-        runs = Runs([x for x, _ in prepared], [x for _, x in prepared], arguments)
-        for index, (raw, path) in enumerate(prepared):
-            with in_run(index):
-                pairs.append(runs.filter_run(readable(raw, preload), path, preload))
+            with add_run_to_error(index):  # loading them all would double the memory
+                runs.append(prepare_run(raw, head_pos[index], options))
+        fit = VisitFit(runs, options)
+        for index, run in enumerate(runs):
+            with add_run_to_error(index):
+                run = replace(run, inst=readable(run.inst, preload))
+                pairs.append(fit.filter_run(run, preload))
         results: list[Any] = [[clean for clean, _ in pairs]]
         if room is not None:
-            results.append(runs.filter_room(room, preload)[0])
+            results.append(fit.filter_room(room, preload)[0])
     if return_operator:
         results.append([op for _, op in pairs])
     return results[0] if len(results) == 1 else tuple(results)

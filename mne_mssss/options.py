@@ -1,8 +1,14 @@
-"""The filter's arguments: each is declared, and checked, here."""
+"""The filter's arguments: each is declared, and checked, here.
+
+The fields of the groups below, and those of each basis and solver, are the arguments of
+``maxwell_filter_extended``. Its signature is made from them.
+"""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, is_dataclass, replace
 from difflib import get_close_matches
+from inspect import Parameter
+from numbers import Integral
 from typing import Any
 
 import mne
@@ -10,14 +16,7 @@ import numpy as np
 from mne.io import BaseRaw
 from numpy.typing import ArrayLike
 
-from ._utils.arguments import (
-    arg,
-    as_numbers,
-    check_choice,
-    check_count,
-    check_flag,
-    check_number,
-)
+from ._utils.arguments import arg, check_choice, check_count, check_number
 from ._utils.types import (
     Bem,
     CalibrationInput,
@@ -27,11 +26,34 @@ from ._utils.types import (
     Noise,
     PathLike,
 )
-from .registry import BASES, DEFAULT_METHOD, EXTERNAL_BASES, PRESETS, SOLVERS, Preset
+from .registry import BASES, DEFAULT_METHOD, EXTERNAL_BASES, PRESETS, SOLVERS
 
 MAX_ORDER = 20
+# Of the channels: a basis that is nearly square fits noise as well as fields.
+MAX_FILL = 0.85
+DEFAULT_SKIPPED = ("edge", "bad_acq_skip")
 DEFAULT_MAG_SCALE = 100.0
 _CHOSEN = {"basis": BASES, "ext_basis": EXTERNAL_BASES, "solver": SOLVERS}
+
+
+def as_bool(name: str, value: object, may_be_none: bool = False) -> bool | None:
+    """Return True or False, and refuse the rest: the text "no" would count as true."""
+    if value is None and may_be_none:
+        return None
+    if not (isinstance(value, Integral | np.bool_) and value in (0, 1)):
+        raise TypeError(f"{arg(name)} must be True or False, not {value!r}.")
+    return bool(value)
+
+
+def as_numbers(name: str, value: object, example: str) -> np.ndarray:
+    """Return an array of finite numbers."""
+    try:
+        array = np.array(value, float)
+    except (TypeError, ValueError):
+        array = np.array(np.nan)
+    if not np.isfinite(array).all():
+        raise ValueError(f"{arg(name)} must be finite numbers, such as {example}.")
+    return array
 
 
 @dataclass(frozen=True)
@@ -57,7 +79,7 @@ class ExpansionOptions:
 
     @property
     def origins(self) -> np.ndarray | None:
-        """The origins as typed, shape (n_origins, 3), or None for "auto"."""
+        """The user's origins, shape (n_origins, 3), or None for "auto"."""
         if isinstance(self.origin, str) and self.origin == "auto":
             return None
         example = '(0, 0, 0.04) in metres, or "auto"'
@@ -81,10 +103,9 @@ class SensorOptions:
     ignore_ref: bool | None = None
     mag_scale: float | str | None = None
     keep_bads: bool = False
-    auto_bad: bool = False
+    auto_bad: bool | None = False
 
     def __post_init__(self) -> None:
-        check_flag("auto_bad", self.auto_bad)
         if not isinstance(self.mag_scale, str) or self.mag_scale != "auto":
             check_number("mag_scale", self.mag_scale, 0, above=True)
 
@@ -159,17 +180,15 @@ class ExtensionOptions:
 
 @dataclass(frozen=True)
 class TimeOptions:
-    """The arguments that concern the run over time."""
+    """The arguments that steer the filter as it passes over a run."""
 
     st_duration: float | None = None
     st_correlation: float = 0.98
     st_fixed: bool = True
     st_only: bool = False
     st_overlap: bool = True
-    head_pos: HeadPositions | None = None
     mc_interp: str = "hann"
-    destination: Destination | None = None
-    skip_by_annotation: str | Sequence[str] = ("edge", "bad_acq_skip")
+    skip_by_annotation: str | Sequence[str] = DEFAULT_SKIPPED
 
     def __post_init__(self) -> None:
         check_number("st_duration", self.st_duration, 0, above=True)
@@ -188,13 +207,46 @@ class TimeOptions:
         return [skip] if isinstance(skip, str) else list(skip)
 
 
-_SHARED = {
-    "sensors": SensorOptions,
-    "anatomy": Anatomy,
-    "expansion": ExpansionOptions,
-    "extension": ExtensionOptions,
-    "time": TimeOptions,
-}
+@dataclass(frozen=True)
+class MovementOptions:
+    """Where the head was, and where it is to be. Each run has its own ``head_pos``."""
+
+    head_pos: HeadPositions | None = None
+    destination: Destination | None = None
+
+
+@dataclass(frozen=True)
+class Defaults:
+    """How arguments that were left out are chosen. A solver may adjust these.
+
+    Attributes
+    ----------
+    orders : tuple of int
+        The internal and the external order, where the array supports them.
+    max_fill : float
+        Orders are lowered if they give more patterns than this share of the channels.
+    max_rms_ratio : float
+        The external order is lowered if the output's rms exceeds the input's by more.
+    bad_condition : str
+        With ``"error"`` the basis must be well conditioned and smaller than the array.
+    mag_scale : float | None
+        None is one over the gradiometers' baseline.
+    n_room_components : int
+        Zero if the solver uses the empty room itself.
+    spheroid : ``"skull"`` | ``"sensors"``
+        What a spheroid is fitted to.
+    selection : ``"basis"`` | ``"solver"``
+        Which of the two makes the final choice among the brain's patterns.
+    """
+
+    orders: tuple[int, int] = (8, 3)
+    max_fill: float = 1.0
+    max_rms_ratio: float = 1.05
+    bad_condition: str = "error"
+    mag_scale: float | None = DEFAULT_MAG_SCALE
+    n_room_components: int = 8  # as in Helle et al. (2021)
+    spheroid: str = "skull"
+    selection: str = "basis"
 
 
 @dataclass(frozen=True)
@@ -203,12 +255,14 @@ class Options:
 
     Attributes
     ----------
+    basis, ext_basis, solver : Basis or Solver
+        The parts from the registry, each with its own arguments.
     matches_mne : bool
-        Whether it is the filter that promises MNE's numbers.
+        Whether this is the filter that promises MNE's numbers.
     arguments : dict
-        Every argument that there is, with its default if it was left out.
-    typed : list of str
-        Those that are not at their defaults.
+        For the record: every argument, with its default if it was left out.
+    user_specified : list of str
+        For the record: those that are not at their defaults.
     """
 
     method: str
@@ -220,13 +274,59 @@ class Options:
     expansion: ExpansionOptions
     extension: ExtensionOptions
     time: TimeOptions
+    movement: MovementOptions
     matches_mne: bool
     arguments: dict[str, Any]
-    typed: list[str]
+    user_specified: list[str]
+    defaults: Defaults = Defaults()
+
+    @property
+    def is_sss(self) -> bool:
+        """Whether the parts are those that MNE has: spherical, and least squares."""
+        sss = PRESETS[DEFAULT_METHOD]
+        return (type(self.basis), type(self.solver)) == (
+            BASES[sss.basis],
+            SOLVERS[sss.solver],
+        )
+
+    def with_defaults(self, **changes: Any) -> "Options":
+        """Return the options with other choices for what was left out."""
+        return replace(self, defaults=replace(self.defaults, **changes))
 
 
-def _defaults(group: Any) -> dict[str, Any]:
-    return {field.name: field.default for field in fields(group)}
+_GROUPS = {
+    x.name: x.type
+    for x in fields(Options)
+    if is_dataclass(x.type) and x.name != "defaults"
+}
+
+
+def _names(group: Any) -> set[str]:
+    return {x.name for x in fields(group)}
+
+
+def declared_arguments() -> dict[str, Parameter]:
+    """Return every argument of the filter, with its type and its default."""
+    found: list[tuple[str, Any, Any]] = [
+        ("method", DEFAULT_METHOD, str),
+        *((x, None, str | None) for x in _CHOSEN),
+    ]
+    for group in (*_GROUPS.values(), *BASES.values(), *SOLVERS.values()):
+        found += [(x.name, x.default, x.type) for x in fields(group)]
+    return {
+        name: Parameter(name, Parameter.KEYWORD_ONLY, default=default, annotation=kind)
+        for name, default, kind in found
+    }
+
+
+def _filled(group: Any, arguments: Mapping[str, Any]) -> Any:
+    """Return a group with the values that were given for it."""
+    values = {}
+    for one in (x for x in fields(group) if x.name in arguments):
+        values[one.name] = value = arguments[one.name]
+        if one.type in (bool, bool | None):
+            values[one.name] = as_bool(one.name, value, one.type is not bool)
+    return group(**values)
 
 
 def _is_default(value: object, default: object) -> bool:
@@ -235,26 +335,11 @@ def _is_default(value: object, default: object) -> bool:
     return value is default or (np.isscalar(value) and value == default)
 
 
-def _filled(group: Any, arguments: Mapping[str, Any]) -> Any:
-    return group(**{x: arguments[x] for x in _defaults(group) if x in arguments})
-
-
-def _choose(arguments: Mapping[str, Any]) -> tuple[Preset, dict[str, str]]:
-    """Return the preset, and the names of the parts: typed, or else the preset's."""
-    check_choice("method", method := arguments.get("method", DEFAULT_METHOD), PRESETS)
-    names = {}
-    for kind, registry in _CHOSEN.items():
-        typed = arguments.get(kind)
-        names[kind] = getattr(PRESETS[method], kind) if typed is None else typed
-        check_choice(kind, names[kind], registry)
-    return PRESETS[method], names
-
-
 def _refuse_foreign(kind: str, name: str, arguments: Mapping[str, Any]) -> None:
     """Refuse the arguments that only other bases, or other solvers, would use."""
     registry = _CHOSEN[kind]
-    for argument in sorted(arguments.keys() - _defaults(registry[name])):
-        owners = [x for x, part in registry.items() if argument in _defaults(part)]
+    for argument in sorted(arguments.keys() - _names(registry[name])):
+        owners = [x for x, part in registry.items() if argument in _names(part)]
         if owners and arguments[argument] is not None:
             methods = [x for x, row in PRESETS.items() if getattr(row, kind) in owners]
             ways = [arg("method", x) for x in methods]
@@ -265,7 +350,7 @@ def _refuse_foreign(kind: str, name: str, arguments: Mapping[str, Any]) -> None:
             )
 
 
-def _check_together(options: Options, preset: Preset, basis_name: str) -> None:
+def _check_together(options: Options, basis_name: str) -> None:
     expansion, extension, basis = options.expansion, options.extension, options.basis
     several = np.ndim(expansion.int_order) > 0
     counts = {len(expansion.int_order)} if several else set()
@@ -285,15 +370,9 @@ def _check_together(options: Options, preset: Preset, basis_name: str) -> None:
             f"The {basis_name} basis takes {least} to {most} origins, not "
             f"{max(counts)}. Leave {arg('origin')} out to have them fitted to the head."
         )
-    uses_brain = basis.uses_brain or options.solver.chooses_patterns
-    if expansion.forward is not None and not uses_brain:
-        raise ValueError(
-            f"{arg('forward', ...)} has no meaning for the {basis_name} basis. Pass "
-            f"{arg('basis', 'leadfield')}, or give it to Foster's inverse as "
-            f"{arg('prior', ...)}."
-        )
     has_patterns = extension.extended_proj or extension.ext_patterns is not None
-    if preset.needs_room and extension.empty_room is None and not has_patterns:
+    has_source = has_patterns or extension.empty_room is not None
+    if PRESETS[options.method].needs_room and not has_source:
         raise ValueError(
             f"{arg('method', options.method)} learns the interference from an empty "
             f"room. Pass its recording or its covariance as {arg('empty_room', ...)}."
@@ -302,38 +381,42 @@ def _check_together(options: Options, preset: Preset, basis_name: str) -> None:
 
 def resolve_options(arguments: Mapping[str, Any]) -> Options:
     """Fill in the parts that ``method`` names, and check all arguments."""
-    preset, names = _choose(arguments)
-    everything: dict[str, Any] = {"method": DEFAULT_METHOD, **names}
-    for group in (*_SHARED.values(), *BASES.values(), *SOLVERS.values()):
-        everything |= _defaults(group)
-    for name in arguments.keys() - everything:
-        close = get_close_matches(name, everything, 1)
-        hint = "".join(f" Did you mean {x}?" for x in close)
+    defaults = {name: x.default for name, x in declared_arguments().items()}
+    for name in arguments.keys() - defaults:
+        hint = "".join(
+            f" Did you mean {x}?" for x in get_close_matches(name, defaults, 1)
+        )
         raise TypeError(f"Unknown argument {name!r}.{hint}")
+    check_choice("method", method := arguments.get("method", DEFAULT_METHOD), PRESETS)
+    preset, names = PRESETS[method], {}
+    for kind, registry in _CHOSEN.items():
+        given = arguments.get(kind)
+        names[kind] = getattr(preset, kind) if given is None else given
+        check_choice(kind, names[kind], registry)
     for kind in ("basis", "solver"):
         _refuse_foreign(kind, names[kind], arguments)
-    usual = everything | dict.fromkeys(names)
-    typed = [x for x in arguments if not _is_default(arguments[x], usual[x])]
-    everything |= {**arguments, **names}
-    parts = {kind: _filled(x[names[kind]], arguments) for kind, x in _CHOSEN.items()}
+    groups = _GROUPS | {kind: x[names[kind]] for kind, x in _CHOSEN.items()}
     options = Options(
-        method=everything["method"],
+        method=method,
         matches_mne=preset.matches_mne
-        and parts["basis"].matches_mne
-        and parts["solver"].matches_mne,
-        arguments=everything,
-        typed=typed,
-        **parts,
-        **{name: _filled(group, arguments) for name, group in _SHARED.items()},
+        and (names["basis"], names["solver"]) == preset[:2],
+        arguments={**defaults, **arguments, **names},
+        user_specified=[
+            x for x in arguments if not _is_default(arguments[x], defaults[x])
+        ],
+        **{name: _filled(group, arguments) for name, group in groups.items()},
     )
-    _check_together(options, preset, names["basis"])
+    options = options.basis.adjust(options.solver.adjust(options))
+    _check_together(options, names["basis"])
     return options
 
 
 def uses_empty_room(arguments: Mapping[str, Any]) -> bool:
-    """Tell whether a filter has a use for an empty room, short of becoming eSSS."""
-    preset, names = _choose(arguments)
-    asked = (arguments.get(x) for x in ("n_room_components", "room_bands"))
-    is_asked = any(x is not None for x in asked)
-    solver = _filled(SOLVERS[names["solver"]], arguments)
-    return preset.needs_room or is_asked or solver.models_room
+    """Tell whether a filter would use an empty room, short of becoming eSSS by it."""
+    options = resolve_options({**arguments, "empty_room": "any"})
+    extension = options.extension
+    return (
+        PRESETS[options.method].needs_room
+        or (extension.n_room_components is not None or bool(extension.bands))
+        or not options.defaults.n_room_components
+    )

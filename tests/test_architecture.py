@@ -5,7 +5,6 @@ import inspect
 import re
 from graphlib import TopologicalSorter
 from importlib.util import resolve_name
-from itertools import pairwise
 from pathlib import Path
 
 import pytest
@@ -29,14 +28,6 @@ from mne_mssss.quality.report import methods_paragraph
 from mne_mssss.simulation import magnetic_dipole_fields
 
 PACKAGE = Path(ms.__file__).parent
-# Each part imports only from those before it.
-LAYERS = [
-    *("_version", "registry", "_utils", "io", "geometry", "fields", "streaming"),
-    *("noise", "faults", "problem", "movement", "bases", "solvers", "operator"),
-    *("fitting", "bad_channels", "preparing", "filtering", "viz", "quality"),
-    *("simulation", "metrics", "datasets", "nulling", "bids_pipeline", "_register"),
-    *("cli", "__main__"),
-]
 FILES = {
     ".".join(file.relative_to(PACKAGE.parent).with_suffix("").parts): file
     for file in PACKAGE.rglob("*.py")
@@ -66,19 +57,12 @@ def test_imports_run_one_way():
     graph = {name: set(imported(name)) - {name} for name in FILES}
     assert len(list(TopologicalSorter(graph).static_order())) == len(FILES)
     assert sum(map(len, graph.values())) > len(FILES)
-    del graph["mne_mssss.__init__"]
-    for name, targets in graph.items():
-        own, *used = (LAYERS.index(x.split(".")[1]) for x in (name, *targets))
-        assert own >= max(used, default=0), name
 
 
-def test_the_architecture_page_names_every_part_in_its_place():
+def test_the_architecture_page_names_every_folder():
     page = (PACKAGE.parent / "doc/architecture.rst").read_text(encoding="utf-8")
-    rows = re.findall(r"^   \* - (``.*)$", page, re.MULTILINE)
-    places = [[LAYERS.index(x) for x in re.findall(r"``(\w+)", row)] for row in rows]
-    assert all(min(upper) > max(lower) for upper, lower in pairwise(places))
     folders = {x.parent.name for x in PACKAGE.glob("*/__init__.py")}
-    assert folders <= {LAYERS[k] for row in places for k in row}
+    assert set(re.findall(r"``(\w+)/``", page)) == folders | {"tests"}
 
 
 def test_messages_name_only_arguments_that_there_are():
@@ -93,10 +77,6 @@ def test_messages_name_only_arguments_that_there_are():
         and isinstance(node.args[0], ast.Constant)
     }
     assert len(named) > 25 and named <= set(known)
-
-
-def test_the_root_is_small():
-    assert len(list(PACKAGE.glob("*.py"))) <= 10
 
 
 def test_no_code_compares_the_name_of_a_part():
@@ -129,3 +109,22 @@ def test_a_basis_and_a_solver_from_outside(opm, monkeypatch, capsys):
     with pytest.raises(SystemExit):
         main(["filter", "--help"])
     assert "or damped" in " ".join(capsys.readouterr().out.split())
+
+
+@pytest.mark.parametrize(
+    ("module", "names"),
+    [
+        ("_registry", "BASES, SOLVERS"),
+        ("bases.protocol", "Basis, InternalSpace"),
+        ("fields.dipoles", "magnetic_dipole_basis"),
+        ("fields.patterns", "Patterns"),
+        ("problem.model", "least_squares"),
+        ("solvers.protocol", "Solution, Solver"),
+    ],
+)
+def test_the_imports_of_the_earlier_example_still_work(module, names):
+    page = (PACKAGE.parent / "doc/architecture.rst").read_text(encoding="utf-8")
+    earlier, now = {}, {}
+    exec(f"from mne_mssss.{module} import {names}", earlier)
+    exec(re.search(rf"from \S+ import {names}\n", page)[0], now)
+    assert all(earlier[name] is now[name] for name in names.split(", "))

@@ -10,8 +10,9 @@ from mne_mssss.forward.coils import move, point_coils
 from mne_mssss.forward.dipoles import magnetic_dipole_basis
 from mne_mssss.forward.harmonics import spheroidal_basis
 from mne_mssss.forward.head import Spheroid, find_head, fit_spheroid
+from mne_mssss.forward.sensors import read_sensors
 from mne_mssss.forward.spheres import measure_spheres
-from mne_mssss.options import Anatomy
+from mne_mssss.options import IDEAL, Anatomy
 from mne_mssss.simulation import current_dipole_fields
 
 from . import CENTRE, dipole_errors, is_mag, neuromag
@@ -273,7 +274,7 @@ def coverage(data):
     sensors = move(
         info["dev_head_t"]["trans"], np.array([x["loc"][:3] for x in info["chs"]])
     )
-    head = find_head(info, sensors, False, Anatomy(files, trans))
+    head = find_head(info, read_sensors(info, IDEAL), Anatomy(files, trans))
     return {
         "the authors' two centres": (
             measure_spheres(AUTHORS_ORIGINS, head, sensors).coverage,

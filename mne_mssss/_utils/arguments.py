@@ -11,8 +11,6 @@ from contextvars import ContextVar
 from numbers import Integral, Real
 from typing import Any
 
-import numpy as np
-
 BARE = object()  # the value of an argument that is merely named
 Spelling = Callable[[str, object], str]
 
@@ -50,12 +48,6 @@ def check_choice(name: str, value: object, choices: Collection[object]) -> None:
         raise ValueError(f"Unknown {arg(name)} {value!r}. Choose one of {allowed}.")
 
 
-def check_flag(name: str, value: object) -> None:
-    """Refuse anything but True, False and None: the text "no" would count as true."""
-    if value is not None and not isinstance(value, bool | np.bool_):
-        raise TypeError(f"{arg(name)} must be True or False, not {value!r}.")
-
-
 def check_number(
     name: str, value: object, low: float, high: float = math.inf, *, above: bool = False
 ) -> None:
@@ -79,17 +71,6 @@ def check_count(name: str, value: Any, low: int, high: int) -> None:
         raise ValueError(
             f"{arg(name)} must be a whole number from {low} to {high}, not {value!r}."
         )
-
-
-def as_numbers(name: str, value: object, example: str) -> np.ndarray:
-    """Return an array of finite numbers."""
-    try:
-        array = np.array(value, float)
-    except (TypeError, ValueError):
-        array = np.array(np.nan)
-    if not np.isfinite(array).all():
-        raise ValueError(f"{arg(name)} must be finite numbers, such as {example}.")
-    return array
 
 
 def check_type(inst: object, types: tuple[type, ...], names: str) -> None:

@@ -86,3 +86,18 @@ def meg_channels(info: mne.Info) -> Channels:
     """Return the MEG channels, reference sensors included."""
     kinds = (FIFF.FIFFV_MEG_CH, FIFF.FIFFV_REF_MEG_CH)
     return [ch for ch in info["chs"] if ch["kind"] in kinds]
+
+
+def as_projectors(
+    patterns: FloatArray, names: Sequence[str], label: str, active: bool
+) -> list[mne.Projection]:
+    """Return a numbered projector for each column."""
+    shape = {"nrow": 1, "ncol": len(names), "row_names": None}
+    return [
+        mne.Projection(
+            data=shape | {"col_names": list(names), "data": vector[np.newaxis]},
+            desc=f"{label} {number}",
+            active=active,
+        )
+        for number, vector in enumerate(patterns.T, start=1)
+    ]

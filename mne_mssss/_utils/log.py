@@ -4,30 +4,21 @@ import logging
 import sys
 import threading
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import NamedTuple
 
 import mne
 from mne.utils import logger
 
 from .types import Verbose
 
-
-class Message(NamedTuple):
-    """A text that was held back, and ``log`` or ``warn`` to send it with."""
-
-    send: Callable[[str], None]
-    text: str
-
-
 # MNE's level and Python's warning filters belong to the whole process. Threads that
 # each save and restore them would restore one another's changes.
 _lock = threading.RLock()
 _own_level: ContextVar[int | None] = ContextVar("level", default=None)
-_held: ContextVar[list[Message] | None] = ContextVar("held", default=None)
-_noted: ContextVar[tuple[list[str], ...]] = ContextVar("noted", default=())
+_captured: ContextVar[tuple[list[str], ...]] = ContextVar("captured", default=())
+_said: ContextVar[set[str] | None] = ContextVar("said", default=None)
 
 
 class _SharedLevel:
@@ -67,14 +58,19 @@ _shared = _SharedLevel()
 
 @contextmanager
 def log_level(verbose: Verbose) -> Iterator[None]:
-    """Set the level for this thread's messages, and put MNE's back afterwards."""
+    """Set the level for this thread's messages, and put MNE's back afterwards.
+
+    Within the outermost such block, no message is shown twice.
+    """
+    said = _said.set(set() if _said.get() is None else _said.get())
     with _lock:
-        token = _own_level.set(_shared.enter(verbose))
+        level = _own_level.set(_shared.enter(verbose))
     try:
         yield
     finally:
+        _said.reset(said)
         with _lock:
-            _own_level.reset(token)
+            _own_level.reset(level)
             _shared.leave()
 
 
@@ -91,26 +87,22 @@ def capture_mne_warnings() -> Iterator[list[warnings.WarningMessage]]:
 
 
 @contextmanager
-def held_back() -> Iterator[list[Message]]:
-    """Collect our own messages, which the caller may or may not send."""
-    messages: list[Message] = []
-    held, noted = _held.set(messages), _noted.set(())
-    try:
-        yield messages
-    finally:
-        _held.reset(held)
-        _noted.reset(noted)
-
-
-@contextmanager
 def capture_warnings() -> Iterator[list[str]]:
-    """Collect the text of each warning, whether or not the log level shows it."""
+    """Collect the text of each warning for a record. They are shown as usual."""
     texts: list[str] = []
-    token = _noted.set((*_noted.get(), texts))
+    token = _captured.set((*_captured.get(), texts))
     try:
         yield texts
     finally:
-        _noted.reset(token)
+        _captured.reset(token)
+
+
+def _is_new(message: str) -> bool:
+    if (said := _said.get()) is None:
+        return True
+    is_new = message not in said
+    said.add(message)
+    return is_new
 
 
 def shows(level: int) -> bool:
@@ -121,25 +113,21 @@ def shows(level: int) -> bool:
 
 def log(message: str) -> None:
     """Report a step or a choice through MNE's logger."""
-    if (held := _held.get()) is not None:
-        held.append(Message(log, message))
-    elif shows(logging.INFO):
-        # A console that is not UTF-8 would turn a degree sign into a traceback.
-        encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
-        with _lock:
+    with _lock:
+        if shows(logging.INFO) and _is_new(message):
+            # A console that is not UTF-8 would turn a degree sign into a traceback.
+            encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
             logger.info("    %s", message.encode(encoding, "replace").decode(encoding))
 
 
-def warn(message: str) -> None:
-    """Warn through MNE, pointing at the caller's line."""
-    for texts in _noted.get():
-        if message not in texts:
-            texts.append(message)
-    if (held := _held.get()) is not None:
-        held.append(Message(warn, message))
-    elif shows(logging.WARNING):
+def warn(*messages: str) -> None:
+    """Give each message as a warning of MNE's, pointing at the caller's line."""
+    for message in messages:
         with _lock:
-            mne.utils.warn(message, ignore_namespaces=("mne", "mne_mssss"))
+            for texts in _captured.get():
+                texts += [message] * (message not in texts)
+            if shows(logging.WARNING) and _is_new(message):
+                mne.utils.warn(message, ignore_namespaces=("mne", "mne_mssss"))
 
 
 def listed(names: Sequence[str], most: int = 8) -> str:

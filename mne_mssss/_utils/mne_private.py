@@ -111,7 +111,7 @@ def source_files(raw: BaseRaw) -> list[Path]:
 
 
 class ComputedRaw(BaseRaw):
-    """A Raw whose samples come from ``reader(start, stop, n_channels)``."""
+    """A Raw whose samples come from a ``stream.recording.Reader``."""
 
     def __init__(
         self, source: BaseRaw, info: mne.Info, reader: Any, n_times: int | None = None
@@ -134,8 +134,8 @@ class ComputedRaw(BaseRaw):
         self._annotations = source.annotations.copy()
         self._init_kwargs, self.orig_format = None, source.orig_format
 
-    def block_readers(self) -> list[Any]:
-        """Return the reader of each recording that has been joined into this one."""
+    def readers(self) -> list[Any]:
+        """Return the reader of each recording joined into this; None once loaded."""
         return [extras["reader"] for extras in self._raw_extras]
 
     def _read_segment_file(

@@ -17,9 +17,10 @@ from scipy.linalg import solve_triangular
 from .._utils.linalg import eigh_descending, ramp, unit_columns, whitened, whitener
 from .._utils.threads import map_work
 from .._utils.types import BoolArray, FloatArray, IntArray
+from ..fit.geometry import MODEL_ERROR
 from ..stream.statistics import Excess, TimeScales
-from .assignment import assign
-from .prior import MODEL_ERROR, Background, SourcePrior, source_set, unit_trace
+from .assignment import Assignment, assign
+from .prior import Background, SourcePrior, source_set, unit_trace
 
 BRAIN, FAR, NEAR, EYES, SENSORS = KINDS = range(5)
 
@@ -88,7 +89,7 @@ class SpectralEvidence(NamedTuple):
 def _emg_form(bands: FloatArray, excess: Excess, scales: TimeScales) -> FloatArray:
     """Return the form of a muscle's spectrum, from those of the bands over 30 Hz."""
     over, unit = bands.sum(axis=0), np.eye(bands.shape[1])
-    white = scales.counts[-len(bands) :].sum() / scales.counts.sum()
+    white = scales.counts[-len(bands) :].sum() / max(scales.counts.sum(), 1)
     # How much is over 30 Hz depends on the low-pass: the usual pattern is the mark.
     usual = min(np.quantile(np.linalg.eigvalsh(over), 0.6), 0.75 * white)
     form = ramp((over - usual * unit) / (1 - usual), 0.25, 0.5)
@@ -405,43 +406,42 @@ def classify(
 
     def assign_classes(
         shapes: list[Shape], multiplier: FloatArray | None
-    ) -> tuple[Classification, FloatArray]:
+    ) -> Assignment:
         nonlocal costs
         pairs = [(shape, error) for shape in shapes for error in shape.errors]
         for family in map_work(lambda x: Family(*x, excess), pairs, "Comparing shapes"):
-            negative_log_likelihood = family.negative_log_likelihood(powers)
-            for against in prior_penalties(
+            own = family.negative_log_likelihood(powers)
+            for penalty in prior_penalties(
                 family.kind, sizes, evidence, in_room, blinks
             ):
                 families.append(family)
-                costs = np.concatenate([costs, negative_log_likelihood + against])
-        chosen, shares, multiplier = assign(costs, TEMPERATURE, multiplier)
-        owner, size = np.divmod(chosen, len(powers))
-        kinds = np.array([x.kind for x in families])[owner]
-        inside = ramp(shares[kinds == BRAIN].sum(axis=0), 0.1, 0.9)
-        others = [
-            np.eye(len(inside)) - inside if x.kind == BRAIN else inside
-            for x in families
-        ]
-        white = sum(
-            families[k].expected(
-                powers[size[owner == k]], shares[owner == k], others[k]
-            )
-            for k in np.unique(owner)
-        )
-        return Classification(
-            solve_triangular(excess.whiten, white, lower=True),
-            np.array([shares[kinds == kind].sum(axis=0) for kind in KINDS]),
-            np.tensordot(sizes[size], shares, 1),
-            in_room,
-        ), multiplier
+                costs = np.concatenate([costs, own + penalty])
+        return assign(costs, TEMPERATURE, multiplier)
+
+    def by_kind(found: Assignment) -> FloatArray:
+        kinds = np.array([x.kind for x in families])[found.classes // len(powers)]
+        return np.array([found.shares[kinds == kind].sum(axis=0) for kind in KINDS])
 
     broad = broad_shapes(prior, background)
-    first, multiplier = assign_classes(list(broad.values()), None)
-    focal = list(
-        _focal_shapes(prior, background, first.shares, known, broad["brain"].cov)
+    found = assign_classes(list(broad.values()), None)
+    if focal := list(
+        _focal_shapes(prior, background, by_kind(found), known, broad["brain"].cov)
+    ):
+        found = assign_classes(focal, found.multiplier)
+    shares, (owner, size) = by_kind(found), np.divmod(found.classes, len(powers))
+    inside = ramp(shares[BRAIN], 0.1, 0.9)
+    white = sum(
+        families[k].expected(
+            powers[size[owner == k]],
+            found.shares[owner == k],
+            np.eye(len(inside)) - inside if families[k].kind == BRAIN else inside,
+        )
+        for k in np.unique(owner)
     )
-    return assign_classes(focal, multiplier)[0] if focal else first
+    patterns = solve_triangular(excess.whiten, white, lower=True)
+    return Classification(
+        patterns, shares, np.tensordot(sizes[size], found.shares, 1), in_room
+    )
 
 
 def common_axes(forms: FloatArray) -> FloatArray:

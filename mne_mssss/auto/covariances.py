@@ -25,16 +25,24 @@ from .._utils.linalg import (
     to_correlation,
     whitener,
 )
-from .._utils.log import log, warn
+from .._utils.log import log
 from .._utils.threads import log_progress
 from .._utils.types import BoolArray, FloatArray, PathLike
-from ..fit.geometry import Setup, dipole_sources
+from ..fit.geometry import MODEL_ERROR, Geometry, dipole_sources
 from ..fit.measurements import Measurements
 from ..forward.sensors import Sensors
 from ..io.reading import add_filename_to_error, read_dipoles
-from ..stream.bands import SAMPLES_PER_CHANNEL, drift_blocks, high_band
+from ..stream.bands import (
+    SAMPLES_PER_CHANNEL,
+    drift_blocks,
+    high_band,
+    low_band,
+    noise_factor,
+    top_frequency,
+)
 from ..stream.recording import Recording, count_clean
 from ..stream.statistics import (
+    PART_EDGES,
     Excess,
     SampleCovariance,
     TimeScales,
@@ -44,7 +52,7 @@ from ..stream.statistics import (
     private_variance,
 )
 from .classification import BRAIN, KEPT_FROM, SpectralEvidence, classify, split_excess
-from .prior import MODEL_ERROR, SourcePrior, fit_background
+from .prior import SourcePrior, fit_background
 
 # Shorter recordings have too few samples for a spectrum, or for two filters.
 _SPECTRUM_SECONDS, _DRIFT_SECONDS = 4.0, 10.0
@@ -58,20 +66,42 @@ UNCERTAIN_RANGE = (0.2, 0.3)
 
 
 @dataclass(frozen=True)
-class Band:
-    """A covariance of the recording, and the empty room's at the same frequencies."""
-
-    sample: SampleCovariance
-    room: SampleCovariance | None
-
-
-@dataclass(frozen=True)
 class HighBand:
     """What a recording holds above the brain's band, and each sensor's noise there."""
 
     recording: Recording
     sample: SampleCovariance
     noise: FloatArray
+
+
+@dataclass(frozen=True)
+class Band:
+    """What is measured of one frequency band, scaled.
+
+    Attributes
+    ----------
+    sample, room : SampleCovariance
+        Of the recording, and of any empty room at the same frequencies.
+    lowest : float
+        The band's lower edge in Hz.
+    scales : TimeScales | None
+        The parts of its spectrum, if they can tell blinks and muscles from a brain.
+    noise_factor : float
+        The filter is designed for this many times the sensor noise of the band.
+    drift : SampleCovariance | None
+        Of its drifts, if they differ too much from the rest to be in ``sample``.
+    high : HighBand | None
+        What lies above the brain's frequencies, if this band reaches there.
+    """
+
+    sample: SampleCovariance
+    room: SampleCovariance | None = None
+    lowest: float = 0.0
+    scales: TimeScales | None = None
+    noise_factor: float = 1.0
+    drift: SampleCovariance | None = None
+    high: HighBand | None = None
+    warnings: Sequence[str] = ()
 
 
 def above(recording: Recording, sensors: Sensors, edge: float) -> HighBand | None:
@@ -83,7 +113,10 @@ def above(recording: Recording, sensors: Sensors, edge: float) -> HighBand | Non
 
 
 def removed_directions(
-    setup: Setup, sample: SampleCovariance, high: HighBand | None, known: FloatArray
+    geometry: Geometry,
+    sample: SampleCovariance,
+    high: HighBand | None,
+    known: FloatArray,
 ) -> FloatArray:
     """Return the scaled patterns that were projected out unsaid, beyond known ones."""
     if high is not None:  # a short recording needs all its samples to show its rank
@@ -121,7 +154,7 @@ def removed_directions(
         " directions"
     )
     # A projector is orthogonal in SI units, which fixes what it removed.
-    matrix = setup.sensors.to_scaled(setup.sensors.good_names)
+    matrix = geometry.sensors.to_scaled(geometry.sensors.good_names)
     return orthonormal(
         matrix @ matrix.T @ (vectors[:, rank:] / deviation[:, np.newaxis])
     )
@@ -151,12 +184,6 @@ def _sum(samples: Sequence[SampleCovariance], n_samples: int) -> SampleCovarianc
     return SampleCovariance(cov, error, n_samples)
 
 
-def _whole(scales: TimeScales) -> SampleCovariance:
-    return _sum(
-        [scales.drift, scales.fast], scales.drift.n_samples + scales.fast.n_samples
-    )
-
-
 def _seconds(recording: Recording) -> float:
     return count_clean(recording) / recording.sfreq
 
@@ -174,60 +201,94 @@ def _has_strong_drifts(scales: TimeScales) -> bool:
 
 
 def _room(
-    measurements: Measurements, sensors: Sensors, edges: Sequence[float] = ()
+    measurements: Measurements, edges: Sequence[float] = ()
 ) -> list[SampleCovariance | None]:
-    if measurements.room is None:
+    room, sensors = measurements.room, measurements.sensors
+    if room is None:
         return [None] * (len(edges) + 1)
     scale = np.eye(sensors.good.sum()) / np.sqrt(measurements.n_averaged)
-    return [x.transformed(scale) for x in measurements.room.covariances(sensors, edges)]
+    return [x.transformed(scale) for x in room.covariances(sensors, edges)]
 
 
-def by_time_scale(
-    recording: Recording, measurements: Measurements, sensors: Sensors
-) -> tuple[list[Band], TimeScales | None]:
-    """Return one band, or the drifts and the rest if they differ too much for one."""
-    matrix = sensors.to_scaled(sensors.good_names)
-    (room,) = _room(measurements, sensors)
-    if _seconds(recording) < _SPECTRUM_SECONDS or len(drift_blocks(recording)) < 2:
-        return [Band(measure(recording)[0].sample.transformed(matrix), room)], None
-    scales = measure_apart(recording).transformed(matrix)
+def _one_band(
+    recording: Recording, measurements: Measurements, scales: TimeScales | None
+) -> Band:
+    """Return the brain's band, with its drifts apart if they are strong."""
+    sensors, other, (room,) = (
+        measurements.sensors,
+        measurements.room,
+        _room(measurements),
+    )
+    if scales is None:
+        matrix = sensors.to_scaled(sensors.good_names)
+        return Band(measure(recording)[0].sample.transformed(matrix), room)
     is_long = recording.times is None and _seconds(recording) >= _DRIFT_SECONDS
-    is_long &= scales.fast.n_samples > SAMPLES_PER_CHANNEL * len(matrix)
+    is_long &= scales.fast.n_samples > SAMPLES_PER_CHANNEL * len(recording.picks)
     if not (is_long and _has_strong_drifts(scales)):
-        return [Band(_whole(scales), room)], scales
-    other = measurements.room
+        count = scales.drift.n_samples + scales.fast.n_samples
+        return Band(_sum([scales.drift, scales.fast], count), room, scales=scales)
     if other and other.recording and _seconds(other.recording) >= _SPECTRUM_SECONDS:
         room = measure_apart(other.recording).fast.transformed(
             sensors.to_scaled(other.names)
         )
-    return [Band(scales.drift, None), Band(scales.fast, room)], scales
+    return Band(scales.fast, room, scales=scales, drift=scales.drift)
 
 
-def by_frequency(
+def _divided_bands(
     recording: Recording,
     measurements: Measurements,
-    sensors: Sensors,
+    scales: TimeScales | None,
     edges: Sequence[float],
 ) -> tuple[list[Band], SampleCovariance]:
-    """Return the user's bands, and the whole covariance."""
-    matrix = sensors.to_scaled(sensors.good_names)
+    """Return the bands between the user's edges, and the covariance of them all."""
+    matrix = measurements.sensors.to_scaled(measurements.sensors.good_names)
     samples = [x.sample.transformed(matrix) for x in measure(recording, edges)]
-    bands = list(map(Band, samples, _room(measurements, sensors, edges)))
-    whole, sfreq = _sum(samples, samples[0].n_samples), recording.sfreq
-    for index, (low, high) in enumerate(pairwise([0, *edges, sfreq / 2])):
-        if (count := 2 * (high - low) * whole.n_samples / sfreq) < _MIN_BAND_SAMPLES:
-            warn(
-                f"The band from {low:g} to {high:g} Hz has only {count:.0f} independent"
+    total, sfreq, bands = _sum(samples, samples[0].n_samples), recording.sfreq, []
+    parts = zip(
+        samples, _room(measurements, edges), pairwise([0, *edges, np.inf]), strict=True
+    )
+    for sample, room, (low, high) in parts:
+        # Without the slow frequencies beside it, a brain's spectrum is like a muscle's.
+        own = scales.below(high) if scales and low < PART_EDGES[0] else None
+        band, top = Band(sample, room, low, own), min(high, sfreq / 2)
+        if (count := 2 * (top - low) * total.n_samples / sfreq) < _MIN_BAND_SAMPLES:
+            warning = (
+                f"The band from {low:g} to {top:g} Hz has only {count:.0f} independent"
                 " samples, so it gets the filter of the whole recording. Widen it."
             )
-            bands[index] = Band(whole, *_room(measurements, sensors))
-    return bands, whole
+            band = Band(total, _room(measurements)[0], low, scales, warnings=[warning])
+        bands.append(band)
+    return bands, total
 
 
-def _from_array(patterns: ArrayLike, setup: Setup) -> FloatArray:
-    sensors, given = setup.sensors, np.asarray(patterns)
+def measure_bands(
+    recording: Recording, measurements: Measurements, edges: Sequence[float]
+) -> tuple[list[Band], SampleCovariance, Recording]:
+    """Measure the user's bands, or else the brain's.
+
+    The other results are the covariance of all the bands, and the recording up to the
+    top of the brain's band.
+    """
+    sensors, room = measurements.sensors, measurements.room
+    # The user's top band is given an octave.
+    edge = max([top_frequency(recording), *(2 * x for x in edges)])
+    low, high, scales = low_band(recording, edge), above(recording, sensors, edge), None
+    measurements = replace(measurements, room=room and room.under(edge))
+    if _seconds(low) >= _SPECTRUM_SECONDS and len(drift_blocks(low)) >= 2:
+        scales = measure_apart(low).transformed(sensors.to_scaled(sensors.good_names))
+    if edges:
+        bands, total = _divided_bands(low, measurements, scales, edges)
+    else:
+        factor = noise_factor(recording.info, np.inf if high is None else edge)
+        bands = [replace(_one_band(low, measurements, scales), noise_factor=factor)]
+        total = bands[0].sample
+    return [*bands[:-1], replace(bands[-1], high=high)], total, low
+
+
+def _from_array(patterns: ArrayLike, geometry: Geometry) -> FloatArray:
+    sensors, given = geometry.sensors, np.asarray(patterns)
     if given.dtype.kind in "fiu" and given.ndim in (1, 2):
-        for names in (sensors.names, setup.coreg.info["ch_names"]):
+        for names in (sensors.names, geometry.info["ch_names"]):
             if len(given) == len(names):
                 rows = [names.index(name) for name in sensors.good_names]
                 good = given.reshape(len(names), -1)[rows]
@@ -239,21 +300,21 @@ def _from_array(patterns: ArrayLike, setup: Setup) -> FloatArray:
 
 
 def protected_patterns(
-    protect: mne.Dipole | PathLike | ArrayLike | None, setup: Setup
+    protect: mne.Dipole | PathLike | ArrayLike | None, geometry: Geometry
 ) -> FloatArray:
     """Return orthonormal scaled patterns at the good channels."""
-    good = setup.sensors.good
+    good = geometry.sensors.good
     if protect is None:
         return np.zeros((good.sum(), 0))
     if isinstance(protect, os.PathLike) or (
         isinstance(protect, str) and "." in protect
     ):
         with add_filename_to_error(protect):
-            return protected_patterns(read_dipoles(protect), setup)
+            return protected_patterns(read_dipoles(protect), geometry)
     if isinstance(protect, mne.Dipole):
-        patterns = dipole_sources(protect, setup.origins)(setup.coreg.coils)[good]
+        patterns = dipole_sources(protect, geometry)(geometry.coils)[good]
     else:
-        patterns = _from_array(protect, setup)
+        patterns = _from_array(protect, geometry)
     if not (np.isfinite(patterns).all() and patterns.any(axis=0).all()):
         raise ValueError(
             f"A pattern of {arg('protect')} is zero or not finite on the good channels."
@@ -274,13 +335,6 @@ def _root(share: FloatArray) -> FloatArray:
     return vectors[:, values > 1e-12] * np.sqrt(values[values > 1e-12])
 
 
-class BrainModel(NamedTuple):
-    """A square root of B: the rms strength of each lead field, and strong patterns."""
-
-    amplitudes: FloatArray
-    strong: FloatArray
-
-
 @dataclass(frozen=True)
 class LearnedModel:
     """The fitted covariances.
@@ -297,7 +351,7 @@ class LearnedModel:
         Gives their waveforms, at about unit size.
     outside : array, shape (n_components, n_components)
         A outside Aᵀ belongs to R, and the rest of A Aᵀ to B.
-    beliefs : array, shape (n_kinds, n_components)
+    posterior : array, shape (n_kinds, n_components)
         The probability of each kind of source.
     in_room : array, shape (n_components,)
         How far the empty room explains each.
@@ -386,7 +440,7 @@ def learn_covariances(
         Patterns that are known to belong to R and to B, at their rms amplitude.
     room : array, shape (n_channels, n_room)
         Those of the empty room.
-    timing : callable
+    evidence : callable
         Tells what the waveforms of the strong components are like.
     like : array, shape (n_sources,) | None
         How the brain's power is spread, if only its size is to be fitted.
@@ -418,13 +472,17 @@ def learn_covariances(
     )
 
 
-class BandModel(NamedTuple):
-    """A learned model, its components' names, and where its high ones begin.
-
-    ``notable`` is the rms from which the user hears of a doubtful component.
-    """
+class LabelledModel(NamedTuple):
+    """A learned model, its components' labels, and the lowest of its tones in Hz."""
 
     model: LearnedModel
-    names: list[str]
+    labels: list[str]
     lowest_tone: float = np.inf
-    notable: float = np.inf
+
+
+class BandCovariances(NamedTuple):
+    """What is learned of one band: of its main part, its drifts and what lies above."""
+
+    main: LabelledModel
+    drift: LabelledModel | None
+    high: LabelledModel | None

@@ -4,7 +4,7 @@ This is a second opinion on the classification. It knows nothing of waveforms or
 and fits single sources at any place, where the classification has sums over a grid.
 """
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property, partial
 from itertools import product
 from typing import NamedTuple
@@ -15,13 +15,12 @@ from scipy.spatial import KDTree
 from .._utils.arguments import arg
 from .._utils.channels import names_where
 from .._utils.linalg import orthonormal, svd, unit_columns
-from .._utils.log import listed, log, millimetres, warn
+from .._utils.log import listed, log, millimetres
 from .._utils.types import FloatArray
-from ..fit.geometry import Coregistration, Setup, spread_out
-from ..fit.measurements import ROOM_ADVICE
+from ..fit.geometry import Geometry, spread_out
 from ..fit.model import SpatialModel
-from ..forward.coils import Coils
 from ..forward.dipoles import (
+    Formula,
     current_dipole_basis,
     current_element_basis,
     magnetic_dipole_basis,
@@ -32,7 +31,7 @@ from ..forward.sensors import Sensors, channel_kinds
 from ..operator.fitted import Component, Findings
 from ..stream.bands import SAMPLES_PER_CHANNEL
 from .classification import BRAIN
-from .covariances import LearnedModel
+from .covariances import Band, BandCovariances, LearnedModel
 from .prior import CLEARANCE, SourcePrior, eye_fields
 
 # Of the sensors' noise in power. Real empty rooms show up to 0.1, and subjects over 1.
@@ -46,7 +45,6 @@ _LARGEST_CURRENT = 3e-6
 # it has this share of the power of all brain signal. Blinks count from a quarter
 # of that, since they are brief and follow the task.
 _UNCERTAIN, _NOTABLE_SHARE = (0.2, 0.6), 0.15
-Formula = Callable[[Coils, FloatArray], FloatArray]
 
 # A dipole must explain this share of a pattern's power. A sphere misses a real head's
 # field by the second share, which a source outside is spared.
@@ -84,42 +82,48 @@ def _component(
     return Component(kind, pattern / sensors.scale, strength, probability, is_removed)
 
 
-def list_components(
-    setup: Setup, learned: LearnedModel, names: Sequence[str]
+def _list_components(
+    geometry: Geometry, learned: LearnedModel, names: Sequence[str]
 ) -> list[Component]:
     """Return a model's components, but for those weaker than one sensor's noise."""
     posterior = learned.posterior[BRAIN].clip(0, 1).tolist()
     rows = learned.patterns.T, names, posterior, learned.is_outside.tolist()
     return [
-        _component(setup.sensors, pattern, name, probability, is_removed)
+        _component(geometry.sensors, pattern, name, probability, is_removed)
         for pattern, name, probability, is_removed in zip(*rows, strict=True)
         if pattern @ pattern > np.median(learned.noise)
     ]
 
 
 def describe(
-    setup: Setup,
-    learned: LearnedModel,
+    geometry: Geometry,
+    band: Band,
+    covariances: BandCovariances,
     model: SpatialModel,
-    components: Sequence[Component],
     faults: FloatArray,
 ) -> Findings:
-    """Return what was found, given also the scaled size of the repairs."""
-    sensors = setup.sensors
+    """Return what was found in a band, given also the scaled size of the repairs."""
+    sensors, learned = geometry.sensors, covariances.main.model
+    components = [
+        component
+        for part in filter(None, covariances)
+        for component in _list_components(geometry, part.model, part.labels)
+        if component.is_removed or part is covariances.main
+    ]
     internal, leads = (
-        model.patterns(setup.coreg.pose)[0][sensors.good],
-        setup.leads[sensors.good],
+        model.patterns(geometry.pose)[0][sensors.good],
+        geometry.leads[sensors.good],
     )
     moments = model.solve(internal, np.zeros((len(leads), 0))) @ leads
     depths, gains, _ = gain_by_depth(
-        leads, internal @ moments, setup.coreg.head.depth(setup.sources.positions)
+        leads, internal @ moments, geometry.head.depth(geometry.sources.positions)
     )
     components = sorted(components, key=lambda x: (not x.is_removed, -x.strength))
     removed = [x for x in components if x.is_removed]
     removed += [_component(sensors, x, "sensor", 0.0, True) for x in faults.T]
     removed.sort(key=lambda x: -x.strength)
     noise = np.full(len(sensors.good), np.nan)
-    noise[sensors.good] = np.sqrt(learned.noise)
+    noise[sensors.good] = np.sqrt(learned.noise + (band.high.noise if band.high else 0))
     types = channel_kinds(sensors.chs)
     suspect = np.zeros(len(noise), bool)
     for kind in np.unique(types[sensors.good]):
@@ -138,26 +142,6 @@ def describe(
     )
 
 
-def report(findings: Findings, n_good: int) -> None:
-    """Log what was found, and warn if the data were too few for it."""
-    removed = [f"{name} {1e12 * x:.3g} pT" for name, x in findings.removed.items()]
-    log(f"Interference found: {', '.join(removed) or 'none'}")
-    if "heart" in findings.removed:
-        log(
-            "A response to the heartbeat goes in part with the heart's field. To study "
-            f"one, pass {arg('keep', 'heart')}."
-        )
-    if findings.suspect_channels:
-        log(f"Noisy channels, given little weight: {listed(findings.suspect_channels)}")
-    if findings.n_independent < SAMPLES_PER_CHANNEL * n_good:
-        warn(
-            f"The data have about {findings.n_independent:.0f} independent samples, few"
-            f" for {n_good} channels, so the filter leans on its prior and may miss"
-            " weak interference. Fit on a longer or less filtered recording if you"
-            " can."
-        )
-
-
 def _ongoing_power(learned: LearnedModel, prior: SourcePrior) -> float:
     return float(np.sum((prior.leads * learned.amplitudes) ** 2))
 
@@ -173,23 +157,27 @@ def has_brain(learned: LearnedModel, prior: SourcePrior) -> bool:
     return bool(_brain_power(learned, prior) > _NO_BRAIN * noise)
 
 
-def notable_strength(learned: LearnedModel, prior: SourcePrior) -> float:
-    """Return the rms, in T, from which a component shows in an analysis."""
-    if not has_brain(learned, prior):
-        return np.inf
-    power = _NOTABLE_SHARE * _brain_power(learned, prior) / len(learned.noise)
-    return float(np.sqrt(power) / prior.setup.sensors.scale.max())
+def log_findings(findings: Findings) -> None:
+    """Log what was found."""
+    removed = [f"{name} {1e12 * x:.3g} pT" for name, x in findings.removed.items()]
+    log(f"Interference found: {', '.join(removed) or 'none'}")
+    if "heart" in findings.removed:
+        log(
+            "Part of any brain response to the heartbeat is removed with the heart's "
+            f"field. To study that response, pass {arg('keep', 'heart')}."
+        )
+    if findings.suspect_channels:
+        log(f"Noisy channels, given little weight: {listed(findings.suspect_channels)}")
 
 
-def warn_if_uncertain(findings: Findings, least: float, band: str) -> None:
-    """Warn of components over an rms that may be brain activity, or may not."""
+def _uncertain_components(findings: Findings, least: float, band: str) -> Iterator[str]:
     for index, one in enumerate(findings.components):
         is_notable = one.strength > (least / 2 if one.kind == "eyes" else least)
         if is_notable and _UNCERTAIN[0] < one.brain_probability < _UNCERTAIN[1]:
             fate, change = (
                 ("removed", "restore") if one.is_removed else ("kept", "remove")
             )
-            warn(
+            yield (
                 f"It is in doubt whether component {index}{band} "
                 f"({one.kind}, {1e15 * one.strength:.0f} fT) is brain activity or an "
                 "artefact. It is brain with a probability of "
@@ -198,38 +186,41 @@ def warn_if_uncertain(findings: Findings, least: float, band: str) -> None:
             )
 
 
-def warn_if_no_brain(learned: LearnedModel, prior: SourcePrior) -> None:
-    """Warn of data in which the head makes next to no field."""
-    if not has_brain(learned, prior):
-        warn(
-            "These data hold hardly any signal from a brain above the sensors' noise. "
-            + ROOM_ADVICE
+def band_warnings(
+    findings: Findings, learned: LearnedModel, prior: SourcePrior, band: str
+) -> Iterator[str]:
+    """Warn of too few samples, and of strong components that may be misjudged."""
+    n_good = len(learned.noise)
+    if findings.n_independent < SAMPLES_PER_CHANNEL * n_good:
+        yield (
+            f"The data have about {findings.n_independent:.0f} independent samples, few"
+            f" for {n_good} channels, so the filter relies on its physical model and "
+            "may miss weak interference. Fit on a longer or less filtered recording if "
+            "you can."
+        )
+    if has_brain(learned, prior):
+        power = _NOTABLE_SHARE * _brain_power(learned, prior) / n_good
+        least = np.sqrt(power) / prior.geometry.sensors.scale.max()
+        yield from _uncertain_components(findings, least, band)
+    power = np.sum(learned.patterns[:, ~learned.is_outside] ** 2, axis=0).max(initial=0)
+    moment = np.sqrt(power / np.quantile(np.sum(prior.leads**2, axis=0), 0.9))
+    if moment > _LARGEST_CURRENT and power > 100 * _ongoing_power(learned, prior):
+        yield (
+            f"A source of {1e6 * moment:.0f} µAm or more is kept, since its "
+            "field is that of a current in the brain. No cortex is so strong: if it is "
+            f"an implant, pass its pattern as {arg('ext_patterns', ...)}."
         )
 
 
-def warn_if_locked(events: Iterable[str]) -> None:
+def time_locked_warnings(events: Iterable[str]) -> Iterator[str]:
     """Warn of the events that interference follows."""
     if names := [repr(name) for name in events]:
-        warn(
+        yield (
             f"Interference is time-locked to the event {listed(names)}. The part of "
             "the evoked response that has the same waveform is removed with it. Cover "
             "the artefact with BAD annotations and pass a recording of it without a "
             f"subject as {arg('empty_room', ...)}, or compare with "
             f"{arg('method', 'sss')}."
-        )
-
-
-def warn_if_beyond_cortex(learned: LearnedModel, prior: SourcePrior) -> None:
-    """Warn of a source that is kept for its field, though no brain is so strong."""
-    powers = np.sum(learned.patterns[:, ~learned.is_outside] ** 2, axis=0)
-    power = powers.max(initial=0)
-    well_placed = np.quantile(np.sum(prior.leads**2, axis=0), 0.9)
-    moment = np.sqrt(power / well_placed)
-    if moment > _LARGEST_CURRENT and power > 100 * _ongoing_power(learned, prior):
-        warn(
-            f"A source of {1e6 * moment:.0f} µAm or more is kept, since its "
-            "field is that of a current in the brain. No cortex is so strong: if it is "
-            f"an implant, pass its pattern as {arg('ext_patterns', ...)}."
         )
 
 
@@ -258,15 +249,17 @@ class _Search:
     def __init__(self, sources: "SourceFits", formula: Formula, inside: bool) -> None:
         self._sources, self._formula, self._inside = sources, formula, inside
         shells = (x * sources.skull[:n] for x, n in (_INSIDE if inside else _OUTSIDE))
-        self._start = self._fields(sources.coreg.head.centre + np.vstack(list(shells)))
+        self._start = self._fields(
+            sources.geometry.head.centre + np.vstack(list(shells))
+        )
 
     def _fields(self, places: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Return those of the places where such a source can be, and their fields."""
-        sources, coreg = self._sources, self._sources.coreg
-        is_inside = sources.height(places) <= coreg.head.error
+        sources, geometry = self._sources, self._sources.geometry
+        is_inside = geometry.head.height(places) <= geometry.head.error
         is_clear = sources.sensors.query(places)[0] > CLEARANCE
         places = places[(is_inside == self._inside) & is_clear]
-        return places, self._formula(coreg.coils, places)[coreg.sensors.good]
+        return places, self._formula(geometry.coils, places)[geometry.sensors.good]
 
     def best(self, pattern: FloatArray, others: FloatArray) -> tuple[float, FloatArray]:
         """Return the goodness and the place, for a unit pattern outside some others."""
@@ -283,7 +276,9 @@ class _Search:
             if not step or goodness.max() < 0.5:
                 break
             # Fields change more slowly the farther out their source is.
-            reach = step * max(1.0, self._sources.height(place[np.newaxis])[0] / 0.02)
+            reach = step * max(
+                1.0, self._sources.geometry.head.height(place[np.newaxis])[0] / 0.02
+            )
             places, fields = self._fields(place + reach * np.array(_NEIGHBOURS))
         return float(goodness.max()), place
 
@@ -291,20 +286,12 @@ class _Search:
 class SourceFits:
     """Single sources inside and outside one head, as its good channels see them."""
 
-    def __init__(self, coreg: Coregistration) -> None:
-        self.coreg, local = coreg, coreg.head.skull - coreg.head.centre
+    def __init__(self, geometry: Geometry) -> None:
+        self.geometry, local = geometry, geometry.head.skull - geometry.head.centre
         self.skull = local[spread_out(local, _INSIDE[0][1])]
-        self.sensors = KDTree(coreg.coils.points)
-        self._radii = np.linalg.norm(local, axis=1)
-        self._directions = KDTree(unit_columns(local.T).T)
-        in_sphere = partial(current_dipole_basis, centre=coreg.head.centre)
+        self.sensors = KDTree(geometry.coils.points)
+        in_sphere = partial(current_dipole_basis, centre=geometry.head.centre)
         self._dipole = _Search(self, in_sphere, inside=True)
-
-    def height(self, points: FloatArray) -> FloatArray:
-        """Return how far points lie outside the skull, along the radius."""
-        local = points - self.coreg.head.centre
-        beneath = self._directions.query(unit_columns(local.T).T)[1]
-        return np.linalg.norm(local, axis=1) - self._radii[beneath]
 
     @cached_property
     def _artefacts(self) -> list[_Search]:
@@ -314,10 +301,10 @@ class SourceFits:
     @cached_property
     def _eyes_and_room(self) -> list[FloatArray]:
         """The fields of both eyes, and uniform fields with their gradients."""
-        coreg = self.coreg
-        eyes = svd(eye_fields(coreg, coreg.head.centre))[0][:, :_N_EYE_PATTERNS]
-        room = spherical_basis(coreg.coils, coreg.head.centre, 2, internal=False)
-        return [eyes, room[coreg.sensors.good]]
+        geometry = self.geometry
+        eyes = svd(eye_fields(geometry, geometry.head.centre))[0][:, :_N_EYE_PATTERNS]
+        room = spherical_basis(geometry.coils, geometry.head.centre, 2, internal=False)
+        return [eyes, room[geometry.sensors.good]]
 
     def _fit(
         self, pattern: FloatArray, others: FloatArray
@@ -325,7 +312,10 @@ class SourceFits:
         pattern = unit_columns(pattern - others @ (others.T @ pattern))[:, 0]
         inside, place = self._dipole.best(pattern, others)
         # A dipole that is pressed against its limit stands for a source beyond it.
-        is_pressed = self.height(place[np.newaxis])[0] > self.coreg.head.error / 2
+        is_pressed = (
+            self.geometry.head.height(place[np.newaxis])[0]
+            > self.geometry.head.error / 2
+        )
         if inside < _LEAST_GOODNESS or is_pressed:
             return None
         single = max(x.best(pattern, others)[0] for x in self._artefacts)
@@ -337,7 +327,7 @@ class SourceFits:
 
     def cortical(self, findings: Findings) -> Iterator[CorticalFit]:
         """Yield the removed components that a dipole in the brain explains as well."""
-        sensors, components = self.coreg.sensors, findings.components
+        sensors, components = self.geometry.sensors, findings.components
         removed = [k for k, x in enumerate(components) if x.is_removed]
         patterns = np.reshape(
             [components[k].pattern for k in removed], (-1, len(sensors.good))
@@ -357,23 +347,24 @@ class SourceFits:
 
 
 def cortical_losses(
-    coreg: Coregistration, bands: Sequence[Findings], edges: Sequence[float]
+    geometry: Geometry, bands: Sequence[Findings], edges: Sequence[float]
 ) -> Iterator[str]:
     """Yield a message for each removed component that may be brain activity.
 
     ``bands`` has the findings of each band between the user's ``edges``. Without
     any, only the first band is looked at.
     """
-    fits = SourceFits(coreg)
+    fits = SourceFits(geometry)
     for findings, lowest in zip(bands, [0, *edges], strict=False):
         operator = f"op.at_frequency({lowest:g})" if edges else "op"
         band = f" of the band from {lowest:g} Hz" if edges else ""
         for index, inside, outside, position in fits.cortical(findings):
             one = findings.components[index]
+            place = millimetres(geometry.in_user_frame(position), 0)
             yield (
                 f"Component {index}{band} ({one.kind}, {1e15 * one.strength:.0f} fT) "
                 "was removed, but may be brain activity: a dipole in the brain at "
-                f"{millimetres(coreg.stated(position), 0)} explains {inside:.0%} of "
+                f"{place} explains {inside:.0%} of "
                 f"its field, and the best source outside {outside:.0%}. Look at it "
                 f"with viz.plot_components({operator}, raw, {index}). To put it back: "
                 f"{operator}.edit(restore={index}).rerun(raw)"

@@ -19,24 +19,24 @@ nothing there. The patterns in which it would amplify noise most become projecto
 get the best gains. That lowers the error, and so leaves room for more components.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from .._utils.linalg import eigh_descending, orthonormal, pseudo_inverse, svd, whitener
+from .._utils.linalg import eigh_descending, orthonormal, svd, whitener
 from .._utils.log import log
 from .._utils.types import FloatArray
-from ..fit.diagnostics import Contrasts, mend_forward_bias, typical_share
-from ..fit.geometry import Setup, explain
+from ..fit.diagnostics import Contrasts, find_projectors, typical_share
+from ..fit.geometry import Geometry, explain
 from ..fit.model import SpatialModel
-from ..fit.solvers import Problem, Solution
+from ..fit.solvers import Solution
 from ..forward.patterns import Patterns
 from ..stream.statistics import DRIFT_EDGE
 from .classification import EYES
-from .covariances import BandModel, BrainModel, LearnedModel
+from .covariances import BandCovariances, LearnedModel
 
 # With a typed shrinkage, components keep half their size or are dropped. That costs
 # about 0.1 dB, and spares tools that whiten the data but not the forward model, such
@@ -183,27 +183,6 @@ def wiener_inverse(brain: FloatArray, whiten: FloatArray, gains: Gains) -> Float
     return (vt.T * (gains(s**2) / s)) @ u.T @ whiten
 
 
-ToFilter = Callable[
-    [LearnedModel, Choice], tuple[SpatialModel, FloatArray, ComponentGains]
-]
-ModelBrain = Callable[[LearnedModel, FloatArray, Choice], BrainModel]
-
-
-def as_learned(learned: LearnedModel, leads: FloatArray, choose: Choice) -> BrainModel:
-    """Return the brain as it was in the recording, which errs least in its trials."""
-    return BrainModel(learned.amplitudes, learned.strong)
-
-
-def brain_basis(problem: Problem) -> tuple[Patterns, FloatArray]:
-    """Return the lead fields as far as the chosen basis can express them."""
-    setup, model, good = problem.setup, problem.model, problem.setup.sensors.good
-    if problem.internal.is_whole_brain:
-        return setup.sources.basis, setup.leads[good]
-    patterns = model.patterns(setup.coreg.pose)[0][good]
-    moments = pseudo_inverse(patterns) @ setup.leads[good]
-    return model.internal.combined(moments), patterns @ moments
-
-
 def solve_wiener(
     internal: FloatArray, external: FloatArray, whiten: FloatArray, gains: Gains
 ) -> FloatArray:
@@ -213,48 +192,14 @@ def solve_wiener(
     return np.vstack([unmix, (whiten @ external).T @ rest])
 
 
-def wiener_model(
-    setup: Setup,
-    brain: Patterns,
-    leads: FloatArray,
-    learned: LearnedModel,
-    choose: Choice,
-    model_brain: ModelBrain = as_learned,
-) -> tuple[SpatialModel, FloatArray, ComponentGains]:
-    """Return the filter for learned covariances, its spectrum, and how it passes."""
-    good = setup.sensors.good
-    amplitudes, patterns = model_brain(learned, leads, choose)
-    whiten, weighted = whitener(learned.interference_plus_noise)[1], leads * amplitudes
-    components = find_components(np.c_[weighted, patterns], whiten)
-    chosen = choose(components)
-    broad, strong = np.split(components.weights[:, : chosen.rank], [weighted.shape[1]])
-    # A strong source moves with the head as far as currents explain it.
-    currents = explain(weighted, patterns, error=0.02)
-    to_all = np.eye(len(good))[:, good]
-    internal = brain.combined(
-        amplitudes[:, np.newaxis] * (broad + currents @ strong),
-        to_all @ (patterns - weighted @ currents) @ strong,
-    )
-    model = SpatialModel(
-        setup.sensors,
-        internal,
-        to_all @ np.c_[learned.steady, learned.interference],
-        internal(setup.coreg.destination_coils),
-        partial(solve_wiener, whiten=whiten, gains=chosen.gains),
-    )
-    return model, components.spectrum, chosen
-
-
 def stable_brain(
-    learned: LearnedModel, leads: FloatArray, choose: Choice
-) -> BrainModel:
+    learned: LearnedModel, whiten: FloatArray, leads: FloatArray, choose: Choice
+) -> tuple[FloatArray, FloatArray]:
     """Return an almost even brain, and the strong patterns that it would lose."""
     powers, seen = learned.amplitudes**2, np.sum(leads**2, axis=0)
     even = np.average(powers, weights=seen)
     amplitudes = np.sqrt((1 - EVEN_SHARE) * powers + EVEN_SHARE * even)
-    components = find_components(
-        leads * amplitudes, whitener(learned.interference_plus_noise)[1]
-    )
+    components = find_components(leads * amplitudes, whiten)
     kept = slice(choose(components).rank)
     patterns = components.brain @ components.weights[:, kept]
     matrix = patterns / np.sqrt(components.ratios[kept]) @ components.rows[kept]
@@ -262,7 +207,61 @@ def stable_brain(
     lost = learned.strong - matrix @ learned.strong
     losses, mixtures = np.linalg.eigh(lost.T @ lost / noise)
     weights = np.interp(losses, LOSS_RANGE, (0, 1))
-    return BrainModel(amplitudes, (learned.strong @ mixtures * weights)[:, weights > 0])
+    return amplitudes, (learned.strong @ mixtures * weights)[:, weights > 0]
+
+
+@dataclass(frozen=True)
+class FilterDesign:
+    """What the filters of all bands are made from, beside each band's covariances.
+
+    Attributes
+    ----------
+    brain : Patterns
+        The lead fields, as far as the chosen basis can express them.
+    leads : array, shape (n_good, 3 * n_sources)
+        The same, as the good channels see them.
+    choose : callable
+        From the components of a band to their number and their gains.
+    is_stable : bool
+        Whether the geometry sets the output subspace; see `stable_brain`.
+    """
+
+    geometry: Geometry
+    brain: Patterns
+    leads: FloatArray
+    choose: Choice
+    is_stable: bool
+
+    def model(
+        self, learned: LearnedModel
+    ) -> tuple[SpatialModel, FloatArray, ComponentGains]:
+        """Return the filter for some covariances, its spectrum, and its gains."""
+        geometry, whiten = self.geometry, whitener(learned.interference_plus_noise)[1]
+        amplitudes, patterns = learned.amplitudes, learned.strong
+        if self.is_stable:
+            amplitudes, patterns = stable_brain(
+                learned, whiten, self.leads, self.choose
+            )
+        weighted = self.leads * amplitudes
+        components = find_components(np.c_[weighted, patterns], whiten)
+        chosen = self.choose(components)
+        broad, strong = np.split(
+            components.weights[:, : chosen.rank], [weighted.shape[1]]
+        )
+        # A strong source moves with the head as far as currents explain it.
+        currents = explain(weighted, patterns)
+        to_all = np.eye(len(geometry.sensors.good))[:, geometry.sensors.good]
+        internal = self.brain.combined(
+            amplitudes[:, np.newaxis] * (broad + currents @ strong),
+            to_all @ (patterns - weighted @ currents) @ strong,
+        )
+        external = to_all @ np.c_[learned.steady, learned.interference]
+        recon = internal(geometry.destination_coils)
+        return (
+            SpatialModel(geometry.sensors, internal, external, recon),
+            components.spectrum,
+            chosen,
+        )
 
 
 def _error(
@@ -276,56 +275,45 @@ def _error(
     )
 
 
-def side_filters(
-    setup: Setup,
-    to_filter: Callable[
-        [LearnedModel], tuple[SpatialModel, FloatArray, ComponentGains]
-    ],
-    results: Sequence[BandModel],
-    high: BandModel | None,
+def design_filter(
+    design: FilterDesign, band: BandCovariances, may_divide: bool
 ) -> Solution:
-    """Return the filter of the main band, and those below and above it if needed.
-
-    ``results`` has the main band's model, and the drifts' if there is one. ``high``
-    has what occurs only above the brain's band.
-    """
-    learned, good = results[0].model, setup.sensors.good
+    """Return a band's filter, and if it ``may_divide``, those for drifts and tones."""
+    learned, geometry, good = (
+        band.main.model,
+        design.geometry,
+        design.geometry.sensors.good,
+    )
     quiet = learned.without(learned.is_high)
-    model, spectrum, chosen = to_filter(quiet)
-    internal = model.patterns(setup.coreg.pose)[0][good]
-    loud, tone = learned, results[0].lowest_tone
-    if high is not None:
-        loud = learned.also_against(high.model.interference)
-        tone = min(tone, high.lowest_tone)
-    drifts = [x.model for x in results[1:]]
+    model, spectrum, chosen = design.model(quiet)
+    internal = model.patterns(geometry.pose)[0][good]
+    loud, tone = learned, band.main.lowest_tone
+    if band.high is not None:
+        loud = learned.also_against(band.high.model.interference)
+        tone = min(tone, band.high.lowest_tone)
+    drifts = [band.drift.model] if band.drift else []
     external = np.hstack([loud.steady, *(x.interference for x in (loud, *drifts))])
+    model = replace(model, external=np.eye(len(good))[:, good] @ external)
 
-    def against(
-        interference_plus_noise: FloatArray, gains: Gains = chosen.side_gains
-    ) -> SpatialModel:
-        solve = partial(
-            solve_wiener, whiten=whitener(interference_plus_noise)[1], gains=gains
-        )
+    def against(cov: FloatArray, gains: Gains = chosen.side_gains) -> SpatialModel:
         return replace(
-            model, solve=solve, external=np.eye(len(good))[:, good] @ external
+            model, solve=partial(solve_wiener, whiten=whitener(cov)[1], gains=gains)
         )
 
     def error(designed_for: FloatArray, actual: FloatArray) -> float:
         return _error(against(designed_for), internal, actual)
 
-    main, bands, edges = quiet.interference_plus_noise, [], []
-    allowed = _ONE_FILTER_LOSS * (least := error(main, main))
+    main, with_tones = quiet.interference_plus_noise, loud.interference_plus_noise
+    allowed, bands, edges = _ONE_FILTER_LOSS * (least := error(main, main)), [], []
     has_tones = (
-        tone < np.inf and error(loud.interference_plus_noise, main) > least + allowed
+        may_divide and tone < np.inf and error(with_tones, main) > least + allowed
     )
-    main = main if has_tones else loud.interference_plus_noise
+    main = main if has_tones else with_tones
     for drift in drifts:
         ratio = float(drift.power.sum() / learned.power.sum())
         # Few samples of drift show only some of the interference.
-        slow = (
-            drift.interference_plus_noise / ratio
-            + learned.interference @ learned.interference.T
-        )
+        slow = drift.interference_plus_noise / ratio
+        slow += learned.interference @ learned.interference.T
         joint = (main + ratio * slow) / (1 + ratio)
         if error(joint, main) < error(main, main) + allowed:
             main = joint
@@ -333,17 +321,16 @@ def side_filters(
             log(f"Drifts under {DRIFT_EDGE:g} Hz get a filter of their own")
             bands, edges = [against(slow)], [DRIFT_EDGE]
     main_band = len(bands)
-    # Blinks count by how sure they are, so that no name changes the filter.
+    # Blinks count by their posterior probability, so that no label changes the filter.
     eyes = learned.patterns * learned.posterior[EYES] * learned.is_outside
-    main = main + (chosen.blink_weight - 1) * eyes @ eyes.T
-    bands.append(against(main, chosen.gains))
+    bands.append(
+        against(main + (chosen.blink_weight - 1) * eyes @ eyes.T, chosen.gains)
+    )
     if has_tones:
-        bands.append(against(loud.interference_plus_noise))
+        bands.append(against(with_tones))
         edges.append(round(_COIL_EDGE * tone))
         log(f"Coils and other fast interference are removed only above {edges[-1]} Hz")
-    return Solution(
-        bands, spectrum=spectrum, edges=edges, main_band=main_band if edges else None
-    )
+    return Solution(bands, edges, main_band if edges else None, spectrum)
 
 
 def _amplified_noise(
@@ -359,7 +346,7 @@ def _amplified_noise(
     return directions, sizes**2
 
 
-def _whole(components: Components, rank: int) -> ComponentGains:
+def _at_unit_gain(components: Components, rank: int) -> ComponentGains:
     gains = partial(unit_gains, least=unit_gain_limit(components, rank))
     # Unit gain on a pattern that drifts bury would let them all through.
     return ComponentGains(rank, gains, partial(unit_gains, least=1.0))
@@ -384,40 +371,30 @@ def choose_clean(components: Components, spared: int = 0) -> ComponentGains:
                 :spared
             ].sum()
         if ratios[count - 1] > 1 or errors[count - 1] - saved < allowed:
-            return _whole(components, count)
-    return _whole(components, 1)
+            return _at_unit_gain(components, count)
+    return _at_unit_gain(components, 1)
 
 
-def _main(solution: Solution) -> SpatialModel:
-    return solution.bands[solution.main_band or 0]
-
-
-def _spared(setup: Setup, solution: Solution) -> tuple[Solution, FloatArray]:
-    """Return the solution with its noisiest patterns shrunk, and those in SI units."""
-    assert solution.spectrum is not None
-    model, good = _main(solution), setup.sensors.good
-    ratios = solution.spectrum[: model.recon.shape[1]] ** 2
+def widen_for_projectors(
+    design: FilterDesign, band: BandCovariances, solution: Solution
+) -> Solution:
+    """Return a filter of more components, if projectors are needed and allow it."""
+    geometry, good = design.geometry, design.geometry.sensors.good
+    if (bias := find_projectors(geometry, solution.main)).projectors is None:
+        return solution
+    choose = partial(choose_clean, spared=_N_SPARED)
+    wider = design_filter(replace(design, choose=choose), band, may_divide=True)
+    assert wider.spectrum is not None
+    model = wider.main
+    ratios = wider.spectrum[: model.recon.shape[1]] ** 2
     # The rows are those of the head at its destination, as forward models have it.
     rows = np.zeros(model.recon.T.shape)
     rows[:, good] = model.solve(model.recon[good], model.external[good, :0])
     along = _amplified_noise(model.recon, rows, ratios)[0][:, :_N_SPARED]
     recon = model.recon - along @ (along.T @ model.recon) / (1 + ratios)
-    bands = [replace(band, recon=recon) for band in solution.bands]
-    projectors = (along / setup.sensors.scale[:, np.newaxis])[
-        ~setup.sensors.is_reference
-    ]
-    return replace(solution, bands=bands), orthonormal(projectors)
-
-
-def with_projectors(setup: Setup, solve: Callable[[Choice], Solution]) -> Solution:
-    """Return the solution with the projectors that it needs, if any."""
-    solution = solve(choose_clean)
-    bias = mend_forward_bias(setup, _main(solution))
-    if bias.projectors is not None:
-        choose = partial(choose_clean, spared=_N_SPARED)
-        wider, first = _spared(setup, solve(choose))
-        trial = mend_forward_bias(setup, _main(wider), first)
-        if trial.is_as_good_as(bias):
-            solution, bias = wider, trial
-    bias.report()
-    return replace(solution, projectors=bias.projectors)
+    around = ~geometry.sensors.is_reference
+    first = orthonormal((along / geometry.sensors.scale[:, np.newaxis])[around])
+    bands = [replace(x, recon=recon) for x in wider.bands]
+    wider = replace(wider, bands=bands, projectors=np.eye(len(good))[:, around] @ first)
+    trial = find_projectors(geometry, wider.main, first=wider.projectors)
+    return wider if trial.is_as_good_as(bias) else solution

@@ -186,7 +186,7 @@ def _best_sources(
     patterns: FloatArray, prior: SourcePrior
 ) -> tuple[FloatArray, BoolArray]:
     """Return the place of the one source that best explains each, and if a magnet."""
-    head, near = prior.setup.coreg.head, prior.near
+    head, near = prior.geometry.head, prior.near
     uniform = orthonormal(prior.external[:, prior.degrees == 1])
     fields, patterns = (x - uniform @ (uniform.T @ x) for x in (near.fields, patterns))
     fields = fields.T.reshape(-1, 3, len(fields))
@@ -194,10 +194,8 @@ def _best_sources(
     gram = fields @ fields.transpose(0, 2, 1) + 1e-4 * np.eye(3)
     fits = np.sum(along * np.linalg.solve(gram, along), axis=1)
     best = fits.argmax(axis=0)
-    radius = np.linalg.norm(head.skull - head.centre, axis=1).mean()
-    places = (near.positions[best] - head.centre) / radius
     is_magnet = near.is_magnet[best] & (fits.max(axis=0) > _ONE_SOURCE)
-    return places if head.axes is None else places @ head.axes, is_magnet
+    return head.normalised(near.positions[best]), is_magnet
 
 
 def _is_heartbeat(waveform: FloatArray, sfreq: float) -> bool:
@@ -249,7 +247,7 @@ def name_components(
     beats &= has_subject & ~is_locked & (places[:, 2] < -1)
     # A head turns about three axes, while a passing car makes one or two patterns.
     is_moving = is_drifting & (slow > 0.5) & is_far
-    is_moving &= prior.setup.sensors.on_scalp and is_moving.sum() >= 3
+    is_moving &= prior.geometry.sensors.on_scalp and is_moving.sum() >= 3
     is_high = waveforms.lowest_peaks > LOWEST_COIL
     is_room = is_far | (by_field == "empty room")
     # Blinks that are kept for their doubt are named, so that the user hears of them.

@@ -2,16 +2,17 @@
 
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from .._utils.linalg import unit_columns
-from .._utils.threads import log_progress, map_work
+from .._utils.threads import log_progress
 from .._utils.types import BoolArray, FloatArray, IntArray
-from ..fit.geometry import Coregistration, Setup, spread_out
+from ..fit.geometry import MODEL_ERROR, Geometry, spread_out
 from ..forward.dipoles import (
+    Formula,
     current_dipole_basis,
     current_element_basis,
     magnetic_dipole_basis,
@@ -35,8 +36,6 @@ _PATCH_WIDTHS = (0.005, 0.015, 0.04)
 # The template's right eye from the centre of its skull, in units of the skull's radius,
 # and how far a subject's may be from there.
 _EYE, _EYE_SPREAD = (0.4, 0.8, -0.75), 0.12
-# Relative error of lead fields, from calibration and the head model.
-MODEL_ERROR = 0.02
 # A sphere misses a real head's fields by a fifth to a half, so a tenth in power.
 _SHAPE_ERROR = 0.1
 # External power that is always assumed, as a share of the brain's for each order, so
@@ -91,10 +90,8 @@ def source_set(
     return SourceSet(scaled, positions, np.full(len(positions), is_magnet))
 
 
-def _read(formula: Any, coreg: Coregistration, positions: FloatArray) -> FloatArray:
-    parts = np.array_split(positions, len(positions) // 24 + 1)  # to stay in the cache
-    fields = map_work(partial(formula, coreg.coils), parts, "Computing fields")
-    return np.hstack(fields)[coreg.sensors.good]
+def _read(formula: Formula, geometry: Geometry, positions: FloatArray) -> FloatArray:
+    return formula(geometry.coils, positions)[geometry.sensors.good]
 
 
 def _places(head: Head, sensors: FloatArray) -> FloatArray:
@@ -106,35 +103,33 @@ def _places(head: Head, sensors: FloatArray) -> FloatArray:
         for factor, share in _SHELLS
     ]
     points = np.vstack([scalp, *shells])
-    local, skull = points - head.centre, head.skull - head.centre
-    beneath = KDTree(unit_columns(skull.T).T).query(local)[1]
-    is_outside = np.linalg.norm(local, axis=1) > np.linalg.norm(skull[beneath], axis=1)
+    is_outside = head.height(points) > 0
     is_outside &= KDTree(head.skull).query(points)[0] > head.error + CLEARANCE
     return points[is_outside & (KDTree(sensors).query(points)[0] > CLEARANCE)]
 
 
-def surroundings(setup: Setup) -> SourceSet:
+def surroundings(geometry: Geometry) -> SourceSet:
     """Return a current and a magnet for each place outside the skull."""
-    places = _places(setup.coreg.head, setup.coreg.coils.points)
-    currents = source_set(_read(current_element_basis, setup.coreg, places), places)
+    places = _places(geometry.head, geometry.coils.points)
+    currents = source_set(_read(current_element_basis, geometry, places), places)
     return currents.plus(
-        source_set(_read(magnetic_dipole_basis, setup.coreg, places), places, True)
+        source_set(_read(magnetic_dipole_basis, geometry, places), places, True)
     )
 
 
-def volume_currents(setup: Setup) -> SourceSet:
+def volume_currents(geometry: Geometry) -> SourceSet:
     """Return what a head's true shape may add to the fields in a sphere.
 
     Volume currents act as elements on the skull, along its normal (Geselowitz). Each
     place has these over three widths.
     """
-    head = setup.coreg.head
+    head = geometry.head
     chosen = spread_out(head.skull, _N_SCALP_SOURCES)
     points, normals = (
         head.skull[chosen],
         surface_normals(head.skull, head.triangles)[chosen],
     )
-    fields = _read(current_element_basis, setup.coreg, points)
+    fields = _read(current_element_basis, geometry, points)
     along = np.sum(fields.reshape(len(fields), -1, 3) * normals, axis=-1)
     places = points[: len(points) // 2]
     squares = np.sum((points[:, np.newaxis] - places) ** 2, axis=-1)
@@ -142,34 +137,33 @@ def volume_currents(setup: Setup) -> SourceSet:
     return source_set(unit_columns(along @ patches.reshape(len(points), -1)), places)
 
 
-def cortex(setup: Setup) -> SourceSet:
+def cortex(geometry: Geometry) -> SourceSet:
     """Return dipoles just under the skull, and as far out as the true one may lie."""
-    head, places = setup.coreg.head, setup.coreg.head.skull
+    head, places = geometry.head, geometry.head.skull
     if len(places) < _N_CORTEX_SOURCES:
         places = np.vstack([places, places[head.triangles].mean(axis=1)])
     places = places[spread_out(places, _N_CORTEX_SOURCES)]
     outward = unit_columns((places - head.centre).T).T
     heights = np.arange(-_LAYER_GAP, head.error, _LAYER_GAP)
     places = np.vstack([places + height * outward for height in heights])
-    places = places[KDTree(setup.coreg.positions).query(places)[0] > 2 * CLEARANCE]
-    fields = current_dipole_basis(setup.coreg.coils, places, setup.origins.middle)
-    return source_set(fields[setup.sensors.good], places)
+    places = places[KDTree(geometry.positions).query(places)[0] > 2 * CLEARANCE]
+    fields = current_dipole_basis(geometry.coils, places, geometry.origins.middle)
+    return source_set(fields[geometry.sensors.good], places)
 
 
 def in_head(head: Head, points: FloatArray) -> FloatArray:
     """Place points that are given from the skull's centre, in units of its radius."""
-    radius = np.linalg.norm(head.skull - head.centre, axis=1).mean()
-    return head.centre + radius * (
+    return head.centre + head.radius * (
         points if head.axes is None else points @ head.axes.T
     )
 
 
-def eye_fields(coreg: Coregistration, centre: FloatArray) -> FloatArray:
+def eye_fields(geometry: Geometry, centre: FloatArray) -> FloatArray:
     """Return fields of both eyes together, for any likely place and volume currents.
 
     Blinks and vertical glances are mirror images in the two. Sideways glances are not.
     """
-    head = coreg.head
+    head = geometry.head
     right = np.array(_EYE) + _EYE_SPREAD * np.vstack(
         [np.zeros(3), np.eye(3), -np.eye(3)]
     )
@@ -178,7 +172,7 @@ def eye_fields(coreg: Coregistration, centre: FloatArray) -> FloatArray:
     parts = []
     for formula in (current_element_basis, in_sphere):
         one, other = (
-            _read(formula, coreg, in_head(head, right * [side, 1, 1])).reshape(
+            _read(formula, geometry, in_head(head, right * [side, 1, 1])).reshape(
                 -1, len(right), 3
             )
             @ axes
@@ -205,7 +199,7 @@ class SourcePrior:
     degrees : array, shape (n_external,)
     """
 
-    setup: Setup
+    geometry: Geometry
     leads: FloatArray
     external: FloatArray
     degrees: IntArray
@@ -213,12 +207,12 @@ class SourcePrior:
     @property
     def positions(self) -> FloatArray:
         """Where the brain's sources are."""
-        return self.setup.sources.positions
+        return self.geometry.sources.positions
 
     @cached_property
     def near(self) -> SourceSet:
         """The sources around the skull."""
-        return surroundings(self.setup)
+        return surroundings(self.geometry)
 
     @cached_property
     def near_cov(self) -> FloatArray:
@@ -228,7 +222,7 @@ class SourcePrior:
     @cached_property
     def remote_cov(self) -> FloatArray:
         """The same for those far from every sensor, as in the jaw, neck and chest."""
-        distances = KDTree(self.setup.coreg.positions).query(self.near.positions)[0]
+        distances = KDTree(self.geometry.positions).query(self.near.positions)[0]
         fields = self.near.fields[
             :, np.repeat(distances >= np.quantile(distances, 0.7), 3)
         ]
@@ -237,18 +231,18 @@ class SourcePrior:
     @cached_property
     def cortex(self) -> SourceSet:
         """The outermost cortex, which the lead fields may miss."""
-        return cortex(self.setup)
+        return cortex(self.geometry)
 
     @cached_property
     def eyes(self) -> FloatArray:
         """The covariance of the fields of both eyes."""
-        fields = eye_fields(self.setup.coreg, self.setup.origins.middle)
+        fields = eye_fields(self.geometry, self.geometry.origins.middle)
         return unit_trace(fields @ fields.T)
 
     @cached_property
     def brain_cov(self) -> FloatArray:
         """The covariance of a brain that is equally active everywhere."""
-        roots = self.leads, volume_currents(self.setup).fields, self.cortex.fields
+        roots = self.leads, volume_currents(self.geometry).fields, self.cortex.fields
         inside, currents, crowns = (unit_trace(x @ x.T) for x in roots)
         return inside + _SHAPE_ERROR * (currents + 2 * crowns) / 3
 
@@ -262,7 +256,7 @@ class SourcePrior:
     @cached_property
     def ambient_floors(self) -> FloatArray:
         """The least power of each of those orders, over the brain's."""
-        sensors, (degrees, roots) = self.setup.sensors, self.orders
+        sensors, (degrees, roots) = self.geometry.sensors, self.orders
         seen = [np.sum(x[~sensors.is_reference[sensors.good]] ** 2) for x in roots]
         return _AMBIENT_FLOOR**degrees / np.maximum(seen, _LEAST_SEEN)
 

@@ -3,67 +3,55 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
 
 import mne
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 
-from .._utils.arguments import arg, as_numbers, check_choice, check_flag, check_number
-from .._utils.linalg import orthonormal
-from .._utils.log import log, warn
+from .._utils.arguments import arg, check_choice, check_number
+from .._utils.linalg import orthonormal, pseudo_inverse
+from .._utils.log import log
 from .._utils.threads import log_progress
 from .._utils.types import FloatArray, PathLike
 from ..channels.faults import SensorFaults, find_faults
-from ..fit.diagnostics import dipole_contrasts, measure_forward_bias, mend_forward_bias
-from ..fit.geometry import Setup
-from ..fit.measurements import Measurements
-from ..fit.model import SpatialModel
+from ..fit.diagnostics import MAX_PROJECTORS, dipole_contrasts
+from ..fit.geometry import Geometry
+from ..fit.measurements import ROOM_ADVICE, Measurements
 from ..fit.solvers import Problem, Solution, Solver
-from ..operator.fitted import Findings
+from ..forward.patterns import Patterns
+from ..options import Options, as_numbers
 from ..registry import FOSTER
-from ..stream.bands import low_band, noise_factor, top_frequency
-from ..stream.recording import Recording
-from ..stream.statistics import TimeScales, find_excess
+from ..stream.statistics import find_excess
 from .classification import spectral_evidence
 from .covariances import (
     Band,
-    BandModel,
+    BandCovariances,
     HighBand,
+    LabelledModel,
     LearnedModel,
-    above,
-    by_frequency,
-    by_time_scale,
     learn_covariances,
+    measure_bands,
     protected_patterns,
     removed_directions,
     room_patterns,
 )
 from .diagnostics import (
+    band_warnings,
     cortical_losses,
     describe,
     has_brain,
-    list_components,
-    notable_strength,
-    report,
-    warn_if_beyond_cortex,
-    warn_if_locked,
-    warn_if_no_brain,
-    warn_if_uncertain,
+    log_findings,
+    time_locked_warnings,
 )
 from .filter import (
     Choice,
-    ToFilter,
-    as_learned,
-    brain_basis,
+    FilterDesign,
     choose_clean,
     choose_informative,
     choose_shrunken,
-    side_filters,
-    stable_brain,
-    wiener_model,
-    with_projectors,
+    design_filter,
+    widen_for_projectors,
 )
 from .labels import (
     LOCKED_SHARE,
@@ -75,8 +63,9 @@ from .labels import (
 )
 from .prior import SourcePrior
 
-# Times all the data's power: a pattern that the user names outweighs anything along it.
-_OVERWHELMING = 30
+# A pattern that the user names is given this many times the data's total power, so that
+# it outweighs anything else along it.
+_NAMED_POWER = 30
 # Drift over the rest, as when sensors move. Even deep sleep stays well under it.
 _DRIFT_RATIO = 10.0
 # A channel that is stalled for more of the time is better left out than repaired.
@@ -86,198 +75,126 @@ _N_SUPERFICIAL = 250
 
 
 @dataclass(frozen=True)
-class Learner:
-    """What the bands of one recording share.
+class _Estimator:
+    """Estimates the covariances of each band of one recording.
 
     Attributes
     ----------
     ignored : array, shape (n_channels, n_ignored)
         Patterns named by the user, and directions that the data lack. They count as
-        interference so strong that nothing along them is believed.
+        interference so strong that the filter reads nothing along them.
     protected : array, shape (n_channels, n_protected)
         Patterns that count as brain activity just as strong.
     read : callable
         From rows that unmix the recorded channels to their waveforms.
     kept : list of str
-        The names of what is to pass.
+        The labels of the artefacts that are to stay in the data.
     """
 
     prior: SourcePrior
     ignored: FloatArray
     protected: FloatArray
-    scales: TimeScales | None
     read: Callable[[FloatArray], Waveforms]
     kept: Sequence[str]
 
-    def _fit(
-        self,
-        band: Band,
-        scales: TimeScales | None = None,
-        with_drift: bool = False,
-        like: FloatArray | None = None,
-    ) -> LearnedModel:
-        size = np.sqrt(_OVERWHELMING * np.trace(band.sample.cov))
+    def _fit(self, band: Band, like: FloatArray | None = None) -> LearnedModel:
+        size = np.sqrt(_NAMED_POWER * np.trace(band.sample.cov))
         named = size * self.ignored, size * self.protected
         filled = replace(band.sample, cov=band.sample.cov + sum(x @ x.T for x in named))
         room = room_patterns(replace(band, sample=filled))
-        evidence = partial(spectral_evidence, scales=scales, with_drift=with_drift)
+        with_drift = band.drift is None and not band.lowest
+        evidence = partial(spectral_evidence, scales=band.scales, with_drift=with_drift)
         return learn_covariances(filled, self.prior, *named, room, evidence, like)
 
-    def _named(
-        self, model: LearnedModel, names: list[str], tone: float = np.inf
-    ) -> BandModel:
-        notable = notable_strength(model, self.prior)
-        return BandModel(model.keeping(np.isin(names, self.kept)), names, tone, notable)
+    def _labelled(
+        self, model: LearnedModel, labels: list[str], tone: float = np.inf
+    ) -> LabelledModel:
+        return LabelledModel(model.keeping(np.isin(labels, self.kept)), labels, tone)
 
-    def learn(self, band: Band, with_drift: bool = True) -> BandModel:
-        """Learn one band's covariances, and name what is to be removed."""
-        model = self._fit(band, self.scales, with_drift)
-        warn_if_beyond_cortex(model, self.prior)
+    def _label(
+        self, model: LearnedModel, band: Band
+    ) -> tuple[LabelledModel, list[str]]:
+        """Return the labelled model, and the events that interference follows."""
         if not len(model.unmix):
-            return BandModel(model, [])
+            return LabelledModel(model, []), []
         log_progress("Reading the waveforms of the strong sources")
-        waveforms = self.read(self.prior.setup.sensors.for_recorded(model.unmix))
+        waveforms = self.read(self.prior.geometry.sensors.for_recorded(model.unmix))
         is_drifting = is_locked = np.zeros(len(model.unmix), bool)
-        if self.scales is not None:
-            excess = self.scales.drift.cov - _DRIFT_RATIO * self.scales.fast.cov
+        if band.scales is not None:
+            excess = band.scales.drift.cov - _DRIFT_RATIO * band.scales.fast.cov
             is_drifting = np.sum(model.unmix @ excess * model.unmix, axis=1) > 0
         # Events at a fixed interval lock the mains too, but no response is a tone.
         locked = locked_shares(waveforms, model.is_outside & ~waveforms.are_tones)
-        warn_if_locked(locked)
         is_locked = is_locked | np.any([x > LOCKED_SHARE for x in locked.values()], 0)
         has_subject = has_brain(model, self.prior)
-        names = name_components(
+        labels = name_components(
             model, self.prior, waveforms, is_drifting, is_locked, has_subject
         )
         model = replace(model, is_high=model.is_high & waveforms.are_tones)
         tone = waveforms.lowest_peaks[model.is_high].min(initial=np.inf)
-        return self._named(model, names, tone)
+        return self._labelled(model, labels, tone), list(locked)
 
-    def learn_drift(self, band: Band, fast: BandModel) -> BandModel:
-        """Learn the drifts; each takes the name of the faster pattern most like it."""
-        model = self._fit(band, like=fast.model.power)
-        return self._named(model, name_drifts(model, fast.model.patterns, fast.names))
-
-    def learn_high(self, high: HighBand, below: LearnedModel) -> BandModel | None:
-        """Learn the interference above the brain's band, if any is new there."""
+    def _above(self, high: HighBand, below: LearnedModel) -> LabelledModel | None:
+        """Return the interference above the brain's band, if any is new there."""
         leads = self.prior.leads * below.amplitudes
         brain = leads @ leads.T
         known = brain + below.interference_plus_noise + np.diag(high.noise)
         if not find_excess(high.sample, known).patterns.size:
             return None
         # Beside the brain of the band below, a ripple is as large as it really is.
-        band = Band(replace(high.sample, cov=high.sample.cov + brain), None)
-        model = self._fit(band, like=below.power)
+        model = self._fit(
+            Band(replace(high.sample, cov=high.sample.cov + brain)), below.power
+        )
         if not model.is_outside.any():
             return None
-        unmix = self.prior.setup.sensors.for_recorded(model.unmix)
+        unmix = self.prior.geometry.sensors.for_recorded(model.unmix)
         waveforms, no = read_waveforms(None, high.recording, unmix), model.is_high
         has_subject = has_brain(below, self.prior)
-        names = name_components(model, self.prior, waveforms, no, no, has_subject)
-        found = self._named(model, names)
+        labels = name_components(model, self.prior, waveforms, no, no, has_subject)
+        found = self._labelled(model, labels)
         lowest = waveforms.lowest_peaks[found.model.is_outside]
         return found._replace(lowest_tone=lowest.min()) if lowest.size else None
 
-
-class Lessons(NamedTuple):
-    """What was learned from a recording.
-
-    Attributes
-    ----------
-    bands : list of BandModel
-        The user's bands; or the brain's band, and its drifts if they need their own.
-    high : BandModel | None
-        The interference that occurs only above those.
-    high_noise : array, shape (n_channels,) | float
-        The sensors' variance up there.
-    """
-
-    bands: list[BandModel]
-    high: BandModel | None
-    high_noise: FloatArray | float
-
-    def findings(
-        self, setup: Setup, model: SpatialModel, faults: FloatArray, band: str = ""
-    ) -> Findings:
-        """Describe and report them, for the filter of the first band."""
-        results = [*self.bands, *([self.high] if self.high else [])]
-        components = [
-            component
-            for x in results
-            for component in list_components(setup, x.model, x.names)
-            if component.is_removed or x is results[0]
-        ]
-        main = self.bands[0].model
-        main = replace(main, noise=main.noise + self.high_noise)
-        findings = describe(setup, main, model, components, faults)
-        report(findings, int(setup.sensors.good.sum()))
-        warn_if_uncertain(findings, self.bands[0].notable, band)
-        return findings
+    def estimate(self, band: Band) -> tuple[BandCovariances, list[str]]:
+        """Return a band's covariances, and warnings about them."""
+        (main, events), drift = self._label(self._fit(band), band), None
+        warnings = [*band.warnings, *time_locked_warnings(events)]
+        if not band.lowest and not has_brain(main.model, self.prior):
+            warnings.append(
+                "These data hold hardly any signal from a brain above the sensors' "
+                f"noise. {ROOM_ADVICE}"
+            )
+        if band.drift is not None:
+            slow = self._fit(Band(band.drift), main.model.power)
+            drift = self._labelled(
+                slow, name_drifts(slow, main.model.patterns, main.labels)
+            )
+        high = self._above(band.high, main.model) if band.high else None
+        main = main._replace(model=main.model.with_noise_scaled(band.noise_factor))
+        return BandCovariances(main, drift, high), warnings
 
 
-def learn(
-    problem: Problem,
-    recording: Recording,
-    leads: FloatArray,
-    edges: Sequence[float],
-    kept: Sequence[str],
-    protected: FloatArray,
-) -> Lessons:
-    """Learn the covariances in the user's bands, or else in the brain's."""
-    setup, external, sensors = (
-        problem.setup,
-        problem.external,
-        problem.setup.sensors,
+def _brain_basis(problem: Problem) -> tuple[Patterns, FloatArray]:
+    """Return the lead fields as far as the chosen basis can express them."""
+    geometry, model, good = (
+        problem.geometry,
+        problem.model,
+        problem.geometry.sensors.good,
     )
-    # The user's top band is given an octave.
-    edge = max([top_frequency(recording), *(2 * x for x in edges)])
-    low, high = low_band(recording, edge), above(recording, sensors, edge)
-    room = problem.measurements.room
-    measurements = replace(problem.measurements, room=room and room.under(edge))
-    if edges:
-        bands, whole = by_frequency(low, measurements, sensors, edges)
-        scales = None
-    else:
-        bands, scales = by_time_scale(low, measurements, sensors)
-        whole = bands[-1].sample
-    log_progress("Computing the fields of sources around the head")
-    learner = Learner(
-        prior=SourcePrior(
-            setup, leads, external.harmonics[sensors.good], external.degrees
-        ),
-        ignored=orthonormal(
-            np.c_[
-                removed_directions(setup, whole, high, external.offered),
-                external.offered,
-            ]
-        ),
-        protected=protected,
-        scales=scales,
-        read=partial(read_waveforms, measurements.inst, low),
-        kept=kept,
-    )
-    if edges:
-        results = [learner.learn(band) for band in bands]
-        top = results[-1]
-        warn_if_no_brain(results[0].model, learner.prior)
-    else:
-        top = learner.learn(bands[-1], with_drift=len(bands) == 1)
-        warn_if_no_brain(top.model, learner.prior)
-        factor = noise_factor(recording.info, np.inf if high is None else edge)
-        results = [top._replace(model=top.model.with_noise_scaled(factor))]
-        results += [learner.learn_drift(band, top) for band in bands[:-1]]
-    if high is None:
-        return Lessons(results, None, 0.0)
-    return Lessons(results, learner.learn_high(high, top.model), high.noise)
+    if problem.internal.is_whole_brain:
+        return geometry.sources.basis, geometry.leads[good]
+    patterns = model.patterns(geometry.pose)[0][good]
+    moments = pseudo_inverse(patterns) @ geometry.leads[good]
+    return model.internal.combined(moments), patterns @ moments
 
 
-def _nearest_sources(setup: Setup) -> FloatArray:
+def _nearest_sources(geometry: Geometry) -> FloatArray:
     """Return the fields that one sensor might see almost alone, in SI units."""
-    distances = KDTree(setup.coreg.positions).query(setup.sources.positions)[0]
-    fields = setup.leads.reshape(len(setup.leads), -1, 3)
+    distances = KDTree(geometry.positions).query(geometry.sources.positions)[0]
+    fields = geometry.leads.reshape(len(geometry.leads), -1, 3)
     chosen = fields[:, np.sort(np.argsort(distances)[:_N_SUPERFICIAL])]
     return (
-        chosen.reshape(len(fields), -1) / setup.sensors.scale[:, np.newaxis]
+        chosen.reshape(len(fields), -1) / geometry.sensors.scale[:, np.newaxis]
     ).astype(np.float32)
 
 
@@ -290,8 +207,7 @@ class Learned(Solver):
         "recording, a method of mne-mssss that has not been peer reviewed"
     )
     references = (FOSTER,)
-    chooses_patterns = learns = models_room = True
-    inverts_basis = False
+    learns = True
 
     shrinkage: float | None = None
     band_edges: ArrayLike | None = None
@@ -301,7 +217,6 @@ class Learned(Solver):
 
     def __post_init__(self) -> None:
         check_number("shrinkage", self.shrinkage, 0, 1)
-        check_flag("projectors", self.projectors)
         for name in self._kept:
             check_choice("keep", name, ("eyes", "heart", "muscle"))
         if len(self._edges) > 15 or np.any(np.diff([0, *self._edges]) <= 0):
@@ -319,6 +234,15 @@ class Learned(Solver):
             return ()
         return tuple(
             as_numbers("band_edges", self.band_edges, "(4, 30)").ravel().tolist()
+        )
+
+    def adjust(self, options: Options) -> Options:
+        """Leave the choice of patterns, and the empty room, to the learned model."""
+        return options.with_defaults(
+            bad_condition="ignore",
+            max_rms_ratio=np.inf,
+            n_room_components=0,
+            selection="solver",
         )
 
     def screen(self, measurements: Measurements) -> Measurements:
@@ -340,7 +264,7 @@ class Learned(Solver):
         gains = f"Components were weighted with a shrinkage of {self.shrinkage or 0:g}."
         if self.shrinkage is None:
             which = (
-                "stood out from the disturbance"
+                "stood out from interference and noise"
                 if self.projectors
                 else "held information about cortical sources"
             )
@@ -356,96 +280,113 @@ class Learned(Solver):
                 f"Field patterns named beforehand ({n_protected}) passed at unit gain."
             )
         if sensor_faults.faults:
-            details.append("Passing faults of single sensors were interpolated.")
+            details.append("Transient faults of single sensors were interpolated.")
         return details
 
-    def _choice(self, setup: Setup) -> Choice:
-        log_progress("Choosing the patterns to keep")
+    def _choice(self, geometry: Geometry) -> Choice:
         if self.shrinkage is not None:
             return partial(choose_shrunken, shrinkage=self.shrinkage)
         if self.projectors:
             return choose_clean
-        contrasts = dipole_contrasts(setup.coreg.head, setup.coreg.coils)
-        return partial(choose_informative, contrasts=contrasts.at(setup.sensors.good))
-
-    def _in_users_bands(
-        self, setup: Setup, to_filter: ToFilter, lessons: Lessons, faults: FloatArray
-    ) -> Solution:
-        if self.projectors:
-            log("No projectors are added, since each band would need its own")
-        choose, models, spectra, findings = self._choice(setup), [], [], []
-        for band, lowest in zip(lessons.bands, [0, *self._edges], strict=True):
-            is_top = band is lessons.bands[-1]
-            own = (
-                lessons._replace(bands=[band]) if is_top else Lessons([band], None, 0.0)
-            )
-            learned = (
-                band.model.also_against(own.high.model.interference)
-                if own.high
-                else band.model
-            )
-            model, spectrum, _ = to_filter(learned, choose)
-            models.append(model)
-            spectra.append(spectrum)
-            where = f" of the band from {lowest:g} Hz"
-            findings.append(own.findings(setup, model, faults, where))
-        return Solution(
-            models, findings=findings, spectrum=spectra[0], edges=self._edges
+        contrasts = dipole_contrasts(geometry.head, geometry.coils)
+        return partial(
+            choose_informative, contrasts=contrasts.at(geometry.sensors.good)
         )
 
-    def _in_own_bands(
-        self, setup: Setup, to_filter: ToFilter, lessons: Lessons, faults: FloatArray
-    ) -> Solution:
-        def solve(choose: Choice) -> Solution:
-            return side_filters(
-                setup, lambda x: to_filter(x, choose), lessons.bands, lessons.high
-            )
+    @property
+    def _remedy(self) -> str:
+        if self.shrinkage:
+            name = arg("shrinkage")
+            return f"Leave {name} out, or apply the operator to the forward model."
+        return (
+            "These sensors can hardly tell the rest from interference. Use more of the "
+            "array if you can, and apply the operator to the forward model."
+        )
 
-        if self.projectors and self.shrinkage is None:
-            solution = with_projectors(setup, solve)
-        else:
-            solution = solve(self._choice(setup))
-            if self.projectors or self.shrinkage is None:
-                bias = mend_forward_bias if self.projectors else measure_forward_bias
-                solution = replace(solution, forward_bias=bias)
-        found = lessons.findings(setup, solution.bands[solution.main_band or 0], faults)
-        return replace(solution, findings=[found] * len(solution.bands))
+    @property
+    def _max_projectors(self) -> int | None:
+        if self._edges:
+            if self.projectors:
+                log("No projectors are added, since each band would need its own")
+            return None
+        # Whoever asks for shrinkage expects a bias, and is not warned of it.
+        return (
+            MAX_PROJECTORS if self.projectors else 0 if self.shrinkage is None else None
+        )
+
+    def _fit_band(
+        self,
+        estimator: _Estimator,
+        design: FilterDesign,
+        band: Band,
+        faults: FloatArray,
+    ) -> Solution:
+        """Return the filter of one band, and what was found in it."""
+        learned, warnings = estimator.estimate(band)
+        log_progress("Choosing the patterns to keep")
+        solution = design_filter(design, learned, may_divide=not self._edges)
+        if design.choose is choose_clean and not self._edges:
+            solution = widen_for_projectors(design, learned, solution)
+        findings = describe(design.geometry, band, learned, solution.main, faults)
+        log_findings(findings)
+        where = f" of the band from {band.lowest:g} Hz" if self._edges else ""
+        warnings += band_warnings(findings, learned.main.model, estimator.prior, where)
+        return replace(
+            solution, findings=[findings] * len(solution.bands), warnings=warnings
+        )
 
     def fit(self, problem: Problem) -> Solution:
-        """Return a model for each band, and what was found."""
-        setup, measurements = problem.setup, problem.measurements
-        sensors = setup.sensors
-        source_fields = _nearest_sources(setup)
-        recording, sensor_faults = measurements.recording, SensorFaults()
+        """Repair sensor faults, measure each band, and design its filter."""
+        geometry, measurements, external = (
+            problem.geometry,
+            problem.measurements,
+            problem.external,
+        )
+        sensors, source_fields = geometry.sensors, _nearest_sources(geometry)
+        recording, faults = measurements.recording, SensorFaults()
         if recording.times is None:
-            sensor_faults = find_faults(
+            faults = find_faults(
                 recording, measurements.step_statistics, source_fields[sensors.good]
             )
-            recording = sensor_faults.for_fitting(recording)
         log_progress("Computing the fields of the brain")
-        brain, leads = brain_basis(problem)
-        protected = protected_patterns(self.protect, setup)
-        faults = (
-            sensor_faults.pattern(len(leads)) * sensors.scale[sensors.good, np.newaxis]
+        brain, leads = _brain_basis(problem)
+        protected = protected_patterns(self.protect, geometry)
+        bands, total, low = measure_bands(
+            faults.for_fitting(recording), measurements, self._edges
+        )
+        lacking = removed_directions(geometry, total, bands[-1].high, external.offered)
+        log_progress("Computing the fields of sources around the head")
+        estimator = _Estimator(
+            SourcePrior(
+                geometry, leads, external.harmonics[sensors.good], external.degrees
+            ),
+            orthonormal(np.c_[lacking, external.offered]),
+            protected,
+            partial(read_waveforms, measurements.inst, low),
+            self._kept,
         )
         is_default = self.shrinkage is None and not self.projectors
-        model_brain = stable_brain if is_default else as_learned
-        solution = (self._in_users_bands if self._edges else self._in_own_bands)(
-            setup,
-            partial(wiener_model, setup, brain, leads, model_brain=model_brain),
-            learn(problem, recording, leads, self._edges, self._kept, protected),
-            faults,
+        design = FilterDesign(
+            geometry, brain, leads, self._choice(geometry), is_default
         )
+        repairs = faults.pattern(len(leads)) * sensors.good_scale[:, np.newaxis]
+        parts = [self._fit_band(estimator, design, band, repairs) for band in bands]
+        findings = [x for part in parts for x in part.findings]
         log_progress("Fitting sources to what is removed")
-        for message in cortical_losses(setup.coreg, solution.findings, self._edges):
-            warn(message)
-        everywhere = np.eye(len(sensors.good))[:, sensors.good] / sensors.good_scale
+        losses = cortical_losses(geometry, findings, self._edges)
+        to_all = np.eye(len(sensors.good))[:, sensors.good] / sensors.good_scale
         return replace(
-            solution,
-            protected=everywhere @ protected if protected.size else None,
-            details=self._details(
-                measurements.room is not None, protected.shape[1], sensor_faults
-            ),
+            parts[0],
+            bands=[x for part in parts for x in part.bands],
+            edges=self._edges or parts[0].edges,
+            max_projectors=self._max_projectors,
+            findings=findings,
             source_fields=source_fields,
-            sensor_faults=sensor_faults,
+            sensor_faults=faults,
+            protected=to_all @ protected if protected.size else None,
+            details=self._details(
+                measurements.room is not None, protected.shape[1], faults
+            ),
+            warnings=[*(x for part in parts for x in part.warnings), *losses],
+            remedy=self._remedy,
         )

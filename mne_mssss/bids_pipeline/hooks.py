@@ -23,18 +23,20 @@ from .._utils.log import listed, log, warn
 from .._utils.threads import call_context
 from ..channels.bad_channels import Found, find_bad_channels_maxwell
 from ..filtering import maxwell_filter_extended
-from ..fit.visit import Runs
+from ..fit.run import prepare_run
+from ..fit.visit import VisitFit
 from ..movement.tracking import compute_head_pos
 from ..operator.maxwell_operator import MaxwellOperator
-from ..options import resolve_options, uses_empty_room
+from ..options import Options, resolve_options, uses_empty_room
 from ..quality.check import verdict_on
 from ..quality.report import verdict_html
 from ..stream.lazy import on_disk
 from .step import (
+    FINDING_BADS,
     KEY,
+    TRACKING,
     MaxwellStep,
-    is_finding_bads,
-    is_tracking,
+    hooked_step,
     maxwell_step,
     missing_internals,
     wrap_steps,
@@ -56,7 +58,7 @@ _OWN_SETTINGS = {
 }
 _DEFAULT_ORDERS = {"int_order": 8, "ext_order": 3}
 _SETTINGS = _OWN_SETTINGS | {"int_order": "mf_int_order", "origin": "mf_head_origin"}
-_last_fit: dict[bytes, Runs] = {}
+_last_fit: dict[bytes, tuple[VisitFit, Options]] = {}
 
 
 class _Request:
@@ -102,7 +104,9 @@ def _install_hooks() -> None:
     in_preprocessing = partial(_hook, mne.preprocessing)
     in_preprocessing("maxwell_filter", _filter, lambda kwargs: KEY in kwargs)
     in_preprocessing(
-        "find_bad_channels_maxwell", _find_bads, lambda _: is_finding_bads.get()
+        "find_bad_channels_maxwell",
+        _find_bads,
+        lambda _: hooked_step.get() == FINDING_BADS,
     )
     # MNE's three steps are one here, so the first two only hand the recording on.
     steps: dict[str, Callable[..., Any]] = {
@@ -111,7 +115,7 @@ def _install_hooks() -> None:
         "compute_head_pos": lambda _, raw, **limits: compute_head_pos(raw, **limits),
     }
     for name, ours in steps.items():
-        _hook(mne.chpi, name, ours, lambda _: is_tracking.get())
+        _hook(mne.chpi, name, ours, lambda _: hooked_step.get() == TRACKING)
 
 
 def _as_setting(settings: Mapping[str, str], name: str, value: object) -> str:
@@ -141,17 +145,17 @@ def _filter(raw: mne.io.BaseRaw, **kwargs: Any) -> mne.io.BaseRaw:
         spelled(partial(_as_setting, _SETTINGS)),
     ):
         head_pos = arguments.pop("head_pos", None)
-        common = _fit_of(step, arguments)
+        common, options = _fit_of(step, arguments)
         if step.is_room:
             clean, op = common.filter_room(raw, preload=True)
         else:
-            clean, op = common.filter_run(raw, head_pos, preload=True)
+            clean, op = common.filter_run(prepare_run(raw, head_pos, options), True)
             _report_verdict(step, raw, op)
         op.save(step.operator_file, overwrite=True)
     return clean
 
 
-def _fit_of(step: MaxwellStep, arguments: dict[str, Any]) -> Runs:
+def _fit_of(step: MaxwellStep, arguments: dict[str, Any]) -> tuple[VisitFit, Options]:
     """Fit to all the runs of the visit, unless this process has just done so."""
     key = pickle.dumps(step.cfg)
     if key not in _last_fit:
@@ -164,8 +168,9 @@ def _fit_of(step: MaxwellStep, arguments: dict[str, Any]) -> Runs:
                     "No empty room: the data set has none, or process_empty_room is off"
                 )
             arguments["empty_room"] = rooms[0] if rooms else None
-        raws = [on_disk(x.read()) for x in runs]
-        _last_fit[key] = Runs(raws, [x.head_pos() for x in runs], arguments)
+        options = resolve_options(arguments)
+        prepared = [prepare_run(on_disk(x.read()), x.head_pos(), options) for x in runs]
+        _last_fit[key] = VisitFit(prepared, options), options
     return _last_fit[key]
 
 

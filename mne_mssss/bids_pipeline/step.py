@@ -45,8 +45,8 @@ _NEEDED = {
 }
 
 maxwell_step: ContextVar["MaxwellStep | None"] = ContextVar("step", default=None)
-is_finding_bads = ContextVar("is_finding_bads", default=False)
-is_tracking = ContextVar("is_tracking", default=False)
+hooked_step = ContextVar("hooked_step", default="")
+FINDING_BADS, TRACKING = "assess_data_quality", "run_head_pos"
 
 
 def _internal(module: str) -> ModuleType:
@@ -235,26 +235,17 @@ def _run_maxwell_filter(**arguments: Any) -> Any:
 
 
 @dataclass(frozen=True)
-class _DataQuality:
+class _HookedStep:
     """The pipeline's step. Sending it to a worker sends the request that hooks MNE."""
 
+    name: str
     request: object
 
     def __call__(self, **arguments: Any) -> Any:
-        with _set(is_finding_bads, True):
-            return _originals()["assess_data_quality"](**arguments)
-
-
-@dataclass(frozen=True)
-class _HeadPos:
-    """The same for the step that finds the head's positions."""
-
-    request: object
-
-    def __call__(self, **arguments: Any) -> Any:
-        arguments["cfg"].mssss_version = __version__  # so that MNE's are not reused
-        with _set(is_tracking, True):
-            return _originals()["run_head_pos"](**arguments)
+        if self.name == TRACKING:
+            arguments["cfg"].mssss_version = __version__  # so that MNE's are not reused
+        with _set(hooked_step, self.name):
+            return _originals()[self.name](**arguments)
 
 
 def wrap_steps(request: object) -> None:
@@ -262,5 +253,5 @@ def wrap_steps(request: object) -> None:
     _originals()
     _maxfilter().get_config_maxwell_filter = _get_config
     _maxfilter().run_maxwell_filter = _run_maxwell_filter
-    _data_quality().assess_data_quality = _DataQuality(request)
-    vars(_internal(_HEAD_POS))["run_head_pos"] = _HeadPos(request)
+    _data_quality().assess_data_quality = _HookedStep(FINDING_BADS, request)
+    vars(_internal(_HEAD_POS))[TRACKING] = _HookedStep(TRACKING, request)

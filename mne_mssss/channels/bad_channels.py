@@ -12,17 +12,19 @@ from numpy.typing import ArrayLike
 from scipy.spatial.distance import cdist
 
 from .._utils.arguments import arg, check_count, check_number, check_type
-from .._utils.channels import check_unprocessed, meg_channels, names_where
-from .._utils.log import capture_mne_warnings, held_back, listed, log, warn
+from .._utils.channels import check_unprocessed, names_where
+from .._utils.log import capture_mne_warnings, listed, log, warn
 from .._utils.threads import call_context, map_work, share_work
 from .._utils.types import BoolArray, FloatArray, IntArray, PathLike, Span, Verbose
-from ..fit.fitting import Fit, fit_filter
+from ..fit.fitting import Fit, fit_like_mne
+from ..fit.geometry import read_geometry
+from ..fit.measurements import Measurements, Run
 from ..fit.model import Decomposition
 from ..forward.poses import pose_matrix
 from ..forward.sensors import channel_kinds, read_sensors
 from ..movement.compensation import position_weights
-from ..movement.trajectory import Trajectory, read_movement
-from ..options import IDEAL, resolve_options
+from ..movement.trajectory import read_trajectory
+from ..options import DEFAULT_SKIPPED, IDEAL, Options, resolve_options
 from ..stream.bands import low_passed
 from ..stream.recording import count_clean, find_segments, nan_channels, open_recording
 from ..stream.spans import Windows
@@ -35,6 +37,7 @@ _FLAT_RATIO = 1e-3
 _RAILED_FRACTION = 0.05
 # A channel is flat if its deviation stays under these, in T and T/m, for a moment.
 _FLAT_MAG, _FLAT_GRAD, _FLAT_SECONDS, _FLAT_SAMPLES = 1e-17, 1e-15, 0.03, 20
+_LIMIT, _MIN_COUNT, _H_FREQ = 7.0, 5, 40.0  # MNE's defaults
 _MOST_ROUNDS = 100
 # Healthy sensors differ in noise by at least this share of the median.
 _LEAST_SPREAD = 0.3
@@ -166,6 +169,7 @@ def find_bad_channels(
     with call_context(verbose):
         check_unprocessed(raw.info)
         sensors = read_sensors(raw.info, IDEAL)
+        warn(*sensors.warnings)
         names = names_where(sensors.names, ~sensors.is_reference)
         empty = nan_channels(raw, sensors.good_names, ())
         sensors = sensors.without(empty)
@@ -190,31 +194,21 @@ def find_bad_channels(
         return as_result(raw, names, good, spans, failed, wanted, empty)
 
 
-def _is_sparse(fit: Fit) -> bool:
-    """Tell whether the array could not support the usual order, which was left out."""
-    usual = fit.options.solver.usual_orders[0]
-    return fit.options.expansion.int_order is None and fit.internal.order != usual
-
-
 class _Scanner:
     """Scores the chunks of one recording. Masks and scores are of its good channels."""
 
-    def __init__(
-        self,
-        raw: BaseRaw,
-        fit: Fit,
-        trajectory: Trajectory | None,
-        h_freq: float | None,
-    ) -> None:
-        self._fit, self._trajectory = fit, trajectory
-        sensors, time = fit.setup.sensors, fit.options.time
+    def __init__(self, run: Run, fit: Fit, h_freq: float | None) -> None:
+        raw, self._fit, self._trajectory = run.inst, fit, run.trajectory
+        default, given = fit.options.defaults.orders[0], fit.options.expansion.int_order
+        self.is_sparse = given is None and fit.internal.order != default
+        sensors, time = fit.geometry.sensors, fit.options.time
         self._recording = open_recording(raw, sensors.good_names, time.skipped)
         self.segments, self._taps = self._recording.segments, None
         if h_freq is not None and raw.info["lowpass"] > h_freq:
             with capture_mne_warnings():
                 rate = raw.info["sfreq"]
                 self._taps = mne.filter.create_filter(None, rate, None, h_freq)
-            self._filtered_apart = find_segments(raw, ("edge", "bad_acq_skip"))
+            self._filtered_apart = find_segments(raw, DEFAULT_SKIPPED)
         is_grad = np.array(raw.get_channel_types(self._recording.picks)) == "grad"
         self.flat_limits = np.where(is_grad, _FLAT_GRAD, _FLAT_MAG)
         self._solved = lru_cache(32)(self._solve)
@@ -236,16 +230,19 @@ class _Scanner:
         return np.sqrt(least / step)
 
     def _solve(self, left_out: tuple[int, ...], position: int | None) -> Decomposition:
-        model, names = self._fit.least_squares, self._fit.setup.sensors.good_names
+        model, names = self._fit.least_squares, self._fit.geometry.sensors.good_names
         sensors = model.sensors.without([names[k] for k in left_out])
         model = replace(model, sensors=sensors)
-        if position is None or self._trajectory is None:
-            return model.at(self._fit.setup.coreg.pose)
-        return model.at(pose_matrix(self._trajectory.rows[position]))
+        pose = self._fit.geometry.pose
+        if position is not None and self._trajectory is not None:
+            pose = pose_matrix(self._trajectory.rows[position])
+        patterns, kept = model.patterns(pose)
+        warn(*model.check_condition(patterns))
+        return model.at(pose, kept)
 
     def _misfit(self, data: FloatArray, used: BoolArray, span: Span) -> FloatArray:
         """Return z scores of the range of what the basis leaves of some channels."""
-        sensors = self._fit.setup.sensors
+        sensors = self._fit.geometry.sensors
         residual: FloatArray
         rows = np.flatnonzero(sensors.good)[used]
         data = data if used.all() else data[used]
@@ -282,7 +279,7 @@ class _Scanner:
         self, data: FloatArray, span: Span, used: BoolArray, limit: float
     ) -> FloatArray:
         """Return robust z scores of the noise that the nearest channels lack."""
-        sensors = self._fit.setup.sensors
+        sensors = self._fit.geometry.sensors
         used = used & ~sensors.is_reference[sensors.good]
         chs = [sensors.chs[k] for k in np.flatnonzero(sensors.good)[used]]
         places = np.array([ch["loc"][:3] for ch in chs])
@@ -295,9 +292,9 @@ class _Scanner:
 
     def scan(self, spans: list[Span], limit: float) -> tuple[FloatArray, FloatArray]:
         """Return the scores for flatness and for noise, shape (n_good, n_chunks)."""
-        if is_sparse := _is_sparse(self._fit):
+        if self.is_sparse:
             log("Too few channels for SSS to single one out: comparing neighbours")
-        score = self.by_neighbours if is_sparse else self.by_misfit
+        score = self.by_neighbours if self.is_sparse else self.by_misfit
         flatness, noise = np.full((2, len(self.flat_limits), len(spans)), np.nan)
         assumed = np.zeros(flatness.shape, bool)
 
@@ -330,11 +327,45 @@ class _Scanner:
         return flatness, noise
 
 
+def search_by_sss(
+    run: Run,
+    options: Options,
+    duration: float,
+    limit: float = _LIMIT,
+    min_count: int = _MIN_COUNT,
+    h_freq: float | None = _H_FREQ,
+    return_scores: bool = False,
+) -> tuple[Found, list[str]]:
+    """Return what :func:`find_bad_channels_maxwell` does, and warnings of its basis."""
+    raw, (geometry, warnings) = run.inst, read_geometry(run, options, at_mean=False)
+    empty = nan_channels(raw, geometry.sensors.good_names, options.time.skipped)
+    geometry = replace(geometry, sensors=(sensors := geometry.sensors.without(empty)))
+    fit = fit_like_mne(
+        geometry, Measurements(raw, sensors, options.time.skipped, None), options
+    )
+    scanner, step = _Scanner(run, fit, h_freq), round(duration * raw.info["sfreq"])
+    spans = [x for part in scanner.segments for x in Windows(part, step, 0).spans()]
+    if not spans:
+        raise ValueError(
+            f"The recording has no unbroken stretch of {duration:g} s. Lower duration."
+        )
+    flatness, noise = scanner.scan(spans, limit)
+    needed = max(1, min(min_count, len(spans)))
+    flat_limits = scanner.flat_limits[:, np.newaxis]
+    failed = [x.sum(axis=1) >= needed for x in (noise >= limit, flatness < flat_limits)]
+    limits = np.where(np.isfinite(noise).any(axis=1, keepdims=True), limit, np.nan)
+    scores = (flatness, flat_limits, noise, limits) if return_scores else None
+    found = as_result(raw, sensors.names, sensors.good, spans, failed, scores, empty)
+    # On a sparse array the basis is not used, whatever it is like.
+    of_basis = [] if scanner.is_sparse else [*warnings, *fit.warnings]
+    return found, [*sensors.warnings, *of_basis]
+
+
 def find_bad_channels_maxwell(
     raw: BaseRaw,
-    limit: float = 7.0,
+    limit: float = _LIMIT,
     duration: float = 5.0,
-    min_count: int = 5,
+    min_count: int = _MIN_COUNT,
     return_scores: bool = False,
     origin: ArrayLike | str = "auto",
     int_order: int | None = None,
@@ -347,8 +378,8 @@ def find_bad_channels_maxwell(
     bad_condition: str | None = None,
     head_pos: ArrayLike | PathLike | None = None,
     mag_scale: float | str | None = None,
-    skip_by_annotation: str | Sequence[str] = ("edge", "bad_acq_skip"),
-    h_freq: float | None = 40.0,
+    skip_by_annotation: str | Sequence[str] = DEFAULT_SKIPPED,
+    h_freq: float | None = _H_FREQ,
     extended_proj: Sequence[mne.Projection] = (),
     mc_interp: str = "hann",
     verbose: Verbose = None,
@@ -415,31 +446,9 @@ def find_bad_channels_maxwell(
     check_count("min_count", min_count, 0, 10**9)
     options = resolve_options(arguments)
     with call_context(verbose):
-        check_input(raw, options.time)
-        trajectory = read_movement(head_pos, raw)
-        info = raw.info.copy()
-        names = [ch["ch_name"] for ch in meg_channels(info)]
-        names = [name for name in names if name not in info["bads"]]
-        empty = nan_channels(raw, names, options.time.skipped)
-        info["bads"] += empty
-        with held_back() as messages:
-            fit = fit_filter(info, options)
-        # Of an array with too few channels the basis is not used, whatever it is like.
-        for send, text in messages if not _is_sparse(fit) else ():
-            send(text)
-        scanner, sensors = _Scanner(raw, fit, trajectory, h_freq), fit.setup.sensors
-        step = round(duration * raw.info["sfreq"])
-        spans = [x for part in scanner.segments for x in Windows(part, step, 0).spans()]
-        if not spans:
-            raise ValueError(
-                f"The recording has no unbroken stretch of {duration:g} s. Lower "
-                "duration."
-            )
-        flatness, noise = scanner.scan(spans, limit)
-        needed = max(1, min(min_count, len(spans)))
-        flat_limits = scanner.flat_limits[:, np.newaxis]
-        marks = noise >= limit, flatness < flat_limits
-        failed = [x.sum(axis=1) >= needed for x in marks]
-        limits = np.where(np.isfinite(noise).any(axis=1, keepdims=True), limit, np.nan)
-        scores = (flatness, flat_limits, noise, limits) if return_scores else None
-        return as_result(raw, sensors.names, sensors.good, spans, failed, scores, empty)
+        check_input(raw, options.time, head_pos is not None)
+        path = None if head_pos is None else read_trajectory(head_pos, raw)
+        search = duration, limit, min_count, h_freq, return_scores
+        found, warnings = search_by_sss(Run(raw, path, head_pos), options, *search)
+        warn(*warnings)
+    return found

@@ -59,7 +59,7 @@ def local_residual_filter(cov: FloatArray, neighbours: IntArray) -> FloatArray:
 
 def residual_covariance(cov: FloatArray, recording: Recording) -> FloatArray:
     """Return the covariance of what no other channel predicts (SNS, eq. 4.2)."""
-    names = [recording.info["ch_names"][pick] for pick in recording.picks]
+    names = recording.names
     # After a projector the channels sum to zero, and so predict even their own noise.
     empty = projected_patterns(recording.info, names)
     sizes = np.diag(cov) @ unit_columns(empty) ** 2
@@ -361,6 +361,6 @@ def compute_sensor_noise_cov(
             cov = otp_covariance(recording, duration)
         else:
             cov = residual_covariance(measure(recording)[0].sample.cov, recording)
-    names = [inst.ch_names[pick] for pick in recording.picks]
+    names = recording.names
     data = np.diag(cov).copy() if diag else (cov + cov.T) / 2
     return mne.Covariance(data, names, [], [], count - 1, method=method)

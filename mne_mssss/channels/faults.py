@@ -496,7 +496,7 @@ def repair(
 
     The faults are looked for unless they are known. ``leads`` are no fault.
     """
-    names = [recording.info["ch_names"][pick] for pick in recording.picks]
+    names = recording.names
     if sensor_faults is None:
         if sum(stop - start - 1 for start, stop in recording.clean) < len(names):
             return recording, []

@@ -2,34 +2,33 @@
 
 import copy
 from collections.abc import Collection, Iterator, Sequence
-from dataclasses import dataclass
-from typing import Generic
+from dataclasses import dataclass, replace
+from functools import partial
 
 import mne
 import numpy as np
 from mne.io import BaseRaw
 from mne.io.constants import FIFF
 from scipy.spatial import KDTree
-from scipy.spatial.transform import Rotation
 
 from .._utils.channels import (
     applied_projectors,
+    as_projectors,
     find_names,
     names_where,
     projected_patterns,
 )
 from .._utils.linalg import unit_columns
-from .._utils.log import listed, log, warn
-from .._utils.mne_private import ComputedRaw, read_samples, set_info, with_data
-from .._utils.types import BoolArray, Channels, Data, FloatArray, Inst, IntArray
+from .._utils.log import listed, log
+from .._utils.mne_private import read_samples, set_info, with_data
+from .._utils.types import BoolArray, Channels, FloatArray, Inst, IntArray
 from ..forward.coils import channel_coils, move
 from ..forward.harmonics import spherical_basis
-from ..forward.head import fit_helmet_sphere
 from ..forward.patterns import harmonic_degrees
-from ..forward.poses import reframed
-from ..forward.sensors import has_pose, is_squid
+from ..forward.poses import reframed, rigid_fit
+from ..forward.sensors import fit_helmet_sphere, has_pose, is_squid
 from ..options import DEFAULT_MAG_SCALE
-from ..stream.recording import constant_channels, nan_channels
+from ..stream.recording import computed_raw, constant_channels, nan_channels
 
 # Less than this, in metres and in radians, is the rounding of a file.
 _SAME_PLACE, _SAME_AXIS = 1e-5, 2e-4
@@ -93,14 +92,12 @@ def _distances(first: FloatArray, second: FloatArray) -> FloatArray:
 
 def _common_frame(ours: FloatArray, theirs: FloatArray) -> FloatArray:
     """Return the rigid move that most of the positions share, if they do."""
-    frame, before = np.eye(4), np.median(_distances(ours, theirs))
+    before = np.median(_distances(ours, theirs))
     if before < _SAME_PLACE or np.linalg.matrix_rank(ours - ours[0], 1e-4) < 2:
-        return frame
+        return np.eye(4)
     used = np.ones(len(ours), bool)
     for _ in range(6):  # each fit leaves out the sensors that the last one missed
-        here, there = ours[used].mean(axis=0), theirs[used].mean(axis=0)
-        turn = Rotation.align_vectors(ours[used] - here, theirs[used] - there)[0]
-        frame[:3, :3], frame[:3, 3] = turn.as_matrix(), here - turn.apply(there)
+        frame = rigid_fit(theirs[used], ours[used])[0]
         misses = _distances(ours, move(frame, theirs))
         used = misses <= np.maximum(2 * np.median(misses), _SAME_PLACE)
     is_shared = np.median(misses) < np.minimum(before, _SLIDE_METRES) / 2
@@ -176,32 +173,47 @@ class SensorRemapping:
         The channels for whose place it has no usable reading.
     matrix : array, shape (n_channels, n_channels) | None
         From its channels of the same names. None if that is the identity.
+    dead : list of str
+        Channels that are flat or NaN, and must not be mixed into the others.
     """
 
     names: list[str]
     placement: Placement
     lost: BoolArray
     matrix: FloatArray | None
+    dead: Sequence[str] = ()
 
-    def report(self, what: str, expected: str, has_head: bool = True) -> None:
+    def warnings(
+        self, what: str, expected: str, has_head: bool = True
+    ) -> Iterator[str]:
         """Name the sensors that differ, and say what becomes of them."""
         found, left_out = self.placement, "They are reconstructed from the others."
+        if dead := listed(self.dead):
+            yield f"Reconstructing channels of {what} that are flat or NaN: {dead}"
         if names := names_where(self.names, found.unplaced & self.lost):
-            warn(f"{listed(names)} have no position in {what}. {left_out}")
+            yield f"{listed(names)} have no position in {what}. {left_out}"
         moved = f"are turned or in other slots in {what} than in {expected}"
         if names := names_where(self.names, found.exchanged & self.lost):
-            warn(f"{listed(names)} {moved}. {left_out}")
+            yield f"{listed(names)} {moved}. {left_out}"
         if names := names_where(self.names, found.exchanged & ~self.lost):
-            warn(
+            yield (
                 f"{listed(names)} {moved}. The readings are assigned by slot, which "
                 "lets more of any loud interference through."
             )
         if names := names_where(self.names, found.shifted):
-            # Without a head only the room's smooth fields are there to be corrected.
-            (warn if has_head else log)(
+            message = (
                 f"{listed(names)} have shifted in {what}. Their readings are "
                 f"corrected to the positions in {expected}."
             )
+            if has_head:
+                yield message
+            else:  # the room's smooth fields are corrected almost exactly
+                log(message)
+
+    @property
+    def vacant(self) -> list[str]:
+        """The channels in whose place the recording has no sensor."""
+        return names_where(self.names, self.lost & self.placement.leaves_place)
 
 
 def _nearest_readings(
@@ -264,7 +276,7 @@ def _corrected(
 def find_remapping(
     chs: Channels, found: Placement, unread: Collection[str]
 ) -> SensorRemapping:
-    """Return the way from a recording to some channels, without reading ``unread``."""
+    """Return the mapping from a recording to some channels, avoiding ``unread``."""
     names = [ch["ch_name"] for ch in chs]
     wanted = np.array(list(map(has_pose, chs)))
     is_unread = find_names(names, list(unread)) >= 0
@@ -285,68 +297,48 @@ def find_remapping(
 
 
 @dataclass(frozen=True)
-class Remapped(Generic[Inst]):
-    """Data with the expected sensors, in which those without a reading are bad."""
-
-    inst: Inst
-    remapping: SensorRemapping
-
-
-@dataclass(frozen=True)
-class _Reader:
+class _Mixing:
     """Picks ``rows``, with zeros for −1, and makes ``changed`` from ``sources``."""
 
-    inst: Data
     rows: IntArray
     changed: IntArray
     sources: IntArray
     matrix: FloatArray
 
-    def __deepcopy__(self, memo: dict[int, object]) -> "_Reader":
-        return self  # a copy is not to copy the whole recording
-
-    def aligned(self, data: FloatArray) -> FloatArray:
+    def __call__(self, data: FloatArray) -> FloatArray:
         out = data[..., self.rows, :]
         out[..., self.rows < 0, :] = 0.0
         out[..., self.changed, :] = self.matrix @ data[..., self.sources, :]
         return out
 
-    def __call__(
-        self, start: int, stop: int, _: int
-    ) -> Iterator[tuple[int, FloatArray]]:
-        yield 0, self.aligned(read_samples(self.inst, start, stop))
+    def read(self, raw: BaseRaw, start: int, stop: int) -> FloatArray:
+        return self(read_samples(raw, start, stop))
 
 
-def _reader(inst: Data, remapping: SensorRemapping, names: list[str]) -> _Reader:
+def _mixing(own: list[str], remapping: SensorRemapping, names: list[str]) -> _Mixing:
     places, same = find_names(remapping.names, names), np.eye(len(remapping.names))
     matrix = same if remapping.matrix is None else remapping.matrix
     changed = (places >= 0) & np.any(matrix != same, axis=1)
     read = matrix[changed].any(axis=0)
-    sources = find_names(remapping.names, inst.ch_names)[read]
-    rows = find_names(names, inst.ch_names)
-    return _Reader(inst, rows, places[changed], sources, matrix[changed][:, read])
-
-
-def _remapped_projectors(reader: _Reader, names: list[str]) -> list[mne.Projection]:
-    """Return what the applied projectors have taken out of the new channels."""
-    info = reader.inst.info
-    patterns = reader.aligned(projected_patterns(info, info["ch_names"]))
-    shape = {"nrow": 1, "ncol": len(names), "row_names": None, "col_names": names}
-    return [
-        mne.Projection(data=shape | {"data": x[np.newaxis]}, desc=f"SSP {k}", active=1)
-        for k, x in enumerate(patterns.T)
-    ]
+    sources = find_names(remapping.names, own)[read]
+    return _Mixing(
+        find_names(names, own), places[changed], sources, matrix[changed][:, read]
+    )
 
 
 def _new_info(
-    reader: _Reader, remapping: SensorRemapping, chs: Channels, layout: Channels
+    old: mne.Info,
+    mixing: _Mixing,
+    remapping: SensorRemapping,
+    chs: Channels,
+    layout: Channels,
 ) -> mne.Info:
-    old, names = reader.inst.info, [ch["ch_name"] for ch in layout]
+    names = [ch["ch_name"] for ch in layout]
     own = [
         copy.deepcopy(old["chs"][row] if row >= 0 else ch) | {"ch_name": ch["ch_name"]}
-        for ch, row in zip(layout, reader.rows, strict=True)
+        for ch, row in zip(layout, mixing.rows, strict=True)
     ]
-    is_bad = (reader.rows < 0) | (find_names(names, old["bads"]) >= 0)
+    is_bad = (mixing.rows < 0) | (find_names(names, old["bads"]) >= 0)
     for k, place in enumerate(find_names(remapping.names, names)):
         if place >= 0:
             own[place]["loc"] = chs[k]["loc"].copy()
@@ -355,25 +347,13 @@ def _new_info(
     info["bads"] = []
     set_info(info, chs=own)
     info["bads"] = names_where(names, is_bad)
-    if (applied := applied_projectors(old)) and len(reader.changed):
+    if (applied := applied_projectors(old)) and len(mixing.changed):
+        # What the projectors took out is spread over the new channels like any field.
+        patterns = mixing(projected_patterns(old, old["ch_names"]))
         others = [x for x in old["projs"] if not any(x is proj for proj in applied)]
-        set_info(
-            info, projs=copy.deepcopy(others) + _remapped_projectors(reader, names)
-        )
+        new = as_projectors(patterns, names, "SSP", active=True)
+        set_info(info, projs=copy.deepcopy(others) + new)
     return info
-
-
-def _unreadable(
-    inst: Data, chs: Channels, what: str, skipped: Sequence[str]
-) -> list[str]:
-    """Return the channels that must not be mixed into others."""
-    names, bads = [ch["ch_name"] for ch in chs], inst.info["bads"]
-    is_there = find_names(names, inst.ch_names) >= 0
-    names = names_where(names, is_there & (find_names(names, bads) < 0))
-    dead = nan_channels(inst, names, skipped) + constant_channels(inst, names, skipped)
-    if dead:
-        warn(f"Reconstructing channels of {what} that are flat or NaN: {listed(dead)}")
-    return [*bads, *dead]
 
 
 def remap(
@@ -383,28 +363,28 @@ def remap(
     skipped: Sequence[str] = (),
     layout: Channels | None = None,
     is_calibrated: bool = False,
-) -> Remapped[Inst]:
-    """Return data as the MEG sensors ``chs`` would have read them.
+) -> tuple[Inst, SensorRemapping]:
+    """Return data as the MEG sensors ``chs`` would have read them, and the mapping.
 
-    ``layout`` are all the channels that a Raw is to have, if they are not its own.
-    Data that differ in nothing are returned themselves, and a Raw is read on demand.
+    Channels for which there is no reading are marked bad. ``layout`` are all the
+    channels that a Raw is to have, if they are not its own. Data that differ in nothing
+    are returned themselves, and a Raw is read on demand.
     """
-    found, layout = (
-        find_placement(chs, inst.info, what, is_calibrated),
-        layout or inst.info["chs"],
-    )
-    unread = inst.info["bads"]
+    found = find_placement(chs, inst.info, what, is_calibrated)
+    layout, bads, dead = layout or inst.info["chs"], inst.info["bads"], []
     if found.moved.any():
-        unread = _unreadable(inst, chs, what, skipped)
-    remapping, names = (
-        find_remapping(chs, found, unread),
-        [ch["ch_name"] for ch in layout],
-    )
+        names = [ch["ch_name"] for ch in chs]
+        names = names_where(names, ~found.absent & (find_names(names, bads) < 0))
+        dead = nan_channels(inst, names, skipped) + constant_channels(
+            inst, names, skipped
+        )
+    remapping = replace(find_remapping(chs, found, [*bads, *dead]), dead=dead)
+    names = [ch["ch_name"] for ch in layout]
     if found.is_same and names == inst.ch_names:
-        return Remapped(inst, remapping)
-    reader = _reader(inst, remapping, names)
-    info = _new_info(reader, remapping, chs, layout)
+        return inst, remapping
+    mixing = _mixing(inst.ch_names, remapping, names)
+    info = _new_info(inst.info, mixing, remapping, chs, layout)
     if isinstance(inst, BaseRaw):
-        return Remapped(ComputedRaw(inst, info, reader), remapping)
+        return computed_raw(inst, info, partial(mixing.read, inst)), remapping
     data = inst.data if isinstance(inst, mne.Evoked) else inst.get_data(copy=False)
-    return Remapped(with_data(inst, reader.aligned(data), info), remapping)
+    return with_data(inst, mixing(data), info), remapping

@@ -14,7 +14,6 @@ from pathlib import Path
 from typing import Any
 
 import mne
-from mne.io import BaseRaw
 from mne.utils import logger
 from threadpoolctl import threadpool_limits
 
@@ -23,13 +22,13 @@ from .._utils.channels import find_names, names_where
 from .._utils.log import listed, log, log_level, warn
 from .._utils.mne_private import source_files
 from .._utils.threads import call_context, shows_progress
-from ..fit.run import prepare
-from ..fit.visit import WHY_TOGETHER, Positions, Runs, Visit, read_visit
+from ..fit.measurements import Run
+from ..fit.run import apply_fit, fit_run, prepare_run
+from ..fit.visit import WHY_TOGETHER, Visit, VisitFit, read_visit
 from ..io.bids import first_split, is_bids_name, read_with_side_files
 from ..io.reading import add_filename_to_error, read_projectors, read_recording
 from ..io.writing import check_output, staged
-from ..movement.trajectory import read_movement
-from ..options import resolve_options
+from ..options import Options, resolve_options
 from ..quality.check import Verdict, verdict_on
 from ..quality.report import fill_report
 from ..stream.lazy import write_raw
@@ -54,7 +53,7 @@ _MOST_JOBS = 61 if sys.platform == "win32" else 1024  # Windows waits for no mor
 class Settings:
     """What all the files of one command have in common."""
 
-    arguments: dict[str, Any]
+    options: Options
     bads: list[str]
     check: bool
     overwrite: bool
@@ -64,8 +63,8 @@ class Settings:
     spelling: Spelling
     several: bool
     # For runs that share one fit: the fit, and each run as it is to be filtered.
-    common: Runs | None = None
-    runs: Mapping[Job, tuple[BaseRaw, Positions]] = field(default_factory=dict)
+    common: VisitFit | None = None
+    runs: Mapping[Job, Run] = field(default_factory=dict)
 
 
 def _mark_bads(raw: mne.io.BaseRaw, settings: Settings) -> None:
@@ -85,26 +84,28 @@ def _check_split_size(raw: mne.io.BaseRaw, size: int) -> None:
         )
 
 
-def open_input(job: Job, settings: Settings) -> tuple[BaseRaw, Positions]:
-    """Return a job's recording and head positions, if the outputs can be written."""
+def open_input(job: Job, settings: Settings) -> Run:
+    """Return a job's recording, prepared, if the outputs can be written."""
     for target in {*job.targets, first_split(job.output)}:
         check_output(target, settings.overwrite, settings.protected)
     raw = read_with_side_files(job.source)
     _check_split_size(raw, settings.split_size)
     _mark_bads(raw, settings)
     with call_context():
-        return prepare(raw, job.head_pos, settings.arguments, preload=False)
+        return prepare_run(raw, job.head_pos, settings.options)
 
 
 def filter_file(job: Job, settings: Settings, warnings: list[str]) -> Verdict | None:
     """Write one recording's outputs; return its verdict, if it was checked."""
-    runs = settings.common
-    raw, head_pos = open_input(job, settings) if runs is None else settings.runs[job]
+    run = settings.runs.get(job) or open_input(job, settings)
     with call_context():
-        runs = runs or Runs(
-            [raw], [head_pos], settings.arguments, common_subspace=False
-        )
-        clean, operator = runs.filter_run(raw, head_pos, preload=False)
+        if settings.common is None:
+            clean, operator = apply_fit(
+                fit_run(run, settings.options), run, preload=False
+            )
+        else:
+            clean, operator = settings.common.filter_run(run, preload=False)
+    raw = run.inst
     protected = settings.protected + source_files(raw)
     first, *_ = write_raw(
         clean,
@@ -114,10 +115,10 @@ def filter_file(job: Job, settings: Settings, warnings: list[str]) -> Verdict | 
         split_size=settings.split_size,
         split_naming="bids" if is_bids_name(job.output) else "neuromag",
     )
-    del clean, runs  # their memory is free for the check
-    if job.positions is not None and (path := read_movement(head_pos, raw)):
+    del clean  # its memory is free for the check
+    if job.positions is not None and run.trajectory is not None:
         with staged(job.positions, settings.overwrite, protected) as draft:
-            mne.chpi.write_head_pos(draft, path.as_table(raw))
+            mne.chpi.write_head_pos(draft, run.trajectory.as_table(raw))
     if job.operator is not None:
         with staged(job.operator, settings.overwrite, protected) as draft:
             operator.save(draft)
@@ -135,9 +136,9 @@ def filter_file(job: Job, settings: Settings, warnings: list[str]) -> Verdict | 
     return verdict
 
 
-def _filter_arguments(flags: dict[str, Any]) -> dict[str, Any]:
-    """Turn flags into the arguments of maxwell_filter_extended."""
-    arguments = dict(flags)
+def _filter_options(flags: dict[str, Any]) -> Options:
+    """Turn flags into the options of the filter; head positions go with each job."""
+    arguments = {name: x for name, x in flags.items() if name != "head_pos"}
     for name, absent in (
         ("regularize", None),
         ("calibration", False),
@@ -149,8 +150,7 @@ def _filter_arguments(flags: dict[str, Any]) -> dict[str, Any]:
         arguments["int_order"] = arguments["int_order"][0]
     if "extended_proj" in arguments:
         arguments["extended_proj"] = read_projectors(arguments["extended_proj"])
-    resolve_options(arguments)
-    return arguments
+    return resolve_options(arguments)
 
 
 @contextmanager
@@ -214,8 +214,7 @@ def _with_one_fit(jobs: list[Job], settings: Settings) -> Settings:
             runs[job] = open_input(job, settings)
     # Nothing else is printed meanwhile, so a bar has its line.
     with _logging("", replace(settings, several=False)), call_context():
-        raws, paths = zip(*runs.values(), strict=True)
-        common = Runs(raws, paths, settings.arguments)
+        common = VisitFit(list(runs.values()), settings.options)
     return replace(settings, common=common, runs=runs)
 
 
@@ -291,22 +290,20 @@ def filter_files(flags: dict[str, Any], spelling: Spelling) -> int:
     sources = [Path(name) for name in expanded(flags.pop("inputs"))]
     if "head_pos" in flags:
         flags["head_pos"] = expanded(flags["head_pos"])
-    outputs = [
-        flags.pop(name) for name in ("output", "report", "operator", "save_head_pos")
-    ]
+    outputs = [flags.pop(x) for x in ("output", "report", "operator", "save_head_pos")]
+    _, report, operator, saved_positions = outputs
     n_jobs = flags.pop("jobs")
     check_count("--jobs", n_jobs, 1, 1024)
     own = {k: flags.pop(k) for k in ("bads", "check", "overwrite", "quiet")}
     own["split_size"] = split_bytes(flags.pop("split_size"))
     together = flags.pop("together")
-    arguments = _filter_arguments(flags)
-    positions = arguments.pop("head_pos", [])
-    if arguments.get("st_only") and any(outputs[1:3]):
+    options, positions = _filter_options(flags), flags.get("head_pos", [])
+    if options.time.st_only and (report or operator):
         raise ValueError(
             "--st-only applies no spatial filter, so there is nothing for --operator "
             "or --report to hold. Leave one of them out."
         )
-    if outputs[3] and not positions:
+    if saved_positions and not positions:
         raise ValueError("--save-head-pos needs positions. Add --head-pos chpi.")
     # A wildcard also catches the later files of split recordings.
     later = {part.resolve() for source in sources for part in later_parts(source)}
@@ -314,7 +311,7 @@ def filter_files(flags: dict[str, Any], spelling: Spelling) -> int:
     sources = [x for x in sources if x.resolve() not in later]
     jobs = plan_jobs(sources, outputs, positions_for(len(sources), positions, together))
     settings = Settings(
-        arguments, protected=protected, spelling=spelling, several=len(jobs) > 1, **own
+        options, protected=protected, spelling=spelling, several=len(jobs) > 1, **own
     )
     has_table = settings.check and settings.several
     table = jobs[0].output.with_name(TABLE_NAME) if has_table else None
@@ -324,7 +321,7 @@ def filter_files(flags: dict[str, Any], spelling: Spelling) -> int:
     with _stopping_cleanly():
         if together:
             settings = _with_one_fit(jobs, settings)
-        elif settings.several and resolve_options(arguments).solver.learns:
+        elif settings.several and options.solver.learns:
             _warn_of_separate_fits(jobs)
         for job, outcome in _attempt_all(
             jobs, settings, min(n_jobs, len(jobs), _MOST_JOBS)

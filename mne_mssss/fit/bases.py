@@ -8,9 +8,10 @@ import numpy as np
 
 from .._utils.arguments import arg, check_number
 from .._utils.linalg import column_norms
-from .._utils.log import log, millimetres, warn
+from .._utils.log import log
 from .._utils.types import FloatArray
 from ..forward.harmonics import multi_origin_basis, spherical_basis, spheroidal_basis
+from ..forward.head import Spheroid
 from ..forward.patterns import (
     Patterns,
     best_count,
@@ -21,9 +22,9 @@ from ..forward.patterns import (
     select_informative,
 )
 from ..forward.spheres import MAX_ORIGINS, cover_brain, measure_spheres
-from ..options import ExpansionOptions
+from ..options import ExpansionOptions, Options
 from ..registry import MCPHERSON, MSSS, Reference
-from .geometry import Origins, Setup
+from .geometry import Geometry, Origins
 
 _PAPER_THRESHOLD = 0.005
 # Bad channels may raise the noise this many times before patterns are given up.
@@ -52,6 +53,8 @@ class InternalSpace:
         Whether the columns merely summarise the lead fields, with no cut asked for.
     details : list of str
         Sentences with the values used, and any departure from the cited works.
+    radii, spheroid : array, Spheroid | None
+        The regions within which the expansion holds.
     """
 
     basis: Patterns
@@ -59,8 +62,10 @@ class InternalSpace:
     order: int | None = None
     spectrum: FloatArray | None = None
     radii: FloatArray | None = None
+    spheroid: Spheroid | None = None
     is_whole_brain: bool = False
     details: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
 
 
 class Basis(Protocol):
@@ -72,22 +77,22 @@ class Basis(Protocol):
         What a methods paragraph says of it, and the works that this cites.
     n_origins : tuple of int
         The fewest and the most origins that it takes.
-    uses_brain : bool
-        Whether lead fields shape it, so that ``forward=`` has a meaning.
     has_region : bool
         Whether spheres or a spheroid show where it holds.
-    matches_mne : bool
-        Whether MNE has it too. MNE's choices are then followed.
     """
 
     description: ClassVar[str]
     references: ClassVar[tuple[Reference, ...]] = ()
     n_origins: ClassVar[tuple[int, int]] = (1, 1)
-    uses_brain: ClassVar[bool] = True
     has_region: ClassVar[bool] = True
-    matches_mne: ClassVar[bool] = False
 
-    def build(self, setup: Setup, order: int, external: FloatArray) -> InternalSpace:
+    def adjust(self, options: Options) -> Options:
+        """Return the options as this basis needs them, or refuse them."""
+        return options
+
+    def build(
+        self, geometry: Geometry, order: int, external: FloatArray
+    ) -> InternalSpace:
         """Return the patterns, given the order that suits the array.
 
         ``external`` holds the external harmonics at all channels.
@@ -103,36 +108,31 @@ class Basis(Protocol):
 
 
 def _sss_errors(
-    setup: Setup, order: int, external: FloatArray, brain: FloatArray
+    geometry: Geometry, order: int, external: FloatArray, brain: FloatArray
 ) -> FloatArray:
     """Return the noise and the distortion of regularised SSS on this array."""
-    origin = setup.origins.default
+    origin = geometry.origins.default
     internal = spherical_basis(
-        setup.coreg.coils, origin, order, axes=setup.origins.axes
+        geometry.coils, origin, order, axes=geometry.origins.axes
     )
     internal = internal[:, : max(1, len(external) - external.shape[1])]
     kept = select_informative(internal, external, 0.98)
     return errors_by_count(internal[:, kept], external, brain)[:, -1]
 
 
-def _supported_count(setup: Setup, patterns: FloatArray, external: FloatArray) -> int:
+def _supported_count(
+    geometry: Geometry, patterns: FloatArray, external: FloatArray
+) -> int:
     """Return how many of the leading patterns the good channels can still estimate."""
-    good = setup.sensors.good
+    good = geometry.sensors.good
     usable = patterns[:, : max(1, good.sum() - external.shape[1] - 1)]
-    noise, _ = errors_by_count(usable[good], external[good], setup.leads[good])
+    noise, _ = errors_by_count(usable[good], external[good], geometry.leads[good])
     limit = (_MAX_NOISE_RISE * noise_gain(patterns, external)) ** 2 * len(patterns)
-    count = max(1, int(np.sum(noise <= limit)))
-    if count < patterns.shape[1]:
-        warn(
-            f"With so many bad channels the array supports only {count} of its "
-            f"{patterns.shape[1]} patterns. Before joining this run to others, filter "
-            "them with the same bad channels."
-        )
-    return count
+    return max(1, int(np.sum(noise <= limit)))
 
 
 def reduced(
-    setup: Setup,
+    geometry: Geometry,
     full: InternalSpace,
     order: int,
     external: FloatArray,
@@ -144,8 +144,9 @@ def reduced(
     The choice is made for the whole array, bad channels included, so that runs with
     different bad channels share one subspace.
     """
-    options = setup.options
-    patterns = full.basis(setup.coreg.coils)
+    options, is_final = geometry.expansion, geometry.defaults.selection == "basis"
+    warnings = []
+    patterns = full.basis(geometry.coils)
     sizes = 1 / column_norms(patterns) if normalise else np.ones(patterns.shape[1])
     weights, spectrum = principal_patterns(patterns, sizes)
     if threshold is not None or options.regularize is None:
@@ -155,26 +156,36 @@ def reduced(
             f"{count} singular vectors, down to {threshold:g} of the first, were kept."
         )
     else:
-        brain = setup.leads
+        brain = geometry.leads
         weights = weights[:, spectrum > _PAPER_THRESHOLD]
         mixing, spectrum = brain_ordering(patterns @ weights, external, brain)
         weights = weights @ mixing
         errors = errors_by_count(patterns @ weights, external, brain)
-        count = best_count(errors, _sss_errors(setup, order, external, brain))
-        if not setup.sensors.good.all() and not setup.solver_chooses:
-            count = _supported_count(setup, patterns @ weights[:, :count], external)
+        count = best_count(errors, _sss_errors(geometry, order, external, brain))
+        if is_final and not geometry.sensors.good.all():
+            wanted = count
+            count = _supported_count(geometry, patterns @ weights[:, :count], external)
+            if count < wanted:
+                warnings.append(
+                    f"With so many bad channels the array supports only {count} of its "
+                    f"{wanted} patterns. Before joining this run to others, filter "
+                    "them with the same bad channels."
+                )
         cut = (
             f"Singular vectors down to {_PAPER_THRESHOLD:g} of the first were reduced "
             f"to the {count} mixtures that best carry the brain's lead fields; this "
             "regularisation is particular to mne-mssss, and not part of the published "
             "method."
         )
-    if not setup.solver_chooses:
-        log(f"Keeping {count} patterns, down to {spectrum[count - 1]:.2g} of the first")
-    basis = full.basis.combined(weights[:, :count])
-    is_unused = full.is_whole_brain and setup.solver_chooses
-    details = full.details if is_unused else (*full.details, cut)
-    return replace(full, basis=basis, order=None, spectrum=spectrum, details=details)
+    is_told = is_final or not full.is_whole_brain
+    return replace(
+        full,
+        basis=full.basis.combined(weights[:, :count]),
+        order=None,
+        spectrum=spectrum,
+        details=(*full.details, cut) if is_told else full.details,
+        warnings=tuple(warnings),
+    )
 
 
 @dataclass(frozen=True)
@@ -190,14 +201,27 @@ class Spherical(Basis):
             "doi:10.1016/j.ics.2007.01.058",
         ),
     )
-    uses_brain = False
-    matches_mne = True
 
-    def build(self, setup: Setup, order: int, external: FloatArray) -> InternalSpace:
+    def adjust(self, options: Options) -> Options:
+        """Refuse lead fields that nothing would use."""
+        if (
+            options.expansion.forward is not None
+            and options.defaults.selection == "basis"
+        ):
+            raise ValueError(
+                f"{arg('forward', ...)} has no meaning for the spherical basis. Pass "
+                f"{arg('basis', 'leadfield')}, or give it to Foster's inverse as "
+                f"{arg('prior', ...)}."
+            )
+        return options
+
+    def build(
+        self, geometry: Geometry, order: int, external: FloatArray
+    ) -> InternalSpace:
         """Return every harmonic up to the order; regularisation comes later."""
-        origin, axes = setup.origins.single, setup.origins.axes
+        origin, axes = geometry.origins.single, geometry.origins.axes
         fields = partial(spherical_basis, origin=origin, order=order, axes=axes)
-        choice = _REGULARISED[setup.options.regularize]
+        choice = _REGULARISED[geometry.expansion.regularize]
         details = (f"The internal order was {order}, {choice}.",)
         return InternalSpace(
             Patterns(fields), origin[np.newaxis], order, details=details
@@ -211,10 +235,10 @@ class Spherical(Basis):
         """Both expansions share the origin."""
         return origins.single
 
-    def outside(self, setup: Setup, centre: FloatArray, order: int) -> FloatArray:
+    def outside(self, geometry: Geometry, centre: FloatArray, order: int) -> FloatArray:
         """Return the external harmonics."""
         return spherical_basis(
-            setup.coreg.coils, centre, order, False, setup.origins.axes
+            geometry.coils, centre, order, False, geometry.origins.axes
         )
 
 
@@ -234,25 +258,29 @@ class MultiOrigin(Basis):
     def __post_init__(self) -> None:
         check_number("threshold", self.threshold, 0, 1)
 
-    def build(self, setup: Setup, order: int, external: FloatArray) -> InternalSpace:
+    def build(
+        self, geometry: Geometry, order: int, external: FloatArray
+    ) -> InternalSpace:
         """Return the leading mixtures of all the origins' harmonics."""
-        coreg, typed = setup.coreg, setup.options.int_order
-        if setup.origins.typed is None:
-            spheres = cover_brain(coreg.head, coreg.positions, max(2, np.size(typed)))
-        else:
-            spheres = measure_spheres(setup.origins.typed, coreg.head, coreg.positions)
-        origins = spheres.origins
-        log(f"Origins {' and '.join(millimetres(x) for x in coreg.stated(origins))}")
-        orders = np.broadcast_to(
-            _DEFAULT_ORDER if typed is None else typed, len(origins)
+        own_orders, given = (
+            geometry.expansion.int_order,
+            geometry.origins.user_specified,
         )
-        axes, typed = setup.origins.axes, orders.tolist()
-        fields = partial(multi_origin_basis, origins=origins, orders=typed, axes=axes)
+        if given is None:
+            spheres = cover_brain(
+                geometry.head, geometry.positions, max(2, np.size(own_orders))
+            )
+        else:
+            spheres = measure_spheres(given, geometry.head, geometry.positions)
+        origins, axes = spheres.origins, geometry.origins.axes
+        own_orders = _DEFAULT_ORDER if own_orders is None else own_orders
+        orders = np.broadcast_to(own_orders, len(origins)).tolist()
+        fields = partial(multi_origin_basis, origins=origins, orders=orders, axes=axes)
         details = (f"The internal orders were {' and '.join(map(str, orders))}.",)
         full = InternalSpace(
             Patterns(fields), origins, radii=spheres.radii, details=details
         )
-        return reduced(setup, full, order, external, self.threshold)
+        return reduced(geometry, full, order, external, self.threshold)
 
 
 @dataclass(frozen=True)
@@ -262,31 +290,35 @@ class Spheroidal(Basis):
     description = "prolate spheroidal harmonics (McPherson, 2025)"
     references = (MCPHERSON,)
 
-    def build(self, setup: Setup, order: int, external: FloatArray) -> InternalSpace:
+    def build(
+        self, geometry: Geometry, order: int, external: FloatArray
+    ) -> InternalSpace:
         """Return the harmonics, or their best mixtures if they are regularised."""
-        spheroid, is_plain = setup.origins.spheroid, self.keeps_orders(setup.options)
-        log(
-            f"Spheroid with semi-axes {1e3 * spheroid.major:.0f} and"
-            f" {1e3 * spheroid.minor:.0f} mm"
+        spheroid, is_unmixed = geometry.spheroid, self.keeps_orders(geometry.expansion)
+        own = geometry.expansion.int_order or (
+            order if is_unmixed else _ORDER_TO_REDUCE
         )
-        own = setup.options.int_order or (order if is_plain else _ORDER_TO_REDUCE)
         patterns = Patterns(partial(spheroidal_basis, spheroid=spheroid, order=own))
         details = (
             f"The internal order was {own}, on a spheroid with semi-axes of "
             f"{1e3 * spheroid.major:.1f} and {1e3 * spheroid.minor:.1f} mm.",
         )
         full = InternalSpace(
-            patterns, spheroid.centre[np.newaxis], own, details=details
+            patterns,
+            spheroid.centre[np.newaxis],
+            own,
+            spheroid=spheroid,
+            details=details,
         )
-        return full if is_plain else reduced(setup, full, order, external)
+        return full if is_unmixed else reduced(geometry, full, order, external)
 
     def keeps_orders(self, options: ExpansionOptions) -> bool:
         """Regularisation mixes them."""
         return options.regularize is None
 
-    def outside(self, setup: Setup, centre: FloatArray, order: int) -> FloatArray:
+    def outside(self, geometry: Geometry, centre: FloatArray, order: int) -> FloatArray:
         """Return the external harmonics."""
-        return spheroidal_basis(setup.coreg.coils, setup.origins.spheroid, order, False)
+        return spheroidal_basis(geometry.coils, geometry.spheroid, order, False)
 
 
 @dataclass(frozen=True)
@@ -301,19 +333,21 @@ class LeadField(Basis):
     def __post_init__(self) -> None:
         check_number("threshold", self.threshold, 0, 1)
 
-    def build(self, setup: Setup, order: int, external: FloatArray) -> InternalSpace:
+    def build(
+        self, geometry: Geometry, order: int, external: FloatArray
+    ) -> InternalSpace:
         """Return the leading mixtures of the lead fields."""
-        if setup.options.int_order is not None:
+        if geometry.expansion.int_order is not None:
             log(f"{arg('int_order')} does not limit a lead-field basis")
-        is_sphere = setup.options.forward is None
+        is_sphere = geometry.expansion.forward is None
         source = "a spherical conductor" if is_sphere else "a forward model"
         full = InternalSpace(
-            setup.sources.basis,
-            setup.origins.middle[np.newaxis],
+            geometry.sources.basis,
+            geometry.origins.middle[np.newaxis],
             is_whole_brain=self.threshold is None,
             details=(
-                f"Lead fields for {len(setup.sources.positions)} places came from "
+                f"Lead fields for {len(geometry.sources.positions)} places came from "
                 f"{source}.",
             ),
         )
-        return reduced(setup, full, order, external, self.threshold, normalise=False)
+        return reduced(geometry, full, order, external, self.threshold, normalise=False)

@@ -11,26 +11,30 @@ is the covariance of the data. That grows in step with the number of trials, so 
 filter that leaves half of it doubles the trials needed.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import subspace_angles
 
+from .._utils.arguments import arg
 from .._utils.linalg import eigh_descending, svd, unit_columns
-from .._utils.log import log, warn
 from .._utils.types import BoolArray, FloatArray
 from ..forward.coils import Coils
 from ..forward.dipoles import current_dipole_basis
 from ..forward.head import Head
-from .geometry import Setup, spread_out
-from .model import SpatialModel
+from ..forward.sensors import Sensors
+from .geometry import Geometry, spread_out
+from .model import Decomposition, SpatialModel, channel_noise_gains
 
 LEAST_KEPT = 0.7
-_N_SOURCES, _REACH = 200, 0.88
+MAX_PROJECTORS = 16
+_NOISE_GAIN_LIMIT = 1.5
+_SEPARATION_LIMIT = 2.0  # degrees
 # Relative to a whitened field. A mismatch of a tenth moves a dipole by about 1 mm: from
 # there projectors are worth changing what the sensors show, and then aim for half.
 _TOLERATED, _AIM = 0.09, 0.05
-_MOST_PROJECTORS = 16
 # Applying the projectors must leave this much of every output pattern.
 _LEAST_LEFT = 0.02
 # A bias in amplitude, or a mismatch, from which the user is warned.
@@ -77,11 +81,10 @@ def _by_source(products: FloatArray) -> FloatArray:
     return products.sum(axis=0).reshape(-1, 3).sum(axis=1) + 1e-300
 
 
-def _test_sources(setup: Setup, model: SpatialModel) -> _TestSources:
-    coreg, sensors = setup.coreg, setup.sensors
-    places, scale = coreg.head.brain_points(_N_SOURCES, _REACH), sensors.scale
-    recorded, ideal = coreg.dipole_fields(places)
-    internal = model.patterns(coreg.pose)[0][sensors.good]
+def _test_sources(geometry: Geometry, model: SpatialModel) -> _TestSources:
+    sensors, scale = geometry.sensors, geometry.sensors.scale
+    recorded, ideal, _ = geometry.test_dipoles()
+    internal = model.patterns(geometry.pose)[0][sensors.good]
     unmix = model.solve(internal, model.external[sensors.good])[: internal.shape[1]]
     rows = ~sensors.is_reference
     matrix = (model.recon / scale[:, np.newaxis])[rows] @ unmix
@@ -99,7 +102,7 @@ def _test_sources(setup: Setup, model: SpatialModel) -> _TestSources:
 
 
 def _trials(
-    sources: _TestSources, projectors: FloatArray, most: int = _MOST_PROJECTORS
+    sources: _TestSources, projectors: FloatArray, most: int
 ) -> list[tuple[float, float, FloatArray]]:
     """Add projectors one by one; return the mismatch and the amplitude with each."""
     discarded = sources.ideal - sources.span @ sources.filtered
@@ -140,44 +143,73 @@ class ForwardBias:
         """Tell whether its mismatch is no larger, or does not matter."""
         return self.mismatch <= max(other.mismatch, _TOLERATED)
 
-    def report(self) -> None:
-        """Log the projectors, and warn of a bias that remains."""
+    def warnings(self) -> Iterator[str]:
+        """Warn of a bias that remains."""
         if abs(self.amplitude - 1) > _WARNED_BIAS or self.mismatch > _WARNED_MISMATCH:
-            warn(
+            yield (
                 "With an uncorrected forward model, source estimates will have about "
                 f"{self.amplitude:.2f} of the true amplitude, and fields that are off "
                 f"by {100 * self.mismatch:.0f} %. Apply the operator to the forward "
                 "model as well."
             )
-        if self.projectors is not None:
-            log(
-                f"Adding {self.projectors.shape[1]} projectors to the info, with which "
-                f"a plain forward model is off by {100 * self.mismatch:.0f} %"
-            )
 
 
-def measure_forward_bias(setup: Setup, model: SpatialModel) -> ForwardBias:
-    """Return the bias without any projectors."""
-    sources = _test_sources(setup, model)
-    ((mismatch, amplitude, _),) = _trials(sources, sources.span[:, :0], most=0)
-    return ForwardBias(None, mismatch, amplitude)
-
-
-def mend_forward_bias(
-    setup: Setup, model: SpatialModel, first: FloatArray | None = None
+def find_projectors(
+    geometry: Geometry,
+    model: SpatialModel,
+    most: int = MAX_PROJECTORS,
+    first: FloatArray | None = None,
 ) -> ForwardBias:
-    """Find the fewest projectors that do about as well as any number.
+    """Find the fewest projectors, up to ``most``, that do about as well as any number.
 
     They begin with the orthonormal patterns ``first``, unless those would cost rank.
     """
-    sources = _test_sources(setup, model)
-    trials = [] if first is None else _trials(sources, first)
-    trials = trials or _trials(sources, sources.span[:, :0])
+    sources, rows = _test_sources(geometry, model), ~geometry.sensors.is_reference
+    trials = [] if first is None else _trials(sources, first[rows], most)
+    trials = trials or _trials(sources, sources.span[:, :0], most)
     enough = max(1.25 * min(mismatch for mismatch, *_ in trials), _AIM)
     mismatch, amplitude, found = next(x for x in trials if x[0] <= enough)
-    projectors = np.zeros((len(setup.sensors.good), found.shape[1]))
-    projectors[~setup.sensors.is_reference] = found
+    projectors = np.eye(len(rows))[:, rows] @ found
     return ForwardBias(projectors if found.size else None, mismatch, amplitude)
+
+
+def loss_warnings(
+    geometry: Geometry, band: Decomposition, remedy: str | None
+) -> Iterator[str]:
+    """Warn if much of the brain's fields is lost."""
+    sensors, scale = geometry.sensors, geometry.sensors.scale[:, np.newaxis]
+    recorded, ideal, _ = geometry.test_dipoles(step=3)  # one figure needs no more
+    recon, unmix, _ = band.spatial_filter
+    output = scale * recon @ (unmix @ (recorded / scale)[sensors.good])
+    rows = ~sensors.is_reference
+    if (kept := np.sum((output * ideal)[rows]) / np.sum(ideal[rows] ** 2)) < LEAST_KEPT:
+        auto = arg("method", "auto")
+        remedy = remedy or f"Apply the operator to the forward model, or use {auto}."
+        percent = max(int(100 * kept), 0)
+        yield f"The filter keeps only {percent} % of the brain's fields. {remedy}"
+
+
+def noise_warnings(sensors: Sensors, band: Decomposition) -> Iterator[str]:
+    """Warn if sensor noise is amplified, or inside and outside lie too close."""
+    scale, good = sensors.scale, sensors.good
+    powers = channel_noise_gains(band.spatial_filter, scale, good)
+    # Magnetometers among gradiometers always gain noise, and the others lose it.
+    gain = min(np.sqrt(powers[scale == value].mean()) for value in np.unique(scale))
+    orders = f"{arg('int_order')} or {arg('ext_order')}"
+    advice = f"Lower {orders}, or use {arg('method', 'auto')}."
+    if gain > _NOISE_GAIN_LIMIT:
+        factor = f"{gain:.1f} times"
+        yield f"On this array the filter amplifies sensor noise {factor}. {advice}"
+    patterns = unit_columns((scale[:, np.newaxis] * band.patterns)[good])
+    internal, external = np.split(patterns, [band.recon.shape[1]], axis=1)
+    if not external.size:
+        return
+    angle = np.degrees(subspace_angles(internal, external).min())
+    if angle < _SEPARATION_LIMIT:
+        yield (
+            "This array can hardly tell inside from outside: the two spaces come "
+            f"within {angle:.1f}° of each other. {advice}"
+        )
 
 
 class Contrasts(NamedTuple):

@@ -1,5 +1,6 @@
 """The external basis: harmonics, and the measured patterns that extend them."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,11 +10,12 @@ import numpy as np
 from .._utils.arguments import arg
 from .._utils.channels import find_names, names_where, projected_patterns
 from .._utils.linalg import eigh_descending, orthonormal, unit_columns
-from .._utils.log import listed, log, warn
+from .._utils.log import listed, log
 from .._utils.types import BoolArray, FloatArray, IntArray
 from ..forward.patterns import harmonic_degrees
 from ..forward.sensors import Sensors
 from ..options import ExtensionOptions
+from .geometry import Geometry
 from .measurements import EmptyRoom
 
 # A pattern this close to the span of the others adds nothing but rounding.
@@ -183,10 +185,10 @@ def measured_patterns(
     options: ExtensionOptions,
     room: EmptyRoom | None,
     default_count: int,
-) -> tuple[FloatArray, int]:
-    """Return all patterns for the external basis, and how many are the user's."""
-    patterns = _user_patterns(info, sensors, options)
-    n_user, names = patterns.shape[1], sensors.good_names
+) -> tuple[FloatArray, FloatArray]:
+    """Return all measured patterns for the external basis, and the user's alone."""
+    patterns = of_user = _user_patterns(info, sensors, options)
+    names = sensors.good_names
     projected = projected_patterns(info, names)
     if room is not None and room.recording is not None:
         projected = np.c_[projected, projected_patterns(room.recording.info, names)]
@@ -201,7 +203,7 @@ def measured_patterns(
         patterns = np.c_[patterns, from_room]
     if patterns.shape[1]:
         log(f"Extending the external basis by {patterns.shape[1]} measured patterns")
-    return patterns, n_user
+    return patterns, of_user
 
 
 def build_external(
@@ -233,27 +235,25 @@ def _angles_of_brain_like(
     return {int(index): float(inside[index]) for index in close}
 
 
-def warn_if_internal(
-    patterns: FloatArray, internal: FloatArray, harmonics: FloatArray
-) -> None:
-    """Warn of the user's patterns that the brain could make."""
-    for index, angle in _angles_of_brain_like(patterns, internal, harmonics).items():
-        warn(
+def external_warnings(
+    geometry: Geometry,
+    user_patterns: FloatArray,
+    internal: FloatArray,
+    external: ExternalSpace,
+) -> Iterator[str]:
+    """Name the user's patterns and applied projectors that look like the brain."""
+    sensors = geometry.sensors
+    bases = internal[sensors.good], external.harmonics[sensors.good]
+    for index, angle in _angles_of_brain_like(user_patterns, *bases).items():
+        yield (
             f"External pattern {index} lies only {angle:.1f}° from the internal"
             " space. Removing it will remove brain signal or add noise; leave it out"
             " unless it is certainly an artefact."
         )
-
-
-def warn_if_projected(
-    info: mne.Info, sensors: Sensors, internal: FloatArray, harmonics: FloatArray
-) -> None:
-    """Warn of applied projectors that have taken brain signal with them."""
-    good, names = sensors.good, sensors.good_names
-    patterns = projected_patterns(info, names) * sensors.good_scale[:, np.newaxis]
-    patterns = patterns[:, patterns.any(axis=0)]
-    if close := _angles_of_brain_like(patterns, internal[good], harmonics[good]):
-        warn(
+    patterns = projected_patterns(geometry.info, sensors.good_names)
+    patterns = patterns[:, patterns.any(axis=0)] * sensors.good_scale[:, np.newaxis]
+    if close := _angles_of_brain_like(patterns, *bases):
+        yield (
             f"{len(close)} of the projectors that were applied have removed patterns "
             "that the brain also makes, which no filter can bring back. Filter the "
             "data without them, or apply the operator to the forward model."

@@ -8,7 +8,7 @@ import mne
 import numpy as np
 from scipy.linalg import block_diag
 
-from .._utils.arguments import arg, check_choice, check_flag, check_number
+from .._utils.arguments import arg, check_choice, check_number
 from .._utils.linalg import (
     column_norms,
     covariance_root,
@@ -18,16 +18,16 @@ from .._utils.linalg import (
     unit_columns,
     whitener,
 )
-from .._utils.log import log, warn
 from .._utils.types import Baseline, FloatArray, Noise, Prior
 from ..channels.denoising import covariance_matrix, otp_covariance, residual_covariance
 from ..io.reading import add_filename_to_error, read_covariance
+from ..options import Options
 from ..registry import FOSTER, FOSTER_FOR_MEG, MCPHERSON, OTP, SNS
 from ..stream.bands import low_band, noise_factor, top_frequency
 from ..stream.recording import Recording, count_clean
 from ..stream.statistics import Statistics, measure, private_variance
-from .diagnostics import measure_forward_bias, mend_forward_bias
-from .geometry import Setup, dipole_sources, forward_sources
+from .diagnostics import MAX_PROJECTORS
+from .geometry import Geometry, dipole_sources, forward_sources
 from .measurements import ROOM_ADVICE, Measurements, drop_unmeasured
 from .solvers import Problem, Solution, Solver
 
@@ -41,18 +41,20 @@ _NOISE_SOURCES = {
 }
 
 
-def _room_noise(setup: Setup, measurements: Measurements, edge: float) -> FloatArray:
+def _room_noise(
+    geometry: Geometry, measurements: Measurements, edge: float
+) -> FloatArray:
     """Return the empty room's covariance within the recording's own pass band."""
     assert measurements.room is not None
     room = measurements.room.under(edge)
     if room.recording is None:
-        return room.covariances(setup.sensors)[0].cov / measurements.n_averaged
-    ours, theirs = setup.coreg.info, room.recording.info
+        return room.covariances(geometry.sensors)[0].cov / measurements.n_averaged
+    ours, theirs = geometry.info, room.recording.info
     is_higher = ours["highpass"] > max(1.1 * theirs["highpass"], 0.4)
     low = [ours["highpass"]] if is_higher else []
     is_lower = ours["lowpass"] < 0.9 * min(theirs["lowpass"], room.recording.sfreq / 2)
     high = [ours["lowpass"]] if is_lower else []
-    band = room.covariances(setup.sensors, low + high)[len(low)]
+    band = room.covariances(geometry.sensors, low + high)[len(low)]
     return band.cov / measurements.n_averaged
 
 
@@ -66,7 +68,7 @@ def _baseline(recording: Recording, baseline: Baseline | None) -> Recording:
 
 
 def estimate_covariances(
-    setup: Setup,
+    geometry: Geometry,
     measurements: Measurements,
     source: str | mne.Covariance,
     baseline: Baseline | None,
@@ -76,10 +78,13 @@ def estimate_covariances(
     ``source`` is a Covariance, or the name of a way to estimate one. Both results are
     of the brain's band, unless the noise is a Covariance, which has no bands.
     """
-    sensors, recording, room = setup.sensors, measurements.recording, measurements.room
+    sensors, recording, room = (
+        geometry.sensors,
+        measurements.recording,
+        measurements.room,
+    )
     is_given = isinstance(source, mne.Covariance)
-    name = "covariance given" if is_given else source
-    log(f"Foster's inverse takes its noise from: {name}")
+
     quiet = _baseline(recording, baseline) if source == "baseline" else recording
     is_room = source == "empty_room"
     has_bands = bool(room and room.recording) if is_room else not is_given
@@ -88,7 +93,7 @@ def estimate_covariances(
     data = measurements.statistics if low is recording else measure(low)[0]
     matrix = sensors.to_scaled(sensors.good_names)
     if source == "empty_room":
-        noise = _room_noise(setup, measurements, edge)
+        noise = _room_noise(geometry, measurements, edge)
     else:
         if is_given:
             cov = covariance_matrix(source, sensors.good_names, "noise covariance")
@@ -160,17 +165,17 @@ def complete_noise(
 
 def _prior_root(
     prior: Prior,
-    setup: Setup,
+    geometry: Geometry,
     inverse: FloatArray,
     power: FloatArray,
     noise: FloatArray,
 ) -> FloatArray:
     """Return the moments of known sources (eq. 4.18), at the data's strength."""
     if isinstance(prior, mne.Dipole):
-        sources = dipole_sources(prior, setup.origins)
+        sources = dipole_sources(prior, geometry)
     else:
-        sources = forward_sources(prior, setup.origins).basis
-    root = inverse @ sources(setup.coreg.coils)[setup.sensors.good]
+        sources = forward_sources(prior, geometry).basis
+    root = inverse @ sources(geometry.coils)[geometry.sensors.good]
     expected = root @ root.T
     # The least-squares match of a · expected to the data's excess over the noise,
     # where the noise is white.
@@ -215,7 +220,6 @@ class Foster(Solver):
 
     def __post_init__(self) -> None:
         check_number("noise_ratio", self.noise_ratio, 0)
-        check_flag("projectors", self.projectors)
         if self.noise_cov is not None and not self._has_covariance:
             check_choice(
                 "noise_cov", self.noise_cov, ("otp", "sns", "baseline", "a Covariance")
@@ -249,15 +253,13 @@ class Foster(Solver):
         """The minimum-information form needs no data."""
         return self.noise_ratio is None
 
-    @property
-    def inverts_basis(self) -> bool:
-        """Nor does it mind a basis that is larger than the array."""
-        return self.learns
-
-    @property
-    def models_room(self) -> bool:
-        """An empty room is the noise, unless something else is."""
-        return all(x is None for x in (self.noise_ratio, self.noise_cov, self.baseline))
+    def adjust(self, options: Options) -> Options:
+        """Take an empty room as the noise, unless something else is the noise."""
+        if not self.learns:  # this form does not mind a basis larger than the array
+            return options.with_defaults(bad_condition="ignore")
+        if self.noise_cov is None and self.baseline is None:
+            return options.with_defaults(n_room_components=0)
+        return options
 
     def screen(self, measurements: Measurements) -> Measurements:
         """Leave out the channels that are flat, or that the noise covariance lacks."""
@@ -301,23 +303,27 @@ class Foster(Solver):
 
     def fit(self, problem: Problem) -> Solution:
         """Gather the covariances of the moments and of the noise."""
-        setup, model, measurements = problem.setup, problem.model, problem.measurements
-        bias = mend_forward_bias if self.projectors else measure_forward_bias
+        geometry, model, measurements = (
+            problem.geometry,
+            problem.model,
+            problem.measurements,
+        )
+        most, warnings = MAX_PROJECTORS if self.projectors else 0, []
         if self.noise_ratio is not None:
             solve = partial(_solve_minimum, ratio=self.noise_ratio)
             form = (
                 f"Its minimum-information form was used, with r = {self.noise_ratio:g}."
             )
             bands = [replace(model, solve=solve)]
-            return Solution(bands, forward_bias=bias, details=[form])
-        good = setup.sensors.good
-        internal = model.patterns(setup.coreg.pose)[0]
+            return Solution(bands, max_projectors=most, details=[form])
+        good = geometry.sensors.good
+        internal = model.patterns(geometry.pose)[0]
         k = internal.shape[1]
         basis = np.c_[internal, model.external][good]
         inverse = pseudo_inverse(basis)
         source = self._noise_source(measurements)
         data, noise, by_regression = estimate_covariances(
-            setup, measurements, source, self.baseline
+            geometry, measurements, source, self.baseline
         )
         if self.noise_diag:
             noise = np.diag(np.diag(noise))
@@ -328,7 +334,7 @@ class Foster(Solver):
         if not by_regression and np.any(noise):
             ratio = np.sum(floored_inverse(moment_noise) * power[:k, :k]) / k
             if ratio < 1.5 and self.prior is None:
-                warn(
+                warnings.append(
                     "The noise given is as large as the signal (the data have "
                     f"{ratio:.2g} times its power), so Foster's inverse will shrink "
                     "brain signals by half or more. Pass a covariance of noise alone, "
@@ -337,7 +343,7 @@ class Foster(Solver):
         root = covariance_root(power)
         if self.prior is not None:
             known = _prior_root(
-                self.prior, setup, inverse[:k], power[:k, :k], moment_noise
+                self.prior, geometry, inverse[:k], power[:k, :k], moment_noise
             )
             outside = (
                 covariance_root(power[k:, k:]) if len(power) > k else np.zeros((0, 0))
@@ -348,4 +354,4 @@ class Foster(Solver):
         mean = None if measurements.baseline_corrected else inverse @ data.mean
         details = self._details(source, by_regression)
         bands = [replace(model, solve=solve, mean=mean)]
-        return Solution(bands, forward_bias=bias, details=details)
+        return Solution(bands, max_projectors=most, details=details, warnings=warnings)

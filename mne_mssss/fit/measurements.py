@@ -1,4 +1,4 @@
-"""The data that a fit draws on: the recording, and its empty room."""
+"""The data that a fit draws on: a run, its samples, and its empty room."""
 
 import os
 from collections.abc import Sequence
@@ -11,22 +11,56 @@ from mne.io import BaseRaw
 
 from .._utils.arguments import arg
 from .._utils.channels import check_unprocessed, find_names, meg_channels, names_where
-from .._utils.log import capture_mne_warnings, listed, log, warn
+from .._utils.log import capture_mne_warnings, listed, log
 from .._utils.types import BoolArray, Data, FloatArray, Noise, PathLike
 from ..channels.denoising import covariance_matrix
 from ..channels.faults import StepStatistics, step_statistics
 from ..channels.remapping import remap
 from ..forward.sensors import Sensors
 from ..io.bids import read_with_side_files
-from ..io.reading import read_covariance
+from ..io.reading import add_filename_to_error, read_covariance
+from ..movement.trajectory import Trajectory
+from ..options import Options
 from ..stream.bands import low_band
-from ..stream.recording import Recording, open_recording, screened
+from ..stream.recording import Recording, open_recording, screen_samples
 from ..stream.statistics import SampleCovariance, Statistics, flat_channels, measure
 
 ROOM_ADVICE = (
     "An empty room must get the subject's filter, and not one fitted to itself: use "
     "op.apply(room), or maxwell_filter_runs with return_empty_room=True."
 )
+
+
+@dataclass(frozen=True)
+class Run:
+    """One recording, checked and ready to be fitted to or filtered.
+
+    Attributes
+    ----------
+    inst : Raw | Epochs | Evoked | Info
+        Epochs are loaded.
+    trajectory : Trajectory | None
+        Where the head was over time.
+    head_pos : object
+        The argument that this came from, for the record. None if there was none.
+    warnings : list of str
+        Those given while it was prepared, for the record.
+    """
+
+    inst: Data | mne.Info
+    trajectory: Trajectory | None = None
+    head_pos: object = None
+    warnings: Sequence[str] = ()
+
+    @property
+    def info(self) -> mne.Info:
+        """Its measurement info."""
+        return getattr(self.inst, "info", self.inst)
+
+    @property
+    def follows_head(self) -> bool:
+        """Whether movement compensation was asked for."""
+        return self.head_pos is not None
 
 
 @dataclass(frozen=True)
@@ -113,15 +147,13 @@ def read_empty_room(
             log(f"Reading the empty room at compensation grade {grade}")
             with capture_mne_warnings():
                 source = source.copy().apply_gradient_compensation(grade)
-        room = remap(source, meg_channels(info), f"the {what}")
-        remapping, bads = room.remapping, room.inst.info["bads"]
-        in_place = names_where(
-            remapping.names, ~(remapping.lost & remapping.placement.leaves_place)
-        )
-        sensors = drop_unmeasured(sensors, in_place, bads, what)
-        remapping.report(f"the {what}", "the recording", has_head=False)
-        sensors = screened(room.inst, sensors, (), f"the {what}")
-        recording = open_recording(room.inst, sensors.good_names, label=what)
+        room, remapping = remap(source, meg_channels(info), f"the {what}")
+        in_place = sorted(set(remapping.names) - set(remapping.vacant))
+        sensors = drop_unmeasured(sensors, in_place, room.info["bads"], what)
+        said = remapping.warnings(f"the {what}", "the recording", has_head=False)
+        sensors = replace(sensors, warnings=(*sensors.warnings, *said))
+        sensors = screen_samples(room, sensors, (), f"the {what}")
+        recording = open_recording(room, sensors.good_names, label=what)
         statistics = measure(recording)[0]
     else:
         raise TypeError(
@@ -188,5 +220,16 @@ class Measurements:
             )
         if not (flat := names_where(sensors.good_names, is_flat)):
             return self
-        warn(f"Reconstructing flat channels as bad: {listed(flat)}")
-        return replace(self, sensors=sensors.without(flat))
+        sensors = sensors.without(flat, "Reconstructing flat channels as bad")
+        return replace(self, sensors=sensors)
+
+
+def read_measurements(run: Run, sensors: Sensors, options: Options) -> Measurements:
+    """Open a run and its empty room, and take as bad the channels that hold nothing."""
+    skipped, room = options.time.skipped, None
+    if run.inst is not run.info:
+        sensors = screen_samples(run.inst, sensors, skipped)
+    if (source := options.extension.empty_room) is not None:
+        with add_filename_to_error(source):
+            room, sensors = read_empty_room(source, sensors, run.info)
+    return options.solver.screen(Measurements(run.inst, sensors, skipped, room))

@@ -15,7 +15,7 @@ from .._utils.linalg import (
     to_correlation,
 )
 from .._utils.log import log, warn
-from .._utils.types import FloatArray, IntArray
+from .._utils.types import BoolArray, FloatArray, IntArray
 from ..forward.patterns import Patterns, select_informative
 from ..forward.sensors import Sensors
 from ..stream.tsss import SubspaceSplit
@@ -49,6 +49,14 @@ class SpatialFilter(NamedTuple):
     def __call__(self, data: FloatArray, out: FloatArray | None = None) -> FloatArray:
         """Filter data of shape (..., n_good, n_times)."""
         return np.matmul(self.recon, self.moments(data), out=out)
+
+
+def channel_noise_gains(
+    spatial_filter: SpatialFilter, scale: FloatArray, good: BoolArray
+) -> FloatArray:
+    """Return each output channel's power, for white input of unit power (eq. 2.36)."""
+    matrix = spatial_filter.recon @ spatial_filter.unmix
+    return np.sum((scale[:, np.newaxis] * matrix / scale[good]) ** 2, axis=1)
 
 
 @dataclass(frozen=True)
@@ -124,26 +132,28 @@ class SpatialModel:
         """Return the condition number of the whole basis."""
         return condition_number(np.c_[internal, self.external][self.sensors.good])
 
-    def check_condition(self, internal: FloatArray) -> None:
-        """React to a badly conditioned basis as ``bad_condition`` says."""
+    def check_condition(self, internal: FloatArray) -> list[str]:
+        """Refuse a badly conditioned basis or return a warning, as was asked."""
         if self.bad_condition == "ignore":
-            return
-        if (condition := self.condition_number(internal)) >= MAX_CONDITION:
-            message = (
-                f"Matrix is badly conditioned: {condition:.0f} >= {MAX_CONDITION:.0f}, "
-                f"so the filter would amplify noise. Lower {arg('int_order')}, raise "
-                f"{arg('threshold')}, check the origin, or pass "
-                f"{arg('bad_condition', 'warning')} to go on."
-            )
-            if self.bad_condition == "error":
-                raise RuntimeError(message)
-            (warn if self.bad_condition == "warning" else log)(message)
+            return []
+        if (condition := self.condition_number(internal)) < MAX_CONDITION:
+            return []
+        message = (
+            f"Matrix is badly conditioned: {condition:.0f} >= {MAX_CONDITION:.0f}, "
+            f"so the filter would amplify noise. Lower {arg('int_order')}, raise "
+            f"{arg('threshold')}, check the origin, or pass "
+            f"{arg('bad_condition', 'warning')} to go on."
+        )
+        if self.bad_condition == "error":
+            raise RuntimeError(message)
+        if self.bad_condition == "info":
+            log(message)
+        return [message] if self.bad_condition == "warning" else []
 
     def at(self, pose: FloatArray, kept: IntArray | None = None) -> Decomposition:
         """Solve the model with the head at ``pose``."""
         sensors = self.sensors
         internal, kept = self.patterns(pose, kept)
-        self.check_condition(internal)
         patterns = np.c_[internal, self.external]
         unmix = self.solve(internal[sensors.good], self.external[sensors.good])
         offset = None
@@ -176,7 +186,7 @@ class SpatialModel:
             largest = np.abs(to_correlation(gram)[0]).sum(axis=1).max()
             root = gram_inverse_root(gram, MAX_CONDITION**2 / largest)
         if root is None:
-            self.check_condition(internal[:, kept])
+            warn(*self.check_condition(internal[:, kept]))
             rows = self.solve(basis[:, first + kept], basis[:, :first])[: len(kept)]
         else:
             rows = root[:, first:].T @ root @ basis.T[used]

@@ -1,84 +1,312 @@
-"""One run: preparing it for a fit, and applying the fit to it."""
+"""One run: preparing it, fitting a filter to it, and applying a fit to it."""
 
-from collections.abc import Mapping
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import Any, NamedTuple
 
 import mne
 import numpy as np
+import scipy
 from mne.io import BaseRaw
+from mne.io.constants import FIFF
 
+from .. import __version__
 from .._utils.arguments import arg
-from .._utils.channels import meg_picks
-from .._utils.log import held_back, listed, log
+from .._utils.channels import meg_picks, names_where
+from .._utils.linalg import condition_number, singular_values, unit_columns
+from .._utils.log import capture_warnings, listed, log, warn
 from .._utils.mne_private import sharing_data
-from .._utils.types import Data
-from ..channels.bad_channels import find_bad_channels, find_bad_channels_maxwell
+from .._utils.types import Data, HeadPositions, IntArray
+from ..channels.bad_channels import find_bad_channels, search_by_sss
+from ..forward.poses import recorded_pose, rigid
 from ..forward.sensors import is_squid
+from ..movement.compensation import Movement
 from ..movement.tracking import as_tracked, track_head
 from ..movement.trajectory import asks_for_coils, read_trajectory
+from ..operator.applying import run_filter
+from ..operator.fitted import (
+    FittedFilter,
+    Header,
+    Record,
+    component_flags,
+    digest,
+    serializable,
+)
+from ..operator.maxwell_operator import MaxwellOperator
 from ..options import Options, resolve_options
 from ..stream.recording import find_segments
 from ..stream.tsss import check_input
-from .visit import Positions
-
-Run = TypeVar("Run", bound=Data | mne.Info)
+from .diagnostics import loss_warnings, noise_warnings
+from .fitting import Fit, fit_filter
+from .measurements import Run
 
 _CHUNK_SECONDS = 5.0
 
 
+class RecordedFit(NamedTuple):
+    """A fit with its record and its identifier, which all of its runs share."""
+
+    fit: Fit
+    record: Record
+    fit_id: str
+
+
 def _bad_channels(raw: BaseRaw, options: Options) -> list[str]:
     """Search by SSS, or by neighbours where sensors are too poorly calibrated."""
-    skipped = options.time.skipped
     if not all(is_squid(raw.info["chs"][k]) for k in meg_picks(raw.info)):
         noisy, flat = find_bad_channels(raw)
         return [*noisy, *flat]
-    longest = np.diff(find_segments(raw, skipped)).max(initial=2) / raw.info["sfreq"]
-    with held_back():  # the filter says the same of the sensors
-        noisy, flat = find_bad_channels_maxwell(
-            raw,
-            duration=min(_CHUNK_SECONDS, longest),
-            calibration=options.sensors.calibration,
-            cross_talk=options.sensors.cross_talk,
-            ignore_ref=options.sensors.ignore_ref,
-            bad_condition="ignore",
-            skip_by_annotation=skipped,
-        )
+    segments, own = find_segments(raw, options.time.skipped), options.sensors
+    duration = min(_CHUNK_SECONDS, np.diff(segments).max(initial=2) / raw.info["sfreq"])
+    arguments = {x: vars(own)[x] for x in ("calibration", "cross_talk", "ignore_ref")}
+    arguments |= {"bad_condition": "ignore", "skip_by_annotation": options.time.skipped}
+    # The second result is about the basis of the search, which the filter does not use.
+    (noisy, flat), _ = search_by_sss(Run(raw), resolve_options(arguments), duration)
     return [*noisy, *flat]
 
 
-def prepare(
-    inst: Run, head_pos: Positions, arguments: Mapping[str, Any], preload: bool
-) -> tuple[Run, Positions]:
-    """Carry out ``auto_bad=True`` and ``head_pos="chpi"``, on a copy.
+def prepare_run(
+    inst: Data | mne.Info,
+    head_pos: HeadPositions | None,
+    options: Options,
+    preload: bool = False,
+) -> Run:
+    """Check a recording, and carry out ``auto_bad`` and ``head_pos``, on a copy.
 
     With ``preload`` a file is read just once, and otherwise once for each step.
     """
-    options = resolve_options({**arguments, "head_pos": head_pos})
-    has_coils = asks_for_coils(head_pos)
-    if not (has_coils or options.sensors.auto_bad):
-        return inst, head_pos
-    with held_back():  # the filter says it
-        check_input(inst, options.time)
-    if not isinstance(inst, BaseRaw):
-        raise ValueError(
-            f"{arg('auto_bad', True)} needs a continuous recording. Filter the Raw, or "
-            "mark the bad channels yourself."
+    has_coils, path = asks_for_coils(head_pos), None
+    with capture_warnings() as warnings:
+        check_input(inst, options.time, head_pos is not None)
+        if has_coils or options.sensors.auto_bad:
+            if not isinstance(inst, BaseRaw):
+                raise ValueError(
+                    f"{arg('auto_bad', True)} needs a continuous recording. Filter the "
+                    "Raw, or mark the bad channels yourself."
+                )
+            inst = sharing_data(inst)
+            if preload and not inst.preload:
+                inst.load_data(verbose="warning")
+        if options.sensors.auto_bad:
+            found = _bad_channels(inst, options)
+            log(f"Bad channels found: {listed(found) or 'none'}")
+            inst.info["bads"] += found
+        if has_coils:
+            table, coils = track_head(inst, options.sensors, options.time.skipped)
+            path = replace(read_trajectory(table, inst), coils=coils)
+            inst = as_tracked(inst, coils, preload)
+        elif head_pos is not None:
+            path = read_trajectory(head_pos, inst)
+    return Run(inst, path, serializable(head_pos), warnings)
+
+
+def _details(fit: Fit) -> list[str]:
+    """Return sentences with what the fit chose, beyond what the header records."""
+    geometry, extension = fit.geometry, fit.options.extension
+    details = [*fit.internal.details, *fit.solution.details]
+    if not fit.options.is_sss or not geometry.origins.is_stated:
+        details.append(f"The head model was {geometry.head.source}.")
+    if len(scales := np.unique(geometry.sensors.scale)) > 1:
+        details.append(f"Magnetometers were scaled by {scales[scales != 1][0]:.4g}.")
+    if extension.bands:
+        bands = " and ".join(f"{low:g}–{high:g}" for low, high in extension.bands)
+        count = extension.n_band_components or 3
+        details.append(f"The empty room gave {count} patterns for each of {bands} Hz.")
+    return details
+
+
+def with_record(
+    fit: Fit, warnings: Sequence[str], seconds: Sequence[float] = ()
+) -> RecordedFit:
+    """Return a fit with its record; ``seconds`` are those of runs to be joined."""
+    options, bands = fit.options, fit.solution.bands
+    given = {name: serializable(x) for name, x in options.arguments.items()}
+    skip = options.time.skip_by_annotation
+    given["skip_by_annotation"] = skip if isinstance(skip, str) else list(skip)
+    named = [*options.user_specified, *["head_pos"] * fit.follows_head]
+    versions = {"mne": mne, "numpy": np, "scipy": scipy}
+    record = Record(
+        parameters=given | {"coord_frame": fit.geometry.frame},
+        versions={"mne-mssss": __version__}
+        | {k: x.__version__ for k, x in versions.items()},
+        user_specified=list(dict.fromkeys(named)),
+        details=_details(fit),
+        warnings=warnings,
+        runs=list(seconds),
+    )
+    parts = [x for band in bands for x in (band.recon, band.external)]
+    if options.solver.learns:
+        parts += [band.at(fit.geometry.pose).unmix for band in bands]
+    shared = sorted((given | {"head_pos": None}).items())
+    return RecordedFit(fit, record, digest(shared, fit.geometry.sensors.good, *parts))
+
+
+def fit_run(run: Run, options: Options) -> RecordedFit:
+    """Fit a filter to one run by itself."""
+    log(f"Maxwell filtering with {arg('method', options.method)}")
+    with capture_warnings() as warnings:
+        fit = fit_filter(run, options)
+    return with_record(fit, warnings)
+
+
+def _header(fit: Fit, kept: IntArray, rank: int) -> Header:
+    geometry, sensors, options = fit.geometry, fit.geometry.sensors, fit.options
+    projectors = None if options.time.st_only else fit.solution.projectors
+    max_info: dict[str, Any] = {
+        "max_st": {},
+        "sss_info": {},
+        "sss_cal": {},
+        "sss_ctc": {},
+    }
+    if not options.time.st_only:
+        rank += 0 if projectors is None else projectors.shape[1]
+        order, components = component_flags(
+            fit.internal.order, kept, rank, fit.external.used, fit.external.extended
         )
-    raw = sharing_data(inst)
-    if preload and not raw.preload:
-        raw.load_data(verbose="error")
-    if options.sensors.auto_bad:
-        found = _bad_channels(raw, options)
-        log(f"Bad channels found: {listed(found) or 'none'}")
-        raw.info["bads"] += found
-    if has_coils:
-        tracking = track_head(raw, options.sensors, options.time.skipped)
-        head_pos = replace(
-            read_trajectory(tracking.table, raw),
-            coils=tracking.coils,
-            with_tones=tracking.with_tones,
-            untracked=tracking.untracked,
+        is_head = geometry.frame == "head"
+        max_info |= sensors.records
+        max_info["sss_info"] = {
+            "in_order": order,
+            "out_order": fit.external.order,
+            "nchan": int(sensors.good.sum()),
+            "origin": geometry.in_user_frame(fit.internal.origins[0]).astype(
+                np.float32
+            ),
+            "job": FIFF.FIFFV_SSS_JOB_FILTER,
+            "nfree": rank,
+            "frame": FIFF.FIFFV_COORD_HEAD if is_head else FIFF.FIFFV_COORD_DEVICE,
+            "components": components,
+        }
+    keys = ("ch_name", "kind", "unit", "coil_type", "loc")
+    is_moved = options.movement.destination is not None or fit.follows_head
+    return Header(
+        method=options.method,
+        chs=[{key: ch[key] for key in keys} for ch in sensors.chs],
+        unusable=sensors.unusable,
+        max_info=max_info,
+        destination=geometry.destination if is_moved else None,
+        projectors=projectors,
+        is_projected=fit.solution.is_projected,
+        kept_bads=names_where(sensors.names, ~sensors.good & options.sensors.keep_bads),
+    )
+
+
+def _shapes(fit: Fit) -> dict[str, np.ndarray]:
+    """Return the points and shapes that figures and checks need."""
+    head, internal = fit.geometry.head, fit.internal
+    shapes = {"sensors": fit.geometry.positions, "origins": internal.origins}
+    for name, points in (("scalp", head.scalp), ("skull", head.skull)):
+        shapes[name] = points[:: len(points) // 2500 + 1]
+    if fit.options.anatomy.given:  # every point, since a check cannot find it again
+        shapes |= {"vertices": head.skull, "triangles": head.triangles}  # type: ignore[dict-item]
+    if internal.radii is not None:
+        shapes["radii"] = internal.radii
+    if internal.spheroid is not None:
+        shapes |= {
+            f"spheroid_{k}": np.array(x) for k, x in vars(internal.spheroid).items()
+        }
+    return shapes
+
+
+def _movement(fit: Fit, run: Run) -> Movement | None:
+    if run.trajectory is None:
+        return None
+    return Movement(
+        run.trajectory,
+        run.inst.n_times,
+        fit.options.time.mc_interp,
+        fit.least_squares,
+        fit.solution.bands,
+        None if fit.harmonics is None else fit.internal.origins.mean(axis=0),
+        fit.geometry.destination,
+        fit.geometry.pose,
+        keeps_offsets=fit.options.matches_mne,
+    )
+
+
+def filter_for_run(recorded: RecordedFit, run: Run) -> FittedFilter:
+    """Solve a fit for a head at the run's ``info["dev_head_t"]``, and warn of it."""
+    (fit, record, fit_id), info = recorded, run.info
+    geometry, sensors, options, solution = (
+        fit.geometry,
+        fit.geometry.sensors,
+        fit.options,
+        fit.solution,
+    )
+    pose = rigid(recorded_pose(info))
+    kept = fit.least_squares.patterns(pose)[1]
+    chosen = kept if fit.harmonics is None else None
+    bands = [band.at(pose, chosen) for band in solution.bands]
+    main, rank = bands[solution.main_band or 0], fit.rank or len(kept)
+    patterns = sensors.scale[:, np.newaxis] * bands[0].patterns
+    internal = patterns[:, : bands[0].recon.shape[1]]
+    warnings = solution.bands[0].check_condition(internal)
+    log(f"The filtered data have rank {rank}")
+    if not options.time.st_only:
+        warnings += loss_warnings(replace(geometry, pose=pose), main, solution.remedy)
+        if solution.spectrum is None:  # or else white noise would say little
+            warnings += noise_warnings(sensors, main)
+    warn(*warnings)
+    at_destination = as_fitted = split = None
+    if not np.allclose(geometry.destination, pose, atol=1e-5):
+        solved = (band.at(geometry.destination, chosen) for band in solution.bands)
+        at_destination = [band.spatial_filter.unmix for band in solved]
+    if solution.findings and not np.allclose(geometry.pose, pose, atol=1e-9):
+        as_fitted = solution.main.at(geometry.pose)
+    if options.time.st_duration is not None:
+        with suppress(ValueError):  # no residual, which matters only once tSSS is run
+            split = fit.least_squares.subspace_split(pose)
+    if (spectrum := fit.internal.spectrum) is None:
+        spectrum = singular_values(
+            unit_columns(fit.internal.basis(geometry.coils)[sensors.good])
         )
-        raw = as_tracked(raw, head_pos, preload)
-    return raw, head_pos
+    judged = patterns if solution.spectrum is None else internal
+    record = replace(record, parameters=record.parameters | {"head_pos": run.head_pos})
+    to_all = np.eye(len(sensors.good))[:, sensors.good] / sensors.good_scale
+    return FittedFilter(
+        header=_header(fit, kept if fit.harmonics is None else fit.harmonics, rank),
+        good=sensors.good,
+        scale=sensors.scale,
+        decoupler=sensors.decoupler,
+        bands=bands,
+        unmix_at_destination=at_destination,
+        edges=list(solution.edges),
+        all_names=list(info["ch_names"]),
+        sfreq=float(info["sfreq"]),
+        highpass=float(info["highpass"]),
+        pose=None if info["dev_head_t"] is None else recorded_pose(info),
+        rank=rank,
+        origins=geometry.in_user_frame(fit.internal.origins),
+        condition_number=condition_number(judged[sensors.good]),
+        spectrum=spectrum / spectrum[0],
+        geometry=_shapes(fit),
+        findings=list(solution.findings),
+        record=record,
+        fit_id=fit_id,
+        time=options.time,
+        follows_head=run.trajectory is not None,
+        ignore_ref=options.sensors.ignore_ref,
+        keep=getattr(options.solver, "keep", None),
+        is_from_forward=any(
+            x is not None
+            for x in (options.expansion.forward, getattr(options.solver, "prior", None))
+        ),
+        user_patterns=to_all @ fit.user_patterns,
+        main_band=solution.main_band,
+        source_fields=solution.source_fields,
+        split=split,
+        protected=solution.protected,
+        as_fitted=as_fitted,
+        movement=_movement(fit, run),
+    ).warned([*run.warnings, *warnings])
+
+
+def apply_fit(
+    recorded: RecordedFit, run: Run, preload: bool
+) -> tuple[Any, MaxwellOperator]:
+    """Return a run at the destination, and its operator."""
+    fitted, faults = filter_for_run(recorded, run), recorded.fit.solution.sensor_faults
+    with capture_warnings() as warnings:
+        clean = run_filter(fitted, run.inst, preload, faults)
+    return clean, MaxwellOperator(fitted.warned(warnings))

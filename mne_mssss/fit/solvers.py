@@ -1,13 +1,13 @@
 """What a solver is, and the three that need no data."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import ClassVar, Protocol
 
 import numpy as np
 
-from .._utils.arguments import check_count, check_flag
+from .._utils.arguments import check_count
 from .._utils.linalg import column_norms, pseudo_inverse, svd, unit_columns
 from .._utils.types import FloatArray, IntArray
 from ..channels.faults import SensorFaults
@@ -15,12 +15,12 @@ from ..forward.coils import Coils
 from ..forward.patterns import Patterns, harmonic_degrees, principal_patterns
 from ..forward.sensors import Sensors
 from ..operator.fitted import Findings
-from ..options import DEFAULT_MAG_SCALE
+from ..options import MAX_FILL, Options
 from ..registry import Reference
 from .bases import InternalSpace
-from .diagnostics import ForwardBias, measure_forward_bias, mend_forward_bias
+from .diagnostics import MAX_PROJECTORS
 from .external import ExternalSpace
-from .geometry import Setup
+from .geometry import Geometry
 from .measurements import Measurements
 from .model import SpatialModel
 
@@ -40,7 +40,7 @@ class Problem:
         Which columns of the internal basis regularisation has kept in it.
     """
 
-    setup: Setup
+    geometry: Geometry
     model: SpatialModel
     harmonics: IntArray
     internal: InternalSpace
@@ -56,6 +56,10 @@ class Solution:
     ----------
     bands : list of SpatialModel
         One for each frequency band.
+    edges : list of float
+        The frequencies between the bands.
+    main_band : int | None
+        The band that stands for the whole filter, if the others were not asked for.
     spectrum : array | None
         Singular values, if the solver has made internal patterns of its own.
     projectors : array, shape (n_channels, n_projectors) | None
@@ -63,85 +67,69 @@ class Solution:
         take out of forward models.
     is_projected : bool
         Whether the output holds nothing of them already.
-    forward_bias : callable | None
-        Measures how well a plain forward model fits, and may find projectors for it.
-    edges : list of float
-        The frequencies between the bands.
-    main_band : int | None
-        The band that stands for the whole filter, if the others were not asked for.
+    max_projectors : int | None
+        How many projectors may be added to make a plain forward model fit. With 0 its
+        bias is only measured, and with None not even that.
+    findings : list of Findings
+        For each band, the components into which the solver has divided the data.
     source_fields : array, shape (n_channels, 3 * n_sources) | None
         If set, the sensors' faults are repaired first, and these fields are no fault.
+    sensor_faults : SensorFaults | None
+        Those of the recording that was fitted.
     protected : array, shape (n_channels, n_patterns) | None
         The fields that tSSS must spare, in SI units.
-    damage : Damage | None
-        The faults of the recording that was fitted.
     details : list of str
         Sentences with the values used, and any departure from the cited works.
+    warnings : list of str
+    remedy : str | None
+        What to advise if the filter turns out to lose brain signal.
     """
 
     bands: Sequence[SpatialModel]
-    findings: Sequence[Findings] = ()
+    edges: Sequence[float] = ()
+    main_band: int | None = None
     spectrum: FloatArray | None = None
     projectors: FloatArray | None = None
     is_projected: bool = False
-    forward_bias: Callable[[Setup, SpatialModel], ForwardBias] | None = None
-    edges: Sequence[float] = ()
-    main_band: int | None = None
+    max_projectors: int | None = None
+    findings: Sequence[Findings] = ()
     source_fields: FloatArray | None = None
-    protected: FloatArray | None = None
     sensor_faults: SensorFaults | None = None
+    protected: FloatArray | None = None
     details: Sequence[str] = ()
+    warnings: Sequence[str] = ()
+    remedy: str | None = None
+
+    @property
+    def main(self) -> SpatialModel:
+        """The band that stands for all, or else the first."""
+        return self.bands[self.main_band or 0]
 
 
 class Solver(Protocol):
     """A way to estimate moments: a frozen dataclass whose fields are its arguments.
 
-    Attributes
-    ----------
-    description, references
-        What a methods paragraph says of it, and the works that this cites.
-    matches_mne : bool
-        Whether MNE has it too.
-    usual_orders : tuple of int
-        The internal and external orders, where they are left out and fit the array.
-    usual_mag_scale : float | None
-        Where ``mag_scale`` is left out. None is one over the gradiometers' baseline.
-    chooses_patterns : bool
-        Whether it makes its own choice among the brain's patterns.
-    projects : bool
-        Whether it only projects. Then nothing is regularised, and a spheroid is fitted
-        to the array and not to the brain.
+    ``description`` is what a methods paragraph says of it, citing ``references``.
     """
 
     description: ClassVar[str]
     references: ClassVar[tuple[Reference, ...]] = ()
-    matches_mne: ClassVar[bool] = False
-    usual_orders: ClassVar[tuple[int, int]] = (8, 3)
-    default_mag_scale: ClassVar[float | None] = DEFAULT_MAG_SCALE
-    chooses_patterns: ClassVar[bool] = False
-    projects: ClassVar[bool] = False
-
-    @property
-    def inverts_basis(self) -> bool:
-        """Whether the basis must be well conditioned, and smaller than the array."""
-        return True
 
     @property
     def learns(self) -> bool:
         """Whether it reads the samples, which are of the head at its mean position."""
         return False
 
-    @property
-    def models_room(self) -> bool:
-        """Whether it uses an empty room itself, which then extends no basis unasked."""
-        return False
+    def adjust(self, options: Options) -> Options:
+        """Return the options with the defaults that suit this solver."""
+        return options
 
     def screen(self, measurements: Measurements) -> Measurements:
         """Take as bad the channels of which its own measurements know nothing."""
         return measurements
 
     def fit(self, problem: Problem) -> Solution:
-        """Return the filter."""
+        """Return the filter. Warnings are returned in it, and not given."""
 
 
 @dataclass(frozen=True)
@@ -149,7 +137,6 @@ class LeastSquares(Solver):
     """The pseudo-inverse of both bases together."""
 
     description = "least squares"
-    matches_mne = True
 
     def fit(self, problem: Problem) -> Solution:
         """Return the model as it is."""
@@ -203,16 +190,15 @@ class Iterative(Solver):
             "doi:10.3390/s23146537",
         ),
     )
-    inverts_basis = False
-    # Sweeps converge fastest if both sensor types weigh as their geometry says.
-    default_mag_scale = None
-
     n_sweeps: int | None = None
     projectors: bool | None = None
 
     def __post_init__(self) -> None:
         check_count("n_sweeps", self.n_sweeps, 1, 10_000)
-        check_flag("projectors", self.projectors)
+
+    def adjust(self, options: Options) -> Options:
+        """Weigh the sensor types by their geometry, so that sweeps converge fast."""
+        return options.with_defaults(bad_condition="ignore", mag_scale=None)
 
     def fit(self, problem: Problem) -> Solution:
         """Group the patterns by order; measured ones go with the first."""
@@ -223,9 +209,9 @@ class Iterative(Solver):
         n_sweeps = self.n_sweeps or 10
         solve = partial(_solve, degrees=degrees, n_sweeps=n_sweeps)
         details = [f"There were {n_sweeps} sweeps."]
-        bias = mend_forward_bias if self.projectors else measure_forward_bias
+        most = MAX_PROJECTORS if self.projectors else 0
         bands = [replace(problem.model, solve=solve)]
-        return Solution(bands, forward_bias=bias, details=details)
+        return Solution(bands, max_projectors=most, details=details)
 
 
 def _by_sensor_type(patterns: FloatArray, sensors: Sensors) -> list[FloatArray]:
@@ -269,23 +255,34 @@ class Orthogonal(Solver):
             "45, e26596. doi:10.1002/hbm.26596",
         ),
     )
-    usual_orders, projects = (9, 2), True
-    inverts_basis = False
+
+    def adjust(self, options: Options) -> Options:
+        """Keep every harmonic, as the paper does, of a spheroid within the array."""
+        unregularised = replace(options.expansion, regularize=None)
+        if options.basis.keeps_orders(unregularised):
+            options = replace(options, expansion=unregularised)
+        # A full basis would leave tSSS no residual to look at.
+        return options.with_defaults(
+            orders=(9, 2), max_fill=MAX_FILL, bad_condition="ignore", spheroid="sensors"
+        )
 
     def fit(self, problem: Problem) -> Solution:
         """Make the two spaces orthogonal; least squares is then the projection."""
-        model, coreg = problem.model, problem.setup.coreg
-        spans = _by_sensor_type(model.external, coreg.sensors)
+        model, geometry = problem.model, problem.geometry
+        spans = _by_sensor_type(model.external, geometry.sensors)
         outside = np.hstack(spans)
-        whole = model.internal(coreg.coils)
+        whole = model.internal(geometry.coils)
         weights = principal_patterns(whole, 1 / column_norms(whole))[0]
         principal = model.internal.combined(weights)
         fields = partial(_projected_fields, patterns=principal, outside=outside)
-        _, singular, vt = svd(fields(coreg.coils))
+        _, singular, vt = svd(fields(geometry.coils))
         visible = singular > _LEAST_VISIBLE
         internal = Patterns(fields, vt[visible].T / singular[visible])
-        recon = internal(coreg.destination_coils)
+        recon = internal(geometry.destination_coils)
         band = replace(model, internal=internal, external=outside, recon=recon)
         details = ["The harmonics were computed exactly, and so differ from SPM's."]
         used = np.hstack(spans[:-1])
-        return Solution([band], projectors=used, is_projected=True, details=details)
+        remedy = "MNE allows for this in source estimates, but not at the sensors."
+        return Solution(
+            [band], projectors=used, is_projected=True, details=details, remedy=remedy
+        )

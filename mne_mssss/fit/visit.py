@@ -2,10 +2,11 @@
 
 import copy
 import weakref
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from datetime import datetime, timedelta
+from functools import partial
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -21,42 +22,37 @@ from .._utils.channels import (
     meg_names,
     names_where,
 )
-from .._utils.log import capture_warnings, held_back, listed, log, warn
-from .._utils.mne_private import ComputedRaw, read_samples, set_info
+from .._utils.log import capture_warnings, listed, log, warn
+from .._utils.mne_private import read_samples, set_info
 from .._utils.types import (
     Channels,
-    Data,
     FloatArray,
-    HeadPositions,
-    Inst,
     IntArray,
     Span,
 )
-from ..channels.remapping import Remapped, find_placement, in_frame, remap
+from ..channels.remapping import SensorRemapping, find_placement, in_frame, remap
 from ..forward.poses import MEAN, recorded_pose
-from ..forward.sensors import check_same_grade, has_pose, read_sensors
+from ..forward.sensors import Sensors, check_same_grade, has_pose, read_sensors
 from ..io.bids import is_bids_name, subject_and_session
-from ..movement.trajectory import (
-    CHPI,
-    Trajectory,
-    at_rest,
-    join_trajectories,
-    read_movement,
-)
-from ..operator.applying import run_filter
-from ..operator.fitted import FittedFilter, serializable
+from ..movement.trajectory import at_rest, join_trajectories
 from ..operator.maxwell_operator import MaxwellOperator
-from ..options import Options, resolve_options
-from ..stream.recording import excerpt, open_recording, screened
+from ..options import MovementOptions, Options
+from ..stream.recording import (
+    computed_raw,
+    open_recording,
+    screen_samples,
+    signal_and_offsets,
+)
 from ..stream.spans import as_rows, overlaps
 from ..stream.statistics import flat_channels
 from ..stream.tsss import check_input
-from .fitting import fit_filter, record_of, summarise
+from .fitting import Fit, fit_filter
+from .measurements import Run
+from .run import apply_fit, with_record
 
 # A channel that one run lacks is reconstructed in all, so each loses this much.
 _MOST_LOST = 0.25
 JOINT = "EDGE between runs"
-Positions = HeadPositions | Trajectory | None
 _LONGEST_VISIT = timedelta(hours=12)
 WHY_TOGETHER = (
     "Filters that are learned apart differ, and a decoder or a statistical test can "
@@ -78,59 +74,11 @@ def _merged(first: list[str], second: list[str]) -> list[str]:
     return merged
 
 
-@dataclass(frozen=True)
-class Layout:
-    """The MEG channels of all runs, each where the first run that has it puts it.
+def _common_channels(raws: Sequence[BaseRaw]) -> tuple[Channels, list[str]]:
+    """Return the MEG channels of all runs, and the order of their channels of any kind.
 
-    Attributes
-    ----------
-    order : list of str
-        Every channel of any run, MEG or not.
+    Each MEG channel is where the first run that has it puts it.
     """
-
-    chs: Channels
-    order: list[str]
-    skipped: Sequence[str]
-
-    def aligned(self, raw: BaseRaw, what: str) -> Remapped[BaseRaw]:
-        """Return a recording with these MEG channels, and its own others."""
-        own, layout = meg_channels(raw.info), None
-        rows = find_names(_names(own), _names(self.chs))
-        if sorted(rows) != list(range(len(self.chs))):
-            others = [ch for ch in raw.info["chs"] if ch["ch_name"] not in _names(own)]
-            layout = [*self.chs, *others]
-            places = find_names(_names(layout), self.order) % (len(self.order) + 1)
-            layout = [layout[k] for k in np.argsort(places, kind="stable")]
-        return remap(raw, self.chs, what, self.skipped, layout)
-
-    def run(self, raw: BaseRaw, number: int) -> Remapped[BaseRaw]:
-        """Return a run like that, and tell how it differs."""
-        run = self.aligned(raw, what := f"run {number}")
-        found, names = run.remapping.placement, run.remapping.names
-        lost = run.remapping.lost & found.leaves_place
-        if lost.mean() > _MOST_LOST:
-            raise ValueError(
-                f"Run {number} has nothing in the places of {lost.sum()} of the "
-                f"{len(names)} MEG channels ({listed(names_where(names, lost))}). "
-                "Drop those from every run, or filter the runs one by one."
-            )
-        if absent := names_where(names, found.absent & lost):
-            warn(f"Run {number} lacks {listed(absent)}, so all runs reconstruct them.")
-        run.remapping.report(
-            what, "the other runs" if number == 1 else "the earlier runs"
-        )
-        if raw.info["dev_head_t"] is None and not np.array_equal(
-            found.frame, np.eye(4)
-        ):
-            warn(
-                f"All sensors of run {number} have moved as one. Without an "
-                'info["dev_head_t"] the head is taken to have moved with them.'
-            )
-        return run
-
-
-def common_layout(raws: Sequence[BaseRaw], skipped: Sequence[str]) -> Layout:
-    """Return the channels that any of the runs has."""
     chs: list[dict[str, Any]] = list(meg_channels(raws[0].info))
     order = list(raws[0].ch_names)
     for number, raw in enumerate(raws[1:], 2):
@@ -144,7 +92,43 @@ def common_layout(raws: Sequence[BaseRaw], skipped: Sequence[str]) -> Layout:
                 chs.append(ch | {"loc": loc})
             elif has_pose(ch) and not has_pose(chs[row]):
                 chs[row] = chs[row] | {"loc": loc}
-    return Layout(chs, order, skipped)
+    return chs, order
+
+
+def _with_channels(
+    run: Run, chs: Channels, order: list[str], what: str, skipped: Sequence[str]
+) -> tuple[Run, SensorRemapping]:
+    """Return a run with these MEG channels, in their frame, and its own others."""
+    own, layout = _names(meg_channels(run.info)), None
+    if sorted(find_names(own, _names(chs))) != list(range(len(chs))):
+        layout = [*chs, *(ch for ch in run.info["chs"] if ch["ch_name"] not in own)]
+        places = find_names(_names(layout), order) % (len(order) + 1)
+        layout = [layout[k] for k in np.argsort(places, kind="stable")]
+    raw, remapping = remap(run.inst, chs, what, skipped, layout)
+    path = run.trajectory and run.trajectory.reframed(remapping.placement.frame)
+    return replace(run, inst=raw, trajectory=path), remapping
+
+
+def _differences(
+    remapping: SensorRemapping, info: mne.Info, number: int
+) -> Iterator[str]:
+    """Yield warnings of how a run's sensors differ, or refuse it if too many do."""
+    found, names, vacant = remapping.placement, remapping.names, remapping.vacant
+    if len(vacant) > _MOST_LOST * len(names):
+        raise ValueError(
+            f"Run {number} has nothing in the places of {len(vacant)} of the "
+            f"{len(names)} MEG channels ({listed(vacant)}). Drop those from every run, "
+            "or filter the runs one by one."
+        )
+    if absent := names_where(names, found.absent & remapping.lost):
+        yield f"Run {number} lacks {listed(absent)}, so all runs reconstruct them."
+    others = "the other runs" if number == 1 else "the earlier runs"
+    yield from remapping.warnings(f"run {number}", others)
+    if info["dev_head_t"] is None and not np.array_equal(found.frame, np.eye(4)):
+        yield (
+            f"All sensors of run {number} have moved as one. Without an "
+            'info["dev_head_t"] the head is taken to have moved with them.'
+        )
 
 
 def check_alike(raws: Sequence[BaseRaw]) -> None:
@@ -170,44 +154,43 @@ def run_spans(raws: Sequence[BaseRaw]) -> list[Span]:
     return list(pairwise(limits))
 
 
-@dataclass(frozen=True)
-class _Reader:
-    raws: Sequence[BaseRaw]
-    rows: Sequence[IntArray]
-    shifts: Sequence[FloatArray]
-
-    def __call__(
-        self, start: int, stop: int, _: int
-    ) -> Iterator[tuple[int, FloatArray]]:
-        spans = run_spans(self.raws)
-        for span, (first, last) in overlaps(spans, start, stop):
-            k = spans.index(span)
-            data = read_samples(self.raws[k], first - span[0], last - span[0])
-            yield first - start, data[as_rows(self.rows[k])] - self.shifts[k]
+def _read_joined(
+    raws: Sequence[BaseRaw],
+    rows: IntArray,
+    shifts: Sequence[FloatArray],
+    start: int,
+    stop: int,
+) -> FloatArray:
+    spans, parts = run_spans(raws), []
+    for span, (first, last) in overlaps(spans, start, stop):
+        k = spans.index(span)
+        data = read_samples(raws[k], first - span[0], last - span[0])
+        parts.append(data[as_rows(rows[k])] - shifts[k])
+    return parts[0] if len(parts) == 1 else np.hstack(parts)
 
 
 def join_runs(
-    raws: Sequence[BaseRaw], bads: list[str], levels: Sequence[dict[str, float]]
+    raws: Sequence[BaseRaw], bads: list[str], offsets: Sequence[dict[str, float]]
 ) -> BaseRaw:
     """Return the channels that all runs have, read on demand, run after run.
 
-    ``levels`` are the channels' offsets in each run. All are shifted to those of the
+    ``offsets`` are the channels' offsets in each run. All are shifted to those of the
     first, or their differences would count as a signal.
     """
     first = raws[0]
     rows = np.array([find_names(first.ch_names, raw.ch_names) for raw in raws])
     is_shared = (rows >= 0).all(axis=0)
     info = mne.pick_info(first.info, np.flatnonzero(is_shared), verbose="error")
-    info["bads"] = [name for name in bads if name in info["ch_names"]]
+    info["bads"] = [name for name in info["ch_names"] if name in bads]
     later = [proj for raw in raws[1:] for proj in applied_projectors(raw.info)]
     set_info(info, projs=[*info["projs"], *later])
     shifts = [
-        np.array([[own.get(x, 0.0) - levels[0].get(x, 0.0)] for x in info["ch_names"]])
-        for own in levels
+        np.array([[own.get(x, 0.0) - offsets[0].get(x, 0.0)] for x in info["ch_names"]])
+        for own in offsets
     ]
     spans = run_spans(raws)
-    reader = _Reader(raws, list(rows[:, is_shared]), shifts)
-    joined = ComputedRaw(first, info, reader, spans[-1][1])
+    read = partial(_read_joined, raws, rows[:, is_shared], shifts)
+    joined = computed_raw(first, info, read, spans[-1][1])
     for raw, (start, _) in zip(raws[1:], spans[1:], strict=True):
         marks, zero = raw.annotations, first.first_time + start / info["sfreq"]
         joined.annotations.append(
@@ -219,194 +202,131 @@ def join_runs(
 
 
 @contextmanager
-def in_run(index: int, is_named: bool = True) -> Iterator[None]:
+def add_run_to_error(index: int) -> Iterator[None]:
     """Say in an error which run it is of."""
     try:
         yield
     except (ValueError, RuntimeError) as error:
-        if is_named and type(error) in (ValueError, RuntimeError):
+        if type(error) in (ValueError, RuntimeError):
             error.args = (f"Run {index + 1}: {error}",)
         raise
 
 
-def _bads_and_levels(
+def _bads_and_offsets(
     raws: Sequence[BaseRaw], options: Options
-) -> tuple[list[str], list[dict[str, float]]]:
-    """Return the channels that are bad or flat in any run, and each run's offsets."""
-    bads, levels = [name for raw in raws for name in raw.info["bads"]], []
-    info = raws[0].info.copy()
-    info["bads"] = [name for name in info["ch_names"] if name in bads]
-    with held_back():
-        sensors = read_sensors(info, options.sensors)
+) -> tuple[Sensors, list[dict[str, float]]]:
+    """Return the sensors that are good in every run, and each run's offsets."""
+    info, skipped, offsets = raws[0].info.copy(), options.time.skipped, []
+    info["bads"] = [
+        x for x in info["ch_names"] if any(x in raw.info["bads"] for raw in raws)
+    ]
+    sensors = read_sensors(info, options.sensors)
     for index, raw in enumerate(raws):
-        sensors = screened(raw, sensors, options.time.skipped, f"run {index + 1}")
-    names = sensors.good_names
-    bads = [*info["bads"], *names_where(sensors.names, ~sensors.good)]
+        sensors = screen_samples(raw, sensors, skipped, f"run {index + 1}")
+    names, scale = sensors.good_names, sensors.good_scale
     for index, raw in enumerate(raws):
-        with in_run(index):
-            recording = open_recording(raw, names, options.time.skipped)
+        with add_run_to_error(index):
+            recording = open_recording(raw, names, skipped)
             if not recording.segments:
                 raise ValueError(
                     f"{arg('skip_by_annotation')} covers all of it. Leave it out."
                 )
-            signal, level = excerpt(recording)
-        levels.append(dict(zip(names, level, strict=True)))
-        power = np.mean(signal**2, axis=1) * sensors.good_scale**2
-        if flat := names_where(names, flat_channels(power)):
-            warn(f"Reconstructing flat channels of run {index + 1}: {listed(flat)}")
-            bads += flat
-    return list(dict.fromkeys(bads)), levels
-
-
-def _joined(
-    raws: Sequence[BaseRaw], paths: Sequence[Trajectory | None], options: Options
-) -> tuple[BaseRaw, Options, Trajectory | None]:
-    """Return the runs as one recording, its options, and the head's path if any."""
-    if options.time.st_only:
-        raise ValueError(
-            f"{arg('st_only', True)} applies no spatial filter, so runs have nothing "
-            "to share. Filter each with maxwell_filter_extended."
+            signal, level = signal_and_offsets(recording)
+        offsets.append(dict(zip(names, level, strict=True)))
+        flat = names_where(names, flat_channels(np.mean(signal**2, axis=1) * scale**2))
+        sensors = sensors.without(
+            flat, f"Reconstructing flat channels of run {index + 1}"
         )
+    return sensors, offsets
+
+
+def _fit_joined(runs: Sequence[Run], options: Options) -> Fit:
+    """Fit a filter to runs of the same channels, taken as one recording."""
+    raws = [run.inst for run in runs]
     poses = np.array([recorded_pose(raw.info) for raw in raws])
-    moves = any(paths) or not np.allclose(poses, poses[0], rtol=0, atol=1e-9)
-    destination = options.time.destination
+    head_pos = next((run.head_pos for run in runs if run.follows_head), None)
+    moves = head_pos is not None or not np.allclose(poses, poses[0], rtol=0, atol=1e-9)
+    destination = options.movement.destination
     if destination is None or (isinstance(destination, str) and destination == MEAN):
         destination = MEAN if moves else None
-    skipped = [JOINT, *options.time.skipped]
-    time = replace(options.time, destination=destination, skip_by_annotation=skipped)
-    own = [path or at_rest(raw) for path, raw in zip(paths, raws, strict=True)]
-    return (
-        join_runs(raws, *_bads_and_levels(raws, options)),
-        replace(options, time=time),
-        join_trajectories(run_spans(raws), own) if moves else None,
-    )
+    sensors, offsets = _bads_and_offsets(raws, options)
+    warn(*sensors.warnings)
+    bads = [name for raw in raws for name in raw.info["bads"]]
+    bads += names_where(sensors.names, ~sensors.good)
+    paths = [run.trajectory or at_rest(run.inst) for run in runs]
+    path = join_trajectories(run_spans(raws), paths) if moves else None
+    joined = Run(join_runs(raws, bads, offsets), path, head_pos)
+    time = replace(options.time, skip_by_annotation=[JOINT, *options.time.skipped])
+    own = replace(options, time=time, movement=MovementOptions(None, destination))
+    fit = fit_filter(joined, own, common_subspace=True)
+    # The faults that it found lie on the joined recording's time axis.
+    solution = replace(fit.solution, sensor_faults=None)
+    return replace(fit, options=replace(own, time=options.time), solution=solution)
 
 
-def _path_in(run: Remapped[BaseRaw], path: Trajectory | None) -> Trajectory | None:
-    """Return a run's head positions for the device frame that it has been put in."""
-    return path and path.reframed(run.remapping.placement.frame)
+class VisitFit:
+    """One filter for several runs, which come out at one position, in one subspace."""
 
-
-class Runs:
-    """A filter that is fitted to a list of runs.
-
-    Parameters
-    ----------
-    runs : list
-        Unless they are ``joinable``, just one: Raw, loaded Epochs, Evoked or Info.
-    head_pos : list
-        Each run's head positions, or None.
-    joinable : bool
-        Whether all are to come out at one head position, and in one subspace.
-    """
-
-    def __init__(
-        self,
-        runs: Sequence[Data | mne.Info],
-        head_pos: Sequence[Positions],
-        arguments: Mapping[str, Any],
-        common_subspace: bool = True,
-    ) -> None:
-        moving = next((x for x in head_pos if x is not None), None)
-        options = given = resolve_options({**arguments, "head_pos": moving})
-        what = f" of {len(runs)} runs in one fit," if common_subspace else ""
-        log(f"Maxwell filtering{what} with {arg('method', options.method)}")
-        check_alike(runs if common_subspace else ())
-        paths = []
-        for index, run in enumerate(runs):
-            with (
-                in_run(index, common_subspace),
-                held_back(),
-            ):  # said when the run is filtered
-                check_input(run, options.time)
-                paths.append(read_movement(head_pos[index], run))
+    def __init__(self, runs: Sequence[Run], options: Options) -> None:
+        if options.time.st_only:
+            raise ValueError(
+                f"{arg('st_only', True)} applies no spatial filter, so runs have "
+                "nothing to share. Filter each with maxwell_filter_extended."
+            )
+        method = arg("method", options.method)
+        log(f"Maxwell filtering of {len(runs)} runs in one fit, with {method}")
+        check_alike(raws := [run.inst for run in runs])
+        self._channels, self._skipped, alike = (
+            _common_channels(raws),
+            options.time.skipped,
+            [],
+        )
         with capture_warnings() as warnings:
-            inst, path, self._layout = runs[0], paths[0], None
-            if common_subspace:
-                self._layout = layout = common_layout(runs, options.time.skipped)
-                alike = [layout.run(run, k + 1) for k, run in enumerate(runs)]
-                paths = list(map(_path_in, alike, paths))
-                inst, options, path = _joined([x.inst for x in alike], paths, options)
-            self._fit = fit_filter(inst, options, path, common_subspace)
-        seconds = [float(x.n_times / x.info["sfreq"]) for x in runs if common_subspace]
-        self._record = replace(record_of(self._fit, given, seconds), warnings=warnings)
-        self._damage = None if common_subspace else self._fit.solution.sensor_faults
+            for number, run in enumerate(runs, 1):
+                own, remapping = _with_channels(
+                    run, *self._channels, f"run {number}", self._skipped
+                )
+                warn(*_differences(remapping, run.info, number))
+                alike.append(own)
+            fit = _fit_joined(alike, options)
+        seconds = [float(raw.n_times / raw.info["sfreq"]) for raw in raws]
+        self._recorded = with_record(fit, warnings, seconds)
 
-    @property
-    def is_learned(self) -> bool:
-        """Whether other samples of the same visit would give another filter."""
-        return self._fit.options.solver.learns
-
-    def _aligned(
-        self, inst: Inst, head_pos: Positions
-    ) -> tuple[Inst, Trajectory | None]:
-        """Return a recording with the sensors of the fit, and its head positions."""
-        check_input(inst, self._fit.options.time)
-        path = read_movement(head_pos, inst)
-        if self._layout is None:
-            return inst, path
-        with held_back():  # the fit has said how it differs
-            run = self._layout.aligned(inst, "this run")
-        remapping, read = run.remapping, self._fit.setup.sensors.good_names
-        gaps = remapping.lost & remapping.placement.leaves_place
-        if missing := [x for x in names_where(remapping.names, gaps) if x in read]:
+    def _as_fitted(self, run: Run, what: str) -> tuple[Run, SensorRemapping]:
+        run, remapping = _with_channels(run, *self._channels, what, self._skipped)
+        read = self._recorded.fit.geometry.sensors.good_names
+        if missing := [name for name in remapping.vacant if name in read]:
             raise ValueError(
                 f"This recording has nothing in the places of {listed(missing)}, which "
                 "the filter reads. Mark them bad in the runs."
             )
-        return run.inst, _path_in(run, path)
+        return run, remapping
 
-    def _filter_of(
-        self,
-        inst: Data | mne.Info,
-        path: Trajectory | None,
-        head_pos: Positions,
-        is_room: bool = False,
-    ) -> FittedFilter:
-        time, info = self._fit.options.time, getattr(inst, "info", inst)
-        if time.head_pos is not None and not is_room:
-            path = path or at_rest(inst)  # so that all runs have the same channels
-        fitted = summarise(self._fit, info, self._record)
-        is_computed = isinstance(head_pos, Trajectory) and head_pos.coils is not None
-        fitted = fitted.with_parameters(
-            head_pos=CHPI if is_computed else serializable(head_pos)
-        )
-        if path is None:
-            return fitted
-        return replace(fitted, movement=self._fit.following(path, inst.n_times))
-
-    def operator(self, inst: Data | mne.Info, head_pos: Positions) -> MaxwellOperator:
-        """Return a run's operator."""
-        with capture_warnings() as warnings:
-            fitted = self._filter_of(*self._aligned(inst, head_pos), head_pos)
-        return MaxwellOperator(fitted.warned(warnings))
-
-    def filter_run(
-        self, inst: Inst, head_pos: Positions, preload: bool, is_room: bool = False
-    ) -> tuple[Inst, MaxwellOperator]:
-        """Return a run at the destination, and its operator."""
-        with capture_warnings() as warnings:
-            inst, path = self._aligned(inst, head_pos)
-            fitted = self._filter_of(inst, path, head_pos, is_room)
-            clean = run_filter(fitted, inst, preload, self._damage)
-        return clean, MaxwellOperator(fitted.warned(warnings))
+    def filter_run(self, run: Run, preload: bool) -> tuple[BaseRaw, MaxwellOperator]:
+        """Return one of its runs at the destination, and that run's operator."""
+        run = self._as_fitted(run, "this run")[0]
+        if self._recorded.fit.follows_head and run.trajectory is None:
+            run = replace(run, trajectory=at_rest(run.inst))  # for the same channels
+        return apply_fit(self._recorded, run, preload)
 
     def filter_room(
         self, room: BaseRaw, preload: bool
     ) -> tuple[BaseRaw, MaxwellOperator]:
         """Filter an empty room as if the head were in it, at its mean position."""
-        room, coreg = room.copy(), self._fit.setup.coreg
-        transform = coreg.info["dev_head_t"]
+        room, fit = room.copy(), self._recorded.fit
+        check_input(room, fit.options.time, follows_head=False)
+        info, what = fit.geometry.info, "the empty room"
+        transform = info["dev_head_t"]
         # A filter that chooses anew for each position has the rank of the first run.
-        if transform is not None and self._fit.harmonics is not None:
-            transform = mne.Transform("meg", "head", coreg.pose)
-        grade = coreg.info.compensation_grade or 0
-        if grade != (room.compensation_grade or 0):
-            room.apply_gradient_compensation(grade, verbose="error")
-        room = self._aligned(room, None)[0]
-        dig, transform = copy.deepcopy((coreg.info["dig"], transform))
-        set_info(room.info, dev_head_t=transform, dig=dig)
-        return self.filter_run(room, None, preload, is_room=True)
+        if transform is not None and fit.harmonics is not None:
+            transform = mne.Transform("meg", "head", fit.geometry.pose)
+        if (grade := info.compensation_grade or 0) != (room.compensation_grade or 0):
+            room.apply_gradient_compensation(grade, verbose="warning")
+        run, remapping = self._as_fitted(Run(room), what)
+        warn(*(said := list(remapping.warnings(what, "the recording", has_head=False))))
+        dig, transform = copy.deepcopy((info["dig"], transform))
+        set_info(run.info, dev_head_t=transform, dig=dig)
+        return apply_fit(self._recorded, replace(run, warnings=said), preload)
 
 
 class Visit(NamedTuple):

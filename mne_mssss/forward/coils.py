@@ -45,8 +45,9 @@ class Coils:
 
 
 def move(pose: FloatArray, points: FloatArray) -> FloatArray:
-    """Apply a 4 × 4 transform to points."""
-    return points @ pose[:3, :3].T + pose[:3, 3]
+    """Apply a 4 × 4 transform to points, or each of a stack to its own points."""
+    shift = pose[..., :3, 3] if pose.ndim == 2 else pose[..., np.newaxis, :3, 3]
+    return points @ pose[..., :3, :3].swapaxes(-1, -2) + shift
 
 
 def point_coils(points: FloatArray, normals: FloatArray) -> Coils:

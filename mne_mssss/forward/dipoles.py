@@ -1,14 +1,17 @@
 """Lead fields of current dipoles in a sphere, and of magnetic dipoles."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from functools import partial, wraps
 
 import numpy as np
 
+from .._utils.threads import map_work
 from .._utils.types import FloatArray
 from .coils import Coils
 
 _MU_0_OVER_4PI = 1e-7
 _SOURCES_AT_ONCE = 24  # keeps the work arrays in the processor's cache
+Formula = Callable[[Coils, FloatArray], FloatArray]
 
 
 def current_dipole_basis(
@@ -58,6 +61,20 @@ def _as_read(coils: Coils, fields: Iterable[FloatArray]) -> FloatArray:
     return _MU_0_OVER_4PI * readings.reshape(len(readings), -1)
 
 
+def _in_parts(formula: Formula) -> Formula:
+    """Evaluate a formula for a few sources at a time, on several threads."""
+
+    @wraps(formula)
+    def in_parts(coils: Coils, positions: FloatArray) -> FloatArray:
+        if len(positions) < 2 * _SOURCES_AT_ONCE:
+            return formula(coils, positions)
+        parts = np.array_split(positions, len(positions) // _SOURCES_AT_ONCE + 1)
+        return np.hstack(map_work(partial(formula, coils), parts, "Computing fields"))
+
+    return in_parts
+
+
+@_in_parts
 def magnetic_dipole_basis(coils: Coils, positions: FloatArray) -> FloatArray:
     """Return the field of unit magnetic dipoles along x, y and z (eq. 3.11).
 
@@ -97,6 +114,7 @@ def magnetic_dipole_slopes(coils: Coils, position: FloatArray) -> FloatArray:
     return (coils.weights @ values.T)[:, [0, 1, 2, 3, 8, 7, 8, 4, 6, 7, 6, 5]]
 
 
+@_in_parts
 def current_element_basis(coils: Coils, positions: FloatArray) -> FloatArray:
     """Return the Biot–Savart field of unit current elements along x, y and z.
 

@@ -2,7 +2,7 @@
 
 import os
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, cached_property
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -17,15 +17,14 @@ from scipy.spatial.transform import Rotation
 
 from .._utils.arguments import arg
 from .._utils.linalg import unit_columns
-from .._utils.log import capture_mne_warnings, log, warn
+from .._utils.log import capture_mne_warnings, log
 from .._utils.types import FloatArray, IntArray
 from ..io.reading import existing_file, read_surfaces, read_transform
 from ..options import Anatomy
 from .coils import move
+from .poses import recorded_pose
+from .sensors import Sensors, fit_helmet_sphere, fit_sphere
 
-# From an infant's cap to the largest helmet. A patch of sensors that is nearly
-# flat would otherwise put the centre metres away.
-_HELMET_RADII = (0.04, 0.135)
 # Usual distance from the scalp to the nearest sensors.
 _GAP_ON_SCALP, _GAP_DEWAR = 0.007, 0.022
 # How far the skull may be off, in metres, with a digitised scalp and without.
@@ -48,33 +47,6 @@ class Spheroid:
     def focus(self) -> float:
         """Distance from the centre to either focus."""
         return float(np.sqrt(max(self.major**2 - self.minor**2, 0.0)))
-
-
-def fit_sphere(points: FloatArray) -> tuple[FloatArray, float]:
-    """Return the centre and radius that fit |p|² = 2 p·c + r² − |c|² best."""
-    mean = points.mean(axis=0)
-    local = points - mean
-    design = np.c_[2 * local, np.ones(len(local))]
-    solution = np.linalg.lstsq(design, np.sum(local**2, axis=1), rcond=None)[0]
-    centre = solution[:3]
-    return mean + centre, float(np.sqrt(solution[3] + centre @ centre))
-
-
-def fit_helmet_sphere(positions: FloatArray) -> tuple[FloatArray, float]:
-    """Fit a sphere of a head's size to sensors, ignoring a few far from the rest."""
-    spread = np.linalg.norm(positions[:, np.newaxis] - positions, axis=-1).mean(axis=1)
-    core = positions[spread < 1.6 * np.median(spread)]
-    centre, radius = fit_sphere(core)
-    bounded = float(np.clip(radius, *_HELMET_RADII))
-    middle = core.mean(axis=0)
-    if bounded < radius:
-        centre = middle + (centre - middle) * bounded / radius
-    values, axes = np.linalg.eigh(np.cov(core.T))
-    if values[0] < 1e-8 * values[-1]:
-        # A flat array does not show its head's side; take that of the origin.
-        bounded = 0.09
-        centre = middle - bounded * np.copysign(1.0, middle @ axes[:, 0]) * axes[:, 0]
-    return centre, bounded
 
 
 def fit_spheroid(points: FloatArray) -> Spheroid:
@@ -131,6 +103,8 @@ class Head:
         How far the true skull may be from this one, in metres.
     axes : array, shape (3, 3) | None
         Right, front and up as columns, if they had to be guessed from the sensors.
+    warnings : list of str
+        Why a better source could not be used.
     """
 
     scalp: FloatArray
@@ -140,6 +114,30 @@ class Head:
     source: str
     error: float
     axes: FloatArray | None = None
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def radius(self) -> float:
+        """The mean distance of the inner skull from its centre."""
+        return float(np.linalg.norm(self.skull - self.centre, axis=1).mean())
+
+    def normalised(self, points: FloatArray) -> FloatArray:
+        """Return points as right, front and up from the centre, in skull radii."""
+        local = (points - self.centre) / self.radius
+        return local if self.axes is None else local @ self.axes
+
+    @cached_property
+    def _directions(self) -> KDTree:
+        directions = unit_columns((self.skull - self.centre).T).T
+        return KDTree(directions, balanced_tree=False)  # quicker to build
+
+    def height(self, points: FloatArray) -> FloatArray:
+        """Return how far points lie outside the inner skull, along the radius."""
+        local = points - self.centre
+        beneath = (
+            self.skull[self._directions.query(unit_columns(local.T).T)[1]] - self.centre
+        )
+        return np.linalg.norm(local, axis=1) - np.linalg.norm(beneath, axis=1)
 
     def brain_points(self, count: int, reach: float = 1.0) -> FloatArray:
         """Fill the inner skull evenly, out to a fraction ``reach`` of its size.
@@ -240,14 +238,26 @@ def _linear(x: FloatArray) -> FloatArray:
     return Rotation.from_rotvec(x[3:6]).as_matrix() * np.exp(x[6] + x[7:])
 
 
-def fit_head_to_digitisation(info: mne.Info) -> Head | None:
-    """Fit the template to the head shape and fiducials, if there are enough."""
+def _head_shape(info: mne.Info) -> tuple[FloatArray, dict[int, FloatArray]]:
+    """Return the digitised points of the scalp, and the fiducials by their names."""
     dig = [p for p in info["dig"] or [] if p["coord_frame"] == FIFF.FIFFV_COORD_HEAD]
     dig = [p for p in dig if np.isfinite(p["r"]).all() and np.any(p["r"])]
     marks = {p["ident"]: p["r"] for p in dig if p["kind"] == FIFF.FIFFV_POINT_CARDINAL}
     kinds = (FIFF.FIFFV_POINT_EXTRA, FIFF.FIFFV_POINT_EEG)
-    shape = np.array([p["r"] for p in dig if p["kind"] in kinds], float).reshape(-1, 3)
-    if len(shape) and np.median(np.linalg.norm(shape, axis=1)) > 1:
+    shape = np.array([p["r"] for p in dig if p["kind"] in kinds], float)
+    return shape.reshape(-1, 3), marks
+
+
+def is_digitised_in_metres(info: mne.Info) -> bool:
+    """Tell whether the head shape, if there is one, has the size of a head."""
+    shape = _head_shape(info)[0]
+    return not len(shape) or bool(np.median(np.linalg.norm(shape, axis=1)) <= 1)
+
+
+def _fit_to_digitisation(info: mne.Info, tolerance: float | None) -> Head | None:
+    """Fit the template to the head shape and fiducials, if there are enough."""
+    shape, marks = _head_shape(info)
+    if not is_digitised_in_metres(info):
         raise ValueError(
             "The digitised points lie metres from the head's origin. They must be "
             "in metres: divide millimetres by 1000."
@@ -269,14 +279,17 @@ def fit_head_to_digitisation(info: mne.Info) -> Head | None:
         marked = (fiducials - x[:3]) @ inverse.T - template.fiducials[known]
         return np.r_[surface, marked.ravel() / 0.008, (x - start) / spread]
 
-    x = least_squares(misfit, start, loss="soft_l1", x_scale=spread).x
+    ftol = tolerance or 1e-8
+    x = least_squares(misfit, start, loss="soft_l1", x_scale=spread, ftol=ftol).x
     has_shape = len(shape) >= 4
     source = f"a template fitted to the {'head shape' if has_shape else 'fiducials'}"
     error = _SHAPE_ERROR if has_shape else _GUESS_ERROR
     return template.placed(_linear(x), x[:3], source, error)
 
 
-def fit_head_to_sensors(positions: FloatArray, on_scalp: bool) -> Head:
+def _fit_to_sensors(
+    positions: FloatArray, on_scalp: bool, tolerance: float | None
+) -> Head:
     """Seat the template in an array, using nothing but the array's own shape."""
     template, gap = _template(), _GAP_ON_SCALP if on_scalp else _GAP_DEWAR
     centre, radius = fit_helmet_sphere(positions)
@@ -302,7 +315,8 @@ def fit_head_to_sensors(positions: FloatArray, on_scalp: bool) -> Head:
         cost = slack / 0.02 + np.minimum(slack, 0) / 0.002
         return np.r_[cost * np.sqrt(50 / len(cost)), (x - start) / spread]
 
-    x = least_squares(misfit, start, x_scale=spread, ftol=1e-12, xtol=1e-12).x
+    ftol = tolerance or 1e-12
+    x = least_squares(misfit, start, x_scale=spread, ftol=ftol, xtol=1e-12).x
     source = "a template fitted to the sensors"
     head = template.placed(
         axes @ _linear(x), centre + axes @ x[:3], source, _GUESS_ERROR
@@ -373,33 +387,35 @@ def _from_anatomy(anatomy: Anatomy) -> Head:
 
 def _is_inside(head: Head, positions: FloatArray) -> bool:
     """Tell whether the sensors surround the brain, and stay out of it."""
-    local, skull = positions - head.centre, head.skull - head.centre
-    radii, reach = (np.linalg.norm(x, axis=1) for x in (local, skull))
-    below = np.argmax(local @ (skull / reach[:, np.newaxis]).T, axis=1)
-    gaps = radii - reach[below]
+    gaps = head.height(positions)
     return bool(np.quantile(gaps, 0.03) > 0 and gaps.min() < 0.07)
 
 
 def find_head(
-    info: mne.Info, positions: FloatArray, on_scalp: bool, anatomy: Anatomy
+    info: mne.Info,
+    sensors: Sensors,
+    anatomy: Anatomy,
+    pose: FloatArray | None = None,
+    tolerance: float | None = None,
 ) -> Head:
-    """Return the best head there is, for sensors at ``positions`` in its frame."""
-    head = None
+    """Return the best head there is, for the recorded pose unless one is given.
+
+    With a ``tolerance``, the template's fit stops once its cost changes by that share.
+    """
+    positions = move(recorded_pose(info) if pose is None else pose, sensors.positions)
     if anatomy.given:
-        head = _from_anatomy(anatomy)
-        if not _is_inside(head, positions):
+        if not _is_inside(own := _from_anatomy(anatomy), positions):
             raise ValueError(
                 "The anatomy does not lie inside the sensor array. Check "
                 f'{arg("trans")} and info["dev_head_t"] with mne.viz.plot_alignment.'
             )
-    elif info["dev_head_t"] is not None:
-        head = fit_head_to_digitisation(info)
-        if head is not None and not _is_inside(head, positions):
-            warn(
-                "The digitised head does not lie inside the sensor array, so it is "
-                'not used. Check info["dev_head_t"] with mne.viz.plot_alignment.'
-            )
-            head = None
-    head = head or fit_head_to_sensors(positions, on_scalp)
-    log(f"The head is {head.source}")
-    return head
+        return own
+    head = None if info["dev_head_t"] is None else _fit_to_digitisation(info, tolerance)
+    if head is not None and _is_inside(head, positions):
+        return head
+    warning = (
+        "The digitised head does not lie inside the sensor array, so it is not used. "
+        'Check info["dev_head_t"] with mne.viz.plot_alignment.'
+    )
+    seated = _fit_to_sensors(positions, sensors.on_scalp, tolerance)
+    return seated if head is None else replace(seated, warnings=(warning,))

@@ -17,6 +17,7 @@ from ..io.reading import (
     read_recording,
     read_transform,
 )
+from .coils import move
 
 MEAN, DEFAULT = "mean", "default"  # as destinations
 _DEFAULT_POSITION = (0.0, 0.0, 0.04)  # MaxFilter's
@@ -37,6 +38,20 @@ def pose_row(pose: FloatArray) -> FloatArray:
 def rigid(pose: FloatArray) -> FloatArray:
     """Return an exact rotation in place of one stored in single precision."""
     return pose_matrix(pose_row(pose))
+
+
+def rigid_fit(moving: FloatArray, fixed: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """Return the transforms that best bring points onto others, and each one's misfit.
+
+    This is Kabsch's method, for arrays of shape (..., n_points, 3).
+    """
+    start, end = (x.mean(axis=-2, keepdims=True) for x in (moving, fixed))
+    u, _, vt = np.linalg.svd((fixed - end).swapaxes(-1, -2) @ (moving - start))
+    u[..., 2] *= np.linalg.det(u @ vt)[..., np.newaxis]  # no mirror image
+    matrices = np.tile(np.eye(4), (*u.shape[:-2], 1, 1))
+    matrices[..., :3, :3] = turns = u @ vt
+    matrices[..., :3, 3] = (end - start @ turns.swapaxes(-1, -2))[..., 0, :]
+    return matrices, np.linalg.norm(move(matrices, moving) - fixed, axis=-1)
 
 
 def recorded_pose(info: mne.Info) -> FloatArray:

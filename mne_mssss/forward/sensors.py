@@ -1,25 +1,25 @@
 """Which channels the filter uses, and how each of them sees a field."""
 
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import mne
 import numpy as np
 from mne.io.constants import FIFF
+from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from .._utils.arguments import arg
 from .._utils.channels import find_names, meg_picks, names_where
-from .._utils.log import listed, log, warn
+from .._utils.log import listed, log
 from .._utils.mne_private import coil_definitions, compensator
 from .._utils.types import BoolArray, Channels, FloatArray, IntArray
 from ..io.reading import add_filename_to_error
 from ..options import DEFAULT_MAG_SCALE, SensorOptions
 from .calibration import choose_source, cross_talk, fine_calibration
 from .coils import Coils, channel_coils
-from .head import fit_helmet_sphere
 
 # The low half of a coil type names the coil; the high half is the CTF grade.
 _COIL_BITS = 0xFFFF
@@ -27,6 +27,9 @@ _COIL_BITS = 0xFFFF
 _SQUID_COILS = (FIFF.FIFFV_COIL_NM_122, *range(3000, 8000), *range(9000, 9200))
 _OFF_HEAD_METRES = 0.06
 _MIN_CHANNELS = 10
+# From an infant's cap to the largest helmet. A patch of sensors that is nearly
+# flat would otherwise put the centre metres away.
+_HELMET_RADII = (0.04, 0.135)
 # As in "OPM002 X", "G2-DU-Y", "00:01-BZ_CL" and "LF1[X]".
 _AXIS = re.compile(r"(?<![a-z])b?([xyz])(?![a-z])", re.IGNORECASE)
 # In metres: the axes of one sensor lie closer together than two sensors can.
@@ -41,7 +44,8 @@ class Sensors:
 
     Coils give *scaled* readings: SI readings times ``scale``, which puts T and
     T/m on one footing. ``nominal`` are the ideal sensors that the output stands
-    for, and ``actual`` the calibrated ones that recorded the input.
+    for, and ``actual`` the calibrated ones that recorded the input. ``warnings`` say
+    which channels a filter does not treat as the others.
     """
 
     chs: list[dict[str, Any]]
@@ -53,6 +57,7 @@ class Sensors:
     unusable: list[str]
     sees_uniform: bool
     records: dict[str, Any]
+    warnings: tuple[str, ...] = ()
 
     @property
     def names(self) -> list[str]:
@@ -96,15 +101,16 @@ class Sensors:
         pick = np.eye(len(names))[find_names(self.good_names, names)]
         return self.for_recorded(np.eye(len(pick))) @ pick
 
-    def without(self, names: Collection[str]) -> "Sensors":
-        """Return the sensors with more channels taken as bad."""
+    def without(self, names: Sequence[str], why: str = "") -> "Sensors":
+        """Return the sensors with more channels taken as bad, and any warning why."""
         good = self.good & np.array([name not in names for name in self.names])
         if good.sum() < _MIN_CHANNELS:
             raise ValueError(
                 f"Only {good.sum()} good MEG channels remain, and Maxwell filtering "
                 f"needs at least {_MIN_CHANNELS}. Check which are marked bad or flat."
             )
-        return replace(self, good=good)
+        said = [f"{why}: {listed(names)}"] if why and names else []
+        return replace(self, good=good, warnings=(*self.warnings, *said))
 
 
 def is_squid(ch: dict[str, Any]) -> bool:
@@ -116,6 +122,42 @@ def has_pose(ch: dict[str, Any]) -> bool:
     """Tell whether a channel has a position and an orientation."""
     loc = ch["loc"]
     return bool(np.isfinite(loc).all() and loc[:3].any() and loc[9:].any())
+
+
+def fit_sphere(points: FloatArray) -> tuple[FloatArray, float]:
+    """Return the centre and radius that fit |p|² = 2 p·c + r² − |c|² best."""
+    mean = points.mean(axis=0)
+    local = points - mean
+    design = np.c_[2 * local, np.ones(len(local))]
+    solution = np.linalg.lstsq(design, np.sum(local**2, axis=1), rcond=None)[0]
+    centre = solution[:3]
+    return mean + centre, float(np.sqrt(solution[3] + centre @ centre))
+
+
+def fit_helmet_sphere(positions: FloatArray) -> tuple[FloatArray, float]:
+    """Fit a sphere of a head's size to sensors, ignoring a few far from the rest."""
+    spread = cdist(positions, positions).mean(axis=1)
+    core = positions[spread < 1.6 * np.median(spread)]
+    centre, radius = fit_sphere(core)
+    bounded = float(np.clip(radius, *_HELMET_RADII))
+    middle = core.mean(axis=0)
+    if bounded < radius:
+        centre = middle + (centre - middle) * bounded / radius
+    values, axes = np.linalg.eigh(np.cov(core.T))
+    if values[0] < 1e-8 * values[-1]:
+        # A flat array does not show its head's side; take that of the origin.
+        bounded = 0.09
+        centre = middle - bounded * np.copysign(1.0, middle @ axes[:, 0]) * axes[:, 0]
+    return centre, bounded
+
+
+def is_in_helmet(positions: FloatArray, points: FloatArray) -> BoolArray:
+    """Tell whether points, of shape (..., 3), lie within an array of sensors."""
+    centre, radius = fit_helmet_sphere(positions)
+    gaps, nearest = KDTree(positions).query(points)
+    walls = np.linalg.norm(positions[nearest] - centre, axis=-1)
+    reach = np.linalg.norm(points - centre, axis=-1)
+    return (gaps > 0.003) & (reach < np.where(gaps < 0.03, walls, radius))
 
 
 def _around_head(info: mne.Info) -> IntArray:
@@ -169,24 +211,34 @@ def _pick_usable(
         refs = refs[:0]
     others = off_head if ignore_ref else np.r_[off_head, refs]
     used = np.array([k for k in others if has_pose(chs[k]) and not ignore_ref], int)
-    far = [info["ch_names"][k] for k in np.intersect1d(used, off_head)]
-    if far := [x for x in far if x not in info["bads"]]:
-        warn(
-            f"{listed(far)} lie far from the helmet, so they are used as reference "
-            "sensors. If their positions are wrong, mark them bad."
-        )
     unusable = [info["ch_names"][k] for k in np.setdiff1d(others, used)]
     return np.union1d(picks, used), used, unusable
 
 
+def _placement_warnings(
+    info: mne.Info, refs: IntArray, unusable: list[str]
+) -> Iterator[str]:
+    far = [info["ch_names"][k] for k in np.intersect1d(refs, meg_picks(info))]
+    if far := [name for name in far if name not in info["bads"]]:
+        yield (
+            f"{listed(far)} lie far from the helmet, so they are used as reference "
+            "sensors. If their positions are wrong, mark them bad."
+        )
+    if unusable:
+        yield (
+            f"{listed(unusable)} have no position on the head. They are passed "
+            "through unfiltered and marked bad."
+        )
+
+
 def _mag_scale(
-    value: float | str | None, chs: list[dict[str, Any]], usual: float | None
+    value: float | str | None, chs: list[dict[str, Any]], default: float | None
 ) -> float:
     grads = [ch for ch in chs if ch["unit"] == FIFF.FIFF_UNIT_T_M]
     if value is not None and value != "auto":
         return float(value)
-    if value is None and usual is not None:
-        return usual
+    if value is None and default is not None:
+        return default
     if len(grads) in (0, len(chs)):
         return DEFAULT_MAG_SCALE
     baselines = {coil["base"] for coil in coil_definitions(grads)}
@@ -219,13 +271,8 @@ def read_sensors(
     options: SensorOptions,
     default_mag_scale: float | None = DEFAULT_MAG_SCALE,
 ) -> Sensors:
-    """Describe the MEG channels. A usual scale of None stands for "auto"."""
+    """Describe the MEG channels. A default scale of None stands for "auto"."""
     picks, refs, unusable = _pick_usable(info, options.ignore_ref)
-    if unusable:
-        warn(
-            f"{listed(unusable)} have no position on the head. They are passed "
-            "through unfiltered and marked bad."
-        )
     chs = [ch | {"loc": ch["loc"].copy()} for ch in map(info["chs"].__getitem__, picks)]
     for ch, pick in zip(chs, picks, strict=True):
         if pick in refs:
@@ -270,6 +317,7 @@ def read_sensors(
         unusable=unusable,
         sees_uniform=sees_uniform,
         records=records,
+        warnings=tuple(_placement_warnings(info, refs, unusable)),
     )
     return sensors.without(info["bads"])
 

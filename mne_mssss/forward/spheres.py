@@ -8,6 +8,7 @@ from scipy.optimize import minimize
 from scipy.spatial import KDTree
 
 from .._utils.arguments import check_count, check_type
+from .._utils.log import log, warn
 from .._utils.threads import call_context
 from .._utils.types import Bem, FloatArray, PathLike, Verbose
 from ..options import IDEAL, Anatomy
@@ -161,5 +162,7 @@ def fit_spheres(
         sensors = read_sensors(info, IDEAL)
         positions = move(recorded_pose(info), sensors.positions)
         anatomy = Anatomy(bem, trans, subject, subjects_dir)
-        head = find_head(info, positions, sensors.on_scalp, anatomy)
+        head = find_head(info, sensors, anatomy)
+        log(f"The head is {head.source}")
+        warn(*sensors.warnings, *head.warnings)
         return cover_brain(head, positions, n_spheres)

@@ -7,7 +7,7 @@ that point's twelve patterns with all others in which the coil is near there.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property, lru_cache
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -23,10 +23,9 @@ from .._utils.threads import share_work
 from .._utils.types import FloatArray, IntArray, Span
 from ..forward.dipoles import magnetic_dipole_basis, magnetic_dipole_slopes
 from ..forward.harmonics import spherical_basis
-from ..forward.head import fit_helmet_sphere
-from ..forward.sensors import Sensors
+from ..forward.sensors import Sensors, fit_helmet_sphere
 from ..stream.recording import Recording
-from ..stream.spans import BLOCK_SAMPLES, Recent, Windows, blocks, subtract
+from ..stream.spans import BLOCK_SAMPLES, Windows, blocks
 from .tones import Tones, digitised_coils, regression
 
 # Metres. Within a cell the linear field misplaces a coil by about 0.02 mm.
@@ -92,15 +91,12 @@ class _Array:
         nearest = np.linalg.norm(places[:, np.newaxis] - positions, axis=-1).min(axis=1)
         is_inside = np.linalg.norm(places - centre, axis=1) < radius
         places = places[is_inside & (nearest > _CLEARANCE) & (nearest < 5 * _CLEARANCE)]
-        parts = np.array_split(places, len(places) // 24 + 1)
-        fields = np.hstack(
-            [magnetic_dipole_basis(self.sensors.actual, x) for x in parts]
-        )
+        fields = magnetic_dipole_basis(self.sensors.actual, places)
         return places, fields[self.sensors.good].T.reshape(len(places), 3, -1)
 
-    def around(self, cell: IntArray) -> FloatArray:
+    def around(self, *cell: int) -> FloatArray:
         """Return the twelve patterns of a point of the grid, as rows."""
-        patterns = magnetic_dipole_slopes(self.sensors.actual, _GRID * cell)
+        patterns = magnetic_dipole_slopes(self.sensors.actual, _GRID * np.array(cell))
         return patterns[self.sensors.good].T
 
 
@@ -126,7 +122,7 @@ class _Follower:
 
     def __init__(self, array: _Array, start: FloatArray) -> None:
         self._array, self._last = array, start.copy()
-        self._cells = Recent(_CELLS_REMEMBERED)
+        self._around = lru_cache(_CELLS_REMEMBERED)(array.around)
 
     def _weigh(self, variance: FloatArray) -> None:
         self._weights = variance**-0.5
@@ -142,11 +138,7 @@ class _Follower:
         for _ in range(_MOST_STEPS):
             grid = np.round(places[moving] / _GRID).astype(int)
             cells, which = np.unique(grid, axis=0, return_inverse=True)
-            known = [
-                self._cells.get(x.tobytes(), partial(self._array.around, x))
-                for x in cells
-            ]
-            patterns = self._white(np.array(known))
+            patterns = self._white(np.array([self._around(*x) for x in cells.tolist()]))
             gram = (patterns @ patterns.transpose(0, 2, 1))[which.ravel()]
             patterns = patterns[which.ravel()]
             offsets, weights = _offsets(
@@ -230,7 +222,7 @@ def fit_coil_places(
     array, length = _Array(sensors, recording.info), tones.samples(_BEATS)
     fit = regression(tones.with_noise_lines(), length, 1)[0]
     groups, spans = list[IntArray](), list[Span]()
-    for first, last in subtract(recording.segments, recording.gaps):
+    for first, last in recording.unbroken:
         count = len(Windows((first, last), length, length // 2))
         starts = first + length // 2 * np.arange(count)
         groups += np.array_split(starts, -(-count // _WINDOWS_AT_ONCE)) if count else []

@@ -11,14 +11,13 @@ from mne.transforms import quat_to_rot
 from scipy.linalg import cho_solve
 from scipy.spatial.distance import cdist
 
-from .._utils.log import held_back, log, warn
+from .._utils.log import log, warn
 from .._utils.threads import map_work
 from .._utils.types import FloatArray, IntArray, Span
 from ..fit.model import SpatialModel
 from ..forward.poses import pose_matrix
-from ..stream.recording import Recording, excerpt
+from ..stream.recording import Recording, signal_and_offsets
 from ..stream.statistics import without_offsets
-from ..stream.tsss import SubspaceSplit
 from .trajectory import Trajectory
 
 # Measured where interpolation is least sure, before those positions join the solved.
@@ -245,7 +244,7 @@ class Movement:
     ----------
     n_times : int
         The length of the run.
-    plain : SpatialModel
+    least_squares : SpatialModel
         The basis with least squares, for tSSS.
     bands : list of SpatialModel
     centre : array, shape (3,) | None
@@ -280,14 +279,6 @@ class Movement:
         """Return the nine head-position channels of a stretch."""
         return self.trajectory.rows[self.trajectory.index_at(np.arange(start, stop))].T
 
-    def mean_pose(self, start: int, stop: int) -> FloatArray:
-        """Return the time-averaged pose over a stretch."""
-        return self.trajectory.mean_pose(start, stop)
-
-    def subspace_split(self, pose: FloatArray) -> SubspaceSplit:
-        """Return the coordinates in which tSSS looks for artefacts."""
-        return self.least_squares.subspace_split(pose)
-
     def poses(
         self, start: int, stop: int
     ) -> Iterator[tuple[FloatArray, Span, FloatArray]]:
@@ -300,14 +291,13 @@ class Movement:
     def _warn_of_offsets(self, recording: Recording) -> None:
         """Warn if constant offsets, seen from a moving head, rival the signal."""
         try:
-            signal, offsets = excerpt(recording)
+            signal, offsets = signal_and_offsets(recording)
         except ValueError:  # bad samples are refused if they are read
             return
         samples = np.linspace(0, recording.n_times - 1, _N_POSES_TRIED)
         rows = self.trajectory.rows[np.unique(self.trajectory.index_at(samples))]
         model = self.bands[0]
-        with held_back():
-            matrices = [model.unmix_at(pose_matrix(row)) for row in rows]
+        matrices = [model.unmix_at(pose_matrix(row)) for row in rows]
         spurious = model.recon @ np.transpose([unmix @ offsets for unmix in matrices])
         real = model.recon @ (matrices[0] @ signal)
         if spurious.var(axis=1).sum() > real.var(axis=1).sum() / 4:

@@ -12,11 +12,12 @@ from mne.io.constants import FIFF
 from numpy.polynomial.legendre import legvander
 
 from .._utils.channels import meg_picks
-from .._utils.mne_private import ComputedRaw, read_samples, with_data
+from .._utils.mne_private import read_samples, with_data
 from .._utils.threads import share_work
 from .._utils.types import BoolArray, FloatArray, IntArray, Span
 from ..forward.coils import move
 from ..forward.poses import recorded_pose
+from ..stream.recording import computed_raw
 from ..stream.spans import BLOCK_SAMPLES, Windows, as_rows, blocks, overlaps
 
 # Tones that are further apart get no shorter windows, in which noise would count more.
@@ -150,9 +151,6 @@ class _Subtraction:
     picks: IntArray
     stretches: Sequence[Span]
 
-    def __deepcopy__(self, memo: dict[int, object]) -> "_Subtraction":
-        return self  # a copy is not to copy the whole recording
-
     def _windows(self, start: int, stop: int) -> Iterator[tuple[Span, FloatArray]]:
         for stretch, span in overlaps(self.stretches, start, stop):
             length = min(self.tones.samples(_BEATS), (stretch[1] - stretch[0]) // 2 * 2)
@@ -188,14 +186,9 @@ class _Subtraction:
                     np.hstack([x[2] for x in own]) @ waves
                 )
 
-    def __call__(
-        self, start: int, stop: int, _: int
-    ) -> Iterator[tuple[int, FloatArray]]:
-        for first, last in blocks([(start, stop)], 4 * BLOCK_SAMPLES):
-            self.fill(
-                out := np.empty((self.raw.info["nchan"], last - first)), first, last
-            )
-            yield first - start, out
+    def read(self, start: int, stop: int) -> FloatArray:
+        self.fill(out := np.empty((self.raw.info["nchan"], stop - start)), start, stop)
+        return out
 
 
 def without_tones(raw: BaseRaw, stretches: Sequence[Span], preload: bool) -> BaseRaw:
@@ -203,7 +196,7 @@ def without_tones(raw: BaseRaw, stretches: Sequence[Span], preload: bool) -> Bas
     picks = np.union1d(meg_picks(raw.info), meg_picks(raw.info, references=True))
     reader = _Subtraction(raw, read_tones(raw.info), picks.astype(int), stretches)
     if not preload:
-        return ComputedRaw(raw, raw.info.copy(), reader)
+        return computed_raw(raw, raw.info.copy(), reader.read)
     data = np.empty((raw.info["nchan"], raw.n_times))
 
     def work(spans: Iterator[Span]) -> None:

@@ -1,6 +1,7 @@
 """The head's positions, from the places of its coils."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import combinations, permutations
 from typing import Any, Literal, NamedTuple, overload
 
@@ -11,20 +12,20 @@ from scipy.spatial.transform import Rotation
 
 from .._utils.arguments import arg, check_number, check_type
 from .._utils.channels import check_unprocessed
-from .._utils.log import held_back, listed, log, warn
+from .._utils.log import listed, log, warn
 from .._utils.mne_private import sharing_data
 from .._utils.threads import call_context
 from .._utils.types import BoolArray, FloatArray, IntArray, PathLike, Span, Verbose
 from ..channels.faults import annotated
 from ..forward.coils import move
-from ..forward.poses import recorded_pose
+from ..forward.poses import recorded_pose, rigid_fit
 from ..forward.sensors import read_sensors
-from ..options import SensorOptions
+from ..options import DEFAULT_SKIPPED, SensorOptions
 from ..stream.recording import find_segments, nan_channels, open_recording
 from ..stream.spans import subtract
 from .coil_places import CoilPlaces, fit_coil_places, recorded_places
 from .tones import digitised_coils, driven_coils, read_tones, without_tones
-from .trajectory import CoilFits, Trajectory
+from .trajectory import CoilFits
 
 _N_FIRST_WINDOWS, _MOST_PERMUTED = 20, 6
 # Three coils fit a head that is upside down too, if two of them are exchanged.
@@ -33,7 +34,6 @@ _LARGEST_TURN = np.radians(60)
 # about twice as much is dropped.
 _SLIP = 0.002
 UNTRACKED = "BAD_head_position"
-_SKIPPED = ("edge", "bad_acq_skip")
 _GOF_LIMIT, _DIST_LIMIT = 0.98, 0.005
 # A still head gets a position this often, and a moving one after so many metres.
 _STILL_SECONDS, _LEAST_MOVE = 1.0, 0.0002
@@ -46,26 +46,6 @@ class Poses(NamedTuple):
     used: BoolArray
 
 
-def rigid_fit(moving: FloatArray, fixed: FloatArray) -> tuple[FloatArray, FloatArray]:
-    """Return the transforms that best bring points onto others, and each one's misfit.
-
-    This is Kabsch's method, for arrays of shape (..., n_points, 3).
-    """
-    start, end = (x.mean(axis=-2, keepdims=True) for x in (moving, fixed))
-    u, _, vt = np.linalg.svd((fixed - end).swapaxes(-1, -2) @ (moving - start))
-    u[..., 2] *= np.linalg.det(u @ vt)[..., np.newaxis]  # no mirror image
-    matrices = np.tile(np.eye(4), (*u.shape[:-2], 1, 1))
-    matrices[..., :3, :3] = turns = u @ vt
-    matrices[..., :3, 3] = (end - start @ turns.swapaxes(-1, -2))[..., 0, :]
-    return matrices, np.linalg.norm(placed(matrices, moving) - fixed, axis=-1)
-
-
-def placed(matrices: FloatArray, points: FloatArray) -> FloatArray:
-    """Apply each transform to its points."""
-    turned = points @ matrices[..., :3, :3].swapaxes(-1, -2)
-    return turned + matrices[..., np.newaxis, :3, 3]
-
-
 def _subsets(coils: IntArray) -> list[list[int]]:
     """Return those of three or more, the largest first."""
     sizes = range(len(coils), 2, -1)
@@ -76,7 +56,7 @@ def _match(
     shape: FloatArray,
     seen: IntArray,
     digitised: FloatArray,
-    usual: FloatArray,
+    recorded: FloatArray,
     limit: float,
 ) -> tuple[list[int], IntArray, FloatArray] | None:
     """Return the most coils that fit the digitisation, its order, and their pose."""
@@ -87,7 +67,9 @@ def _match(
     found = []
     for subset in _subsets(seen):
         matrices, misfits = rigid_fit(shape[subset], digitised[orders[:, subset]])
-        cosines = (np.einsum("pij,ij->p", matrices[:, :3, :3], usual[:3, :3]) - 1) / 2
+        cosines = (
+            np.einsum("pij,ij->p", matrices[:, :3, :3], recorded[:3, :3]) - 1
+        ) / 2
         fits = (misfits.max(axis=1) < limit) & (cosines > np.cos(_LARGEST_TURN))
         for k in np.flatnonzero(fits):
             n_swapped = np.sum(orders[k, subset] != subset)
@@ -100,7 +82,7 @@ def coils_on_head(
     places: FloatArray,
     is_good: BoolArray,
     digitised: FloatArray,
-    usual: FloatArray,
+    recorded: FloatArray,
     limit: float,
     labels: Sequence[str],
 ) -> tuple[FloatArray, FloatArray]:
@@ -112,15 +94,15 @@ def coils_on_head(
     seen, first = np.flatnonzero(best), places[np.all(is_good == best, axis=1)]
     first, shape = first[:_N_FIRST_WINDOWS], np.full_like(digitised, np.nan)
     to_first = rigid_fit(first[:, seen], first[0, seen])[0]
-    shape[seen] = np.median(placed(to_first, first[:, seen]), axis=0)
-    if (match := _match(shape, seen, digitised, usual, limit)) is None:
+    shape[seen] = np.median(move(to_first, first[:, seen]), axis=0)
+    if (match := _match(shape, seen, digitised, recorded, limit)) is None:
         raise ValueError(
             f"No three head-position coils lie as they were digitised, to within "
             f"{1e3 * limit:g} mm. Check the digitisation, or raise dist_limit of "
             "compute_head_pos."
         )
     subset, order, pose = match
-    shape, digitised = placed(pose, shape), digitised[order]
+    shape, digitised = move(pose, shape), digitised[order]
     if swapped := [labels[k] for k in subset if order[k] != k]:
         warn(
             f"{listed(swapped)} are swapped against the digitisation, and are used "
@@ -159,32 +141,6 @@ def fit_poses(
     return poses
 
 
-class Tracking(NamedTuple):
-    """A run's head positions.
-
-    Attributes
-    ----------
-    table : array, shape (n_positions, 10)
-        As in a ``.pos`` file.
-    untracked : list of Span
-        The stretches that have no good fit.
-    with_tones : list of Span
-        The unbroken stretches, if the coils' frequencies are known.
-    """
-
-    table: FloatArray
-    untracked: list[Span]
-    coils: CoilFits
-    with_tones: list[Span]
-
-    def annotations(self, raw: BaseRaw) -> mne.Annotations:
-        """Return the stretches without a fit, as ``raw.set_annotations`` takes them."""
-        starts, stops = np.reshape(self.untracked, (-1, 2)).T / raw.info["sfreq"]
-        origin = raw.info["meas_date"]
-        zero = 0.0 if origin is None else raw.first_time
-        return mne.Annotations(zero + starts, stops - starts, UNTRACKED, origin)
-
-
 def _find_coils(
     raw: BaseRaw, options: SensorOptions, skipped: Sequence[str]
 ) -> tuple[CoilPlaces, FloatArray, list[str], list[Span]]:
@@ -202,10 +158,8 @@ def _find_coils(
     check_unprocessed(raw.info)
     tones, digitised = read_tones(raw.info), digitised_coils(raw.info, len(numbers))
     log(f"Following the coils at {', '.join(f'{x:g}' for x in frequencies)} Hz")
-    with held_back():  # the filter says it
-        alone = not raw.compensation_grade
-        options = SensorOptions(options.calibration, options.cross_talk, alone)
-        sensors = read_sensors(raw.info, options)
+    own = replace(options, ignore_ref=not raw.compensation_grade, mag_scale=None)
+    sensors = read_sensors(raw.info, own)
     sensors = sensors.without(nan_channels(raw, sensors.good_names, skipped))
     recording = open_recording(raw, sensors.good_names, skipped)
     start = move(np.linalg.inv(recorded_pose(raw.info)), digitised)
@@ -213,7 +167,7 @@ def _find_coils(
         fit_coil_places(recording, sensors, tones, start),
         digitised,
         [f"Coil {k} ({x:g} Hz)" for k, x in zip(numbers, frequencies, strict=True)],
-        subtract(recording.segments, recording.gaps),
+        recording.unbroken,
     )
 
 
@@ -264,9 +218,7 @@ def _table(
     shifts, seconds = matrices[:, :3, 3], found.samples / sfreq
     steps = np.linalg.norm(np.diff(shifts, axis=0), axis=1) / np.diff(seconds)
     rows = np.c_[seconds, quats[:, :3], shifts, quality, np.r_[0, steps]]
-    kept = _worth_keeping(
-        placed(matrices, 0.08 * np.eye(3)), seconds, is_first | is_last
-    )
+    kept = _worth_keeping(move(matrices, 0.08 * np.eye(3)), seconds, is_first | is_last)
     openings = np.c_[starts[is_first] / sfreq, rows[is_first, 1:]]
     # As MaxFilter does, a stretch without a fit holds the last one, with goodness zero.
     resumed = np.r_[starts[is_first][1:], raw.n_times]
@@ -282,11 +234,11 @@ def _table(
 def track_head(
     raw: BaseRaw,
     options: SensorOptions,
-    skipped: Sequence[str] = _SKIPPED,
+    skipped: Sequence[str],
     gof_limit: float = _GOF_LIMIT,
     dist_limit: float | None = None,
-) -> Tracking:
-    """Find the coils, and the head that carries them."""
+) -> tuple[FloatArray, CoilFits]:
+    """Return the rows of a ``.pos`` file, and the fits of the coils behind them."""
     found, digitised, labels, with_tones = _find_coils(raw, options, skipped)
     is_good = found.goodness >= gof_limit
     if is_good.sum(axis=1).max() < 3:
@@ -300,13 +252,13 @@ def track_head(
     if dist_limit is None:
         scanners = [x.get("dist_limit", 0) for x in raw.info["hpi_results"][-1:]]
         dist_limit = float(max([_DIST_LIMIT, *scanners]))
-    usual = recorded_pose(raw.info)
+    recorded = recorded_pose(raw.info)
     on_head, digitised = coils_on_head(
-        found.places, is_good, digitised, usual, dist_limit, labels
+        found.places, is_good, digitised, recorded, dist_limit, labels
     )
     matrices, used = fit_poses(found.places, is_good, on_head, dist_limit)
     _warn_of_coils(labels, found, is_good, used)
-    errors = np.linalg.norm(placed(matrices, found.places) - digitised, axis=-1)
+    errors = np.linalg.norm(move(matrices, found.places) - digitised, axis=-1)
     tracked, sfreq = np.asarray(used.any(axis=1)), raw.info["sfreq"]
     spread = np.sum((digitised - digitised.mean(axis=0)) ** 2, axis=1)
     own, misfits = used[tracked], (errors * used)[tracked]
@@ -323,17 +275,19 @@ def track_head(
             "three coils fit. The position before is held, with a goodness of zero."
         )
     errors[~(tracked[:, np.newaxis] & is_good)] = np.nan
-    coils = CoilFits(labels, found.samples / sfreq, found.goodness, errors, used)
-    table = _table(raw, fitted, matrices[tracked], quality)
-    return Tracking(table, untracked, coils, with_tones)
+    seconds = found.samples / sfreq
+    coils = CoilFits(
+        labels, seconds, found.goodness, errors, used, with_tones, untracked
+    )
+    return _table(raw, fitted, matrices[tracked], quality), coils
 
 
-def as_tracked(raw: BaseRaw, path: Trajectory, preload: bool) -> BaseRaw:
+def as_tracked(raw: BaseRaw, coils: CoilFits, preload: bool) -> BaseRaw:
     """Return a copy without the coils' tones, and marked where the head was lost."""
     raw = sharing_data(raw)
-    if path.with_tones:
-        raw = without_tones(raw, path.with_tones, preload)
-    return annotated(raw, path.untracked, UNTRACKED)
+    if coils.with_tones:
+        raw = without_tones(raw, coils.with_tones, preload)
+    return annotated(raw, coils.untracked, UNTRACKED)
 
 
 @overload
@@ -399,5 +353,13 @@ def compute_head_pos(  # type: ignore[misc]
     check_number("dist_limit", dist_limit, 0, 0.1, above=True)
     with call_context(verbose):
         options = SensorOptions(calibration, cross_talk)
-        found = track_head(raw, options, _SKIPPED, gof_limit, dist_limit)
-    return (found.table, found.annotations(raw)) if return_annotations else found.table
+        table, coils = track_head(raw, options, DEFAULT_SKIPPED, gof_limit, dist_limit)
+    if not return_annotations:
+        return table
+    starts, stops = np.reshape(coils.untracked, (-1, 2)).T / raw.info["sfreq"]
+    origin = raw.info["meas_date"]
+    starts, lengths = (
+        starts + (0.0 if origin is None else raw.first_time),
+        stops - starts,
+    )
+    return table, mne.Annotations(starts, lengths, UNTRACKED, origin)

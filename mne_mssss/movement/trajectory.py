@@ -47,7 +47,7 @@ def _check_columns(header: Iterable[str], path: PathLike) -> None:
             )
 
 
-def _read_plain_table(path: PathLike) -> tuple[str, FloatArray] | None:
+def _read_long_table(path: PathLike) -> tuple[str, FloatArray] | None:
     """Return the first line and the numbers of a long table as MaxFilter writes it."""
     file = existing_file(path, "head-position file")
     if not file.is_file() or file.stat().st_size < _LONG_TABLE_BYTES:
@@ -66,7 +66,7 @@ def _read_plain_table(path: PathLike) -> tuple[str, FloatArray] | None:
 
 def read_head_positions(path: PathLike) -> FloatArray:
     """Read a MaxFilter ``.pos`` table, with or without its header."""
-    if (table := _read_plain_table(path)) is not None:
+    if (table := _read_long_table(path)) is not None:
         _check_columns(table[:1], path)
         return table[1]
     remedy = "Check that the file is a whole .pos file."
@@ -82,6 +82,8 @@ class CoilFits(NamedTuple):
     """How each coil has fitted, in arrays of shape (n_windows, n_coils).
 
     ``errors`` are the distances from the digitised places, and NaN where unknown.
+    ``with_tones`` are the stretches from which the coils' tones are to be subtracted,
+    and ``untracked`` those that have no good fit.
     """
 
     labels: Sequence[str]
@@ -89,6 +91,8 @@ class CoilFits(NamedTuple):
     goodness: FloatArray
     errors: FloatArray
     used: BoolArray
+    with_tones: Sequence[Span]
+    untracked: Sequence[Span]
 
 
 @dataclass(frozen=True)
@@ -103,15 +107,11 @@ class Trajectory:
         Quaternion, translation, goodness of fit, error and velocity.
     coils : CoilFits | None
         If the positions were computed here, what they rest on.
-    with_tones, untracked : list of Span
-        If so, where the coils' tones are to be subtracted, and where no fit was found.
     """
 
     samples: IntArray
     rows: FloatArray
     coils: CoilFits | None = None
-    with_tones: Sequence[Span] = ()
-    untracked: Sequence[Span] = ()
 
     def index_at(self, sample: Any) -> Any:
         """Return which position is in force at one sample or many."""
@@ -143,8 +143,14 @@ class Trajectory:
 
 def read_trajectory(head_pos: HeadPositions, raw: mne.io.BaseRaw) -> Trajectory:
     """Check head positions and put them on the recording's samples."""
+    if asks_for_coils(head_pos):
+        raise ValueError(
+            f"{arg('head_pos', CHPI)} is for the filter. Here, pass the result of "
+            "compute_head_pos."
+        )
     if isinstance(head_pos, str | os.PathLike):
-        head_pos = read_head_positions(head_pos)
+        with add_filename_to_error(head_pos):
+            return read_trajectory(read_head_positions(head_pos), raw)
     table = np.array(head_pos, float)
     if table.ndim != 2 or table.shape[1] != 10 or not np.isfinite(table[:, :7]).all():
         raise ValueError(
@@ -197,21 +203,6 @@ def read_trajectory(head_pos: HeadPositions, raw: mne.io.BaseRaw) -> Trajectory:
 def asks_for_coils(head_pos: object) -> bool:
     """Tell whether positions are to be computed, and not read from a file so named."""
     return isinstance(head_pos, str) and head_pos == CHPI and not os.path.isfile(CHPI)
-
-
-def read_movement(
-    head_pos: HeadPositions | Trajectory | None, raw: BaseRaw
-) -> Trajectory | None:
-    """Return the trajectory that ``head_pos`` stands for, if it is given."""
-    if head_pos is None or isinstance(head_pos, Trajectory):
-        return head_pos
-    if asks_for_coils(head_pos):
-        raise ValueError(
-            f"{arg('head_pos', CHPI)} is for the filter. Here, pass the result of "
-            "compute_head_pos."
-        )
-    with add_filename_to_error(head_pos):
-        return read_trajectory(head_pos, raw)
 
 
 def at_rest(raw: BaseRaw) -> Trajectory:

@@ -56,7 +56,7 @@ def _plan(
 ) -> Plan:
     rows = find_names(fitted.names, inst.ch_names)
     return Plan(
-        recording=open_recording(inst, read, fitted.record.time.skipped),
+        recording=open_recording(inst, read, fitted.time.skipped),
         written=rows[rows >= 0],
         at_rest=[x._replace(recon=x.recon[rows >= 0]) for x in filters],
         bands=FilterBank(fitted.edges, inst.info["sfreq"]),
@@ -67,7 +67,7 @@ def _protected(fitted: FittedFilter, recording: Recording) -> Protected | None:
     """Return the fields that tSSS must spare, in the signal that it works on."""
     if fitted.protected is None:
         return None
-    time, scale, good = fitted.record.time, fitted.scale, fitted.good
+    time, scale, good = fitted.time, fitted.scale, fitted.good
     recon, unmix, _ = fitted.main.spatial_filter
     recorded, step = (
         fitted.as_recorded(fitted.protected),
@@ -84,7 +84,7 @@ def _protected(fitted: FittedFilter, recording: Recording) -> Protected | None:
 
 
 def _temporal(fitted: FittedFilter, recording: Recording) -> TemporalStep | None:
-    time, good = fitted.record.time, fitted.good
+    time, good = fitted.time, fitted.good
     if time.st_duration is None:
         return None
     if fitted.split is None:
@@ -112,7 +112,7 @@ def _carry_out(
     beyond_repair: Sequence[Span] = ()
     is_spatial = not (plan.temporal and plan.temporal.options.st_only)
     if is_spatial and fitted.source_fields is not None and isinstance(inst, BaseRaw):
-        rows = find_names([inst.ch_names[k] for k in recording.picks], fitted.names)
+        rows = find_names(recording.names, fitted.names)
         recording, beyond_repair = repair(
             recording, fitted.source_fields[rows], sensor_faults
         )
@@ -140,7 +140,7 @@ def run_filter(
             "annotations."
         )
     temporal = _temporal(fitted, plan.recording)
-    plan = replace(plan, temporal=temporal, motion=fitted.movement)
+    plan = replace(plan, temporal=temporal, movement=fitted.movement)
     return _carry_out(fitted, inst, plan, preload, sensor_faults)
 
 
@@ -155,17 +155,17 @@ def apply_to_data(fitted: FittedFilter, inst: Inst, part: str, preload: bool) ->
 
 def rerun(fitted: FittedFilter, inst: Inst, preload: bool) -> Inst:
     """Filter a run again as the call did, from the recording as it was passed."""
-    time, movement = fitted.record.time, fitted.movement
-    if time.st_duration is None and time.head_pos is None:
+    time, movement = fitted.time, fitted.movement
+    if time.st_duration is None and not fitted.follows_head:
         return apply_to_data(fitted, inst, "internal", preload)
-    check_input(inst, time)
-    if time.head_pos is not None and movement is None:
+    check_input(inst, time, fitted.follows_head)
+    if fitted.follows_head and movement is None:
         raise ValueError(
             "This operator does not hold the head's movement, as none from a file "
             "does. Fit it again with fit_maxwell_operator, or use its apply method for "
             "a head at rest."
         )
-    if time.st_duration is not None and fitted.record.runs is None:
+    if fitted.lacks_tsss:
         raise ValueError("This operator was saved without its tSSS. Fit it again.")
     if movement is not None:
         if movement.n_times != inst.n_times:
@@ -173,7 +173,8 @@ def rerun(fitted: FittedFilter, inst: Inst, preload: bool) -> Inst:
                 f"This operator follows the head through {movement.n_times} samples, "
                 f"and the recording has {inst.n_times}. Pass the one it was fitted to."
             )
-        inst = as_tracked(inst, movement.trajectory, preload)
+        if (coils := movement.trajectory.coils) is not None:
+            inst = as_tracked(inst, coils, preload)
     inst, read, _ = match_data(fitted, readable(inst, preload), "internal")
     if len(read) < fitted.good.sum():
         raise ValueError(
@@ -186,7 +187,7 @@ def rerun(fitted: FittedFilter, inst: Inst, preload: bool) -> Inst:
 def moments_of(fitted: FittedFilter, inst: Data, part: str) -> FloatArray:
     """Return the moments of Raw, Epochs or Evoked, with time last."""
     inst, read, (spatial_filter,) = match_data(fitted, readable(inst, True), part)
-    recording = open_recording(inst, read, fitted.record.time.skipped)
+    recording = open_recording(inst, read, fitted.time.skipped)
     moments = np.empty((len(spatial_filter.unmix), recording.n_times))
     for start, stop in blocks([(0, recording.n_times)], BLOCK_SAMPLES):
         moments[:, start:stop] = spatial_filter.moments(recording.good(start, stop))
@@ -216,8 +217,7 @@ def _is_filtered(fitted: FittedFilter, forward: mne.Forward) -> bool:
         return True
     offsets = forward["source_rr"] - fitted.geometry["origins"].mean(axis=0)
     if (
-        # These may have made the output space out of this very Forward.
-        any(fitted.record.parameters[name] is not None for name in ("forward", "prior"))
+        fitted.is_from_forward
         or np.linalg.norm(offsets, axis=1).max() < _SUPERFICIAL_METRES
     ):
         return False

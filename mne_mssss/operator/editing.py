@@ -20,7 +20,6 @@ from ..movement.compensation import Movement
 from .fitted import Component, Findings, FittedFilter, digest
 
 Picks = int | str | Sequence[int | str]
-_MODEL_ERROR = 0.02
 
 
 def _findings(fitted: FittedFilter) -> Findings:
@@ -129,7 +128,7 @@ def _on_all_channels(fitted: FittedFilter, pattern: FloatArray) -> FloatArray:
     """Fill in the bad channels, as the brain's fields would."""
     assert fitted.source_fields is not None
     good, leads = fitted.good, fitted.source_fields * fitted.scale[:, np.newaxis]
-    currents = explain(leads[good], (pattern * fitted.scale)[good], _MODEL_ERROR)
+    currents = explain(leads[good], (pattern * fitted.scale)[good])
     return np.where(good, pattern, leads @ currents / fitted.scale)
 
 
@@ -137,7 +136,7 @@ def _moving_part(
     fitted: FittedFilter, internal: FloatArray, pattern: FloatArray
 ) -> tuple[FloatArray, FloatArray]:
     """Split a scaled pattern into moments, which move with the head, and a rest."""
-    moments = explain(internal[fitted.good], pattern[fitted.good], _MODEL_ERROR)
+    moments = explain(internal[fitted.good], pattern[fitted.good])
     moments *= fitted.header.destination is not None
     return moments, pattern - internal @ moments
 
@@ -275,13 +274,14 @@ def _edited(fitted: FittedFilter, index: int) -> FittedFilter:
         f"On inspection, component {index} ({one.kind}, {1e15 * one.strength:.0f} fT) "
         f"was {'put back' if one.is_removed else 'taken out'}."
     )
-    details, fit_id = [*record.details, sentence], digest(fitted.fit_id, sentence)
     return replace(
         (_restored if one.is_removed else _removed)(fitted, one.pattern),
         rank=rank,
         header=fitted.header.with_rank(rank),
         findings=[_toggled(x, index) for x in fitted.findings],
-        record=replace(record, details=details, fit_id=fit_id),
+        record=replace(record, details=[*record.details, sentence]),
+        fit_id=digest(fitted.fit_id, sentence),
+        file_version=None,
     )
 
 

@@ -14,8 +14,9 @@ from .._utils.types import PathLike
 from ..fit.model import Decomposition
 from ..io.reading import existing_file
 from ..io.writing import staged
+from ..options import TimeOptions
 from ..stream.tsss import SubspaceSplit
-from .fitted import Component, Findings, FittedFilter, Header, Record
+from .fitted import Component, Findings, FittedFilter, Header, Record, digest
 
 FORMAT = "mne-mssss operator"
 FORMAT_VERSION = 5
@@ -55,6 +56,15 @@ SCHEMAS[4] = SCHEMAS[3] | {
 SCHEMAS[5] = SCHEMAS[4] | {
     "State": (*SCHEMAS[4]["State"], "fit_id", "protected", "as_fitted"),
 }
+
+
+class Entry(NamedTuple):
+    """One of the format's entries: its kind, and the value of each field."""
+
+    kind: str
+    values: dict[str, Any]
+
+
 _CLASSES: dict[str, type] = {
     "State": FittedFilter,
     "Header": Header,
@@ -65,11 +75,47 @@ _CLASSES: dict[str, type] = {
 }
 
 
-class Entry(NamedTuple):
-    """One of the format's entries: its kind, and the value of each field."""
+def _to_entries(value: Any, version: int) -> Any:
+    if isinstance(value, list):
+        return [_to_entries(item, version) for item in value]
+    for kind, cls in _CLASSES.items():
+        if isinstance(value, cls):
+            own = vars(value)
+            if isinstance(value, FittedFilter):  # the file has the record among these
+                own = own | vars(value.record) | {"typed": value.record.user_specified}
+            names = SCHEMAS[version][kind]
+            return Entry(kind, {x: _to_entries(own[x], version) for x in names})
+    return value
 
-    kind: str
-    values: dict[str, Any]
+
+def _with_record(stored: dict[str, Any], version: int) -> dict[str, Any]:
+    """Return the fields of a filter; the file holds its options only as parameters."""
+    own, given = dict(stored), stored["parameters"]
+    own["user_specified"] = own.pop("typed", None)
+    record = Record(
+        **{x.name: own.pop(x.name) for x in fields(Record) if x.name in own}
+    )
+    return own | {
+        "record": record,
+        "fit_id": own.get("fit_id")
+        or digest(own["bands"][own.get("main_band") or 0].unmix),
+        "time": TimeOptions(**{x.name: given[x.name] for x in fields(TimeOptions)}),
+        "follows_head": given["head_pos"] is not None,
+        "ignore_ref": given["ignore_ref"],
+        "keep": given.get("keep"),
+        "is_from_forward": given["forward"] is not None or given["prior"] is not None,
+        "file_version": version,
+    }
+
+
+def _from_entries(value: Any, version: int) -> Any:
+    if isinstance(value, list):
+        return [_from_entries(item, version) for item in value]
+    if not isinstance(value, Entry):
+        return value
+    own = {name: _from_entries(x, version) for name, x in value.values.items()}
+    is_filter = _CLASSES[value.kind] is FittedFilter
+    return _CLASSES[value.kind](**_with_record(own, version) if is_filter else own)
 
 
 def _encode(value: Any, arrays: list[np.ndarray]) -> Any:
@@ -111,12 +157,12 @@ def _digest(description: bytes, arrays: list[np.ndarray]) -> bytes:
     return digest.hexdigest().encode()
 
 
-def write_operator_file(
-    path: PathLike, entry: Entry, version: int, overwrite: bool
-) -> None:
-    """Write an operator's contents, all or nothing."""
+def write_filter(path: PathLike, fitted: FittedFilter, overwrite: bool) -> None:
+    """Write a fitted filter, all or nothing."""
+    # What was read from an earlier version has nothing for the later fields.
+    version = fitted.file_version or FORMAT_VERSION
     arrays: list[np.ndarray] = []
-    description = json.dumps(_encode(entry, arrays)).encode()
+    description = json.dumps(_encode(_to_entries(fitted, version), arrays)).encode()
     # HDF5 handles a full disk badly, so the file is put together in memory.
     image = io.BytesIO()
     with h5py.File(image, "w", libver=("v110", "v110")) as file:
@@ -131,8 +177,8 @@ def write_operator_file(
         draft.write_bytes(image.getvalue())
 
 
-def read_operator_file(path: PathLike) -> Entry:
-    """Read an operator's contents, checked to be whole."""
+def read_filter(path: PathLike) -> FittedFilter:
+    """Read a fitted filter from a file of any version, checked to be whole."""
     name = existing_file(path, "operator file")
     try:
         with h5py.File(name, "r") as file:
@@ -145,7 +191,8 @@ def read_operator_file(path: PathLike) -> Entry:
                 arrays = [np.asarray(group[str(k)][()]) for k in range(len(group))]
                 if file.attrs["sha256"] != _digest(description, arrays):
                     raise ValueError("its checksum does not match")
-                return _decode(json.loads(description), arrays, version)
+                entry = _decode(json.loads(description), arrays, version)
+                return _from_entries(entry, version)
     except (
         OSError,
         KeyError,
@@ -162,44 +209,3 @@ def read_operator_file(path: PathLike) -> Entry:
         f"{name} has format version {version}, and this mne-mssss reads up to "
         f"{FORMAT_VERSION}. Upgrade mne-mssss."
     )
-
-
-def _to_entries(value: Any, version: int) -> Any:
-    if isinstance(value, list):
-        return [_to_entries(item, version) for item in value]
-    for kind, cls in _CLASSES.items():
-        if isinstance(value, cls):
-            # The file has the record's fields among those of the filter.
-            own = vars(value) | (vars(vars(value)["record"]) if kind == "State" else {})
-            names = SCHEMAS[version][kind]
-            return Entry(kind, {x: _to_entries(own[x], version) for x in names})
-    return value
-
-
-def _from_entries(value: Any) -> Any:
-    if isinstance(value, list):
-        return [_from_entries(item) for item in value]
-    if not isinstance(value, Entry):
-        return value
-    own = {name: _from_entries(x) for name, x in value.values.items()}
-    if value.kind == "State":
-        names = own.keys() & {x.name for x in fields(Record)}
-        own["record"] = Record(**{name: own.pop(name) for name in names})
-    return _CLASSES[value.kind](**own)
-
-
-def write_filter(path: PathLike, fitted: FittedFilter, overwrite: bool) -> None:
-    """Write a fitted filter, all or nothing."""
-    # What was read from an earlier version has nothing for the later fields.
-    record = fitted.record
-    version = 1 if record.typed is None else 2 if record.runs is None else 3
-    if any(x.components for x in fitted.findings):
-        version = 4
-    if record.fit_id is not None:
-        version = 5
-    write_operator_file(path, _to_entries(fitted, version), version, overwrite)
-
-
-def read_filter(path: PathLike) -> FittedFilter:
-    """Read a fitted filter, from a file of any version."""
-    return _from_entries(read_operator_file(path))

@@ -5,7 +5,7 @@ import hashlib
 import os
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from numbers import Integral, Real
 from typing import Any
 
@@ -16,10 +16,10 @@ from scipy import sparse
 
 from .. import __version__
 from .._utils.arguments import check_type
-from .._utils.channels import find_names, meg_names, touches_meg
+from .._utils.channels import as_projectors, find_names, meg_names, touches_meg
 from .._utils.mne_private import history_entry, set_info
 from .._utils.types import DATA_TYPES, BoolArray, Data, FloatArray, IntArray
-from ..fit.model import Decomposition, SpatialFilter
+from ..fit.model import Decomposition
 from ..forward.patterns import harmonic_azimuths, harmonic_degrees, n_harmonics
 from ..movement.compensation import Movement
 from ..options import TimeOptions
@@ -44,8 +44,8 @@ class Component:
     kind : str
         ``"brain"``, or one of the kinds of :class:`Findings`.
     pattern : array, shape (n_channels,)
-        Its field at its rms strength, in SI units, with a row for each of the
-        operator's ``ch_names``. Zero on bad channels.
+        Its field at its rms strength, as the channels record it: in SI units, with a
+        row for each of the operator's ``ch_names``. Zero on bad channels.
     strength : float
         Its rms over the good channels around the head, in T.
     brain_probability : float
@@ -153,13 +153,13 @@ def is_placeholder(value: object) -> bool:
 
 @dataclass(frozen=True)
 class Record:
-    """What was asked of a filter, and what its fit chose and said.
+    """What was asked of a filter, and what its fit chose and said. It is only shown.
 
     Attributes
     ----------
     parameters : dict
         Every argument, as a plain value.
-    typed : list of str | None
+    user_specified : list of str | None
         Those that were not left at their defaults. None in files of version 1.
     details : list of str
         Sentences for a methods paragraph, with the values that the fit chose.
@@ -168,26 +168,15 @@ class Record:
     runs : list of float | None
         The seconds of each run, if it was fitted for runs that are to be joined. None
         in files before version 3.
-    user_patterns : array, shape (n_channels, n_patterns) | None
-        What the user has named as interference, in SI units.
-    fit_id : str | None
-        The same for all the runs of one fit. None in files before version 5.
+
     """
 
     parameters: dict[str, Any]
     versions: dict[str, str]
-    typed: list[str] | None = None
+    user_specified: list[str] | None = None
     details: Sequence[str] = ()
     warnings: Sequence[str] = ()
     runs: Sequence[float] | None = None
-    user_patterns: FloatArray | None = None
-    fit_id: str | None = None
-
-    @property
-    def time(self) -> TimeOptions:
-        """The arguments that concern the run over time."""
-        names = (field.name for field in fields(TimeOptions))
-        return TimeOptions(**{name: self.parameters[name] for name in names})
 
 
 def _maxfilter_order(used: BoolArray) -> BoolArray:
@@ -264,15 +253,9 @@ class Header:
         rows = find_names([ch["ch_name"] for ch in self.chs], names)
         used = (rows >= 0) & [ch["kind"] == FIFF.FIFFV_MEG_CH for ch in self.chs]
         columns = [names[row] for row in rows[used]]
-        shape = {"nrow": 1, "ncol": len(columns), "row_names": None}
-        return [
-            mne.Projection(
-                data=shape | {"col_names": list(columns), "data": vector[np.newaxis]},
-                desc=f"{PROJECTOR_NAME} {number}",
-                active=self.is_projected,
-            )
-            for number, vector in enumerate(self.projectors[used].T, start=1)
-        ]
+        return as_projectors(
+            self.projectors[used], columns, PROJECTOR_NAME, self.is_projected
+        )
 
     def with_rank(self, rank: int) -> "Header":
         """Return the header of a filter like this one, but of another rank."""
@@ -401,6 +384,19 @@ class FittedFilter:
         The device-to-head matrix that the input is expected to have.
     geometry : dict of array
         Points and shapes for figures, in the head frame.
+    fit_id : str
+        What tells this fit from any other, in the header of its outputs.
+    time : TimeOptions
+    follows_head : bool
+        Whether its run is compensated for movement.
+    ignore_ref, keep
+        As the user gave them, for a check to model the same channels and signals.
+    is_from_forward : bool
+        Whether a Forward of the user's may have shaped its output space.
+    user_patterns : array, shape (n_channels, n_patterns) | None
+        What the user has named as interference, in SI units.
+    file_version : int | None
+        That of the file that it was read from, until it is edited.
     main_band : int | None
         The band that stands for all, if the solver has added the others unasked.
     source_fields : array | None
@@ -433,6 +429,14 @@ class FittedFilter:
     geometry: dict[str, FloatArray]
     findings: list[Findings]
     record: Record
+    fit_id: str
+    time: TimeOptions
+    follows_head: bool
+    ignore_ref: bool | None
+    keep: str | Sequence[str] | None
+    is_from_forward: bool
+    user_patterns: FloatArray | None = None
+    file_version: int | None = None
     main_band: int | None = None
     source_fields: FloatArray | None = None
     split: SubspaceSplit | None = None
@@ -445,11 +449,6 @@ class FittedFilter:
         """The band that stands for all, or else the first."""
         return self.bands[self.main_band or 0]
 
-    @property
-    def fit_id(self) -> str:
-        """What tells this fit from any other, in the header of its outputs."""
-        return self.record.fit_id or digest(self.main.unmix)
-
     def as_recorded(self, patterns: FloatArray) -> FloatArray:
         """Return fields as the good channels record them, with their cross-talk."""
         good = self.good
@@ -458,16 +457,36 @@ class FittedFilter:
         decoupler = sparse.csc_array(self.decoupler).toarray()[np.ix_(good, good)]
         return np.linalg.solve(decoupler, patterns[good])
 
+    def recorded_findings(self) -> Findings | None:
+        """Return the first findings, with patterns as the channels record them."""
+        if not self.findings or self.decoupler is None:
+            return copy.deepcopy(next(iter(self.findings), None))
+        found, to_all = self.findings[0], np.eye(len(self.good))[:, self.good]
+        matrix = to_all @ self.as_recorded(np.eye(len(self.good)))
+        components = [replace(x, pattern=matrix @ x.pattern) for x in found.components]
+        return replace(
+            copy.deepcopy(found),
+            patterns=matrix @ found.patterns,
+            components=components,
+        )
+
     def warned(self, warnings: Sequence[str]) -> "FittedFilter":
         """Return it with more warnings in its record."""
         every = list(dict.fromkeys([*self.record.warnings, *warnings]))
         return replace(self, record=replace(self.record, warnings=every))
 
-    def with_parameters(self, **changes: object) -> "FittedFilter":
-        """Return it with other arguments for the run over time."""
-        record = replace(self.record, parameters=self.record.parameters | changes)
-        movement = None if record.parameters["head_pos"] is None else self.movement
-        return replace(self, record=record, movement=movement)
+    def with_time(self, **changes: Any) -> "FittedFilter":
+        """Return it with other options for the run over time."""
+        return replace(self, time=replace(self.time, **changes))
+
+    def at_rest(self) -> "FittedFilter":
+        """Return it without movement compensation."""
+        return replace(self, follows_head=False, movement=None)
+
+    @property
+    def lacks_tsss(self) -> bool:
+        """Whether it had a tSSS that its file, of an early version, does not hold."""
+        return self.time.st_duration is not None and self.file_version in (1, 2)
 
     @property
     def is_meg(self) -> BoolArray:
@@ -478,14 +497,6 @@ class FittedFilter:
     def names(self) -> list[str]:
         """The channels that it writes."""
         return [ch["ch_name"] for ch in self.header.chs]
-
-
-def channel_noise_gains(
-    spatial_filter: SpatialFilter, scale: FloatArray, good: BoolArray
-) -> FloatArray:
-    """Return each output channel's power, for white input of unit power (eq. 2.36)."""
-    matrix = spatial_filter.recon @ spatial_filter.unmix
-    return np.sum((scale[:, np.newaxis] * matrix / scale[good]) ** 2, axis=1)
 
 
 def one_band(fitted: FittedFilter, index: int) -> FittedFilter:

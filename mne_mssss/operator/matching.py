@@ -15,9 +15,9 @@ from .._utils.channels import (
     projected_patterns,
 )
 from .._utils.linalg import pseudo_inverse, svd
-from .._utils.log import held_back, listed, warn
+from .._utils.log import listed, warn
 from .._utils.types import BoolArray, Channels, FloatArray, Inst
-from ..channels.remapping import Remapped, SensorRemapping, remap
+from ..channels.remapping import SensorRemapping, remap
 from ..fit.model import Decomposition, SpatialFilter
 from ..forward.poses import recorded_pose
 from ..forward.sensors import check_same_grade
@@ -123,10 +123,13 @@ def check_known_channels(fitted: FittedFilter, info: mne.Info, what: str) -> Non
         )
 
 
-def _aligned(fitted: FittedFilter, inst: Inst, added: Channels = ()) -> Remapped[Inst]:
-    header, skipped = fitted.header, fitted.record.time.skipped
-    layout = [*inst.info["chs"], *added]
-    return remap(inst, header.chs, "the data", skipped, layout, header.is_calibrated)
+def _remapped(
+    fitted: FittedFilter, inst: Inst, added: Channels = ()
+) -> tuple[Inst, SensorRemapping]:
+    header, layout = fitted.header, [*inst.info["chs"], *added]
+    return remap(
+        inst, header.chs, "the data", fitted.time.skipped, layout, header.is_calibrated
+    )
 
 
 def as_read(fitted: FittedFilter, inst: Inst) -> Inst:
@@ -135,13 +138,12 @@ def as_read(fitted: FittedFilter, inst: Inst) -> Inst:
     absent &= ~fitted.good & isinstance(inst, mne.io.BaseRaw)
     like = meg_channels(inst.info)[0]
     added = [like | fitted.header.chs[k] for k in np.flatnonzero(absent)]
-    with held_back():
-        return _aligned(fitted, inst, added).inst
+    return _remapped(fitted, inst, added)[0]
 
 
 def report_remapping(remapping: SensorRemapping, what: str) -> list[str]:
     """Tell which sensors have moved since the fit; return those that leave a gap."""
-    remapping.report(f"the {what}", "the fit")
+    warn(*remapping.warnings(f"the {what}", "the fit"))
     found = remapping.placement
     return names_where(
         remapping.names, remapping.lost & (found.unplaced | found.exchanged)
@@ -216,9 +218,8 @@ def match_data(
     what = "data"
     check_unprocessed(inst.info, what=what)
     check_known_channels(fitted, inst.info, what)
-    aligned = _aligned(fitted, inst)
-    inst, displaced = aligned.inst, report_remapping(aligned.remapping, what)
-    info = inst.info
+    inst, remapping = _remapped(fitted, inst)
+    info, displaced = inst.info, report_remapping(remapping, what)
     read, lost = match_channels(fitted, inst.ch_names, info["bads"], what, displaced)
     check_pose(fitted, info, what)
     check_same_grade(fitted.header.chs, info, what)

@@ -13,7 +13,7 @@ from .._utils.channels import find_names, names_where
 from .._utils.log import millimetres
 from .._utils.threads import call_context
 from .._utils.types import DATA_TYPES, Data, FloatArray, Inst, PathLike, Verbose
-from ..fit.model import SpatialFilter
+from ..fit.model import SpatialFilter, channel_noise_gains
 from ..stream.bands import FilterBank
 from ..stream.spans import as_rows
 from .applying import (
@@ -25,7 +25,7 @@ from .applying import (
 )
 from .editing import Picks, edit_filter
 from .file import read_filter, write_filter
-from .fitted import Findings, FittedFilter, channel_noise_gains, one_band
+from .fitted import Findings, FittedFilter, one_band
 from .matching import filter_for_part
 
 Filterable = TypeVar("Filterable")
@@ -147,7 +147,7 @@ class MaxwellOperator:
     def findings(self) -> Findings | None:
         """What ``method="auto"`` found; None for other methods."""
         self._check_one_band("one set of findings")
-        return copy.deepcopy(next(iter(self._fitted.findings), None))
+        return self._fitted.recorded_findings()
 
     @property
     def parameters(self) -> dict[str, Any]:

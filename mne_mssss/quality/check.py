@@ -1,7 +1,7 @@
 """Judging a filter on a recording whose truth is unknown."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from html import escape
 from operator import itemgetter
 from typing import Any
@@ -11,12 +11,11 @@ from matplotlib.figure import Figure
 from mne.io import BaseRaw
 
 from .._utils.arguments import arg, check_type
-from .._utils.log import held_back, listed, log
+from .._utils.log import listed, log
 from .._utils.threads import call_context
 from .._utils.types import DATA_TYPES, Data, Verbose
 from ..fit.diagnostics import LEAST_KEPT
-from ..fit.run import prepare
-from ..fit.visit import Runs
+from ..fit.run import filter_for_run, fit_run, prepare_run
 from ..operator.fitted import FittedFilter
 from ..operator.matching import as_read, match_data
 from ..operator.maxwell_operator import MaxwellOperator, fitted_of
@@ -151,7 +150,7 @@ class Verdict:
 
 def _remedy(fitted: FittedFilter, found: Measured) -> str:
     """Return what to do about a loss of signal or of information."""
-    time, given = fitted.record.time, fitted.record.parameters
+    time, given = fitted.time, fitted.record.parameters
     left = np.fmin(found.figures["kept"], found.own)
     is_temporal = time.st_only or found.spatial > left + 0.1
     if time.st_duration is not None and is_temporal:
@@ -239,19 +238,16 @@ def _as_far_as_known(
 ) -> tuple[FittedFilter, list[str]]:
     """Return the steps that can be run on some data, and why any others cannot."""
     if not isinstance(inst, BaseRaw):  # these only ever get the spatial step
-        spatial = {"st_duration": None, "st_only": False, "head_pos": None}
-        return fitted.with_parameters(**spatial), []
-    time, movement, unknown = fitted.record.time, fitted.movement, {}
-    if time.head_pos is not None and not (
-        movement and movement.n_times == inst.n_times
-    ):
-        unknown["head_pos"] = "movement compensation"
-    if time.st_duration is not None and fitted.record.runs is None:
-        unknown["st_duration"] = "tSSS"
-    return fitted.with_parameters(**dict.fromkeys(unknown)), [
+        return fitted.with_time(st_duration=None, st_only=False).at_rest(), []
+    movement, unknown = fitted.movement, []
+    if fitted.follows_head and not (movement and movement.n_times == inst.n_times):
+        fitted, unknown = fitted.at_rest(), ["movement compensation"]
+    if fitted.lacks_tsss:
+        fitted, unknown = fitted.with_time(st_duration=None), [*unknown, "tSSS"]
+    return fitted, [
         f"Its {step} cannot be checked, since this operator does not hold that of this "
         "run; the figures are without it. Check the operator that the filter returns."
-        for step in unknown.values()
+        for step in unknown
     ]
 
 
@@ -261,7 +257,7 @@ def judge(
     """Return the verdict on an operator; ``trials`` of the same data are reused."""
     fitted, unknown = _as_far_as_known(inst, fitted_of(op, all_bands=True))
     trials = {} if trials is None else trials
-    with call_context("error"), held_back():
+    with call_context("error"):  # the warnings are returned, in the verdict
         inst = as_read(fitted, readable(inst, preload=True))
         if (setting := Trial.setting(fitted)) not in trials:
             trials[setting] = Trial(inst, fitted)
@@ -281,14 +277,13 @@ def verdict_on(inst: Data, op: MaxwellOperator) -> Verdict:
 
 
 def _fitted_to_sample(inst: Data, arguments: Mapping[str, Any]) -> MaxwellOperator:
-    time = resolve_options(arguments).time
-    with held_back():
-        inst, path = prepare(inst, time.head_pos, arguments, preload=False)
-    sample = take_sample(inst, time).data()
-    arguments = {**arguments, "skip_by_annotation": [*time.skipped, UNSAMPLED]}
-    with call_context("error"), held_back():
-        runs = Runs([sample], [path], arguments, common_subspace=False)
-        return runs.operator(sample, path)
+    options = resolve_options(arguments)
+    skipped = [*options.time.skipped, UNSAMPLED]
+    on_sample = replace(options, time=replace(options.time, skip_by_annotation=skipped))
+    with call_context("error"):  # the operator's record has the warnings
+        run = prepare_run(inst, options.movement.head_pos, options)
+        run = replace(run, inst=take_sample(run.inst, options.time).data())
+        return MaxwellOperator(filter_for_run(fit_run(run, on_sample), run))
 
 
 def check_filter(
@@ -354,7 +349,7 @@ def check_filter(
         if operator is None:
             operator = _fitted_to_sample(raw, arguments)
         else:
-            with held_back():
+            with call_context("error"):  # the verdict has the warnings
                 match_data(fitted_of(operator), readable(raw, True), "internal")
         verdict = judge(raw, operator)
         log(f"The filter {'passes' if verdict.ok else 'fails'} its check")

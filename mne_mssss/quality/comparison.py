@@ -19,7 +19,7 @@ from ..stream.lazy import readable
 from ..stream.recording import open_recording
 from ..stream.statistics import measure, private_variance
 from .check import Verdict, judge
-from .probes import probe_fields
+from .probes import filtered_dipoles
 from .trial import Trial
 
 _COLUMNS = {
@@ -93,7 +93,7 @@ def _measure(
     matrix = op.matrix[np.ix_(fitted.good, fitted.good)] * scale[:, np.newaxis] / scale
     noise, mags = private_variance(cov), scale == scale.max()
     after = np.sum(matrix @ cov * matrix, axis=1)
-    ideal, filtered, _ = probe_fields(op, inst.info)
+    ideal, filtered, _ = filtered_dipoles(op, inst.info)
     return {
         "rank": op.rank,
         "noise": float(np.sqrt(np.sum(matrix**2 @ noise) / noise.sum())),
@@ -150,7 +150,7 @@ def compare_methods(
     for arguments, own in zip(choices.values(), methods.values(), strict=True):
         if "empty_room" not in own and not uses_empty_room(arguments):
             arguments["empty_room"] = None
-        if resolve_options(arguments).arguments["band_edges"] is not None:
+        if getattr(resolve_options(arguments).solver, "band_edges", None) is not None:
             raise ValueError(
                 f"Filters are compared as one matrix each. Leave {arg('band_edges')} "
                 "out."

@@ -5,7 +5,7 @@ every band, and the output at that cosine is what the filter makes of that sourc
 """
 
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import pairwise
@@ -18,21 +18,21 @@ from scipy.fft import dct, idct
 
 from .._utils.channels import find_names
 from .._utils.linalg import unit_columns
-from .._utils.mne_private import ComputedRaw, annotated_spans, read_samples, with_data
+from .._utils.mne_private import annotated_spans, read_samples, with_data
 from .._utils.threads import call_context
 from .._utils.types import BoolArray, Data, FloatArray, IntArray, Read, Span
-from ..fit.geometry import Coregistration, spread_out
+from ..fit.geometry import Geometry, Origins, spread_out
 from ..forward.coils import Coils
 from ..forward.dipoles import current_dipole_basis
-from ..forward.head import Head
+from ..forward.head import Head, find_head
 from ..forward.poses import pose_matrix, recorded_pose
 from ..forward.sensors import read_sensors
 from ..movement.trajectory import Trajectory
 from ..operator.fitted import FittedFilter
 from ..operator.maxwell_operator import MaxwellOperator, fitted_of
 from ..options import IDEAL, Anatomy, TimeOptions
-from ..stream.recording import find_segments, open_recording
-from ..stream.spans import Recent, blocks, evenly, overlaps, subtract
+from ..stream.recording import computed_raw, find_segments, open_recording
+from ..stream.spans import blocks, evenly, overlaps, spread_indices, subtract
 
 UNSAMPLED = "outside the sample"
 _SAMPLE_SECONDS, _STRETCH_SECONDS, _BLOCK_SECONDS = 60.0, 15.0, 5.0
@@ -50,19 +50,9 @@ _N_SPHERES, _SPHERE_ERROR = 8, 0.005
 _POSE_SECONDS = 0.5
 
 
-@dataclass(frozen=True)
-class _Reader:
-    raw: BaseRaw
-    added: Read | None
-
-    def __deepcopy__(self, memo: dict[int, object]) -> "_Reader":
-        return self  # a copy of the sample is not to copy the whole recording
-
-    def __call__(
-        self, start: int, stop: int, _: int
-    ) -> Iterator[tuple[int, FloatArray]]:
-        data = read_samples(self.raw, start, stop)
-        yield 0, data if self.added is None else data + self.added(start, stop)
+def _read_with(raw: BaseRaw, added: Read | None, start: int, stop: int) -> FloatArray:
+    data = read_samples(raw, start, stop)
+    return data if added is None else data + added(start, stop)
 
 
 @dataclass(frozen=True)
@@ -92,7 +82,7 @@ class Sample:
         source, info = self.source, self.source.info.copy()
         info["bads"] = [x for x in info["ch_names"] if x in (*info["bads"], *bads)]
         if isinstance(source, BaseRaw):
-            raw = ComputedRaw(source, info, _Reader(source, added))
+            raw = computed_raw(source, info, partial(_read_with, source, added))
             self._annotate(raw)
             return raw
         values = source.get_data(np.arange(info["nchan"]))
@@ -127,12 +117,6 @@ class Sample:
         return np.hstack([x[:, :count].copy() for x, count in pairs])
 
 
-def _spread(count: int, wanted: float) -> IntArray:
-    """Return about the wanted number of indices, each in the middle of its share."""
-    chosen = int(np.clip(round(wanted), 1, count))
-    return ((np.arange(chosen) + 0.5) * count / chosen).astype(int)
-
-
 def _of_raw(raw: BaseRaw, time: TimeOptions) -> Sample:
     sfreq, segments = raw.info["sfreq"], find_segments(raw, time.skipped)
     clean = subtract(segments, annotated_spans(raw, ["bad"]))
@@ -146,7 +130,9 @@ def _of_raw(raw: BaseRaw, time: TimeOptions) -> Sample:
     if sizes.sum() > 1.25 * _SAMPLE_SECONDS * sfreq:
         usable = np.flatnonzero(sizes >= sizes.max() / 2)
         wanted = _SAMPLE_SECONDS * sfreq / sizes[usable].mean()
-        stretches = [stretches[k] for k in usable[_spread(len(usable), wanted)]]
+        stretches = [
+            stretches[k] for k in usable[spread_indices(len(usable), round(wanted))]
+        ]
     measured = [span for stretch in stretches for span in within(stretch)]
     return Sample(raw, stretches, evenly(measured, _BLOCK_SECONDS * sfreq))
 
@@ -158,16 +144,14 @@ def take_sample(inst: Data, time: TimeOptions) -> Sample:
     length, count = len(inst.times), 1
     if isinstance(inst, mne.BaseEpochs):
         wanted = _SAMPLE_SECONDS * inst.info["sfreq"] / length
-        inst = inst[_spread(len(inst.events), wanted)].load_data()
+        inst = inst[spread_indices(len(inst.events), round(wanted))].load_data()
         count = len(inst)
     spans = blocks([(0, count * length)], length)
     return Sample(inst, spans, spans)
 
 
 def _regions(head: Head, places: FloatArray) -> list[str]:
-    radius = np.linalg.norm(head.skull - head.centre, axis=1).mean()
-    local = (places - head.centre) / radius
-    x, y, z = (local if head.axes is None else local @ head.axes).T
+    x, y, z = (local := head.normalised(places)).T
     rules = {
         "deep": np.linalg.norm(local, axis=1) < 0.5,
         "frontal": y > 0.4,
@@ -192,10 +176,10 @@ class AddedSources:
     """
 
     def __init__(
-        self, sample: Sample, coreg: Coregistration, trajectory: Trajectory | None
+        self, sample: Sample, geometry: Geometry, trajectory: Trajectory | None
     ) -> None:
-        self._sample, self._coreg, self._trajectory = sample, coreg, trajectory
-        info, head, rng = coreg.info, coreg.head, np.random.default_rng(0)
+        self._sample, self._geometry, self._trajectory = sample, geometry, trajectory
+        info, head, rng = geometry.info, geometry.head, np.random.default_rng(0)
         high = min(HIGHEST, info["lowpass"])
         steps = [info["sfreq"] / (2 * (stop - start)) for start, stop in sample.blocks]
         self.counts = [
@@ -226,7 +210,7 @@ class AddedSources:
         self._centres = head.centre + shifts
         self.depths = head.depth(self._places)
         self.regions = _regions(head, self._places)
-        self._waveforms, self._moved = Recent(4), Recent(300)
+        self._moved: dict[int, FloatArray] = {}
         self._lock = threading.Lock()  # a fit reads in several threads
 
     @property
@@ -266,24 +250,24 @@ class AddedSources:
 
     def with_cross_talk(self, fields: FloatArray) -> FloatArray:
         """Return scaled fields as the sensors record them, in SI units."""
-        sensors = self._coreg.sensors
+        sensors = self._geometry.sensors
         fields = fields / sensors.scale[:, np.newaxis]
         if sensors.decoupler is None:
             return fields
         return np.linalg.solve(sensors.decoupler, fields)
 
     def _as_recorded(self, pose: FloatArray) -> FloatArray:
-        fields = self.fields(self._coreg.sensors.actual.moved(pose))
+        fields = self.fields(self._geometry.sensors.actual.moved(pose))
         return self.with_cross_talk(fields).astype(np.float32)
 
     @cached_property
     def _at_rest(self) -> FloatArray:
-        return self._as_recorded(self._coreg.pose)
+        return self._as_recorded(self._geometry.pose)
 
     @cached_property
     def rows(self) -> IntArray:
         """Where the filter's channels are in the recording."""
-        return find_names(self._coreg.sensors.names, self._coreg.info["ch_names"])
+        return find_names(self._geometry.sensors.names, self._geometry.info["ch_names"])
 
     def _of_block(self, index: int) -> FloatArray:
         (start, stop), count = self._sample.blocks[index], self.counts[index]
@@ -296,63 +280,68 @@ class AddedSources:
         """Return the readings of waveforms from a sample on, as the head moves."""
         if (trajectory := self._trajectory) is None:
             return self._at_rest @ waveforms
-        step = _POSE_SECONDS * self._coreg.info["sfreq"]
+        step = _POSE_SECONDS * self._geometry.info["sfreq"]
         phase = (start + np.arange(waveforms.shape[1])) / step
         readings = np.zeros((len(self.rows), len(phase)))
         for knot in range(int(phase[0]), int(phase[-1]) + 2):
             index = int(trajectory.index_at(knot * step))
             pose = pose_matrix(trajectory.rows[index])
-            fields = self._moved.get(index, partial(self._as_recorded, pose))
+            if (fields := self._moved.get(index)) is None:
+                fields = self._moved[index] = self._as_recorded(pose)
             at = np.abs(phase - knot) < 1
             readings[:, at] += fields @ (waveforms[:, at] * (1 - abs(phase[at] - knot)))
         return readings
 
     def __call__(self, start: int, stop: int) -> FloatArray:
         """Return what the sources add to every channel over a stretch."""
-        added = np.zeros((self._coreg.info["nchan"], stop - start))
+        added = np.zeros((self._geometry.info["nchan"], stop - start))
         with self._lock:
             for block, (first, last) in overlaps(self._sample.blocks, start, stop):
                 index = self._sample.blocks.index(block)
-                waveforms = self._waveforms.get(index, partial(self._of_block, index))
-                part = waveforms[:, first - block[0] : last - block[0]]
+                part = self._of_block(index)[:, first - block[0] : last - block[0]]
                 added[self.rows, first - start : last - start] = self._seen(part, first)
         return added
 
 
-def coregister_with(
-    fitted: FittedFilter, info: mne.Info, pose: FloatArray
-) -> Coregistration:
+def stored_anatomy(fitted: FittedFilter) -> Anatomy:
+    """Return the subject's anatomy, if a filter was fitted with one."""
+    if "triangles" not in (shapes := fitted.geometry):
+        return Anatomy()
+    skull = {"rr": shapes["vertices"], "tris": shapes["triangles"]}
+    skull["id"] = FIFF.FIFFV_BEM_SURF_ID_BRAIN
+    scalp = {"id": FIFF.FIFFV_BEM_SURF_ID_HEAD, "rr": shapes["scalp"]}
+    return Anatomy([skull, scalp], mne.Transform("head", "mri"))
+
+
+def geometry_of(fitted: FittedFilter, info: mne.Info, pose: FloatArray) -> Geometry:
     """Return ideal sensors around the head that a filter had, for a head at a pose."""
-    options = replace(IDEAL, ignore_ref=fitted.record.parameters["ignore_ref"])
     info = info.copy()
     for row in find_names(fitted.header.unusable, info["ch_names"]):
         if row >= 0:  # an operator of an earlier release has left reference OPMs out
             info["chs"][row]["loc"][:] = np.nan
-    sensors, anatomy = read_sensors(info, options), Anatomy()
-    if "triangles" in (shapes := fitted.geometry):
-        skull = {"rr": shapes["vertices"], "tris": shapes["triangles"]}
-        skull["id"] = FIFF.FIFFV_BEM_SURF_ID_BRAIN
-        scalp = {"id": FIFF.FIFFV_BEM_SURF_ID_HEAD, "rr": shapes["scalp"]}
-        anatomy = Anatomy([skull, scalp], mne.Transform("head", "mri"))
-    moved = fitted.header.destination
+    sensors = read_sensors(info, replace(IDEAL, ignore_ref=fitted.ignore_ref))
+    head, moved = (
+        find_head(info, sensors, stored_anatomy(fitted), pose),
+        fitted.header.destination,
+    )
     destination = recorded_pose(info) if moved is None else moved
-    return Coregistration(info, sensors, anatomy, "head", pose, destination)
+    return Geometry(info, sensors, Origins(None, None, head), pose, destination)
 
 
-def probe_fields(
+def filtered_dipoles(
     op: MaxwellOperator, info: mne.Info
 ) -> tuple[FloatArray, FloatArray, FloatArray]:
     """Return the ideal and the filtered fields of test dipoles, and their depths.
 
     The fields are scaled, with three columns for each dipole.
     """
-    with call_context("error"):
-        coreg = coregister_with(fitted := fitted_of(op), info, recorded_pose(info))
-        points = coreg.head.brain_points(400, reach=0.85)
-    if np.any((rows := find_names(op.ch_names, coreg.sensors.names)) < 0):
+    with call_context():
+        geometry = geometry_of(fitted := fitted_of(op), info, recorded_pose(info))
+    if np.any((rows := find_names(op.ch_names, geometry.sensors.names)) < 0):
         raise ValueError(
             "The info lacks channels of the operator. Pass the data's own."
         )
-    ours, theirs = fitted.scale[:, np.newaxis], coreg.sensors.scale[:, np.newaxis]
-    recorded, ideal = ((x / theirs)[rows] for x in coreg.dipole_fields(points))
-    return ours * ideal, ours * (op.matrix @ recorded), coreg.head.depth(points)
+    *fields, places = geometry.test_dipoles()
+    ours, theirs = fitted.scale[:, np.newaxis], geometry.sensors.scale[:, np.newaxis]
+    recorded, ideal = ((x / theirs)[rows] for x in fields)
+    return ours * ideal, ours * (op.matrix @ recorded), geometry.head.depth(places)

@@ -83,14 +83,14 @@ def _as_code(name: str, value: object) -> str:
 
 
 def _call(fitted: FittedFilter, has_tsss: bool) -> str:
-    given, typed = fitted.record.parameters, fitted.record.typed
-    if typed is None:
-        typed = [name for name, x in given.items() if x is not None and x != []]
+    given, named = fitted.record.parameters, fitted.record.user_specified
+    if named is None:
+        named = [name for name, x in given.items() if x is not None and x != []]
         if fitted.pose is None:
-            typed.remove("coord_frame")  # the device frame was no choice
+            named.remove("coord_frame")  # the device frame was no choice
     code = {
         name: _as_code(name, given[name])
-        for name in ("method", *typed)
+        for name in ("method", *named)
         if has_tsss or not name.startswith("st_")
     }
     start = "maxwell_filter_extended(raw"
@@ -248,7 +248,7 @@ def _in_use(op: MaxwellOperator, has_tsss: bool) -> dict[str, Any]:
     if given["head_pos"] is None:
         idle |= {"mc_interp", "st_fixed"}
     if fitted.findings:
-        idle |= {"regularize"} - set(fitted.record.typed or ())
+        idle |= {"regularize"} - set(fitted.record.user_specified or ())
     idle |= {"st_only"}
     shown = {name: x for name, x in given.items() if name not in idle}
     return {name: x for name, x in shown.items() if x is not None and x != []}
@@ -374,7 +374,7 @@ def add_to_report(
             "after has not been Maxwell filtered. Pass the filter's output."
         )
     if not records[0]["max_st"]:  # op.apply leaves tSSS out
-        fitted = fitted.with_parameters(st_duration=None)
+        fitted = fitted.with_time(st_duration=None)
     found = verdict or verdict_on(before, MaxwellOperator(fitted))
     fill_report(report, (before, after), op, found, (), comparison, section)
     return report

@@ -21,13 +21,14 @@ from .._utils.log import capture_warnings
 from .._utils.types import BoolArray, Data, FloatArray
 from ..auto.diagnostics import cortical_losses
 from ..fit.diagnostics import dipole_contrasts, typical_share
-from ..fit.visit import Runs
-from ..forward.dipoles import current_dipole_basis
+from ..fit.measurements import Run
+from ..fit.run import apply_fit, fit_run
 from ..forward.poses import recorded_pose, rigid
 from ..operator.applying import apply_to_data, run_filter
 from ..operator.fitted import FittedFilter
 from ..operator.maxwell_operator import fitted_of
-from .probes import UNSAMPLED, AddedSources, coregister_with, take_sample
+from ..options import resolve_options
+from .probes import UNSAMPLED, AddedSources, geometry_of, stored_anatomy, take_sample
 
 # With fewer samples for each channel, the inverse of a covariance is mostly chance.
 _SAMPLES_PER_CHANNEL = 2
@@ -161,8 +162,7 @@ class Measured(NamedTuple):
 
 def on_sample(fitted: FittedFilter) -> FittedFilter:
     """Return the filter that passes over what lies outside a sample."""
-    skipped = [*fitted.record.time.skipped, UNSAMPLED]
-    return fitted.with_parameters(skip_by_annotation=skipped)
+    return fitted.with_time(skip_by_annotation=[*fitted.time.skipped, UNSAMPLED])
 
 
 class Trial:
@@ -172,17 +172,17 @@ class Trial:
     """
 
     def __init__(self, inst: Data, fitted: FittedFilter) -> None:
-        self._fitted, self._sample = fitted, take_sample(inst, fitted.record.time)
+        self._fitted, self._sample = fitted, take_sample(inst, fitted.time)
         self._path = fitted.movement.trajectory if fitted.movement else None
         pose = rigid(recorded_pose(inst.info))
         if self._path is not None:
             pose = self._path.mean_pose(0, inst.n_times)
-        sensors = (coreg := coregister_with(fitted, inst.info, pose)).sensors
+        sensors = (geometry := geometry_of(fitted, inst.info, pose)).sensors
         if fitted.decoupler is not None:
             rows = find_names(sensors.names, fitted.names)
             sensors = replace(sensors, decoupler=fitted.decoupler[rows][:, rows])
-        self._coreg = replace(coreg, sensors=sensors)
-        self._added = AddedSources(self._sample, self._coreg, self._path)
+        self._geometry = replace(geometry, sensors=sensors)
+        self._added = AddedSources(self._sample, self._geometry, self._path)
         self._scale, self._is_meg = sensors.scale[:, np.newaxis], ~sensors.is_reference
         bads = names_where(fitted.names, ~fitted.good)
         self._unmodified = self._sample.data(bads)
@@ -191,11 +191,10 @@ class Trial:
     @staticmethod
     def setting(fitted: FittedFilter) -> bytes:
         """Return what is equal for filters of a recording that can share a trial."""
-        record, path = fitted.record, fitted.movement and fitted.movement.trajectory
+        path = fitted.movement and fitted.movement.trajectory
         parts = fitted.good, fitted.decoupler, fitted.header.destination, path
-        given = map(record.parameters.get, ("keep", "ignore_ref"))
-        head = fitted.geometry.get("vertices")
-        return pickle.dumps((parts, head, record.time, record.user_patterns, *given))
+        given = fitted.time, fitted.user_patterns, fitted.keep, fitted.ignore_ref
+        return pickle.dumps((parts, given, fitted.geometry.get("vertices")))
 
     def _cosines(self, inst: Data) -> FloatArray:
         added = self._added
@@ -204,7 +203,7 @@ class Trial:
     def _filtered(self, inst: Data, fitted: FittedFilter) -> FloatArray:
         """Return the scaled cosine coefficients of the output."""
         preload = not isinstance(inst, BaseRaw)
-        if fitted.movement is None and fitted.record.time.st_duration is None:
+        if fitted.movement is None and fitted.time.st_duration is None:
             clean = apply_to_data(on_sample(fitted), inst, "internal", preload)
         else:
             clean = run_filter(on_sample(fitted), inst, preload)
@@ -214,7 +213,7 @@ class Trial:
         self, fitted: FittedFilter, band: int, fields: FloatArray
     ) -> FloatArray:
         """Return what one band's matrix makes of scaled fields."""
-        names = self._coreg.sensors.names
+        names = self._geometry.sensors.names
         recon, unmix, _ = fitted.bands[band].spatial_filter
         read = find_names(names_where(fitted.names, fitted.good), names)
         moments = unmix @ (fields / self._scale)[read]
@@ -224,41 +223,45 @@ class Trial:
     @cached_property
     def _brain(self) -> BrainEstimate | None:
         """The recording's own brain signal, as well as it can be estimated."""
-        record, unmodified, coreg = self._fitted.record, self._unmodified, self._coreg
-        arguments = {x: record.parameters.get(x) for x in ("keep", "ignore_ref")}
-        arguments |= vars(coreg.anatomy) | {"method": "auto", "shrinkage": 1}
-        arguments["skip_by_annotation"] = on_sample(self._fitted).record.time.skipped
-        if self._fitted.header.destination is not None:
-            arguments["destination"] = mne.Transform("meg", "head", coreg.destination)
-        if record.user_patterns is not None:
-            rows = find_names(unmodified.ch_names, self._fitted.names)
-            is_known = (rows >= 0)[:, np.newaxis]
-            arguments["ext_patterns"] = record.user_patterns[rows] * is_known
+        fitted, unmodified, geometry = self._fitted, self._unmodified, self._geometry
+        arguments = {"method": "auto", "shrinkage": 1, "keep": fitted.keep}
+        arguments |= vars(stored_anatomy(fitted)) | {"ignore_ref": fitted.ignore_ref}
+        arguments["skip_by_annotation"] = on_sample(fitted).time.skipped
+        if fitted.header.destination is not None:
+            arguments["destination"] = mne.Transform(
+                "meg", "head", geometry.destination
+            )
+        if fitted.user_patterns is not None:
+            rows = find_names(unmodified.ch_names, fitted.names)
+            arguments["ext_patterns"] = (
+                fitted.user_patterns[rows] * (rows >= 0)[:, None]
+            )
+        run = Run(unmodified, self._path, self._path and "as in the filter")
         try:
-            runs = Runs([unmodified], [self._path], arguments, common_subspace=False)
-            preload = not isinstance(unmodified, BaseRaw)
-            clean, op = runs.filter_run(unmodified, self._path, preload)
+            fit = fit_run(run, resolve_options(arguments))
+            clean, op = apply_fit(fit, run, preload=not isinstance(unmodified, BaseRaw))
         except ValueError:  # too few channels, or data without any noise
             return None
         own, is_judged = fitted_of(op), self._added.is_judged
         noise = own.scale[:, None] * op.matrix * np.nan_to_num(own.findings[0].noise)
-        places = coreg.head.brain_points(700, 0.92)
-        leads = current_dipole_basis(coreg.destination_coils, places, coreg.head.centre)
+        leads = geometry.head_sources.basis(geometry.destination_coils)
         return BrainEstimate(
             self._cosines(clean)[self._is_meg][:, is_judged],
             np.sum(noise[own.is_meg] ** 2) * is_judged.sum(),
-        ).plausible(leads[self._is_meg], self._sample.seconds * coreg.info["sfreq"])
+        ).plausible(leads[self._is_meg], self._sample.seconds * geometry.info["sfreq"])
 
     @cached_property
     def _unfiltered(self) -> Observed:
         """The sample, and the differences between neighbouring sources in it."""
-        fields = dipole_contrasts(self._coreg.head, self._coreg.coils).neighbours
+        fields = dipole_contrasts(self._geometry.head, self._geometry.coils).neighbours
         recorded = self._scale * self._added.with_cross_talk(fields)
         return Observed(self._cosines(self._unmodified), recorded)
 
     def _detail(self, fitted: FittedFilter, output: FloatArray) -> float:
         """Return the share of information that is left."""
-        good = find_names(self._coreg.sensors.names, self._unmodified.info["bads"]) < 0
+        good = (
+            find_names(self._geometry.sensors.names, self._unmodified.info["bads"]) < 0
+        )
         samples, fields = self._unfiltered
         owners = np.searchsorted(fitted.edges, self._added.freqs)
         if fitted.main_band is not None:
@@ -280,16 +283,16 @@ class Trial:
         """Return a message for each removed component that may be brain activity."""
         if not fitted.findings:
             return []
-        sensors = self._coreg.sensors
+        sensors = self._geometry.sensors
         rows = find_names(sensors.names, fitted.names)
         good = sensors.good & (rows >= 0) & fitted.good[rows]
-        coreg = replace(self._coreg, sensors=replace(sensors, good=good))
+        geometry = replace(self._geometry, sensors=replace(sensors, good=good))
         bands = []
         for band in fitted.findings:
             components = [replace(x, pattern=x.pattern[rows]) for x in band.components]
             bands.append(replace(band, noise=band.noise[rows], components=components))
         edges = fitted.edges if fitted.main_band is None else []
-        return list(cortical_losses(coreg, bands, edges))
+        return list(cortical_losses(geometry, bands, edges))
 
     def measure(self, fitted: FittedFilter) -> Measured:
         """Run a filter with the test sources and without them."""
@@ -297,7 +300,7 @@ class Trial:
         with capture_warnings() as warnings:
             output = self._filtered(self._unmodified, fitted)
         returned = self._filtered(self._with_sources, fitted) - output
-        ideal = added.fields(self._coreg.destination_coils)[self._is_meg]
+        ideal = added.fields(self._geometry.destination_coils)[self._is_meg]
         along = (ideal.T @ returned)[added.owners, np.arange(len(added.owners))]
         along *= added.amplitudes
         power = np.sum(ideal**2, axis=0)[added.owners] * added.amplitudes**2
@@ -313,7 +316,7 @@ class Trial:
         rows = (groups["region"] | groups["frequency"]).items()
         seen = {name: at for name, at in rows if power[at & is_judged].sum() > least}
         visible = {name: share(at) for name, at in seen.items()}
-        still = added.fields(self._coreg.coils)
+        still = added.fields(self._geometry.coils)
         still = self._spatial_step(fitted, fitted.main_band or 0, still)
         own, remainder = np.nan, np.nan
         if self._brain is not None:

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from .._utils.log import capture_mne_warnings
 from .._utils.threads import call_context
 from .._utils.types import FloatArray
-from ..forward.coils import Coils, channel_coils, move
+from ..forward.coils import Coils, channel_coils
 from ..forward.dipoles import current_dipole_basis, magnetic_dipole_basis
 from ..forward.head import Head, find_head
 from ..forward.poses import recorded_pose
@@ -116,7 +116,5 @@ def pink_noise(
 
 def fitted_head(info: mne.Info) -> Head:
     """Return the template head that fits the digitisation, or else the array."""
-    with call_context("error"):
-        sensors = read_sensors(info, IDEAL)
-        positions = move(recorded_pose(info), sensors.positions)
-        return find_head(info, positions, sensors.on_scalp, Anatomy())
+    with call_context():
+        return find_head(info, read_sensors(info, IDEAL), Anatomy())

@@ -10,14 +10,13 @@ from itertools import pairwise
 
 import mne
 import numpy as np
-from scipy.fft import dct, idct, irfft, next_fast_len, rfft
+from scipy.fft import dct, idct
 
 from .._utils.types import FloatArray, Span
 from .recording import Recording, count_clean
-from .spans import BLOCK_SAMPLES, blocks, on_grid, overlaps, subtract
+from .spans import BLOCK_SAMPLES, blocks, on_grid, overlaps, spread_indices, subtract
 
 _ATTENUATION_DB = 80
-_CHANNELS_AT_ONCE = 16  # keeps the transforms in the processor's cache
 BRAIN_BAND = 125.0  # Hz
 # With fewer for each channel, chance hides interference as strong as the brain.
 SAMPLES_PER_CHANNEL = 5
@@ -28,8 +27,16 @@ _KNEE = 2.0
 # Drifts are measured in blocks of about this length.
 _BLOCK_SECONDS = 2.0
 _OUTPUTS_AT_ONCE = 32
-# Tones and hiss show in any few seconds, so an excerpt of this many values will do.
+# Tones and EMG show in any few seconds, so an excerpt of this many values will do.
 _EXCERPT_VALUES = 8_000_000
+
+
+def _convolve(data: FloatArray, taps: FloatArray) -> FloatArray:
+    """Return the samples of each row that the filter's whole length reaches."""
+    from scipy.signal import fftconvolve  # slow to import, and few filters need it
+
+    parts = np.array_split(data, len(data) // 16 + 1)  # to stay in the cache
+    return np.vstack([fftconvolve(x, taps[np.newaxis], "valid", axes=1) for x in parts])
 
 
 class FilterBank:
@@ -70,8 +77,6 @@ class FilterBank:
         if not self.filters:
             yield read(start, stop)
             return
-        from scipy.signal import fftconvolve
-
         first = max(start - self.margin, span[0])
         last = min(stop + self.margin, span[1])
         missing = (first - start + self.margin, stop + self.margin - last)
@@ -82,7 +87,7 @@ class FilterBank:
             for taps in [*self.filters, np.ones(1)]:
                 spare = self.margin - len(taps) // 2
                 needed = padded[:, spare : padded.shape[1] - spare]
-                yield fftconvolve(needed, taps[np.newaxis], "valid", axes=1)
+                yield _convolve(needed, taps)
 
         for below, above in pairwise(low_passes()):
             yield above - below
@@ -109,14 +114,8 @@ def low_passed(
         out[:, first - span[0] : last - span[0]] = recording.good(first, last)
     for segment, (first, last) in overlaps(segments, *span):
         data = _padded(recording, segment, (first, last), margin)
-        size = next_fast_len(data.shape[1], real=True)
-        response = rfft(taps, size)
-        for top in range(0, len(data), _CHANNELS_AT_ONCE):
-            rows = slice(top, top + _CHANNELS_AT_ONCE)
-            spectrum = rfft(data[rows], size)
-            spectrum *= response
-            filtered = irfft(spectrum, size)[:, 2 * margin : data.shape[1]]
-            out[rows, first - span[0] : last - span[0]] = filtered
+        at = slice(first - span[0], last - span[0])
+        out[:, at] = _convolve(data, taps)
     return out
 
 
@@ -203,8 +202,8 @@ def high_band(recording: Recording, edge: float) -> Recording | None:
         return None
     spans, n = drift_blocks(recording), len(recording.picks)
     share = _EXCERPT_VALUES / (n * sum(stop - start for start, stop in spans))
-    count = min(len(spans), max(2, int(share * len(spans))))
-    chosen = [spans[int((k + 0.5) * len(spans) / count)] for k in range(count)]
+    count = max(2, int(share * len(spans)))
+    chosen = [spans[k] for k in spread_indices(len(spans), count)]
     limits = np.cumsum([0, *(stop - start for start, stop in chosen)]).tolist()
     data, parts = np.empty((n, limits[-1])), list(pairwise(limits))
     for span, (start, stop) in zip(chosen, parts, strict=True):

@@ -4,10 +4,10 @@ import inspect
 import logging
 import tempfile
 import threading
+import weakref
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
-from functools import partial
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import IO, Any
 
@@ -16,59 +16,49 @@ import numpy as np
 from mne.io import BaseRaw
 from mne.utils import logger
 
-from .._utils.log import log
+from .._utils.log import log, warn
 from .._utils.mne_private import ComputedRaw, read_samples, source_files, with_data
-from .._utils.threads import Progress, call_context
+from .._utils.threads import Progress, call_context, share_work
 from .._utils.types import FloatArray, Inst, PathLike, Span
 from ..io.writing import link_by_name, staged
-from .spans import BLOCK_SAMPLES, Recent, blocks, some_of
-from .stream import Plan, Stream, render
+from .recording import computed_raw
+from .spans import BLOCK_SAMPLES, blocks, some_of
+from .stream import Plan, Stream
 
 _BLOCKS_IN_MEMORY = 2
-_N_TRIALS = 4
+_N_TRIALS = 4  # blocks that are filtered at once, for the call itself to warn
 
 
-class BlockReader:
-    """Computes blocks as they are asked for, and keeps those that will be again."""
+def _filtered_block(stream: Stream, start: int, stop: int) -> FloatArray:
+    plan = stream.plan
+    out = np.empty((plan.n_channels, stop - start))
+    with call_context():
+        stream.fill(out, start, stop)
+        if plan.monitor is not None and stop == plan.recording.n_times:
+            warn(*plan.monitor.new_warnings())
+    return out
+
+
+class CachingReader:
+    """A reader that filters whole blocks, and keeps those that will be read again."""
 
     def __init__(self, plan: Plan) -> None:
-        self._stream, self._blocks = Stream(plan), Recent(_BLOCKS_IN_MEMORY)
-        self._on_disk: dict[int, FloatArray] = {}
+        self._plan, self._lock = plan, threading.Lock()
+        self._read = lru_cache(_BLOCKS_IN_MEMORY)(
+            partial(_filtered_block, Stream(plan))
+        )
+        self._on_disk: dict[Span, FloatArray] = {}
         self._last_partial_read: Span | None = None
-        self._lock = threading.Lock()
         self.progress: Progress | None = None
 
     def __reduce__(self) -> tuple[type, tuple[Plan]]:
-        return BlockReader, (self._stream.plan,)
+        return CachingReader, (self._plan,)
 
-    def __deepcopy__(self, memo: dict[int, object]) -> "BlockReader":
-        return BlockReader(self._stream.plan)  # a plan never changes
-
-    def _compute(self, start: int, stop: int) -> FloatArray:
-        out = np.empty((self._stream.plan.n_channels, stop - start))
-        plan = self._stream.plan
-        with call_context():
-            self._stream.fill(out, start, stop)
-            if plan.monitor is not None and stop == plan.recording.n_times:
-                plan.monitor.check()
-        return out
-
-    def try_out(self) -> None:
-        """Filter a few stretches now, so that the call itself can warn of growth."""
-        plan = self._stream.plan
-        if plan.monitor is None:
-            return
-        spans = blocks(plan.recording.segments, plan.bands.block_samples)
-        for start, stop in some_of(spans, _N_TRIALS):
-            with suppress(ValueError):  # bad samples are refused if they are read
-                out = np.empty((plan.n_channels, stop - start))
-                self._stream.fill(out, start, stop)
-        plan.monitor.check()
+    def __deepcopy__(self, memo: dict[int, object]) -> "CachingReader":
+        return CachingReader(self._plan)  # a plan never changes
 
     def _block(self, span: Span) -> FloatArray:
-        if span[0] in self._on_disk:
-            return self._on_disk[span[0]]
-        return self._blocks.get(span[0], partial(self._compute, *span))
+        return self._on_disk[span] if span in self._on_disk else self._read(*span)
 
     def _keep_on_disk(self, spans: list[Span]) -> None:
         """Put blocks in a file without a name, which goes when they do."""
@@ -77,26 +67,24 @@ class BlockReader:
             for span in spans:
                 file.write(self._block(span).data)
             file.flush()
-            values, n = np.memmap(file, float, "r"), self._stream.plan.n_channels
+            values, n = np.memmap(file, float, "r"), self._plan.n_channels
             parts = np.split(values, [n * (x - spans[0][0]) for x, _ in spans[1:]])
             self._on_disk = {
-                span[0]: part.reshape(n, -1)
-                for span, part in zip(spans, parts, strict=True)
+                span: x.reshape(n, -1) for span, x in zip(spans, parts, strict=True)
             }
 
     def __call__(
         self, start: int, stop: int, n_channels: int
     ) -> Iterator[tuple[int, FloatArray]]:
         """Yield the stretch in blocks, each with its offset from ``start``."""
-        plan = self._stream.plan
-        size = plan.bands.block_samples
-        end = min(-(-stop // size) * size, plan.recording.n_times)
+        size = self._plan.bands.block_samples
+        end = min(-(-stop // size) * size, self._plan.recording.n_times)
         spans = blocks([(start - start % size, end)], size)
         # resample(), describe() and users' loops read one channel after another,
         # and each read would filter all of them.
-        if len(spans) > _BLOCKS_IN_MEMORY and 4 * n_channels < plan.n_channels:
+        if len(spans) > _BLOCKS_IN_MEMORY and 4 * n_channels < self._plan.n_channels:
             with self._lock:
-                is_kept = all(first in self._on_disk for first, _ in spans)
+                is_kept = self._on_disk.keys() >= set(spans)
                 if self._last_partial_read == (start, stop) and not is_kept:
                     self._keep_on_disk(spans)
                 self._last_partial_read = start, stop
@@ -140,8 +128,9 @@ def write_raw(
     **options: Any,
 ) -> list[Path]:
     """Filter into a file, and return the names of its parts."""
-    reader = raw.block_readers()[0]
-    reader.progress = Progress(int(raw.n_times), "Filtering")
+    readers = list(filter(None, raw.readers()[:1]))
+    for reader in readers:
+        reader.progress = Progress(int(raw.n_times), "Filtering")
     try:
         with staged(fname, overwrite, [*protected, *source_files(raw)]) as draft:
             log(f"Writing {fname}")
@@ -149,7 +138,8 @@ def write_raw(
                 parts = BaseRaw.save(raw, draft, **options)
             link_by_name(parts)
     finally:
-        reader.progress = None
+        for reader in readers:
+            reader.progress = None
     return [(draft.parent.parent / part.name).absolute() for part in parts]
 
 
@@ -164,43 +154,44 @@ def readable(inst: Inst, preload: bool) -> Inst:
 
 def run_plan(inst: Inst, plan: Plan, info: mne.Info, preload: bool) -> Inst:
     """Carry out a plan now, or on demand, under the given info."""
+    everything, size = [(0, plan.recording.n_times)], plan.bands.block_samples
+    data: FloatArray = np.empty((plan.n_channels, plan.recording.n_times * preload))
+
+    def work(spans: Iterator[Span]) -> None:
+        stream = Stream(plan)
+        for start, stop in spans:
+            stream.fill(data[:, start:stop], start, stop)
+
+    if preload:
+        share_work(work, blocks(everything, size), "Filtering")
+    else:
+        stream = Stream(plan)
+        for start, stop in some_of(blocks(plan.recording.segments, size), _N_TRIALS):
+            with suppress(ValueError):  # bad samples are refused if they are read
+                stream.fill(np.empty((plan.n_channels, stop - start)), start, stop)
+    if plan.monitor is not None:
+        warn(*plan.monitor.new_warnings())
     if not preload:
-        reader = BlockReader(plan)
-        reader.try_out()
-        return FilteredRaw(inst, info, reader)
-    data = render(plan)
+        return FilteredRaw(inst, info, CachingReader(plan))
     if isinstance(inst, mne.BaseEpochs):
         data = data.reshape(len(data), len(inst), -1).swapaxes(0, 1).copy()
     return with_data(inst, data, info)
 
 
-@dataclass(frozen=True)
-class _FileReader:
-    """Reads samples that lie one after another, each with all channels."""
-
-    file: IO[bytes]
-    n_channels: int
-    lock: threading.Lock
-
-    def __deepcopy__(self, memo: dict[int, object]) -> "_FileReader":
-        return self
-
-    def __del__(self) -> None:
-        self.file.close()
-
-    def __call__(
-        self, start: int, stop: int, _: int
-    ) -> Iterator[tuple[int, FloatArray]]:
-        with self.lock:
-            self.file.seek(8 * self.n_channels * start)
-            values = self.file.read(8 * self.n_channels * (stop - start))
-        yield 0, np.frombuffer(values).reshape(-1, self.n_channels).T
+def _read_file(
+    file: IO[bytes], lock: threading.Lock, n_channels: int, start: int, stop: int
+) -> FloatArray:
+    with lock:
+        file.seek(8 * n_channels * start)
+        values = file.read(8 * n_channels * (stop - start))
+    return np.frombuffer(values).reshape(-1, n_channels).T
 
 
 def on_disk(raw: BaseRaw) -> BaseRaw:
     """Return a Raw whose samples are in a file without a name, and not in memory."""
-    file = tempfile.TemporaryFile()  # noqa: SIM115  (the reader closes it)
-    reader = _FileReader(file, raw.info["nchan"], threading.Lock())
+    file = tempfile.TemporaryFile()  # noqa: SIM115  (closed with its reader)
+    read = partial(_read_file, file, threading.Lock(), raw.info["nchan"])
+    weakref.finalize(read, file.close)
     for span in blocks([(0, raw.n_times)], BLOCK_SAMPLES):
         file.write(read_samples(raw, *span).T.tobytes())
-    return ComputedRaw(raw, raw.info, reader)
+    return computed_raw(raw, raw.info, read)

@@ -1,21 +1,21 @@
 """Raw, Epochs and Evoked as one run of samples that can be read in blocks."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import lru_cache
 
 import mne
 import numpy as np
 from mne.io import BaseRaw
 
 from .._utils.channels import find_names, names_where
-from .._utils.log import listed, warn
-from .._utils.mne_private import annotated_spans, read_samples
+from .._utils.mne_private import ComputedRaw, annotated_spans, read_samples
 from .._utils.types import Data, FloatArray, IntArray, Read, Span
 from ..forward.sensors import Sensors
+from ..options import DEFAULT_SKIPPED
 from .spans import (
     BLOCK_SAMPLES,
-    Recent,
     as_rows,
     blocks,
     overlaps,
@@ -33,7 +33,6 @@ _FIELD_KINDS = (
     "sample_cut_out_by_graph",
 )
 _EXCERPT_SAMPLES, _N_EXCERPTS = 128, 16
-_STRETCH_SAMPLES, _N_STRETCHES = 128, 16
 # In T. No MEG sensor has such a range, and none is so quiet.
 _LARGEST_FIELD, _SMALLEST_FIELD = 1e-5, 1e-20
 
@@ -55,6 +54,8 @@ class Recording:
         Non-finite samples under BAD annotations.
     times : array | None
         The times within each epoch; None for Raw.
+    cache : callable | None
+        Reads whole blocks, and remembers the last few.
     offsets : dict | None
         For each segment, a column that :meth:`good` subtracts.
     repair : callable | None
@@ -69,7 +70,7 @@ class Recording:
     gaps: list[Span]
     times: FloatArray | None = None
     label: str = "recording"
-    cache: Recent | None = None
+    cache: Read | None = None
     offsets: dict[Span, FloatArray] | None = None
     repair: Callable[[Read, int, int], FloatArray] | None = None
 
@@ -94,11 +95,30 @@ class Recording:
         """The recording at the rate at which it was sampled."""
         return self
 
+    @property
+    def unbroken(self) -> list[Span]:
+        """The segments, less the gaps."""
+        return subtract(self.segments, self.gaps)
+
+    @property
+    def names(self) -> list[str]:
+        """The picked channels."""
+        return [self.info["ch_names"][pick] for pick in self.picks]
+
+    def excerpt(
+        self, count: int = _N_EXCERPTS, length: int = _EXCERPT_SAMPLES
+    ) -> list[Span]:
+        """Return up to ``count`` short stretches from all over the clean samples."""
+        spans = blocks(self.clean, length)
+        return some_of(spans, count) if spans else []
+
     def remembering(self, n_samples: int) -> "Recording":
         """Return a reader, for one thread, that keeps recent samples from disk."""
         if not isinstance(self.source, BaseRaw) or self.source.preload:
             return self
-        return replace(self, cache=Recent(n_samples // BLOCK_SAMPLES + 3))
+        return replace(
+            self, cache=lru_cache(n_samples // BLOCK_SAMPLES + 3)(self._load)
+        )
 
     def _load(self, start: int, stop: int) -> FloatArray:
         if not isinstance(self.source, BaseRaw):
@@ -121,7 +141,7 @@ class Recording:
         parts = []
         for first in range(start - start % BLOCK_SAMPLES, stop, BLOCK_SAMPLES):
             last = min(first + BLOCK_SAMPLES, self.n_times)
-            block = self.cache.get(first, partial(self._load, first, last))
+            block = self.cache(first, last)
             parts.append(block[:, max(start - first, 0) : stop - first])
         return parts[0] if len(parts) == 1 else np.hstack(parts)
 
@@ -180,54 +200,33 @@ class Recording:
         return replace(self, clean=subtract(clean, []))
 
 
-def _find_gaps(recording: Recording, bad: Sequence[Span]) -> list[Span]:
-    everything = [(0, recording.n_times)]
-    gaps = []
-    for start, stop in blocks(subtract(everything, subtract(everything, bad)), 10_000):
-        data = recording.read(start, stop)[recording.picks]
-        broken = np.asarray(~np.isfinite(data).all(axis=0))
-        gaps += [(start + first, start + last) for first, last in true_spans(broken)]
-    return gaps
+@dataclass(frozen=True)
+class Reader:
+    """The samples of a Raw that is computed on demand, by a function of a stretch."""
+
+    read: Read
+
+    def __deepcopy__(self, memo: dict[int, object]) -> "Reader":
+        return self  # a copy of the Raw is not to copy the recording behind it
+
+    def __call__(
+        self, start: int, stop: int, n_channels: int
+    ) -> Iterator[tuple[int, FloatArray]]:
+        """Yield all channels in blocks, each with its offset from ``start``."""
+        for first, last in blocks([(start, stop)], 4 * BLOCK_SAMPLES):
+            yield first - start, self.read(first, last)
+
+
+def computed_raw(
+    source: BaseRaw, info: mne.Info, read: Read, n_times: int | None = None
+) -> BaseRaw:
+    """Return a Raw with the times and annotations of a source, and other samples."""
+    return ComputedRaw(source, info, Reader(read), n_times)
 
 
 def find_segments(raw: BaseRaw, skip: Sequence[str]) -> list[Span]:
     """Return the stretches between the annotations that break a recording."""
     return subtract([(0, int(raw.n_times))], annotated_spans(raw, skip))
-
-
-def open_recording(
-    inst: Data,
-    names: Sequence[str],
-    skip: Sequence[str] = ("edge", "bad_acq_skip"),
-    label: str = "recording",
-) -> Recording:
-    """Prepare to read the named channels of Raw, loaded Epochs or Evoked."""
-    picks = find_names(names, inst.ch_names)
-    if isinstance(inst, mne.Evoked) and inst.kind not in _FIELD_KINDS:
-        raise ValueError(
-            f"This Evoked is of the kind {inst.kind!r}, so it holds no magnetic "
-            "fields. Filter the Raw or the Epochs, and compute it from the result."
-        )
-    if isinstance(inst, BaseRaw):
-        segments = find_segments(inst, skip)
-        bad = annotated_spans(inst, ["bad"])
-        recording = Recording(
-            inst, inst.info, picks, segments, subtract(segments, bad), [], label=label
-        )
-        recording = replace(recording, gaps=_find_gaps(recording, bad))
-    else:
-        is_average = isinstance(inst, mne.Evoked)
-        epochs = inst.data[None] if is_average else inst.get_data(copy=False)
-        if not len(epochs):
-            raise ValueError("There are no epochs left to filter. Check the drop log.")
-        data = epochs.transpose(1, 0, 2).reshape(epochs.shape[1], -1)
-        segments = blocks([(0, data.shape[1])], epochs.shape[2])
-        recording = Recording(
-            data, inst.info, picks, segments, segments, [], inst.times
-        )
-    if np.iscomplexobj(recording.read(0, 1)):
-        raise ValueError("The data are complex. Filter before the Hilbert transform.")
-    return recording
 
 
 def count_clean(recording: Recording, least: int = 2) -> int:
@@ -248,13 +247,48 @@ def variation(data: FloatArray, segments: IntArray) -> FloatArray:
     return data - np.repeat(means, counts, axis=1)
 
 
-def excerpt(recording: Recording) -> tuple[FloatArray, FloatArray]:
-    """Return short stretches from all over a run, about their segments' means.
+def _as_recording(inst: Data, names: Sequence[str], skip: Sequence[str]) -> Recording:
+    picks = find_names(names, inst.ch_names)
+    if isinstance(inst, BaseRaw):
+        segments = find_segments(inst, skip)
+        clean = subtract(segments, annotated_spans(inst, ["bad"]))
+        return Recording(inst, inst.info, picks, segments, clean, [])
+    is_average = isinstance(inst, mne.Evoked)
+    if is_average and inst.kind not in _FIELD_KINDS:
+        raise ValueError(
+            f"This Evoked is of the kind {inst.kind!r}, so it holds no magnetic "
+            "fields. Filter the Raw or the Epochs, and compute it from the result."
+        )
+    epochs = inst.data[None] if is_average else inst.get_data(copy=False)
+    if not len(epochs):
+        raise ValueError("There are no epochs left to filter. Check the drop log.")
+    data = epochs.transpose(1, 0, 2).reshape(epochs.shape[1], -1)
+    segments = blocks([(0, data.shape[1])], epochs.shape[2])
+    return Recording(data, inst.info, picks, segments, segments, [], inst.times)
 
-    The second result is the mean of the first stretch's segment.
-    """
-    spans = blocks(recording.clean or recording.segments, _EXCERPT_SAMPLES)
-    spans = some_of(spans, _N_EXCERPTS)
+
+def open_recording(
+    inst: Data,
+    names: Sequence[str],
+    skip: Sequence[str] = DEFAULT_SKIPPED,
+    label: str = "recording",
+) -> Recording:
+    """Prepare to read the named channels of Raw, loaded Epochs or Evoked."""
+    recording, gaps = replace(_as_recording(inst, names, skip), label=label), []
+    everything = [(0, recording.n_times)]
+    bad = annotated_spans(inst, ["bad"]) if isinstance(inst, BaseRaw) else []
+    for start, stop in blocks(subtract(everything, subtract(everything, bad)), 10_000):
+        data = recording.read(start, stop)[recording.picks]
+        broken = np.asarray(~np.isfinite(data).all(axis=0))
+        gaps += [(start + first, start + last) for first, last in true_spans(broken)]
+    if np.iscomplexobj(recording.read(0, 1)):
+        raise ValueError("The data are complex. Filter before the Hilbert transform.")
+    return replace(recording, gaps=gaps)
+
+
+def signal_and_offsets(recording: Recording) -> tuple[FloatArray, FloatArray]:
+    """Return an excerpt about its segments' means, and the first of those means."""
+    spans = replace(recording, clean=recording.clean or recording.segments).excerpt()
     parts = [recording.good(*span) for span in spans]
     starts = [start for start, _ in recording.segments]
     owners = np.searchsorted(starts, [start for start, _ in spans], "right")
@@ -263,45 +297,20 @@ def excerpt(recording: Recording) -> tuple[FloatArray, FloatArray]:
     return varying, data[:, 0] - varying[:, 0]
 
 
-def _stretches(
-    inst: Data, names: Sequence[str], skipped: Sequence[str], count: int
+def _unchecked_excerpt(
+    inst: Data, names: Sequence[str], skipped: Sequence[str], count: int = _N_EXCERPTS
 ) -> FloatArray:
-    """Return some short stretches of the named channels, outside BAD annotations."""
-    parts = [np.zeros((inst.info["nchan"], 0))]
-    if isinstance(inst, mne.Evoked):
-        parts.append(inst.data)
-    elif not isinstance(inst, BaseRaw):
-        epochs = inst.get_data(copy=False)
-        parts += list(epochs[:: len(epochs) // count + 1])
-    elif clean := subtract(
-        find_segments(inst, skipped), annotated_spans(inst, ["bad"])
-    ):
-        try:
-            spans = some_of(blocks(clean, _STRETCH_SAMPLES), count)
-            parts += [read_samples(inst, *span) for span in spans]
-        except (ValueError, RuntimeError, AttributeError, EOFError):
-            pass  # a damaged file is refused, with its name, when it is filtered
-    return np.hstack(parts)[find_names(names, inst.ch_names)]
-
-
-def _warn_of_unit(data: FloatArray) -> None:
-    size = np.median(data.std(axis=1)) if data.size else 0.0
-    start = f"The MEG channels vary by about {size:.2g}, which is no field in T."
-    if size > _LARGEST_FIELD:
-        warn(
-            f"{start} The data seem to be in fT, pT or volts: scale them to T (from "
-            "fT, by 1e-15). The result is in their unit, and the sizes that it reports "
-            "are wrong."
-        )
-    elif 0 < size < _SMALLEST_FIELD:
-        warn(f"{start} They seem to have been scaled from fT to T twice: undo one.")
+    recording, parts = _as_recording(inst, names, skipped), []
+    with suppress(ValueError):  # a damaged file is refused when it is filtered
+        parts = [recording.read(*x)[recording.picks] for x in recording.excerpt(count)]
+    return np.hstack([np.zeros((len(names), 0)), *parts])
 
 
 def nan_channels(inst: Data, names: Sequence[str], skipped: Sequence[str]) -> list[str]:
     """Return those of the named channels that hold no number, unless most do not."""
-    if np.isfinite(_stretches(inst, names, skipped, 1)).all():
+    if np.isfinite(_unchecked_excerpt(inst, names, skipped, 1)).all():
         return []
-    is_empty = np.isfinite(_stretches(inst, names, skipped, _N_STRETCHES)).sum(1) == 0
+    is_empty = np.isfinite(_unchecked_excerpt(inst, names, skipped)).sum(axis=1) == 0
     return names_where(names, is_empty) if is_empty.mean() < 0.5 else []
 
 
@@ -309,19 +318,31 @@ def constant_channels(
     inst: Data, names: Sequence[str], skipped: Sequence[str]
 ) -> list[str]:
     """Return those of the named channels that never change, unless most do not."""
-    data = _stretches(inst, names, skipped, _N_STRETCHES)
+    data = _unchecked_excerpt(inst, names, skipped)
     is_constant = (data == data[:, :1]).all(axis=1)
     return names_where(names, is_constant) if is_constant.mean() < 0.5 else []
 
 
-def screened(
+def _unit_warnings(data: FloatArray) -> Iterator[str]:
+    size = np.median(data.std(axis=1)) if data.size else 0.0
+    start = f"The MEG channels vary by about {size:.2g}, which is no field in T."
+    if size > _LARGEST_FIELD:
+        yield (
+            f"{start} The data seem to be in fT, pT or volts: scale them to T (from "
+            "fT, by 1e-15). The result is in their unit, and the sizes that it reports "
+            "are wrong."
+        )
+    elif 0 < size < _SMALLEST_FIELD:
+        yield f"{start} They seem to have been scaled from fT to T twice: undo one."
+
+
+def screen_samples(
     inst: Data, sensors: Sensors, skipped: Sequence[str], what: str = "the recording"
 ) -> Sensors:
-    """Take the channels of NaN as bad, and warn of them or of a wrong unit."""
-    if empty := nan_channels(inst, sensors.good_names, skipped):
-        warn(f"Reconstructing channels of {what} that are NaN: {listed(empty)}")
-        sensors = sensors.without(empty)
-    data = _stretches(inst, sensors.good_names, skipped, 1)
+    """Take the channels of NaN as bad; add warnings of them, or of a wrong unit."""
+    empty = nan_channels(inst, sensors.good_names, skipped)
+    sensors = sensors.without(empty, f"Reconstructing channels of {what} that are NaN")
+    data = _unchecked_excerpt(inst, sensors.good_names, skipped, 1)
     data = data * sensors.good_scale[:, np.newaxis] / sensors.scale.max()
-    _warn_of_unit(data[np.isfinite(data).all(axis=1)])
-    return sensors
+    said = _unit_warnings(data[np.isfinite(data).all(axis=1)])
+    return replace(sensors, warnings=(*sensors.warnings, *said))

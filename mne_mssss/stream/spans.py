@@ -1,17 +1,13 @@
 """Stretches of samples, and the overlapping windows laid on them."""
 
 from bisect import bisect_right
-from collections import OrderedDict
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any, TypeVar
 
 import numpy as np
 
 from .._utils.types import BoolArray, FloatArray, IntArray, Span
-
-Value = TypeVar("Value")
 
 # Long enough for efficient products, short enough to stay near the processor.
 BLOCK_SAMPLES = 2048
@@ -127,27 +123,6 @@ class Windows:
         return weights
 
 
-class Recent:
-    """The last few results, for a reader that moves forward through a recording."""
-
-    def __init__(self, size: int) -> None:
-        self._size = size
-        self._values: OrderedDict[Hashable, Any] = OrderedDict()
-
-    def get(self, key: Hashable, compute: Callable[[], Value]) -> Value:
-        """Return the remembered result, or compute it."""
-        if key in self._values:
-            self._values.move_to_end(key)
-            return self._values[key]
-        if len(self._values) >= self._size:
-            self._values.popitem(last=False)
-        value = self._values[key] = compute()
-        return value
-
-    def __reduce__(self) -> tuple[type, tuple[int]]:
-        return Recent, (self._size,)  # copies start empty
-
-
 def evenly(spans: Sequence[Span], size: float) -> list[Span]:
     """Divide each span into equal parts of about a size."""
     parts: list[Span] = []
@@ -161,3 +136,9 @@ def some_of(spans: Sequence[Span], count: int) -> list[Span]:
     """Return up to ``count`` of the spans, at even steps from the first to the last."""
     chosen = np.linspace(0, len(spans) - 1, count).astype(int)
     return [spans[index] for index in np.unique(chosen)]
+
+
+def spread_indices(count: int, wanted: int) -> IntArray:
+    """Return up to ``wanted`` indices, each in the middle of its share of them all."""
+    chosen = min(max(wanted, 1), count)
+    return ((np.arange(chosen) + 0.5) * count / chosen).astype(int)

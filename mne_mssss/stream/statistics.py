@@ -20,7 +20,7 @@ _MIN_BLOCKS = 16
 _TERMS_PER_SECOND = 4.5
 DRIFT_EDGE = 1.5  # Hz
 LOWEST_COIL = 70.0  # Hz: head-position coils are driven above the mains
-_BAND_EDGES = (3.5, 10, 30, 45, LOWEST_COIL, 90)
+PART_EDGES = (3.5, 10, 30, 45, LOWEST_COIL, 90)
 # Times what chance gives, from which all counts as excess: no model is exact either.
 _SURE = 1.4
 _MOST_PATTERNS = 100  # bounds the work of telling where they come from
@@ -157,6 +157,12 @@ class TimeScales:
         drift, fast = self.drift.transformed(matrix), self.fast.transformed(matrix)
         return TimeScales(drift, fast, matrix @ self.bands @ matrix.T, self.counts)
 
+    def below(self, edge: float) -> "TimeScales":
+        """Return them with zeros for the bands that reach above a frequency."""
+        is_below = np.array([*PART_EDGES, np.inf]) <= edge
+        bands = self.bands * is_below[:, np.newaxis, np.newaxis]
+        return replace(self, bands=bands, counts=self.counts * is_below)
+
 
 @lru_cache(4)
 def block_terms(n_times: int, sfreq: float) -> tuple[FloatArray, IntArray]:
@@ -165,7 +171,7 @@ def block_terms(n_times: int, sfreq: float) -> tuple[FloatArray, IntArray]:
     The groups are the drifts, and all bands but the last.
     """
     count = 1 + min(round(_TERMS_PER_SECOND * n_times / sfreq), n_times // 4)
-    ends = np.round(2 * np.array(_BAND_EDGES) * n_times / sfreq).astype(int) + 1
+    ends = np.round(2 * np.array(PART_EDGES) * n_times / sfreq).astype(int) + 1
     ends = np.maximum.accumulate([count, *np.minimum(ends, n_times * 3 // 4)])
     time = np.linspace(-1, 1, n_times)
     cosines = np.cos(np.pi / 2 * np.outer(time + 1, np.arange(count, ends[-1])))
@@ -180,7 +186,7 @@ def measure_apart(recording: Recording) -> TimeScales:
 
     def work(items: Iterator[tuple[int, Span]]) -> FloatArray:
         # Two halves of each part. The last row and column hold the sums and the count.
-        sums = np.zeros((4 + len(_BAND_EDGES), n + 1, n + 1))
+        sums = np.zeros((4 + len(PART_EDGES), n + 1, n + 1))
         drift, fast, groups = np.split(sums, [2, 4])
         for index, (start, stop) in items:
             data = recording.good(start, stop) - level

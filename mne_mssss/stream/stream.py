@@ -1,21 +1,20 @@
 """Filtered samples on demand: any stretch, in any order, with the same result."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
-from typing import Protocol
+from functools import lru_cache, partial
 
 import numpy as np
 
 from .._utils.arguments import arg
-from .._utils.log import warn
-from .._utils.threads import share_work
 from .._utils.types import BoolArray, FloatArray, IntArray, Read, Span
-from ..fit.model import SpatialFilter
+from ..fit.model import SpatialFilter, SpatialModel
+from ..movement.compensation import Movement
 from .bands import FilterBank
 from .recording import Recording, variation
-from .spans import Recent, Windows, as_rows, blocks, overlaps, subtract
+from .spans import Windows, as_rows, overlaps, subtract
 from .tsss import (
+    ExternalFields,
     SubspaceSplit,
     TemporalStep,
     WindowPart,
@@ -65,12 +64,12 @@ class RmsMonitor:
         self._pairs[:, :, at] = [x[:, columns][self._rows] for x in (before, after)]
         self._seen[at] = np.isfinite(self._pairs[:, :, at]).all(axis=(0, 1))
 
-    def check(self) -> None:
-        """Warn, once, if the output has clearly grown in what was seen so far."""
+    def new_warnings(self) -> list[str]:
+        """Return a warning, once, if the output is clearly larger than the input."""
         seen = self._seen.copy()
         if self._has_warned or not seen.any():
-            return
-        pairs = self._pairs[:, :, seen] * self._scale[:, np.newaxis]
+            return []
+        pairs = np.compress(seen, self._pairs, axis=2) * self._scale[:, np.newaxis]
         segments = self._segments[seen]
         before, after = (np.sum(variation(x, segments) ** 2, axis=1) for x in pairs)
         before += 1e-20 * np.sum(pairs[0] ** 2, axis=1)  # a constant's rounding
@@ -80,44 +79,14 @@ class RmsMonitor:
             if after[rows].sum() > limit**2 * before[rows].sum() > 0:
                 self._has_warned = True
                 factor = np.sqrt(after[rows].sum() / before[rows].sum())
-                warn(
+                return [
                     f"The output is {factor:.1f} times larger than the "
                     f"input{'' if rows.all() else ' on one type of sensor'}, so the "
                     "filter adds more than it removes. Mark noisy channels bad, check "
                     f"the head's position, lower {arg('ext_order')}, or use "
                     f"{arg('method', 'auto')}."
-                )
-                return
-
-
-class Following(Protocol):
-    """Applies the filters of a moving head."""
-
-    recon: FloatArray
-
-    def moments(self, bands: Sequence[FloatArray], start: int, stop: int) -> FloatArray:
-        """Return the moments of a stretch's bands."""
-
-
-class Motion(Protocol):
-    """A moving head, as a stream sees it; ``movement/`` has the rest."""
-
-    def follower(self) -> Following:
-        """Return the filter, for one thread."""
-
-    def positions(self, start: int, stop: int) -> FloatArray:
-        """Return the nine head-position channels."""
-
-    def mean_pose(self, start: int, stop: int) -> FloatArray:
-        """Return the time-averaged pose."""
-
-    def subspace_split(self, pose: FloatArray) -> SubspaceSplit:
-        """Return the coordinates in which tSSS looks for artefacts."""
-
-    def poses(
-        self, start: int, stop: int
-    ) -> Iterator[tuple[FloatArray, Span, FloatArray]]:
-        """Yield each pose that bears on a stretch, where it does, and its weights."""
+                ]
+        return []
 
 
 @dataclass(frozen=True)
@@ -129,7 +98,7 @@ class Plan:
     written : array of int
         The channels that the filters write.
     at_rest : list of SpatialFilter
-        The filter of each band, unless there is ``motion``.
+        The filter of each band, unless there is ``movement``.
     """
 
     recording: Recording
@@ -137,19 +106,29 @@ class Plan:
     at_rest: Sequence[SpatialFilter]
     bands: FilterBank
     temporal: TemporalStep | None = None
-    motion: Motion | None = None
+    movement: Movement | None = None
     monitor: RmsMonitor | None = None
 
     @property
     def adds_positions(self) -> bool:
         """Whether the output gains the nine head-position channels."""
         is_spatial = not (self.temporal and self.temporal.options.st_only)
-        return self.motion is not None and is_spatial
+        return self.movement is not None and is_spatial
 
     @property
     def n_channels(self) -> int:
         """Number of channels in the output."""
         return int(self.recording.info["nchan"]) + 9 * self.adds_positions
+
+
+def _split_at(model: SpatialModel, pose: bytes) -> SubspaceSplit:
+    return model.subspace_split(np.frombuffer(pose).reshape(4, 4))
+
+
+def _read_part(
+    recording: Recording, external: ExternalFields, *span: int
+) -> WindowPart:
+    return WindowPart(recording.good(*span), external)
 
 
 class Stream:
@@ -162,12 +141,18 @@ class Stream:
         channels = np.arange(plan.recording.info["nchan"])
         self._others = np.setdiff1d(channels, plan.written)
         self._skipped = subtract([(0, plan.recording.n_times)], plan.recording.segments)
-        self._unbroken = subtract(plan.recording.segments, plan.recording.gaps)
-        self._splits, self._pieces, self._follower = Recent(4), Recent(3), None
-        if plan.motion is not None and plan.adds_positions:
-            self._follower = plan.motion.follower()
-        step = plan.temporal.length - plan.temporal.overlap if plan.temporal else 1
-        self._windows = Recent(2 * plan.bands.block_samples // step + 4)
+        self._unbroken = plan.recording.unbroken
+        self._follower = None
+        if plan.movement is not None:
+            self._follower = plan.movement.follower() if plan.adds_positions else None
+            self._split_at = lru_cache(4)(
+                partial(_split_at, plan.movement.least_squares)
+            )
+        if plan.temporal is not None:
+            read = partial(_read_part, self._recording, plan.temporal.external)
+            self._part = lru_cache(3)(read)
+        # What tSSS found in the windows around the last stretch, by first sample.
+        self._artefacts: dict[int, tuple[FloatArray, FloatArray]] = {}
 
     def fill(self, out: FloatArray, start: int, stop: int) -> None:
         """Write all output channels of a stretch into ``out``."""
@@ -188,8 +173,8 @@ class Stream:
             filtered = self._filtered(segment, *span, target)
             if filtered is not target:
                 out[rows, columns(span)] = filtered
-            if plan.motion is not None and plan.adds_positions:
-                out[n_in:, columns(span)] = plan.motion.positions(*span)
+            if plan.movement is not None and plan.adds_positions:
+                out[n_in:, columns(span)] = plan.movement.positions(*span)
             for _, gap in overlaps(recording.gaps, *span):
                 out[rows, columns(gap)] = np.nan
         if plan.monitor is not None:
@@ -251,11 +236,11 @@ class Stream:
     ) -> FloatArray:
         """Subtract from a signal what tSSS finds in the windows around it."""
         data = signal(start, stop)
-        found = []
+        found, known, self._artefacts = [], self._artefacts, {}
         for index in windows.meeting(start, stop):
             first, last = windows[index]
-            compute = partial(self._artefact, signal, windows, index)
-            patterns, waveforms = self._windows.get(first, compute)
+            artefact = known.get(first) or self._artefact(signal, windows, index)
+            patterns, waveforms = self._artefacts[first] = artefact
             if len(waveforms):
                 shared = max(first, start), min(last, stop)
                 part = np.zeros((len(waveforms), stop - start))
@@ -293,15 +278,12 @@ class Stream:
             patterns, waveforms = temporal.protected.spared(patterns, waveforms)
         return patterns, waveforms * windows.weights(index)
 
-    def _split_at(self, motion: Motion, pose: FloatArray) -> SubspaceSplit:
-        return self._splits.get(pose.tobytes(), partial(motion.subspace_split, pose))
-
-    def _moving_parts(self, motion: Motion, start: int, stop: int) -> FloatArray:
+    def _moving_parts(self, movement: Movement, start: int, stop: int) -> FloatArray:
         """Return the internal signal and the residual, split as the head moves."""
         parts = np.zeros((2, len(self._recording.picks), stop - start))
-        for pose, span, weights in motion.poses(start, stop):
+        for pose, span, weights in movement.poses(start, stop):
             at = slice(span[0] - start, span[1] - start)
-            split = self._split_at(motion, pose)
+            split = self._split_at(pose.tobytes())
             signals = split.coordinates @ self._recording.good(*span) * weights
             k = split.internal.shape[1]
             parts[0, :, at] += split.internal @ signals[:k]
@@ -311,34 +293,15 @@ class Stream:
     def _waveforms(
         self, temporal: TemporalStep, windows: Windows, index: int
     ) -> tuple[FloatArray, FloatArray | None]:
-        span, good, motion = windows[index], self._recording.good, self.plan.motion
-        if motion is not None and not temporal.options.st_fixed:
-            inner, rest = self._moving_parts(motion, *span)
+        span, movement = windows[index], self.plan.movement
+        if movement is not None and not temporal.options.st_fixed:
+            inner, rest = self._moving_parts(movement, *span)
             return common_waveforms_exact(
                 inner, rest, temporal.options.st_correlation, len(rest)
             ), None
         split = temporal.split
-        if motion is not None:
-            split = self._split_at(motion, motion.mean_pose(*span))
+        if movement is not None:
+            split = self._split_at(movement.trajectory.mean_pose(*span).tobytes())
 
-        def piece(span: Span) -> WindowPart:
-            return WindowPart(good(*span), temporal.outside)
-
-        pieces = [self._pieces.get(x, partial(piece, x)) for x in windows.pieces(index)]
+        pieces = [self._part(*x) for x in windows.pieces(index)]
         return common_waveforms(split, pieces, temporal.options.st_correlation)
-
-
-def render(plan: Plan) -> FloatArray:
-    """Return the whole output, shape (n_channels, n_times)."""
-    out = np.empty((plan.n_channels, plan.recording.n_times))
-
-    def work(spans: Iterator[Span]) -> None:
-        stream = Stream(plan)
-        for start, stop in spans:
-            stream.fill(out[:, start:stop], start, stop)
-
-    everything = [(0, plan.recording.n_times)]
-    share_work(work, blocks(everything, plan.bands.block_samples), "Filtering")
-    if plan.monitor is not None:
-        plan.monitor.check()
-    return out

@@ -21,7 +21,6 @@ from .._utils.log import log, warn
 from .._utils.types import Data, FloatArray
 from ..options import TimeOptions
 from .recording import Recording, find_segments
-from .spans import Recent
 
 # A Gram matrix squares the condition number; beyond this one it is not trusted.
 _MAX_GRAM_CONDITION = 1e10
@@ -58,15 +57,13 @@ class ExternalFields:
     ----------
     patterns : array, shape (n_good, n_external)
     unmix : array, shape (n_external, n_good)
-    weights : array, shape (n_good,)
-        They put the channels on one footing.
     """
 
     def __init__(self, split: SubspaceSplit) -> None:
-        self.weights = column_norms(split.coordinates[split.internal.shape[1] :])
-        held = np.linalg.qr((split.coordinates / self.weights).T, "complete")[0]
+        weights = column_norms(split.coordinates[split.internal.shape[1] :])
+        held = np.linalg.qr((split.coordinates / weights).T, "complete")[0]
         axes = held[:, len(split.coordinates) :]
-        self.patterns, self.unmix = axes / self.weights[:, None], axes.T * self.weights
+        self.patterns, self.unmix = axes / weights[:, None], axes.T * weights
 
     def dominates(self, data: FloatArray) -> bool:
         """Tell whether their rounding would cost a Gram matrix its precision."""
@@ -82,28 +79,27 @@ class WindowPart:
     with and without.
     """
 
-    def __init__(self, data: FloatArray, outside: ExternalFields) -> None:
-        self.data, self._precise = data, Recent(1)
-        if not outside.dominates(data):
+    def __init__(self, data: FloatArray, external: ExternalFields) -> None:
+        self.data = data
+        self._precise: tuple[SubspaceSplit, FloatArray] | None = None
+        if not external.dominates(data):
             self.gram = self.products = data @ data.T
             return
-        self.gram, cross = np.zeros((len(data),) * 2), np.zeros_like(outside.unmix)
+        self.gram, cross = np.zeros((len(data),) * 2), np.zeros_like(external.unmix)
         for part in np.array_split(data, 1 + data.shape[1] // _IN_CACHE, axis=1):
-            moments = outside.unmix @ part
-            rest = outside.patterns @ moments
+            moments = external.unmix @ part
+            rest = external.patterns @ moments
             np.subtract(part, rest, out=rest)
             self.gram += rest @ rest.T
             cross += moments @ rest.T
-        self.products = self.gram + outside.patterns @ cross
+        self.products = self.gram + external.patterns @ cross
 
     def precise_gram(self, split: SubspaceSplit) -> FloatArray:
         """Return the Gram matrix in a split's coordinates, free of interference."""
-
-        def compute() -> tuple[SubspaceSplit, FloatArray]:
+        if self._precise is None or self._precise[0] is not split:
             signals = split.coordinates @ self.data
-            return split, signals @ signals.T  # the split is kept, and so is its id
-
-        return self._precise.get(id(split), compute)[1]
+            self._precise = split, signals @ signals.T
+        return self._precise[1]
 
 
 def _common_mixtures(
@@ -232,7 +228,7 @@ class TemporalStep:
     protected: Protected | None = None
 
     @cached_property
-    def outside(self) -> ExternalFields:
+    def external(self) -> ExternalFields:
         """The fields that tSSS is blind to."""
         return ExternalFields(self.split)
 
@@ -259,12 +255,15 @@ def _check_window(raw: BaseRaw, options: TimeOptions, duration: float) -> None:
         )
 
 
-def check_input(inst: Data | mne.Info, options: TimeOptions) -> None:
+def check_input(
+    inst: Data | mne.Info, options: TimeOptions, follows_head: bool
+) -> None:
     """Refuse what cannot be filtered in this way."""
     info = inst if isinstance(inst, mne.Info) else inst.info
     check_unprocessed(info, not options.st_only, options.st_duration is not None)
-    for name in ("st_duration", "head_pos"):
-        if getattr(options, name) is not None and not isinstance(inst, BaseRaw):
+    steps = {"st_duration": options.st_duration is not None, "head_pos": follows_head}
+    for name, is_asked in steps.items():
+        if is_asked and not isinstance(inst, BaseRaw):
             raise ValueError(
                 f"{arg(name)} needs a continuous recording. Filter the Raw before "
                 "making epochs, or leave it out."

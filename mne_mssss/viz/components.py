@@ -13,7 +13,7 @@ from .._utils.arguments import check_count
 from .._utils.channels import find_names, names_where
 from .._utils.linalg import eigh_descending
 from .._utils.types import Data, FloatArray
-from ..forward.head import fit_helmet_sphere
+from ..forward.sensors import fit_helmet_sphere
 from ..operator.editing import Picks, choose_components, waveform_rows
 from ..operator.maxwell_operator import MaxwellOperator, fitted_of
 from ..stream.lazy import readable

@@ -1,6 +1,6 @@
 """Figures of data before and after filtering."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import mne
@@ -14,7 +14,7 @@ from .._utils.types import DATA_TYPES, Data, FloatArray, IntArray
 from ..forward.poses import recorded_pose
 from ..stream.lazy import readable
 from ..stream.recording import count_clean, open_recording
-from ..stream.spans import Windows, some_of
+from ..stream.spans import Windows
 from ..stream.statistics import private_variance
 from .axes import UserAxes, finish, get_axes
 
@@ -57,9 +57,9 @@ def take_excerpt(before: Data, after: Data) -> Excerpt:
     longest = max(stop - start for start, stop in pair[0].clean)
     length = min(round(2 * pair[0].sfreq), longest)
     spans = [x for span in pair[0].clean for x in Windows(span, length, 0).spans()]
-    count = max(1, min(len(spans), _MAX_WINDOWS, _MAX_VALUES // (length * len(names))))
-    spans = some_of(spans, count)
-    both = np.empty((2, len(names), count, length))
+    most = max(1, min(_MAX_WINDOWS, _MAX_VALUES // (length * len(names))))
+    spans = replace(pair[0], clean=spans).excerpt(most, length)
+    both = np.empty((2, len(names), len(spans), length))
     for recording, windows in zip(pair, both, strict=True):
         for index, (start, _) in enumerate(spans):
             windows[:, index] = recording.good(start, start + length)

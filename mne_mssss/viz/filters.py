@@ -8,11 +8,12 @@ from scipy.spatial.transform import Rotation
 
 from .._utils.linalg import singular_values, unit_columns
 from .._utils.types import FloatArray
+from ..fit.bases import Spherical
 from ..forward.patterns import gain_by_depth
 from ..forward.poses import pose_matrix
 from ..movement.trajectory import CoilFits, Trajectory
 from ..operator.maxwell_operator import MaxwellOperator, fitted_of
-from ..quality.probes import probe_fields
+from ..quality.probes import filtered_dipoles
 from ..registry import BASES
 from .axes import UserAxes, finish, get_axes
 
@@ -112,7 +113,7 @@ def plot_singular_values(
     numbers = np.arange(1, len(spectrum) + 1)
     ax.semilogy(numbers, spectrum, ".", color="0.6", label="all patterns")
     kept = spectrum[:count]
-    if BASES[op.parameters["basis"]].matches_mne and not fitted.findings:
+    if BASES[op.parameters["basis"]] is Spherical and not fitted.findings:
         # Harmonics are dropped whole, so those kept have a spectrum of their own.
         patterns = fitted.scale[:, np.newaxis] * fitted.bands[0].patterns[:, :count]
         kept = singular_values(unit_columns(patterns[fitted.good]))
@@ -147,7 +148,7 @@ def plot_gain_by_depth(
     starts = [0.0, *fitted_of(op).edges]
     figure, ((ax,),) = get_axes(axes, (1, 1), (6.4, 3.4))
     for start in starts:
-        fields = probe_fields(op.at_frequency(start), info)
+        fields = filtered_dipoles(op.at_frequency(start), info)
         depths, gains, changes = gain_by_depth(*fields)
         band = f", from {start:g} Hz" if op.band_edges else ""
         (line,) = ax.plot(1e3 * depths, gains, "o-", label=f"gain{band}")

@@ -17,8 +17,8 @@ def symmetric(rng, *shape):
     return (halves + halves.swapaxes(-1, -2)) / 2
 
 
-def all_shares(costs, temperature, price=None):
-    found, shares = assign(costs, temperature, price), np.zeros_like(costs)
+def all_shares(costs, temperature, multiplier=None):
+    found, shares = assign(costs, temperature, multiplier), np.zeros_like(costs)
     shares[found.classes] = found.shares
     return shares
 
@@ -31,11 +31,11 @@ def objective(costs, shares, temperature):
 @seeds
 def test_value_gradient_and_curvature_of_the_dual(seed):
     rng = np.random.default_rng(seed)
-    costs, (price, way) = symmetric(rng, 3, 5) / 2, symmetric(rng, 2, 5) / 2
-    dual, step = Dual(costs, price, 0.7), 1e-5
-    total = sum(expm((price - x) / 0.7) for x in costs)
-    assert dual.value == pytest.approx(np.trace(price) - 0.7 * np.trace(total))
-    up, down = (Dual(costs, price + x * way, 0.7) for x in (step, -step))
+    costs, (multiplier, way) = symmetric(rng, 3, 5) / 2, symmetric(rng, 2, 5) / 2
+    dual, step = Dual(costs, multiplier, 0.7), 1e-5
+    total = sum(expm((multiplier - x) / 0.7) for x in costs)
+    assert dual.value == pytest.approx(np.trace(multiplier) - 0.7 * np.trace(total))
+    up, down = (Dual(costs, multiplier + x * way, 0.7) for x in (step, -step))
     slope = np.sum((np.eye(5) - dual.total) * way)
     assert (up.value - down.value) / (2 * step) == pytest.approx(slope, rel=1e-6)
     np.testing.assert_allclose(
@@ -53,7 +53,7 @@ def test_no_other_shares_cost_less(seed):
     least = objective(costs, found.shares, 0.5)
     np.testing.assert_allclose(found.shares.sum(axis=0), np.eye(6), atol=1e-12)
     # Any price bounds the objective from below, so a closed gap proves the optimum.
-    assert least == pytest.approx(Dual(costs, found.price, 0.5).value, abs=1e-6)
+    assert least == pytest.approx(Dual(costs, found.multiplier, 0.5).value, abs=1e-6)
     for _ in range(5):
         roots = symmetric(rng, 4, 6)
         others = roots @ roots
@@ -76,7 +76,7 @@ def test_the_start_does_not_matter(seed):
     rng = np.random.default_rng(seed)
     roots = symmetric(rng, 20, 12) / 2
     costs = roots @ roots
-    other = assign(costs[:3], 0.1).price
+    other = assign(costs[:3], 0.1).multiplier
     shares = all_shares(costs, 0.1)
     np.testing.assert_allclose(shares.sum(axis=0), np.eye(12), atol=1e-9)
     np.testing.assert_allclose(all_shares(costs, 0.1, other), shares, atol=2e-3)

@@ -178,7 +178,7 @@ def test_low_passed_data(opm, usual, low_pass):
 @pytest.mark.parametrize("n_times", [20, 250])
 def test_few_samples_lean_on_the_prior(opm, n_times):
     raw = with_samples(opm.raw, opm.raw.get_data(stop=n_times))
-    with pytest.warns(RuntimeWarning, match="leans on its prior"):
+    with pytest.warns(RuntimeWarning, match="relies on its physical model"):
         clean = auto(raw, shrinkage=1).get_data()
     brain = opm.brain.get_data(stop=n_times)
     assert (

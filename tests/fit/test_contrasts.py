@@ -13,9 +13,9 @@ def test_neighbours_differ_as_sources_5_mm_apart_do(opm):
         read_sensors(opm.raw.info, IDEAL),
         opm.raw.info["dev_head_t"]["trans"],
     )
-    places = move(pose, sensors.positions)
-    head = find_head(opm.raw.info, places, True, Anatomy())
+    head = find_head(opm.raw.info, sensors, Anatomy())
     sources, neighbours = dipole_contrasts(head, sensors.nominal.moved(pose))
+    places = move(pose, sensors.positions)
     gap = np.median(np.linalg.norm(places[:, None] - head.skull, axis=2).min(axis=1))
     shallow = slice(1, None, 2)
     change = np.linalg.norm(neighbours, axis=0) / np.linalg.norm(sources, axis=0)

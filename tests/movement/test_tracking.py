@@ -21,7 +21,7 @@ import mne_mssss as ms
 from mne_mssss.cli import main
 from mne_mssss.forward.coils import channel_coils
 from mne_mssss.forward.dipoles import magnetic_dipole_basis, magnetic_dipole_slopes
-from mne_mssss.movement.tracking import rigid_fit
+from mne_mssss.forward.poses import rigid_fit
 
 CLOSE = 5e-4  # metres; the head moves by over 3 mm, and MNE is 0.7 mm off
 

@@ -100,7 +100,7 @@ def test_version_3_file_opens_whole(tmp_path):
     fitted = fitted_of(op, all_bands=True)
     assert relative_error(run_filter(fitted, raw, True).get_data(), expected) < 1e-9
     assert relative_error(op.apply(raw).get_data(), expected) > 0.5  # without tSSS
-    assert fitted.record.runs == [2.0] and fitted.record.user_patterns.shape == (24, 1)
+    assert fitted.record.runs == [2.0] and fitted.user_patterns.shape == (24, 1)
     op.save(tmp_path / "again.h5")
     with h5py.File(file) as old, h5py.File(tmp_path / "again.h5") as new:
         assert dict(old.attrs) == dict(new.attrs) and old.attrs["version"] == 3
