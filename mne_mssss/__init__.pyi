@@ -15,8 +15,7 @@ from .forward.spheres import SphereFit, fit_spheres
 from .movement.tracking import compute_head_pos
 from .operator.fitted import Component, Findings, get_fit_id
 from .operator.maxwell_operator import MaxwellOperator, read_maxwell_operator
-from .quality.check import Verdict, check_filter
-from .quality.comparison import Comparison, compare_methods
+from .quality.check import Comparison, Verdict, check_filter, compare_methods
 from .quality.report import add_to_report
 
 __all__ = [

@@ -10,8 +10,8 @@ import mne
 from mne.io import BaseRaw
 from numpy.typing import ArrayLike
 
-from ._utils.arguments import arg, check_type
-from ._utils.threads import call_context
+from ._utils.arguments import arg, check_type, is_keyword
+from ._utils.log import call_context
 from ._utils.types import (
     DATA_TYPES,
     Baseline,
@@ -27,11 +27,11 @@ from ._utils.types import (
 from .fit.run import apply_fit, filter_for_run, fit_run, prepare_run
 from .fit.visit import VisitFit, add_run_to_error, note_separate_fit
 from .forward.poses import MEAN
-from .io.bids import read_with_side_files
-from .movement.trajectory import asks_for_coils
+from .io.reading import read_with_side_files
+from .movement.trajectory import CHPI
 from .operator.maxwell_operator import MaxwellOperator
 from .options import as_bool, declared_arguments, resolve_options
-from .stream.lazy import readable
+from .stream.stream import readable
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -165,7 +165,7 @@ def maxwell_filter_extended(
         Annotations that break the recording. Data under them pass unfiltered.
     projectors : bool | None
         For ``"auto"``, ``"foster"`` and ``"iterative"``: whether to put projectors
-        into the info where they make MNE's plain forward model fit better. None adds
+        into the info where they make an uncorrected forward model fit better. None adds
         none. Epochs apply them and a Raw does not, so they spoil an ICA fitted on the
         Raw, picking channels, joining sessions and grand averages. With them ``"auto"``
         also keeps fewer components: cleaner single trials, and less information.
@@ -178,9 +178,9 @@ def maxwell_filter_extended(
         The frame of ``origin``. None is the head frame, if the recording has one.
     int_order : int | list of int | None
         Order of the internal expansion, up to 20, or an order for each origin.
-        Usually 8, or 9 for ``"amm"``.
+        None is 8, or 9 for ``"amm"``.
     ext_order : int | None
-        Order of the external expansion; usually 3, or 2 for ``"amm"``. With 0 the
+        Order of the external expansion; None is 3, or 2 for ``"amm"``. With 0 the
         basis is internal only.
     regularize : ``"in"`` | ``"in_argmax"`` | None
         Whether to drop internal patterns that carry more noise than signal.
@@ -285,10 +285,10 @@ def maxwell_filter_extended(
         Known sources, from which Foster's inverse takes the internal moments'
         covariance. Activity elsewhere is suppressed.
     shrinkage : float | None
-        For ``"auto"``. None passes every pattern that holds information at unit gain,
-        for averaging, decoding and source estimates. At 1 single trials are cleanest,
-        but weak patterns shrink or go. At 0 all that are within 20 dB of the noise pass
-        at unit gain.
+        For ``"auto"``. How far to scale weak field patterns down, to lower the noise.
+        None keeps all that hold information at their true size, for averaging, decoding
+        and source estimates. At 1 single trials are cleanest, but weak patterns shrink
+        or are dropped. At 0 all within 20 dB of the noise keep their true size.
     band_edges : array-like | None
         For ``"auto"``: frequencies in Hz that divide the data into bands, each with
         its own filter.
@@ -313,7 +313,7 @@ def maxwell_filter_extended(
     compare or join must share one fit: use :func:`maxwell_filter_runs` for them.
 
     Only ``"amm"`` adds projectors to the info unasked: keep those. Foster's inverse,
-    the iterative solver and a typed ``shrinkage`` shrink weak field patterns. For
+    the iterative solver and any ``shrinkage`` over 0 shrink weak field patterns. For
     source estimates after those, apply the operator to the forward model as well.
 
     References
@@ -396,9 +396,7 @@ def fit_maxwell_operator(
     options = resolve_options({**kwargs, "method": method})
     _check_spatial(options.time.st_only)
     with call_context(verbose):
-        run = prepare_run(
-            readable(inst, preload=True), options.movement.head_pos, options
-        )
+        run = prepare_run(readable(inst, True), options.movement.head_pos, options)
         operator = MaxwellOperator(filter_for_run(fit_run(run, options), run))
         if options.solver.learns:
             note_separate_fit(run.inst, operator)
@@ -496,7 +494,7 @@ def maxwell_filter_runs(
         raise ValueError("raws must be a list of one or more runs: [run1, run2].")
     for raw in raws:
         check_type(raw, (BaseRaw,), "a Raw for each run")
-    if head_pos is None or asks_for_coils(head_pos):
+    if head_pos is None or is_keyword(head_pos, CHPI):
         head_pos = [cast(str | None, head_pos)] * len(raws)
     if not isinstance(head_pos, list | tuple) or len(head_pos) != len(raws):
         raise ValueError(

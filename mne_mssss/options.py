@@ -284,10 +284,8 @@ class Options:
     def is_sss(self) -> bool:
         """Whether the parts are those that MNE has: spherical, and least squares."""
         sss = PRESETS[DEFAULT_METHOD]
-        return (type(self.basis), type(self.solver)) == (
-            BASES[sss.basis],
-            SOLVERS[sss.solver],
-        )
+        is_spherical = type(self.basis) is BASES[sss.basis]
+        return is_spherical and type(self.solver) is SOLVERS[sss.solver]
 
     def with_defaults(self, **changes: Any) -> "Options":
         """Return the options with other choices for what was left out."""
@@ -383,9 +381,8 @@ def resolve_options(arguments: Mapping[str, Any]) -> Options:
     """Fill in the parts that ``method`` names, and check all arguments."""
     defaults = {name: x.default for name, x in declared_arguments().items()}
     for name in arguments.keys() - defaults:
-        hint = "".join(
-            f" Did you mean {x}?" for x in get_close_matches(name, defaults, 1)
-        )
+        close = get_close_matches(name, defaults, 1)
+        hint = "".join(f" Did you mean {x}?" for x in close)
         raise TypeError(f"Unknown argument {name!r}.{hint}")
     check_choice("method", method := arguments.get("method", DEFAULT_METHOD), PRESETS)
     preset, names = PRESETS[method], {}

@@ -27,7 +27,7 @@ def mirror(tmp_path, monkeypatch):
 def test_download_is_checked_and_kept(mirror, tmp_path, monkeypatch):
     cache, content = tmp_path / "cache", b"a calibration"
     monkeypatch.setitem(
-        datasets._FILES, NAME, ("", hashlib.sha256(content).hexdigest())
+        datasets._FILES.registry, NAME, hashlib.sha256(content).hexdigest()
     )
     with pytest.raises(OSError, match="404"):
         datasets.fetch(NAME, cache=cache)
@@ -41,7 +41,7 @@ def test_download_is_checked_and_kept(mirror, tmp_path, monkeypatch):
     assert datasets.fetch(NAME, cache=cache).read_bytes() == content
 
 
-@pytest.mark.parametrize("name", datasets._FILES)
+@pytest.mark.parametrize("name", datasets._FILES.registry)
 def test_local_copy_is_read_in_place(data, name, monkeypatch):
     file = data / name
     monkeypatch.setenv("MNE_MSSSS_DATA", str(file.parents[1]))

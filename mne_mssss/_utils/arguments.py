@@ -5,6 +5,7 @@ reads ``--st-duration 10``, where Python has ``st_duration=10``.
 """
 
 import math
+import os
 from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -80,3 +81,8 @@ def check_type(inst: object, types: tuple[type, ...], names: str) -> None:
             f"Expected {names}, not {type(inst).__name__}. Read a file first, for "
             "example with mne.io.read_raw."
         )
+
+
+def is_keyword(value: object, *words: str) -> bool:
+    """Tell whether an argument is one of some words, and no file has that name."""
+    return isinstance(value, str) and value in words and not os.path.isfile(value)

@@ -101,3 +101,14 @@ def as_projectors(
         )
         for number, vector in enumerate(patterns.T, start=1)
     ]
+
+
+def named_columns(
+    values: object, *layouts: list[str]
+) -> tuple[FloatArray, list[str]] | None:
+    """Return patterns as columns, with the first list of names that fits their rows."""
+    array = np.asarray(values)
+    if array.dtype.kind in "fiu" and array.ndim in (1, 2):
+        for names in (x for x in layouts if len(x) == len(array)):
+            return array.reshape(len(names), -1), names
+    return None

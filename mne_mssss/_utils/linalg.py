@@ -24,7 +24,7 @@ def singular_values(matrix: FloatArray) -> FloatArray:
     try:
         return np.linalg.svd(matrix, compute_uv=False)
     except np.linalg.LinAlgError:
-        return scipy.linalg.svd(matrix, compute_uv=False, lapack_driver="gesvd")
+        return svd(matrix)[1]
 
 
 def pinv(matrix: FloatArray) -> FloatArray:

@@ -1,12 +1,12 @@
-"""Sharing a space out among classes at the least cost: a problem with one optimum.
+"""Dividing a space among classes at the least cost: a problem with one optimum.
 
-Class k charges vᵀ Hₖ v for a direction v, and gets the share Mₖ. The shares minimise
+A direction v costs vᵀ Hₖ v in class k, which gets the share Mₖ. The shares minimise
 
     Σ tr(Hₖ Mₖ) + T Σ tr(Mₖ log Mₖ − Mₖ),  with  Σ Mₖ = I,
 
-which is strictly convex. Its solution is Mₖ = exp((Λ − Hₖ) / T), where the price Λ
-maximises the dual, tr Λ − T Σ tr Mₖ. If all Hₖ are diagonal, that is Bayes' rule for
-each axis. Otherwise it also finds the axes, with no search over rotations.
+which is strictly convex. Its solution is Mₖ = exp((Λ − Hₖ) / T), where the Lagrange
+multiplier Λ maximises the dual, tr Λ − T Σ tr Mₖ. If all Hₖ are diagonal, that is
+Bayes' rule for each axis. Otherwise it also finds the axes, without any search.
 """
 
 from functools import partial
@@ -26,7 +26,7 @@ _MAX_STEPS = 40
 
 
 class Assignment(NamedTuple):
-    """The classes that get anything, their shares M, and the price Λ."""
+    """The classes that get anything, their shares M, and the multiplier Λ."""
 
     classes: IntArray
     shares: FloatArray
@@ -34,7 +34,7 @@ class Assignment(NamedTuple):
 
 
 class Dual:
-    """The dual problem at one price."""
+    """The dual problem at one value of the multiplier."""
 
     def __init__(
         self, costs: FloatArray, multiplier: FloatArray, temperature: float
@@ -91,7 +91,7 @@ class Dual:
         return as_operator(derivative), as_operator(inverse)
 
     def newton_step(self, surplus: FloatArray) -> FloatArray:
-        """Return what to take from the price, for the surplus to vanish."""
+        """Return what to take from the multiplier, for the surplus to vanish."""
         derivative, inverse = self.curvature()
         wanted = (self.total @ surplus).ravel()
         step = cg(derivative, wanted, rtol=0.03, maxiter=30, M=inverse)[0]
@@ -99,12 +99,12 @@ class Dual:
 
 
 def _within_reach(costs: FloatArray, multiplier: FloatArray, reach: float) -> IntArray:
-    """Return the classes that charge less than Λ + reach for some direction."""
+    """Return the classes in which some direction costs less than Λ + reach."""
     limit = multiplier + reach * np.eye(len(multiplier))
     return np.flatnonzero([lapack.dpotrf(x - limit, clean=0)[1] for x in costs])
 
 
-def _maximise_dual(
+def _maximise(
     costs: FloatArray, multiplier: FloatArray, temperature: float, tolerance: float
 ) -> Dual:
     """Maximise the dual by Newton's method."""
@@ -139,8 +139,8 @@ def assign(
     costs : array, shape (n_classes, n, n)
         Symmetric.
     temperature : float
-        A class that charges this much more than another is e times less likely.
-    price : array, shape (n, n) | None
+        A class that costs this much more than another is e times less probable.
+    multiplier : array, shape (n, n) | None
         That of the same problem with fewer classes. It only saves time.
     """
     warmer = (4, 1) if multiplier is not None else (16, 4, 1)
@@ -149,9 +149,7 @@ def assign(
     for factor in warmer:
         classes = _within_reach(costs, multiplier, (_NEGLIGIBLE + factor) * temperature)
         tolerance = _TOLERANCE if factor == 1 else 0.3
-        dual = _maximise_dual(
-            costs[classes], multiplier, factor * temperature, tolerance
-        )
+        dual = _maximise(costs[classes], multiplier, factor * temperature, tolerance)
         # To first order, this keeps Σ Mₖ as it is at a quarter of the temperature.
         multiplier = dual.multiplier - 0.75 * dual.temperature * dual.summed(dual.logs)
     roots = dual.axes * np.sqrt(dual.weights)[:, np.newaxis]

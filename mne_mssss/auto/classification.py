@@ -1,11 +1,9 @@
-"""Dividing the strong patterns among the kinds of source.
+"""Dividing the strong patterns among the kinds of source; doc/auto.rst has the model.
 
-A class is a kind of source, a calibration error and a power s. It expects a measured
-pattern a to be Gaussian, with the covariance s K + Σ₀ / n_samples: K is the shape of
-that kind's fields, and the rest is what a finite recording mixes in by chance. It
-charges −2 log p(a) / n_channels, plus the odds that its size and waveform give.
-
-The filter depends only on the shares, and not on these.
+A class is a kind of source, a calibration error and a power s. Under it a pattern a is
+Gaussian with the covariance s K + Σ₀ / n_samples, where K is the shape of that kind's
+fields and the rest is sampling error. Its cost is −2 log p(a) / n_channels, the
+negative log-likelihood, plus prior penalties for the pattern's size and spectrum.
 """
 
 from collections.abc import Iterator, Sequence
@@ -15,7 +13,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from .._utils.linalg import eigh_descending, ramp, unit_columns, whitened, whitener
-from .._utils.threads import map_work
+from .._utils.log import map_work
 from .._utils.types import BoolArray, FloatArray, IntArray
 from ..fit.geometry import MODEL_ERROR
 from ..stream.statistics import Excess, TimeScales
@@ -24,20 +22,21 @@ from .prior import Background, SourcePrior, source_set, unit_trace
 
 BRAIN, FAR, NEAR, EYES, SENSORS = KINDS = range(5)
 
-# Odds, in the unit of the charges. A clear pattern costs 2 to 4 more in a wrong class.
-# Against the brain: for the spectrum of muscles, and for a pattern of the empty room.
+# Prior penalties, added to the negative log-likelihood per channel, which is typically
+# 2 to 4 higher in a wrong class. The brain's are for a muscle's (EMG) spectrum, and
+# for a pattern that the empty room has too.
 EMG_PENALTY, ROOM_PENALTY = 1.0, 2.0
-# For that spectrum within a brain source that has another.
+# For an EMG spectrum within a brain source whose own spectrum is different.
 MIXING_PENALTY = 10.0
 # For each factor e in power beyond that of ongoing activity, up to five factors.
 SIZE_PENALTY, _SIZE_RANGE = 0.12, 5.0
-# Over 70 Hz, for each factor e after so many: coils are that loud, and no cortex is.
+# For each further factor e over 70 Hz: head-position coils are that loud, cortex not.
 HIGH_PENALTY, _HIGH_FROM = 1.0, 3.0
-# Against a near source, for a pattern of that size: ongoing activity leaves many such,
-# each a chance to err. They are gone after this many factors e.
+# For a near source no stronger than ongoing activity, which has many patterns that
+# could be mistaken for one. It falls to zero over this many factors e in power.
 NEAR_PENALTY, _NEAR_RANGE = 1.0, 3.0
-# For the eyes if a waveform is slow, and else against them. The cortex just above them
-# has almost their field, so with twice as much a lesion's slow waves would go too.
+# Of the eyes: negative if the waveform is slow. The cortex above the eyes has almost
+# their field, so with twice this value a lesion's slow waves would be removed too.
 EYE_PENALTY = 1.0
 # Blinks are as strong as ongoing activity, or within so many factors e of it.
 _BLINK_RANGE = 2.0
@@ -47,8 +46,8 @@ _N_STEPS = 16
 # To save time, each step drops about the weakest quarter of more sources than this.
 _MANY = 500
 _MOST_DIRECTIONS, _AT_ONCE = 320, 400
-# The model is never exact, so its channels are far from independent witnesses. A class
-# that charges this much more than another is e times less probable.
+# A class that costs this much more than another is e times less probable. That counts
+# a pattern as 20 independent channels, since the model is not exact enough for more.
 TEMPERATURE = 0.1
 # Relative errors of a pattern: of a calibrated array, and of a loose cap or a poor head
 # model. Sensors of unlike bandwidth bend far fields more.
@@ -90,9 +89,9 @@ def _emg_form(bands: FloatArray, excess: Excess, scales: TimeScales) -> FloatArr
     """Return the form of a muscle's spectrum, from those of the bands over 30 Hz."""
     over, unit = bands.sum(axis=0), np.eye(bands.shape[1])
     white = scales.counts[-len(bands) :].sum() / max(scales.counts.sum(), 1)
-    # How much is over 30 Hz depends on the low-pass: the usual pattern is the mark.
-    usual = min(np.quantile(np.linalg.eigvalsh(over), 0.6), 0.75 * white)
-    form = ramp((over - usual * unit) / (1 - usual), 0.25, 0.5)
+    # The share over 30 Hz depends on the low-pass, so a typical pattern sets the level.
+    typical = min(np.quantile(np.linalg.eigvalsh(over), 0.6), 0.75 * white)
+    form = ramp((over - typical * unit) / (1 - typical), 0.25, 0.5)
     # A gamma rhythm is as fast, but does not reach from under 70 to over 90 Hz.
     # Most directions hold sensor noise, which shows what a flat spectrum has in each.
     rows = excess.unmix
@@ -114,7 +113,7 @@ def spectral_evidence(
         return SpectralEvidence(unit / 2, 0 * unit, 0 * unit, unit[np.newaxis])
     bands = unmix @ np.r_[[with_drift * scales.drift.cov], scales.bands] @ unmix.T
     values, vectors = np.linalg.eigh(bands.sum(axis=0))
-    # A pattern that has barely faded in has no waveform, and must not be blown up.
+    # A pattern of almost no weight has no waveform, and must not be magnified.
     scale = (vectors / np.sqrt(np.maximum(values, 0.01))) @ vectors.T
     bands = scale @ bands @ scale
     slow, high = bands[:3].sum(axis=0), bands[-2:].sum(axis=0)
@@ -125,7 +124,7 @@ def spectral_evidence(
 class Shape(NamedTuple):
     """The covariance of one kind's fields, and the relative errors they may have.
 
-    ``doubt`` is added to all its charges.
+    ``penalty`` is added to the cost of each of its classes.
     """
 
     kind: int
@@ -141,7 +140,7 @@ def prior_penalties(
     in_room: FloatArray,
     blinks: FloatArray,
 ) -> list[FloatArray]:
-    """Return what speaks against each variant of a kind, as quadratic forms.
+    """Return the prior penalty of each variant of a kind, as quadratic forms.
 
     Parameters
     ----------
@@ -154,24 +153,21 @@ def prior_penalties(
 
     Returns
     -------
-    odds : list of array, shape (n_powers, n_patterns, n_patterns)
+    penalties : list of array, shape (n_powers, n_patterns, n_patterns)
     """
     unit, sizes = np.eye(len(in_room)), sizes[:, np.newaxis, np.newaxis]
     if kind == BRAIN:
-        common = (
-            SIZE_PENALTY * np.clip(sizes, 0, _SIZE_RANGE) * unit
-            + ROOM_PENALTY * in_room
-        )
+        common = SIZE_PENALTY * np.clip(sizes, 0, _SIZE_RANGE) * unit
+        common += ROOM_PENALTY * in_room
         common += HIGH_PENALTY * np.maximum(sizes - _HIGH_FROM, 0) * evidence.high
         # Cortex may have a muscle's spectrum, but the rest of it holds none of that. In
         # one class, a little of a muscle would be mixed into many brain patterns.
-        unmixed = EMG_PENALTY * evidence.emg + MIXING_PENALTY * ramp(
-            evidence.emg, 0.5, 1
-        )
+        emg = evidence.emg
+        unmixed = EMG_PENALTY * emg + MIXING_PENALTY * ramp(emg, 0.5, 1)
         return [common + unmixed, common + EMG_PENALTY * unit]
     if kind == NEAR:
-        is_usual = np.clip(1 - sizes / _NEAR_RANGE, 0, 1)
-        return [NEAR_PENALTY * is_usual * (unit - evidence.emg)]
+        is_ongoing = np.clip(1 - sizes / _NEAR_RANGE, 0, 1)
+        return [NEAR_PENALTY * is_ongoing * (unit - evidence.emg)]
     blinks = blinks * np.clip(1 + sizes / _BLINK_RANGE, 0, 1)
     return [(kind == EYES) * EYE_PENALTY * (unit - 2 * blinks)]
 
@@ -181,8 +177,8 @@ def blink_forms(
 ) -> FloatArray:
     """Return the form of being slow, and about as strong as each power or stronger.
 
-    The errors of a far stronger class cover any pattern, and its charge hardly notices
-    that the eyes' few fields are missing. Slowness alone would give it every drift.
+    The errors of a far stronger class cover any pattern, and its likelihood hardly
+    depends on the eyes' few fields. Slowness alone would give it every drift.
     """
     gram = excess.patterns.T @ excess.patterns
     reached = np.array([ramp(gram / power, 0.03, 0.12) for power in powers])
@@ -211,7 +207,7 @@ class Family:
         self._chance, self._doubt = 1 / excess.n_independent_strong, shape.penalty
 
     def negative_log_likelihood(self, powers: FloatArray) -> FloatArray:
-        """Return a quadratic form on the mixtures of the excess, for each power."""
+        """Return it for each power, as a quadratic form on mixtures of the excess."""
         variances = np.outer(powers, self._values) + self._chance
         n, count = self._patterns.shape
         forms = (self._patterns.T / variances[:, np.newaxis]) @ self._patterns / n
@@ -271,10 +267,8 @@ def localise(
     def blocks() -> Iterator[tuple[IntArray, FloatArray]]:
         """Yield a few of the active sources at a time: copies of all would be large."""
         for part in np.array_split(np.arange(len(active)), 1 + len(active) // _AT_ONCE):
-            yield (
-                part,
-                sources[:, (3 * active[part, np.newaxis] + np.arange(3)).ravel()],
-            )
+            columns = 3 * active[part, np.newaxis] + np.arange(3)
+            yield part, sources[:, columns.ravel()]
 
     def covariance(power: FloatArray) -> FloatArray:
         roots = (x * np.repeat(np.sqrt(power[part]), 3) for part, x in blocks())
@@ -298,7 +292,7 @@ def localise(
         power *= observed / np.maximum(expected, 1e-300)  # MacKay's update
         shares = power * expected
         least = np.quantile(shares, 0.25) if len(shares) > _MANY else 0.0
-        # They fade out: the later steps would magnify any jump.
+        # Weak sources are tapered, since the later steps would magnify any jump.
         least = max(least / 1.5, 1e-5 * shares.max())
         power *= np.interp(shares, (least, 2 * least), (0, 1))
         power, active = power[power > 0], active[power > 0]
@@ -315,7 +309,7 @@ def source_covariance(fields: FloatArray, powers: FloatArray) -> FloatArray:
 
 
 class Classification(NamedTuple):
-    """The excess E, shared out.
+    """The strong patterns E, divided among the kinds of source.
 
     Attributes
     ----------
@@ -352,7 +346,7 @@ def _focal_shapes(
     background: Background,
     shares: FloatArray,
     known: FloatArray,
-    usual: FloatArray,
+    typical: FloatArray,
 ) -> Iterator[Shape]:
     """Localise all but the room; yield the sources' shapes, inside and outside."""
     excess, total = background.excess.patterns, float(np.trace(background.brain))
@@ -373,12 +367,12 @@ def _focal_shapes(
         found = localise(fields, found > 0, local[:, used], weights[used], nuisance)
         inside, outside = np.split(found / found.sum(), [len(brain.positions)])
         for kind, sources, own, broad in (
-            (BRAIN, brain, inside, unit_trace(usual)),
+            (BRAIN, brain, inside, unit_trace(typical)),
             (NEAR, near, outside, prior.near_cov),
         ):
             rest = 1e-3 * (own.sum() + 0.01) * broad  # those found are never quite all
             cov = source_covariance(sources.fields, own) + rest
-            yield Shape(kind, cov, _ERRORS, -np.log(weights.max()))  # so it fades in
+            yield Shape(kind, cov, _ERRORS, -np.log(weights.max()))  # no sudden start
 
 
 def classify(
@@ -388,7 +382,7 @@ def classify(
     room: FloatArray,
     evidence: SpectralEvidence,
 ) -> Classification:
-    """Share out the excess, first by broad shapes and then by where its sources are."""
+    """Classify the excess, first by broad shapes and then by where its sources are."""
     excess = background.excess
     seen = room.T @ excess.precision @ excess.patterns
     in_room = ramp(seen.T @ seen, 0.2, 0.8)
@@ -430,14 +424,11 @@ def classify(
         found = assign_classes(focal, found.multiplier)
     shares, (owner, size) = by_kind(found), np.divmod(found.classes, len(powers))
     inside = ramp(shares[BRAIN], 0.1, 0.9)
-    white = sum(
-        families[k].expected(
-            powers[size[owner == k]],
-            found.shares[owner == k],
-            np.eye(len(inside)) - inside if families[k].kind == BRAIN else inside,
-        )
-        for k in np.unique(owner)
-    )
+    white = np.zeros(excess.patterns.shape)
+    for k in np.unique(owner):
+        family, at = families[k], owner == k
+        others = np.eye(len(inside)) - inside if family.kind == BRAIN else inside
+        white += family.expected(powers[size[at]], found.shares[at], others)
     patterns = solve_triangular(excess.whiten, white, lower=True)
     return Classification(
         patterns, shares, np.tensordot(sizes[size], found.shares, 1), in_room
@@ -450,9 +441,8 @@ def common_axes(forms: FloatArray) -> FloatArray:
     This is Jacobi's method (Cardoso and Souloumiac, 1996), on many pairs at once.
     """
     n = forms.shape[1]
-    axes = np.linalg.eigh(np.tensordot(np.sqrt(1.0 + np.arange(len(forms))), forms, 1))[
-        1
-    ]
+    weights = np.sqrt(1.0 + np.arange(len(forms)))
+    axes = np.linalg.eigh(np.tensordot(weights, forms, 1))[1]
     forms, index = axes.T @ forms @ axes, np.arange(n)
     for offset in np.tile(index, _N_SWEEPS):
         i = np.flatnonzero(index < (offset - index) % n)
@@ -471,7 +461,7 @@ def common_axes(forms: FloatArray) -> FloatArray:
 def split_excess(
     found: Classification, evidence: SpectralEvidence
 ) -> tuple[FloatArray, BoolArray]:
-    """Return orthonormal mixtures of the excess, and which lie only over 70 Hz."""
+    """Return mixtures of the excess that hold one source each, and those over 70 Hz."""
     posterior, axes = np.linalg.eigh(found.shares[BRAIN])
     inside, outside = axes[:, posterior >= KEPT_FROM], axes[:, posterior < KEPT_FROM]
     high, turn = np.linalg.eigh(outside.T @ evidence.high @ outside)

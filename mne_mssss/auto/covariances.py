@@ -17,6 +17,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._utils.arguments import arg
+from .._utils.channels import find_names, named_columns
 from .._utils.linalg import (
     eigh_descending,
     orthonormal,
@@ -25,8 +26,7 @@ from .._utils.linalg import (
     to_correlation,
     whitener,
 )
-from .._utils.log import log
-from .._utils.threads import log_progress
+from .._utils.log import log, log_progress
 from .._utils.types import BoolArray, FloatArray, PathLike
 from ..fit.geometry import MODEL_ERROR, Geometry, dipole_sources
 from ..fit.measurements import Measurements
@@ -61,7 +61,7 @@ _STRONG_DRIFT = 2.0
 # With fewer independent samples a band's covariance says less than the whole one's.
 _MIN_BAND_SAMPLES = 40
 # The probabilities of being brain between which a pattern goes from R to B. They lie
-# under one half, since what is in doubt is kept.
+# under one half, so that an uncertain pattern is kept.
 UNCERTAIN_RANGE = (0.2, 0.3)
 
 
@@ -108,15 +108,12 @@ def above(recording: Recording, sensors: Sensors, edge: float) -> HighBand | Non
     """Return the scaled covariance above an edge, if the recording reaches there."""
     if (high := high_band(recording, edge)) is None:
         return None
-    sample = measure(high)[0].sample.transformed(sensors.to_scaled(sensors.good_names))
+    sample = measure(high)[0].transformed(sensors.to_scaled(sensors.good_names))
     return HighBand(high, sample, private_variance(sample.cov))
 
 
 def removed_directions(
-    geometry: Geometry,
-    sample: SampleCovariance,
-    high: HighBand | None,
-    known: FloatArray,
+    sensors: Sensors, sample: SampleCovariance, high: HighBand | None, known: FloatArray
 ) -> FloatArray:
     """Return the scaled patterns that were projected out unsaid, beyond known ones."""
     if high is not None:  # a short recording needs all its samples to show its rank
@@ -124,14 +121,13 @@ def removed_directions(
             [sample, high.sample], max(sample.n_samples, high.sample.n_samples)
         )
     n, known = len(sample.cov), orthonormal(known)
-    usual = np.median(np.diag(sample.cov))
-    sample = replace(sample, cov=sample.cov + usual * known @ known.T)
+    typical = np.median(np.diag(sample.cov))
+    sample = replace(sample, cov=sample.cov + typical * known @ known.T)
     correlation, deviation = to_correlation(sample.cov)
     values, vectors = eigh_descending(correlation)
     # Too few samples also leave directions empty, but other ones in each half.
-    half = np.linalg.eigvalsh(
-        (sample.cov + sample.error) / np.outer(deviation, deviation)
-    )
+    one_half = (sample.cov + sample.error) / np.outer(deviation, deviation)
+    half = np.linalg.eigvalsh(one_half)
     logs = np.log10(np.maximum(values / values[0], 1e-17))
     rank = int(np.argmax(-np.diff(logs) * (logs[1:] < -11))) + 1
     gap = logs[rank - 1] - logs[rank]
@@ -154,10 +150,8 @@ def removed_directions(
         " directions"
     )
     # A projector is orthogonal in SI units, which fixes what it removed.
-    matrix = geometry.sensors.to_scaled(geometry.sensors.good_names)
-    return orthonormal(
-        matrix @ matrix.T @ (vectors[:, rank:] / deviation[:, np.newaxis])
-    )
+    matrix = sensors.to_scaled(sensors.good_names)
+    return orthonormal(matrix @ matrix.T @ (vectors[:, rank:] / deviation[:, None]))
 
 
 def room_patterns(band: Band) -> FloatArray:
@@ -177,10 +171,7 @@ def room_patterns(band: Band) -> FloatArray:
 
 
 def _sum(samples: Sequence[SampleCovariance], n_samples: int) -> SampleCovariance:
-    cov, error = (
-        np.sum(x, axis=0)
-        for x in zip(*((x.cov, x.error) for x in samples), strict=True)
-    )
+    cov, error = np.sum([(x.cov, x.error) for x in samples], axis=0)
     return SampleCovariance(cov, error, n_samples)
 
 
@@ -194,10 +185,8 @@ def _has_strong_drifts(scales: TimeScales) -> bool:
     whiten = whitener(fast + 1e-9 * np.diag(np.diag(fast)))[1]
     # Few samples of drift reach a high ratio by chance alone.
     chance = (1 + np.sqrt(len(fast) / scales.drift.n_samples)) ** 2
-    return bool(
-        np.linalg.eigvalsh(whiten @ scales.drift.cov @ whiten.T)[-1]
-        > _STRONG_DRIFT * chance
-    )
+    largest = np.linalg.eigvalsh(whiten @ scales.drift.cov @ whiten.T)[-1]
+    return bool(largest > _STRONG_DRIFT * chance)
 
 
 def _room(
@@ -214,14 +203,12 @@ def _one_band(
     recording: Recording, measurements: Measurements, scales: TimeScales | None
 ) -> Band:
     """Return the brain's band, with its drifts apart if they are strong."""
-    sensors, other, (room,) = (
-        measurements.sensors,
-        measurements.room,
-        _room(measurements),
-    )
+    sensors = measurements.sensors
+    other = measurements.room
+    (room,) = _room(measurements)
     if scales is None:
         matrix = sensors.to_scaled(sensors.good_names)
-        return Band(measure(recording)[0].sample.transformed(matrix), room)
+        return Band(measure(recording)[0].transformed(matrix), room)
     is_long = recording.times is None and _seconds(recording) >= _DRIFT_SECONDS
     is_long &= scales.fast.n_samples > SAMPLES_PER_CHANNEL * len(recording.picks)
     if not (is_long and _has_strong_drifts(scales)):
@@ -242,7 +229,7 @@ def _divided_bands(
 ) -> tuple[list[Band], SampleCovariance]:
     """Return the bands between the user's edges, and the covariance of them all."""
     matrix = measurements.sensors.to_scaled(measurements.sensors.good_names)
-    samples = [x.sample.transformed(matrix) for x in measure(recording, edges)]
+    samples = [x.transformed(matrix) for x in measure(recording, edges)]
     total, sfreq, bands = _sum(samples, samples[0].n_samples), recording.sfreq, []
     parts = zip(
         samples, _room(measurements, edges), pairwise([0, *edges, np.inf]), strict=True
@@ -285,25 +272,11 @@ def measure_bands(
     return [*bands[:-1], replace(bands[-1], high=high)], total, low
 
 
-def _from_array(patterns: ArrayLike, geometry: Geometry) -> FloatArray:
-    sensors, given = geometry.sensors, np.asarray(patterns)
-    if given.dtype.kind in "fiu" and given.ndim in (1, 2):
-        for names in (sensors.names, geometry.info["ch_names"]):
-            if len(given) == len(names):
-                rows = [names.index(name) for name in sensors.good_names]
-                good = given.reshape(len(names), -1)[rows]
-                return good * sensors.scale[sensors.good, np.newaxis]
-    raise ValueError(
-        f"{arg('protect')} takes a Dipole, its file, or an array of shape "
-        f"({len(sensors.names)}, n_patterns) with a row for each MEG channel."
-    )
-
-
 def protected_patterns(
     protect: mne.Dipole | PathLike | ArrayLike | None, geometry: Geometry
 ) -> FloatArray:
     """Return orthonormal scaled patterns at the good channels."""
-    good = geometry.sensors.good
+    sensors, good = geometry.sensors, geometry.sensors.good
     if protect is None:
         return np.zeros((good.sum(), 0))
     if isinstance(protect, os.PathLike) or (
@@ -313,8 +286,14 @@ def protected_patterns(
             return protected_patterns(read_dipoles(protect), geometry)
     if isinstance(protect, mne.Dipole):
         patterns = dipole_sources(protect, geometry)(geometry.coils)[good]
+    elif found := named_columns(protect, sensors.names, geometry.info["ch_names"]):
+        patterns = found[0][find_names(sensors.good_names, found[1])]
+        patterns = patterns * sensors.good_scale[:, np.newaxis]
     else:
-        patterns = _from_array(protect, geometry)
+        raise ValueError(
+            f"{arg('protect')} takes a Dipole, its file, or an array of shape "
+            f"({len(good)}, n_patterns) with a row for each MEG channel."
+        )
     if not (np.isfinite(patterns).all() and patterns.any(axis=0).all()):
         raise ValueError(
             f"A pattern of {arg('protect')} is zero or not finite on the good channels."

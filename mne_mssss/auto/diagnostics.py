@@ -1,8 +1,4 @@
-"""What the fit reports, and its warnings about what it has removed or kept.
-
-This is a second opinion on the classification. It knows nothing of waveforms or sizes,
-and fits single sources at any place, where the classification has sums over a grid.
-"""
+"""What the fit reports, and its warnings about what it has removed or kept."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property, partial
@@ -41,7 +37,7 @@ _SUSPECT_RATIO = 3.5
 # The largest epileptic spikes reach a few µAm, for moments. Data in the wrong unit are
 # as strong throughout, so a source must also stand far above the rest.
 _LARGEST_CURRENT = 3e-6
-# The user hears of a component whose probability of being brain lies between these, if
+# A warning names a component whose probability of being brain lies between these, if
 # it has this share of the power of all brain signal. Blinks count from a quarter
 # of that, since they are brief and follow the task.
 _UNCERTAIN, _NOTABLE_SHARE = (0.2, 0.6), 0.15
@@ -50,15 +46,11 @@ _UNCERTAIN, _NOTABLE_SHARE = (0.2, 0.6), 0.15
 # field by the second share, which a source outside is spared.
 _LEAST_GOODNESS, _SPHERE_ERROR = 0.92, 0.05
 # The searches start from copies of the skull at these sizes, with so many points each.
-_INSIDE, _OUTSIDE = (
-    ((0.9, 300), (0.7, 100), (0.4, 20)),
-    ((1.2, 300), (1.6, 100), (3, 40)),
-)
+_INSIDE = ((0.9, 300), (0.7, 100), (0.4, 20))
+_OUTSIDE = ((1.2, 300), (1.6, 100), (3, 40))
 # They go on in steps of so many metres, unless the best start explains under half.
-_STEPS, _NEIGHBOURS = (
-    (0.008, 0.004, 0.004, 0.002, 0.001),
-    list(product((-1, 0, 1), repeat=3)),
-)
+_STEPS = (0.008, 0.004, 0.004, 0.002, 0.001)
+_NEIGHBOURS = list(product((-1, 0, 1), repeat=3))
 # Removed components are mixed with each other, unless one is under this share in size.
 _MIXED_FROM = 0.3
 # From this cosine two are one source, found both in the drifts and above them.
@@ -110,10 +102,8 @@ def describe(
         for component in _list_components(geometry, part.model, part.labels)
         if component.is_removed or part is covariances.main
     ]
-    internal, leads = (
-        model.patterns(geometry.pose)[0][sensors.good],
-        geometry.leads[sensors.good],
-    )
+    internal = model.patterns(geometry.pose)[0][sensors.good]
+    leads = geometry.leads[sensors.good]
     moments = model.solve(internal, np.zeros((len(leads), 0))) @ leads
     depths, gains, _ = gain_by_depth(
         leads, internal @ moments, geometry.head.depth(geometry.sources.positions)
@@ -174,9 +164,8 @@ def _uncertain_components(findings: Findings, least: float, band: str) -> Iterat
     for index, one in enumerate(findings.components):
         is_notable = one.strength > (least / 2 if one.kind == "eyes" else least)
         if is_notable and _UNCERTAIN[0] < one.brain_probability < _UNCERTAIN[1]:
-            fate, change = (
-                ("removed", "restore") if one.is_removed else ("kept", "remove")
-            )
+            fate = "removed" if one.is_removed else "kept"
+            change = "restore" if one.is_removed else "remove"
             yield (
                 f"It is in doubt whether component {index}{band} "
                 f"({one.kind}, {1e15 * one.strength:.0f} fT) is brain activity or an "
@@ -268,9 +257,7 @@ class _Search:
             rest = fields - others @ (others.T @ fields)
             rows = rest.T.reshape(len(places), 3, -1)
             along = (rows @ pattern)[..., np.newaxis]
-            inverse = np.linalg.pinv(
-                rows @ rows.transpose(0, 2, 1), 1e-6, hermitian=True
-            )
+            inverse = np.linalg.pinv(rows @ rows.swapaxes(1, 2), 1e-6, hermitian=True)
             goodness = np.sum(along * (inverse @ along), axis=(1, 2))
             place = places[goodness.argmax()]
             if not step or goodness.max() < 0.5:
@@ -284,7 +271,11 @@ class _Search:
 
 
 class SourceFits:
-    """Single sources inside and outside one head, as its good channels see them."""
+    """Single sources inside and outside one head, as its good channels see them.
+
+    These fits check the classification. They ignore waveforms and sizes, and place one
+    source anywhere, where the classification has sums over a grid.
+    """
 
     def __init__(self, geometry: Geometry) -> None:
         self.geometry, local = geometry, geometry.head.skull - geometry.head.centre
@@ -312,10 +303,8 @@ class SourceFits:
         pattern = unit_columns(pattern - others @ (others.T @ pattern))[:, 0]
         inside, place = self._dipole.best(pattern, others)
         # A dipole that is pressed against its limit stands for a source beyond it.
-        is_pressed = (
-            self.geometry.head.height(place[np.newaxis])[0]
-            > self.geometry.head.error / 2
-        )
+        head = self.geometry.head
+        is_pressed = head.height(place[np.newaxis])[0] > head.error / 2
         if inside < _LEAST_GOODNESS or is_pressed:
             return None
         single = max(x.best(pattern, others)[0] for x in self._artefacts)

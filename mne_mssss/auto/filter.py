@@ -1,22 +1,11 @@
 """From learned covariances to the filter.
 
-Each component there has a signal-to-disturbance ratio λ, and gets a gain.
+This is Foster's inverse, in coordinates where the components of the brain signal are
+uncorrelated in interference plus noise too. Each has a signal-to-noise ratio λ, in
+which interference counts as noise, and gets a gain.
 
-The default keeps components far under the noise, whose shapes no recording measures.
-Left to the data, they follow the sampling error of the strong patterns, so two fits of
-one visit pass different sensor noise. They also follow the sensors' calibration errors,
-which a forward model lacks, so fitted dipoles come out too small. The geometry
-therefore sets the subspace, and the data add only what it would lose.
-
-Every pattern that is taken out costs some brain signal, so those that occur only far
-below or above the brain's frequencies are taken out only there. All bands have the
-same internal patterns, which keeps the rank what it is.
-
-It drops components until the error at the sensors is near the least, so it keeps less
-information than the default, and on some arrays a plain forward model then needs
-projectors. Source estimates never see what lies along a projector, so unit gain buys
-nothing there. The patterns in which it would amplify noise most become projectors, and
-get the best gains. That lowers the error, and so leaves room for more components.
+Removing a pattern costs some brain signal, so one that occurs only in drifts or high
+tones is removed only there. Those bands share the main band's patterns, and its rank.
 """
 
 from collections.abc import Callable
@@ -29,7 +18,7 @@ import numpy as np
 from .._utils.linalg import eigh_descending, orthonormal, svd, whitener
 from .._utils.log import log
 from .._utils.types import FloatArray
-from ..fit.diagnostics import Contrasts, find_projectors, typical_share
+from ..fit.diagnostics import MAX_PROJECTORS, Contrasts, find_projectors, typical_share
 from ..fit.geometry import Geometry, explain
 from ..fit.model import SpatialModel
 from ..fit.solvers import Solution
@@ -38,22 +27,22 @@ from ..stream.statistics import DRIFT_EDGE
 from .classification import EYES
 from .covariances import BandCovariances, LearnedModel
 
-# With a typed shrinkage, components keep half their size or are dropped. That costs
+# With shrinkage, components keep at least half their size or are dropped. That costs
 # about 0.1 dB, and spares tools that whiten the data but not the forward model, such
 # as mne.fit_dipole, from taking a shrunken component for a precise zero.
 MIN_GAIN = 0.5
-# The signal-to-disturbance ratio from which that gain errs less than none.
+# The λ from which that gain gives less error than dropping the component.
 BREAK_EVEN = MIN_GAIN / (2 - MIN_GAIN)
-# Even at unit gain, a component 20 dB under its disturbance is not worth keeping.
+# Even at unit gain, a component with λ under −20 dB is not worth keeping.
 MIN_RATIO = 0.01
 # The default keeps this much of the information for detecting a source, and for
 # telling it from its neighbour. The rest lies in many components of almost pure noise.
 _INFORMATION_KEPT = (0.98, 0.95)
-# Whatever its information, a component within 15 dB of its disturbance shapes the
-# brain's fields, and a plain forward model would miss it.
+# Whatever its information, a component with λ over −15 dB shapes the brain's
+# fields, and an uncorrected forward model would miss it.
 _SHAPING_RATIO = 0.03
-# Blinks follow the task, so averaging does not lower them as it lowers noise. Taken at
-# three times their size they fall to under a tenth, for a little more noise.
+# Blinks follow the task, so averaging does not lower them as it lowers noise. Designed
+# for three times their size, a filter leaves under a tenth, and a little more noise.
 _BLINK_WEIGHT = 9.0
 
 Gains = Callable[[FloatArray], FloatArray]
@@ -68,7 +57,7 @@ _ONE_FILTER_LOSS = 0.05
 _COIL_EDGE = 0.78
 # Unit gains may have this much more error than the best gains: 1.8 dB.
 _UNIT_GAIN_LOSS = 0.52
-# Components more than 10 dB under their disturbance only add noise to single trials.
+# Components with λ under −10 dB only add noise to single trials.
 _USEFUL_RATIO = 0.1
 # Unit gains amplify noise along the few fields that brain and room have in common.
 _N_SPARED = 6
@@ -76,7 +65,7 @@ _N_SPARED = 6
 
 @dataclass(frozen=True)
 class Components:
-    """The mixtures of brain patterns that are uncorrelated in the disturbance too.
+    """The mixtures of brain patterns that interference plus noise leaves uncorrelated.
 
     Attributes
     ----------
@@ -85,7 +74,7 @@ class Components:
     weights : array, shape (n_patterns, n_components)
         The mixtures: orthonormal columns, the best seen first.
     rows : array, shape (n_components, n_channels)
-        They give each component's waveform, with a disturbance of unit variance.
+        They give each component's waveform, with unit interference plus noise.
     ratios : array, shape (n_components,)
         λ.
     spectrum : array, shape (n_channels,)
@@ -104,7 +93,7 @@ class Components:
 
 
 class ComponentGains(NamedTuple):
-    """How the components pass.
+    """How many components are kept, and their gains.
 
     Attributes
     ----------
@@ -126,7 +115,7 @@ Choice = Callable[[Components], ComponentGains]
 
 
 def find_components(brain: FloatArray, whiten: FloatArray) -> Components:
-    """Return the components, given a matrix that whitens the disturbance."""
+    """Return the components, given a whitener of interference plus noise."""
     white = whiten @ brain
     ratios, vectors = eigh_descending(white @ white.T)
     own = slice(max(1, int(np.sum(ratios > 1e-13 * ratios[0]))))
@@ -138,8 +127,8 @@ def find_components(brain: FloatArray, whiten: FloatArray) -> Components:
 def shrunken_gains(ratios: FloatArray, shrinkage: float) -> FloatArray:
     """Return λ / (λ + μ), which errs least at μ = 1, but no less than one half."""
     # The floor fades out below break-even, where a moved head can put a component.
-    fade = ratios / np.maximum(ratios, BREAK_EVEN * shrinkage)
-    return np.maximum(ratios / (ratios + shrinkage), MIN_GAIN * fade)
+    taper = ratios / np.maximum(ratios, BREAK_EVEN * shrinkage)
+    return np.maximum(ratios / (ratios + shrinkage), MIN_GAIN * taper)
 
 
 def unit_gains(ratios: FloatArray, least: float) -> FloatArray:
@@ -195,7 +184,13 @@ def solve_wiener(
 def stable_brain(
     learned: LearnedModel, whiten: FloatArray, leads: FloatArray, choose: Choice
 ) -> tuple[FloatArray, FloatArray]:
-    """Return an almost even brain, and the strong patterns that it would lose."""
+    """Return almost even source amplitudes, and the strong patterns that they miss.
+
+    The default keeps components far under the noise, whose shapes no recording
+    measures. Left to the data, they would follow its sampling error, so that two fits
+    of one visit pass different noise, and its calibration errors, which make fitted
+    dipoles too small. So the geometry sets the output subspace.
+    """
     powers, seen = learned.amplitudes**2, np.sum(leads**2, axis=0)
     even = np.average(powers, weights=seen)
     amplitudes = np.sqrt((1 - EVEN_SHARE) * powers + EVEN_SHARE * even)
@@ -245,9 +240,8 @@ class FilterDesign:
         weighted = self.leads * amplitudes
         components = find_components(np.c_[weighted, patterns], whiten)
         chosen = self.choose(components)
-        broad, strong = np.split(
-            components.weights[:, : chosen.rank], [weighted.shape[1]]
-        )
+        weights = components.weights[:, : chosen.rank]
+        broad, strong = np.split(weights, [weighted.shape[1]])
         # A strong source moves with the head as far as currents explain it.
         currents = explain(weighted, patterns)
         to_all = np.eye(len(geometry.sensors.good))[:, geometry.sensors.good]
@@ -257,33 +251,24 @@ class FilterDesign:
         )
         external = to_all @ np.c_[learned.steady, learned.interference]
         recon = internal(geometry.destination_coils)
-        return (
-            SpatialModel(geometry.sensors, internal, external, recon),
-            components.spectrum,
-            chosen,
-        )
+        model = SpatialModel(geometry.sensors, internal, external, recon)
+        return model, components.spectrum, chosen
 
 
-def _error(
-    model: SpatialModel, internal: FloatArray, interference_plus_noise: FloatArray
-) -> float:
-    """Return the power of the error, for moments of unit variance."""
+def _error(model: SpatialModel, internal: FloatArray, cov: FloatArray) -> float:
+    """Return the error's power, for unit moments and some interference plus noise."""
     matrix = internal @ model.solve(internal, internal[:, :0])
-    return float(
-        np.sum((matrix @ internal - internal) ** 2)
-        + np.sum(matrix @ interference_plus_noise * matrix)
-    )
+    distortion = np.sum((matrix @ internal - internal) ** 2)
+    return float(distortion + np.sum(matrix @ cov * matrix))
 
 
 def design_filter(
     design: FilterDesign, band: BandCovariances, may_divide: bool
 ) -> Solution:
     """Return a band's filter, and if it ``may_divide``, those for drifts and tones."""
-    learned, geometry, good = (
-        band.main.model,
-        design.geometry,
-        design.geometry.sensors.good,
-    )
+    learned = band.main.model
+    geometry = design.geometry
+    good = design.geometry.sensors.good
     quiet = learned.without(learned.is_high)
     model, spectrum, chosen = design.model(quiet)
     internal = model.patterns(geometry.pose)[0][good]
@@ -305,9 +290,8 @@ def design_filter(
 
     main, with_tones = quiet.interference_plus_noise, loud.interference_plus_noise
     allowed, bands, edges = _ONE_FILTER_LOSS * (least := error(main, main)), [], []
-    has_tones = (
-        may_divide and tone < np.inf and error(with_tones, main) > least + allowed
-    )
+    has_tones = may_divide and tone < np.inf
+    has_tones = has_tones and error(with_tones, main) > least + allowed
     main = main if has_tones else with_tones
     for drift in drifts:
         ratio = float(drift.power.sum() / learned.power.sum())
@@ -323,9 +307,8 @@ def design_filter(
     main_band = len(bands)
     # Blinks count by their posterior probability, so that no label changes the filter.
     eyes = learned.patterns * learned.posterior[EYES] * learned.is_outside
-    bands.append(
-        against(main + (chosen.blink_weight - 1) * eyes @ eyes.T, chosen.gains)
-    )
+    with_blinks = main + (chosen.blink_weight - 1) * eyes @ eyes.T
+    bands.append(against(with_blinks, chosen.gains))
     if has_tones:
         bands.append(against(with_tones))
         edges.append(round(_COIL_EDGE * tone))
@@ -348,14 +331,14 @@ def _amplified_noise(
 
 def _at_unit_gain(components: Components, rank: int) -> ComponentGains:
     gains = partial(unit_gains, least=unit_gain_limit(components, rank))
-    # Unit gain on a pattern that drifts bury would let them all through.
+    # Unit gain on a pattern that is buried in drifts would let those through.
     return ComponentGains(rank, gains, partial(unit_gains, least=1.0))
 
 
 def choose_clean(components: Components, spared: int = 0) -> ComponentGains:
-    """Keep as many components as can pass whole, for a bounded rise of the error.
+    """Keep as many components as can have unit gain, for a bounded rise of the error.
 
-    One of power p errs by p if it is dropped, by p / λ if it passes whole, and by
+    One of power p has the error p if it is dropped, p / λ at unit gain, and
     p / (1 + λ) at best. Along ``spared`` patterns unit gains are not needed.
     """
     patterns, ratios = components.brain @ components.weights, components.ratios
@@ -367,9 +350,8 @@ def choose_clean(components: Components, spared: int = 0) -> ComponentGains:
         own, saved = slice(count), 0.0
         if spared:
             rows = components.rows[own]
-            saved = _amplified_noise(patterns[:, own], rows, ratios[own])[1][
-                :spared
-            ].sum()
+            worst = _amplified_noise(patterns[:, own], rows, ratios[own])[1]
+            saved = worst[:spared].sum()
         if ratios[count - 1] > 1 or errors[count - 1] - saved < allowed:
             return _at_unit_gain(components, count)
     return _at_unit_gain(components, 1)
@@ -378,9 +360,15 @@ def choose_clean(components: Components, spared: int = 0) -> ComponentGains:
 def widen_for_projectors(
     design: FilterDesign, band: BandCovariances, solution: Solution
 ) -> Solution:
-    """Return a filter of more components, if projectors are needed and allow it."""
+    """Return a filter of more components, if projectors are needed and allow it.
+
+    Source estimates never see what lies along a projector, so the patterns in which
+    unit gain amplifies noise most become projectors, and get the least-error gains.
+    """
     geometry, good = design.geometry, design.geometry.sensors.good
-    if (bias := find_projectors(geometry, solution.main)).projectors is None:
+    if (
+        bias := find_projectors(geometry, solution.main, MAX_PROJECTORS, None)
+    ).projectors is None:
         return solution
     choose = partial(choose_clean, spared=_N_SPARED)
     wider = design_filter(replace(design, choose=choose), band, may_divide=True)
@@ -396,5 +384,5 @@ def widen_for_projectors(
     first = orthonormal((along / geometry.sensors.scale[:, np.newaxis])[around])
     bands = [replace(x, recon=recon) for x in wider.bands]
     wider = replace(wider, bands=bands, projectors=np.eye(len(good))[:, around] @ first)
-    trial = find_projectors(geometry, wider.main, first=wider.projectors)
+    trial = find_projectors(geometry, wider.main, MAX_PROJECTORS, wider.projectors)
     return wider if trial.is_as_good_as(bias) else solution

@@ -18,8 +18,7 @@ from .._utils.linalg import (
     unit_columns,
 )
 from .._utils.types import BoolArray, Data, FloatArray, IntArray
-from ..stream.recording import Recording
-from ..stream.spans import evenly, some_of
+from ..stream.recording import Recording, evenly, some_of
 from ..stream.statistics import LOWEST_COIL, block_terms
 from .classification import BRAIN, EYES, FAR, NEAR, SENSORS
 from .covariances import LearnedModel
@@ -111,9 +110,7 @@ class Waveforms:
 def _annotated_events(inst: Data, recording: Recording) -> dict[str, IntArray]:
     if isinstance(inst, mne.BaseEpochs):
         starts = len(inst.times) * np.arange(len(inst)) + np.abs(inst.times).argmin()
-        return {
-            name: starts[inst.events[:, 2] == x] for name, x in inst.event_id.items()
-        }
+        return {k: starts[inst.events[:, 2] == x] for k, x in inst.event_id.items()}
     if not isinstance(inst, BaseRaw):
         return {}
     onsets = np.round((inst.annotations.onset - inst.first_time) * recording.sfreq)
@@ -250,7 +247,7 @@ def name_components(
     is_moving &= prior.geometry.sensors.on_scalp and is_moving.sum() >= 3
     is_high = waveforms.lowest_peaks > LOWEST_COIL
     is_room = is_far | (by_field == "empty room")
-    # Blinks that are kept for their doubt are named, so that the user hears of them.
+    # Uncertain blinks are kept, and labelled so that a warning names them.
     is_eyes = learned.posterior[EYES] > np.where(
         by_field == "brain", learned.posterior[BRAIN], 0.5
     )
@@ -272,9 +269,8 @@ def name_components(
     }
     # By chance, a weak component takes up a little of the room's loud patterns.
     room = orthonormal(learned.patterns[:, is_far])
-    in_room = (
-        np.sum((room.T @ unit_columns(learned.patterns)) ** 2, axis=0) > _ONE_SOURCE
-    )
+    shares = np.sum((room.T @ unit_columns(learned.patterns)) ** 2, axis=0)
+    in_room = shares > _ONE_SOURCE
     rest = np.where(in_room, "external", by_field)
     return np.select(list(rules.values()), list(rules), rest).tolist()
 

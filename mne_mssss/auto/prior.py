@@ -8,7 +8,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from .._utils.linalg import unit_columns
-from .._utils.threads import log_progress
+from .._utils.log import log_progress
 from .._utils.types import BoolArray, FloatArray, IntArray
 from ..fit.geometry import MODEL_ERROR, Geometry, spread_out
 from ..forward.dipoles import (
@@ -125,10 +125,8 @@ def volume_currents(geometry: Geometry) -> SourceSet:
     """
     head = geometry.head
     chosen = spread_out(head.skull, _N_SCALP_SOURCES)
-    points, normals = (
-        head.skull[chosen],
-        surface_normals(head.skull, head.triangles)[chosen],
-    )
+    points = head.skull[chosen]
+    normals = surface_normals(head.skull, head.triangles)[chosen]
     fields = _read(current_element_basis, geometry, points)
     along = np.sum(fields.reshape(len(fields), -1, 3) * normals, axis=-1)
     places = points[: len(points) // 2]
@@ -164,20 +162,13 @@ def eye_fields(geometry: Geometry, centre: FloatArray) -> FloatArray:
     Blinks and vertical glances are mirror images in the two. Sideways glances are not.
     """
     head = geometry.head
-    right = np.array(_EYE) + _EYE_SPREAD * np.vstack(
-        [np.zeros(3), np.eye(3), -np.eye(3)]
-    )
-    in_sphere = partial(current_dipole_basis, centre=centre)
+    right = np.array(_EYE) + _EYE_SPREAD * np.r_[[np.zeros(3)], np.eye(3), -np.eye(3)]
+    left, in_sphere = right * [-1, 1, 1], partial(current_dipole_basis, centre=centre)
     axes = np.eye(3) if head.axes is None else head.axes
     parts = []
     for formula in (current_element_basis, in_sphere):
-        one, other = (
-            _read(formula, geometry, in_head(head, right * [side, 1, 1])).reshape(
-                -1, len(right), 3
-            )
-            @ axes
-            for side in (1, -1)
-        )
+        pair = [_read(formula, geometry, in_head(head, x)) for x in (right, left)]
+        one, other = (x.reshape(-1, len(right), 3) @ axes for x in pair)
         parts += [one + other, 0.3 * (one - other)]
     return np.hstack([part.reshape(len(part), -1) for part in parts])
 
@@ -223,9 +214,8 @@ class SourcePrior:
     def remote_cov(self) -> FloatArray:
         """The same for those far from every sensor, as in the jaw, neck and chest."""
         distances = KDTree(self.geometry.positions).query(self.near.positions)[0]
-        fields = self.near.fields[
-            :, np.repeat(distances >= np.quantile(distances, 0.7), 3)
-        ]
+        is_remote = distances >= np.quantile(distances, 0.7)
+        fields = self.near.fields[:, np.repeat(is_remote, 3)]
         return unit_trace(fields @ fields.T)
 
     @cached_property
@@ -326,9 +316,7 @@ def fit_background(
         (_N_GLOBAL_STEPS, _N_STEPS) if like is None else (_N_SCALING_STEPS,) * 2
     )
     for step in range(n_steps + 1):
-        log_progress(
-            f"Fitting the brain and the noise: round {step + 1} of {n_steps + 1}"
-        )
+        log_progress(f"Fitting brain and noise: round {step + 1} of {n_steps + 1}")
         ambient = np.maximum(ambient, np.trace(brain) * prior.ambient_floors)
         harmonics = [root * np.sqrt(x) for root, x in zip(roots, ambient, strict=True)]
         steady = np.hstack([known, *harmonics])
@@ -348,11 +336,5 @@ def fit_background(
             brain = regions.covariance(power)
         noise = np.maximum(noise * np.divide(*excess.shares()), 1e-3 * first_noise)
         ambient *= [np.divide(*excess.shares(x).sum(axis=1)) for x in roots]
-    return Background(
-        power,
-        regions.amplitudes(power),
-        brain,
-        noise,
-        np.hstack([known[:, :0], *harmonics]),
-        excess,
-    )
+    steady = np.hstack([known[:, :0], *harmonics])
+    return Background(power, regions.amplitudes(power), brain, noise, steady, excess)

@@ -11,8 +11,7 @@ from scipy.spatial import KDTree
 
 from .._utils.arguments import arg, check_choice, check_number
 from .._utils.linalg import orthonormal, pseudo_inverse
-from .._utils.log import log
-from .._utils.threads import log_progress
+from .._utils.log import log, log_progress
 from .._utils.types import FloatArray, PathLike
 from ..channels.faults import SensorFaults, find_faults
 from ..fit.diagnostics import MAX_PROJECTORS, dipole_contrasts
@@ -166,9 +165,8 @@ class _Estimator:
             )
         if band.drift is not None:
             slow = self._fit(Band(band.drift), main.model.power)
-            drift = self._labelled(
-                slow, name_drifts(slow, main.model.patterns, main.labels)
-            )
+            labels = name_drifts(slow, main.model.patterns, main.labels)
+            drift = self._labelled(slow, labels)
         high = self._above(band.high, main.model) if band.high else None
         main = main._replace(model=main.model.with_noise_scaled(band.noise_factor))
         return BandCovariances(main, drift, high), warnings
@@ -176,11 +174,9 @@ class _Estimator:
 
 def _brain_basis(problem: Problem) -> tuple[Patterns, FloatArray]:
     """Return the lead fields as far as the chosen basis can express them."""
-    geometry, model, good = (
-        problem.geometry,
-        problem.model,
-        problem.geometry.sensors.good,
-    )
+    geometry = problem.geometry
+    model = problem.model
+    good = problem.geometry.sensors.good
     if problem.internal.is_whole_brain:
         return geometry.sources.basis, geometry.leads[good]
     patterns = model.patterns(geometry.pose)[0][good]
@@ -232,18 +228,13 @@ class Learned(Solver):
     def _edges(self) -> tuple[float, ...]:
         if self.band_edges is None:
             return ()
-        return tuple(
-            as_numbers("band_edges", self.band_edges, "(4, 30)").ravel().tolist()
-        )
+        edges = as_numbers("band_edges", self.band_edges, "(4, 30)")
+        return tuple(edges.ravel().tolist())
 
     def adjust(self, options: Options) -> Options:
         """Leave the choice of patterns, and the empty room, to the learned model."""
-        return options.with_defaults(
-            bad_condition="ignore",
-            max_rms_ratio=np.inf,
-            n_room_components=0,
-            selection="solver",
-        )
+        options = options.with_defaults(bad_condition="ignore", max_rms_ratio=np.inf)
+        return options.with_defaults(n_room_components=0, selection="solver")
 
     def screen(self, measurements: Measurements) -> Measurements:
         """Leave out the channels that are flat, or stalled for too long to repair."""
@@ -337,11 +328,9 @@ class Learned(Solver):
 
     def fit(self, problem: Problem) -> Solution:
         """Repair sensor faults, measure each band, and design its filter."""
-        geometry, measurements, external = (
-            problem.geometry,
-            problem.measurements,
-            problem.external,
-        )
+        geometry = problem.geometry
+        measurements = problem.measurements
+        external = problem.external
         sensors, source_fields = geometry.sensors, _nearest_sources(geometry)
         recording, faults = measurements.recording, SensorFaults()
         if recording.times is None:
@@ -354,17 +343,13 @@ class Learned(Solver):
         bands, total, low = measure_bands(
             faults.for_fitting(recording), measurements, self._edges
         )
-        lacking = removed_directions(geometry, total, bands[-1].high, external.offered)
+        lacking = removed_directions(sensors, total, bands[-1].high, external.offered)
         log_progress("Computing the fields of sources around the head")
-        estimator = _Estimator(
-            SourcePrior(
-                geometry, leads, external.harmonics[sensors.good], external.degrees
-            ),
-            orthonormal(np.c_[lacking, external.offered]),
-            protected,
-            partial(read_waveforms, measurements.inst, low),
-            self._kept,
-        )
+        harmonics = external.harmonics[sensors.good]
+        prior = SourcePrior(geometry, leads, harmonics, external.degrees)
+        ignored = orthonormal(np.c_[lacking, external.offered])
+        read = partial(read_waveforms, measurements.inst, low)
+        estimator = _Estimator(prior, ignored, protected, read, self._kept)
         is_default = self.shrinkage is None and not self.projectors
         design = FilterDesign(
             geometry, brain, leads, self._choice(geometry), is_default

@@ -19,8 +19,7 @@ from mne.io import BaseRaw
 
 from .. import __version__
 from .._utils.arguments import BARE, in_python, spelled
-from .._utils.log import listed, log, warn
-from .._utils.threads import call_context
+from .._utils.log import call_context, listed, log, warn
 from ..channels.bad_channels import Found, find_bad_channels_maxwell
 from ..filtering import maxwell_filter_extended
 from ..fit.run import prepare_run
@@ -30,7 +29,7 @@ from ..operator.maxwell_operator import MaxwellOperator
 from ..options import Options, resolve_options, uses_empty_room
 from ..quality.check import verdict_on
 from ..quality.report import verdict_html
-from ..stream.lazy import on_disk
+from ..stream.stream import on_disk
 from .step import (
     FINDING_BADS,
     KEY,
@@ -164,9 +163,7 @@ def _fit_of(step: MaxwellStep, arguments: dict[str, Any]) -> tuple[VisitFit, Opt
         if "empty_room" not in arguments and uses_empty_room(arguments):
             rooms = [on_disk(x.read()) for x in step.visit() if x.is_room]
             if not rooms:
-                log(
-                    "No empty room: the data set has none, or process_empty_room is off"
-                )
+                log("No empty room: there is none, or process_empty_room is off")
             arguments["empty_room"] = rooms[0] if rooms else None
         options = resolve_options(arguments)
         prepared = [prepare_run(on_disk(x.read()), x.head_pos(), options) for x in runs]

@@ -15,7 +15,7 @@ from contextvars import ContextVar
 from dataclasses import dataclass, replace
 from importlib import import_module
 from pathlib import Path
-from types import ModuleType, SimpleNamespace
+from types import SimpleNamespace
 from typing import Any
 
 import mne
@@ -49,16 +49,8 @@ hooked_step = ContextVar("hooked_step", default="")
 FINDING_BADS, TRACKING = "assess_data_quality", "run_head_pos"
 
 
-def _internal(module: str) -> ModuleType:
+def _internal(module: str) -> Any:
     return import_module(f"mne_bids_pipeline.{module}")
-
-
-def _maxfilter() -> Any:
-    return _internal(_MAXFILTER)
-
-
-def _data_quality() -> Any:
-    return _internal(_DATA_QUALITY)
 
 
 def missing_internals() -> list[str]:
@@ -123,12 +115,12 @@ class MaxwellStep:
     def _files(self) -> dict[str, Any]:
         cfg = self.cfg
         visit = {"cfg": cfg, "subject": self.subject, "session": self.session}
-        shared = _maxfilter().get_input_fnames_maxwell_filter(
+        shared = _internal(_MAXFILTER).get_input_fnames_maxwell_filter(
             **visit, run=cfg.mf_reference_run, task=cfg.mf_reference_task
         )
         # That function would want the reference run filtered before it names the rest.
         raw = self._call(
-            _maxfilter()._get_run_rest_noise_path,
+            _internal(_MAXFILTER)._get_run_rest_noise_path,
             kind="orig",
             mf_reference_run=cfg.mf_reference_run,
             mf_reference_task=cfg.mf_reference_task,
@@ -209,8 +201,8 @@ def _set(variable: ContextVar[Any], value: Any) -> Iterator[None]:
 @functools.cache
 def _originals() -> dict[str, Any]:
     """Return the pipeline's own functions, as they were before we replaced any."""
-    return vars(_maxfilter()) | {
-        "assess_data_quality": _data_quality().assess_data_quality,
+    return vars(_internal(_MAXFILTER)) | {
+        "assess_data_quality": _internal(_DATA_QUALITY).assess_data_quality,
         "run_head_pos": _internal(_HEAD_POS).run_head_pos,
     }
 
@@ -251,7 +243,7 @@ class _HookedStep:
 def wrap_steps(request: object) -> None:
     """Put our wrappers in place of the pipeline's steps."""
     _originals()
-    _maxfilter().get_config_maxwell_filter = _get_config
-    _maxfilter().run_maxwell_filter = _run_maxwell_filter
-    _data_quality().assess_data_quality = _HookedStep(FINDING_BADS, request)
-    vars(_internal(_HEAD_POS))[TRACKING] = _HookedStep(TRACKING, request)
+    _internal(_MAXFILTER).get_config_maxwell_filter = _get_config
+    _internal(_MAXFILTER).run_maxwell_filter = _run_maxwell_filter
+    _internal(_DATA_QUALITY).assess_data_quality = _HookedStep(FINDING_BADS, request)
+    _internal(_HEAD_POS).run_head_pos = _HookedStep(TRACKING, request)

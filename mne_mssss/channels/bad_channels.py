@@ -13,8 +13,15 @@ from scipy.spatial.distance import cdist
 
 from .._utils.arguments import arg, check_count, check_number, check_type
 from .._utils.channels import check_unprocessed, names_where
-from .._utils.log import capture_mne_warnings, listed, log, warn
-from .._utils.threads import call_context, map_work, share_work
+from .._utils.log import (
+    call_context,
+    capture_mne_warnings,
+    listed,
+    log,
+    map_work,
+    share_work,
+    warn,
+)
 from .._utils.types import BoolArray, FloatArray, IntArray, PathLike, Span, Verbose
 from ..fit.fitting import Fit, fit_like_mne
 from ..fit.geometry import read_geometry
@@ -26,8 +33,13 @@ from ..movement.compensation import position_weights
 from ..movement.trajectory import read_trajectory
 from ..options import DEFAULT_SKIPPED, IDEAL, Options, resolve_options
 from ..stream.bands import low_passed
-from ..stream.recording import count_clean, find_segments, nan_channels, open_recording
-from ..stream.spans import Windows
+from ..stream.recording import (
+    Windows,
+    count_clean,
+    find_segments,
+    nan_channels,
+    open_recording,
+)
 from ..stream.tsss import check_input
 from .denoising import local_residual_filter
 
@@ -340,9 +352,8 @@ def search_by_sss(
     raw, (geometry, warnings) = run.inst, read_geometry(run, options, at_mean=False)
     empty = nan_channels(raw, geometry.sensors.good_names, options.time.skipped)
     geometry = replace(geometry, sensors=(sensors := geometry.sensors.without(empty)))
-    fit = fit_like_mne(
-        geometry, Measurements(raw, sensors, options.time.skipped, None), options
-    )
+    data = Measurements(raw, sensors, options.time.skipped, None)
+    fit = fit_like_mne(geometry, data, options, None)
     scanner, step = _Scanner(run, fit, h_freq), round(duration * raw.info["sfreq"])
     spans = [x for part in scanner.segments for x in Windows(part, step, 0).spans()]
     if not spans:

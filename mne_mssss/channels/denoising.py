@@ -8,11 +8,10 @@ import numpy as np
 from mne.io import BaseRaw
 
 from .._utils.arguments import check_choice, check_count, check_number, check_type
-from .._utils.channels import find_names, projected_patterns
+from .._utils.channels import applied_projectors, find_names, projected_patterns
 from .._utils.linalg import floored_inverse, to_correlation, unit_columns
-from .._utils.log import warn
+from .._utils.log import call_context, share_work, warn
 from .._utils.mne_private import pick_channels, with_data
-from .._utils.threads import call_context, share_work
 from .._utils.types import (
     DATA_TYPES,
     Data,
@@ -25,13 +24,19 @@ from .._utils.types import (
 )
 from ..fit.model import SpatialFilter
 from ..stream.bands import FilterBank
-from ..stream.lazy import readable, run_plan
-from ..stream.recording import Recording, count_clean, open_recording
-from ..stream.spans import Windows, as_rows, blocks, overlaps
+from ..stream.recording import (
+    Recording,
+    Windows,
+    as_rows,
+    blocks,
+    count_clean,
+    open_recording,
+    overlaps,
+)
 from ..stream.statistics import measure
-from ..stream.stream import Plan
+from ..stream.stream import Plan, readable, run_plan
 
-# Times the channels' variance: a pattern that is filled this loudly predicts nothing.
+# A pattern given this many times the channels' variance no longer predicts anything.
 _LOADING = 1e3
 
 
@@ -98,16 +103,11 @@ def covariance_matrix(
     data = np.asarray(cov["data"], float)
     matrix = np.diag(data[rows]) if data.ndim == 1 else data[np.ix_(rows, rows)]
     check_covariance(matrix, what)
-    used = {name.replace(" ", "") for name in names}
-    for proj in cov["projs"]:
-        if proj["active"] and used & {
-            n.replace(" ", "") for n in proj["data"]["col_names"]
-        }:
-            warn(
-                f"The {what} was computed after projectors were applied, so it lacks "
-                "the interference they removed. Compute it with proj=False."
-            )
-            break
+    if applied_projectors(cov, names):
+        warn(
+            f"The {what} was computed after projectors were applied, so it lacks "
+            "the interference they removed. Compute it with proj=False."
+        )
     return (matrix + matrix.T) / 2
 
 
@@ -290,14 +290,14 @@ def sensor_noise_suppression(
         check_count("n_neighbors", n_neighbors, 1, n - 1)
         count_clean(recording, least=(n_neighbors or n) + 2)
         statistics = measure(recording)[0]
-        cov = statistics.sample.cov
+        cov = statistics.cov
         if n_neighbors is None:
             residual = residual_filter(cov)
         else:
             likeness = np.abs(to_correlation(cov)[0]) - 2 * np.eye(n)
             most_alike = np.argsort(-likeness)[:, :n_neighbors]
             residual = local_residual_filter(cov, most_alike)
-        offset = residual @ statistics.mean
+        offset = residual @ np.asarray(statistics.mean)
         spatial_filter = SpatialFilter(np.eye(n), np.eye(n) - residual, offset)
         whole = FilterBank((), recording.sfreq)
         plan = Plan(recording, recording.picks, [spatial_filter], whole)
@@ -360,7 +360,7 @@ def compute_sensor_noise_cov(
         if method == "otp":
             cov = otp_covariance(recording, duration)
         else:
-            cov = residual_covariance(measure(recording)[0].sample.cov, recording)
+            cov = residual_covariance(measure(recording)[0].cov, recording)
     names = recording.names
     data = np.diag(cov).copy() if diag else (cov + cov.T) / 2
     return mne.Covariance(data, names, [], [], count - 1, method=method)

@@ -14,13 +14,13 @@ from typing import NamedTuple
 import numpy as np
 
 from .._utils.linalg import svd, to_correlation
-from .._utils.log import listed, log
-from .._utils.threads import map_work, share_work
-from .._utils.types import BoolArray, FloatArray, Inst, IntArray, Read, Span
-from ..stream.recording import Recording, count_clean
-from ..stream.spans import (
+from .._utils.log import listed, log, map_work, share_work
+from .._utils.types import BoolArray, FloatArray, IntArray, Read, Span
+from ..stream.recording import (
     BLOCK_SAMPLES,
+    Recording,
     blocks,
+    count_clean,
     on_grid,
     overlaps,
     some_of,
@@ -28,7 +28,7 @@ from ..stream.spans import (
     true_spans,
 )
 
-# Times its expected error: a fault that ends this far off has left a lasting jump.
+# A fault that ends this many times its expected error off has left a lasting jump.
 _JUMP = 8.0
 _SAMPLES_TO_DRIFT = 10  # over which the error of a sum of predictions doubles in power
 # Three equal samples never happen by chance to a sensor whose noise is resolved.
@@ -135,9 +135,7 @@ class Repairs:
             channels = channel_of[active]
             steps = np.diff(read(start - 1, stop), axis=1)
             errors = np.cumsum(unexplained(precision, channels, steps), axis=1)
-            squares[channels] += np.sum(
-                (errors + totals[active, np.newaxis]) ** 2, axis=1
-            )
+            squares[channels] += np.sum((errors + totals[active, None]) ** 2, axis=1)
             own = errors[:, -1].copy()
             spread = np.diag(np.linalg.inv(precision[np.ix_(channels, channels)]))
             totals[active] += own
@@ -337,7 +335,7 @@ class _Detector:
         scores = np.hstack([self._coupling @ np.diff(x, axis=1) for x in steps])
         self.spread = 1.48 * np.median(np.abs(scores), axis=1, keepdims=True)
         self.spread = np.maximum(self.spread, 1e-3 * np.median(self.spread) + 1e-12)
-        self._usual_power = np.median(
+        self._typical_power = np.median(
             np.hstack([np.sum(x * (self._coupling @ x), axis=0) for x in steps])
         )
 
@@ -397,7 +395,7 @@ class _Detector:
         """Tell whether a stretch stands out in more patterns than few sources make."""
         steps = self._steps(start, min(stop, start + 2 * len(self._unit)))
         powers = np.linalg.eigvalsh(steps.T @ self._coupling @ steps)
-        chance = (np.sqrt(self._usual_power) + np.sqrt(steps.shape[1])) ** 2
+        chance = (np.sqrt(self._typical_power) + np.sqrt(steps.shape[1])) ** 2
         most = max(_MOST_PATTERNS * len(steps), 12)
         return np.sum(powers > _OUTLYING * chance) > most
 
@@ -422,7 +420,7 @@ class _Detector:
             wider = max(begin - 2, clean[0] + 1), min(end + 2, clean[1])
             faults += [Fault(*wider, channel) for channel in faulty]
             own = power[max(begin + 1 - start, 0) : end - start]
-            if not faulty and own.max() > _OUTLYING * self._usual_power:
+            if not faulty and own.max() > _OUTLYING * self._typical_power:
                 outlying.append(wider)
         return faults, outlying
 
@@ -490,34 +488,23 @@ def find_faults(
 
 
 def repair(
-    recording: Recording, leads: FloatArray, sensor_faults: SensorFaults | None = None
+    recording: Recording, leads: FloatArray, found: SensorFaults | None = None
 ) -> tuple[Recording, Sequence[Span]]:
     """Return a Raw's recording with its faults repaired, and what is beyond repair.
 
     The faults are looked for unless they are known. ``leads`` are no fault.
     """
     names = recording.names
-    if sensor_faults is None:
+    if found is None:
         if sum(stop - start - 1 for start, stop in recording.clean) < len(names):
             return recording, []
-        sensor_faults = find_faults(recording, step_statistics(recording), leads)
-    if sensor_faults.faults:
-        faulty = [
-            names[index] for index in sorted({x.channel for x in sensor_faults.faults})
-        ]
-        log(f"Repairing {len(sensor_faults.faults)} passing faults of {listed(faulty)}")
-    for start, stop in sensor_faults.beyond_repair:
+        found = find_faults(recording, step_statistics(recording), leads)
+    if found.faults:
+        faulty = [names[index] for index in sorted({x.channel for x in found.faults})]
+        log(f"Repairing {len(found.faults)} transient faults of {listed(faulty)}")
+    for start, stop in found.beyond_repair:
         log(
             f"Marking {start / recording.sfreq:.2f} to {stop / recording.sfreq:.2f} s "
             f"as {BEYOND_REPAIR}: too many sensors fail there to trust a repair"
         )
-    return sensor_faults.repaired(recording), sensor_faults.beyond_repair
-
-
-def annotated(inst: Inst, spans: Sequence[Span], label: str = BEYOND_REPAIR) -> Inst:
-    """Mark stretches in our own copy of a recording."""
-    for start, stop in spans:
-        sfreq = inst.info["sfreq"]
-        onset = inst.first_time + start / sfreq
-        inst.annotations.append(onset, (stop - start) / sfreq, label)
-    return inst
+    return found.repaired(recording), found.beyond_repair

@@ -375,9 +375,8 @@ def remap(
     if found.moved.any():
         names = [ch["ch_name"] for ch in chs]
         names = names_where(names, ~found.absent & (find_names(names, bads) < 0))
-        dead = nan_channels(inst, names, skipped) + constant_channels(
-            inst, names, skipped
-        )
+        dead = nan_channels(inst, names, skipped)
+        dead += constant_channels(inst, names, skipped)
     remapping = replace(find_remapping(chs, found, [*bads, *dead]), dead=dead)
     names = [ch["ch_name"] for ch in layout]
     if found.is_same and names == inst.ch_names:

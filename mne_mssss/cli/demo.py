@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from .._utils.log import log_level
 from ..filtering import maxwell_filter_extended
 from ..io.writing import check_output, staged
-from ..quality.comparison import compare_methods
+from ..quality.check import compare_methods
 from ..simulation import Simulation, add_hazards, make_opm_array, simulate_recording
 
 _DEFAULT_PICTURE = "mne-mssss-demo.png"
@@ -22,7 +22,7 @@ def _filters(simulation: Simulation) -> dict[str, dict[str, Any]]:
     """Return MNE's strongest filter, for which ours stands in, and then our own."""
     room = {"empty_room": simulation.empty_room}
     return {
-        "MNE's teSSS": {"method": "esss", "st_duration": 10, **room},
+        "MNE's eSSS with tSSS": {"method": "esss", "st_duration": 10, **room},
         'method="auto"': {"method": "auto"},
         "The same with shrinkage=1": {"method": "auto", "shrinkage": 1},
     }
@@ -64,11 +64,12 @@ def run_demo(output: str | None, overwrite: bool) -> int:
         for raw in (*results.values(), simulation.brain):
             raw.filter(None, _SHOWN_TO)
     print(f"Up to {_SHOWN_TO:g} Hz, in single trials:")
-    print(f"{'':28}{'rms field':>12}{'detail left':>14}{'brain signal over error':>26}")
+    columns = f"{'rms field':>40}{'information left':>18}"
+    print(f"{columns}{'brain signal over error':>26}")
     for name, raw in results.items():
         detail = rows[name]["detail"] if name in filters else 1
         print(
-            f"{name:28}{1e12 * raw.get_data().std():9.2f} pT{100 * detail:12.0f} %"
+            f"{name:28}{1e12 * raw.get_data().std():9.2f} pT{100 * detail:16.0f} %"
             f"{simulation.score(raw):23.1f} dB"
         )
     with staged(picture, overwrite) as draft:

@@ -63,8 +63,6 @@ def plain_warnings(prefix: str = "", seen: list[str] | None = None) -> Iterator[
 
     with warnings.catch_warnings():
         warnings.simplefilter("always", RuntimeWarning)
-        warnings.filterwarnings(
-            "ignore", ".*does not conform to MNE naming conventions"
-        )
+        warnings.filterwarnings("ignore", ".*does not conform to MNE naming")
         warnings.showwarning = show
         yield

@@ -1,5 +1,6 @@
 """The internal bases: spherical, multi-origin, spheroidal and lead-field."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import ClassVar, Protocol
@@ -10,7 +11,8 @@ from .._utils.arguments import arg, check_number
 from .._utils.linalg import column_norms
 from .._utils.log import log
 from .._utils.types import FloatArray
-from ..forward.harmonics import multi_origin_basis, spherical_basis, spheroidal_basis
+from ..forward.coils import Coils
+from ..forward.harmonics import spherical_basis, spheroidal_basis
 from ..forward.head import Spheroid
 from ..forward.patterns import (
     Patterns,
@@ -65,7 +67,7 @@ class InternalSpace:
     spheroid: Spheroid | None = None
     is_whole_brain: bool = False
     details: tuple[str, ...] = ()
-    warnings: tuple[str, ...] = ()
+    warnings: Sequence[str] = ()
 
 
 class Basis(Protocol):
@@ -152,9 +154,7 @@ def reduced(
     if threshold is not None or options.regularize is None:
         threshold = _PAPER_THRESHOLD if threshold is None else threshold
         count = int(np.sum(spectrum >= threshold))
-        cut = (
-            f"{count} singular vectors, down to {threshold:g} of the first, were kept."
-        )
+        cut = f"{count} singular vectors were kept, down to {threshold:g} of the first."
     else:
         brain = geometry.leads
         weights = weights[:, spectrum > _PAPER_THRESHOLD]
@@ -178,14 +178,9 @@ def reduced(
             "method."
         )
     is_told = is_final or not full.is_whole_brain
-    return replace(
-        full,
-        basis=full.basis.combined(weights[:, :count]),
-        order=None,
-        spectrum=spectrum,
-        details=(*full.details, cut) if is_told else full.details,
-        warnings=tuple(warnings),
-    )
+    full = replace(full, details=(*full.details, cut)) if is_told else full
+    basis = full.basis.combined(weights[:, :count])
+    return replace(full, basis=basis, order=None, spectrum=spectrum, warnings=warnings)
 
 
 @dataclass(frozen=True)
@@ -223,9 +218,7 @@ class Spherical(Basis):
         fields = partial(spherical_basis, origin=origin, order=order, axes=axes)
         choice = _REGULARISED[geometry.expansion.regularize]
         details = (f"The internal order was {order}, {choice}.",)
-        return InternalSpace(
-            Patterns(fields), origin[np.newaxis], order, details=details
-        )
+        return InternalSpace(Patterns(fields), origin[None], order, details=details)
 
     def keeps_orders(self, options: ExpansionOptions) -> bool:
         """Harmonics are dropped whole."""
@@ -240,6 +233,13 @@ class Spherical(Basis):
         return spherical_basis(
             geometry.coils, centre, order, False, geometry.origins.axes
         )
+
+
+def _side_by_side(
+    parts: list[Callable[[Coils], FloatArray]], coils: Coils
+) -> FloatArray:
+    """Return the internal bases of several origins as one (eq. 3.2)."""
+    return np.hstack([part(coils) for part in parts])
 
 
 @dataclass(frozen=True)
@@ -262,10 +262,8 @@ class MultiOrigin(Basis):
         self, geometry: Geometry, order: int, external: FloatArray
     ) -> InternalSpace:
         """Return the leading mixtures of all the origins' harmonics."""
-        own_orders, given = (
-            geometry.expansion.int_order,
-            geometry.origins.user_specified,
-        )
+        own_orders = geometry.expansion.int_order
+        given = geometry.origins.user_specified
         if given is None:
             spheres = cover_brain(
                 geometry.head, geometry.positions, max(2, np.size(own_orders))
@@ -275,7 +273,10 @@ class MultiOrigin(Basis):
         origins, axes = spheres.origins, geometry.origins.axes
         own_orders = _DEFAULT_ORDER if own_orders is None else own_orders
         orders = np.broadcast_to(own_orders, len(origins)).tolist()
-        fields = partial(multi_origin_basis, origins=origins, orders=orders, axes=axes)
+        pairs = zip(origins, orders, strict=True)
+        basis = partial(spherical_basis, axes=axes)
+        parts = [partial(basis, origin=x, order=k) for x, k in pairs]
+        fields = partial(_side_by_side, [*parts])
         details = (f"The internal orders were {' and '.join(map(str, orders))}.",)
         full = InternalSpace(
             Patterns(fields), origins, radii=spheres.radii, details=details
@@ -303,13 +304,8 @@ class Spheroidal(Basis):
             f"The internal order was {own}, on a spheroid with semi-axes of "
             f"{1e3 * spheroid.major:.1f} and {1e3 * spheroid.minor:.1f} mm.",
         )
-        full = InternalSpace(
-            patterns,
-            spheroid.centre[np.newaxis],
-            own,
-            spheroid=spheroid,
-            details=details,
-        )
+        centre = spheroid.centre[np.newaxis]
+        full = InternalSpace(patterns, centre, own, spheroid=spheroid, details=details)
         return full if is_unmixed else reduced(geometry, full, order, external)
 
     def keeps_orders(self, options: ExpansionOptions) -> bool:

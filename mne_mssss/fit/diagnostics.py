@@ -1,15 +1,4 @@
-"""What a filter does to test dipoles and to noise, and projectors for forward models.
-
-MNE applies the projectors of the info to the data and to the forward model, and its
-whitener then projects the forward model orthogonally onto the data's range. A filter
-is an oblique projection, so the part of a field that it discards can show in that
-range. Projecting out the worst of those parts mends this. They lie outside the range,
-so the data lose no rank and no information.
-
-An ideal observer tells a field g from none with d′² = gᵀ C⁻¹ g in each sample, where C
-is the covariance of the data. That grows in step with the number of trials, so a
-filter that leaves half of it doubles the trials needed.
-"""
+"""What a filter does to test dipoles and noise, and projectors for forward models."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -155,14 +144,14 @@ class ForwardBias:
 
 
 def find_projectors(
-    geometry: Geometry,
-    model: SpatialModel,
-    most: int = MAX_PROJECTORS,
-    first: FloatArray | None = None,
+    geometry: Geometry, model: SpatialModel, most: int, first: FloatArray | None
 ) -> ForwardBias:
     """Find the fewest projectors, up to ``most``, that do about as well as any number.
 
-    They begin with the orthonormal patterns ``first``, unless those would cost rank.
+    MNE projects a forward model orthogonally onto the data's range. A filter is an
+    oblique projection, so what it discards of a field shows in that range. Projectors
+    on the worst of those parts correct this, and cost no rank or information. They
+    begin with the orthonormal patterns ``first``, unless those would cost rank.
     """
     sources, rows = _test_sources(geometry, model), ~geometry.sensors.is_reference
     trials = [] if first is None else _trials(sources, first[rows], most)
@@ -213,7 +202,9 @@ def noise_warnings(sensors: Sensors, band: Decomposition) -> Iterator[str]:
 
 
 class Contrasts(NamedTuple):
-    """Scaled fields, each of shape (n_channels, n_places).
+    """Scaled fields that an analysis must tell apart, of shape (n_channels, n_places).
+
+    The information on a field g, in data of covariance C, is d′² = gᵀ C⁻¹ g.
 
     Attributes
     ----------
@@ -257,10 +248,10 @@ def dipole_contrasts(head: Head, coils: Coils) -> Contrasts:
     )
 
 
-def typical_share(kept: FloatArray, whole: FloatArray) -> FloatArray:
-    """Return the median of ``kept / whole`` over the places that the array sees.
+def typical_share(kept: FloatArray, before: FloatArray) -> FloatArray:
+    """Return the median of ``kept / before`` over the places that the array sees.
 
     The places run along the last axis.
     """
-    is_seen = whole >= _IN_SIGHT * np.quantile(whole, 0.9)
-    return np.median(kept[..., is_seen] / whole[is_seen], axis=-1)
+    is_seen = before >= _IN_SIGHT * np.quantile(before, 0.9)
+    return np.median(kept[..., is_seen] / before[is_seen], axis=-1)

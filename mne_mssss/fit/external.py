@@ -8,7 +8,7 @@ import mne
 import numpy as np
 
 from .._utils.arguments import arg
-from .._utils.channels import find_names, names_where, projected_patterns
+from .._utils.channels import find_names, named_columns, names_where, projected_patterns
 from .._utils.linalg import eigh_descending, orthonormal, unit_columns
 from .._utils.log import listed, log
 from .._utils.types import BoolArray, FloatArray, IntArray
@@ -92,11 +92,8 @@ def _named_vectors(
     """Return patterns as columns in SI units, and the names of their rows."""
     if isinstance(item, mne.Projection):
         return item["data"]["data"].T, item["data"]["col_names"]
-    if (
-        isinstance(item, tuple)
-        and len(item) == 2
-        and hasattr(item[0], "get_components")
-    ):
+    is_pair = isinstance(item, tuple) and len(item) == 2
+    if is_pair and hasattr(item[0], "get_components"):
         ica, chosen = item
         # ICA's components are patterns of whitened data.
         white = ica.get_components()[:, np.atleast_1d(chosen).astype(int)]
@@ -107,11 +104,10 @@ def _named_vectors(
         if not item.exclude:
             raise ValueError("The ICA has no components in ica.exclude. Mark some.")
         return _named_vectors((item, item.exclude), info, sensors)
-    vectors = np.asarray(item)
-    if vectors.dtype.kind in "fiu" and vectors.ndim in (1, 2):
-        for names in (sensors.names, info["ch_names"], sensors.good_names):
-            if len(vectors) == len(names):
-                return vectors.reshape(len(names), -1), names
+    if found := named_columns(
+        item, sensors.names, info["ch_names"], sensors.good_names
+    ):
+        return found
     raise ValueError(
         f"{arg('ext_patterns')} takes projectors, an ICA with exclude set, or arrays "
         f"of shape ({len(sensors.names)}, n_patterns) with a row for each MEG channel."
@@ -225,26 +221,20 @@ def _angles_of_brain_like(
     """Return which patterns look more like the brain than the room, and how closely."""
     if not patterns.shape[1]:
         return {}
-    inside, outside = (
-        np.degrees(
-            np.arccos(np.linalg.norm(x.T @ unit_columns(patterns), axis=0).clip(max=1))
-        )
-        for x in (orthonormal(internal), orthonormal(harmonics))
-    )
+    seen = (orthonormal(x).T @ unit_columns(patterns) for x in (internal, harmonics))
+    cosines = [np.linalg.norm(x, axis=0).clip(max=1) for x in seen]
+    inside, outside = np.degrees(np.arccos(cosines))
     close = np.flatnonzero((inside < _CLOSE_DEGREES) & (inside < outside))
     return {int(index): float(inside[index]) for index in close}
 
 
 def external_warnings(
-    geometry: Geometry,
-    user_patterns: FloatArray,
-    internal: FloatArray,
-    external: ExternalSpace,
+    geometry: Geometry, of_user: FloatArray, internal: FloatArray, space: ExternalSpace
 ) -> Iterator[str]:
     """Name the user's patterns and applied projectors that look like the brain."""
     sensors = geometry.sensors
-    bases = internal[sensors.good], external.harmonics[sensors.good]
-    for index, angle in _angles_of_brain_like(user_patterns, *bases).items():
+    bases = internal[sensors.good], space.harmonics[sensors.good]
+    for index, angle in _angles_of_brain_like(of_user, *bases).items():
         yield (
             f"External pattern {index} lies only {angle:.1f}° from the internal"
             " space. Removing it will remove brain signal or add noise; leave it out"

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
@@ -11,10 +11,10 @@ from mne.io.constants import FIFF
 from .._utils.arguments import arg
 from .._utils.channels import names_where
 from .._utils.linalg import svd
-from .._utils.log import listed, log, millimetres, warn
-from .._utils.threads import log_progress
+from .._utils.log import listed, log, log_progress, millimetres, warn
 from .._utils.types import FloatArray, IntArray
 from ..forward.patterns import n_harmonics, noise_gain
+from ..operator.fitted import Record
 from ..options import MAX_FILL, Options
 from ..stream.recording import signal_and_offsets
 from .bases import InternalSpace
@@ -73,6 +73,8 @@ class Fit:
     harmonics: IntArray | None = None
     rank: int | None = None
     follows_head: bool = False
+    record: Record = field(default_factory=lambda: Record({}, {}))
+    fit_id: str = ""
 
 
 def _starting_orders(
@@ -117,33 +119,22 @@ def _least_squares(
     if internal.order is not None and given.regularize and count <= sensors.good.sum():
         reselect = _PEAK_FRACTION[given.regularize]
     reaction = given.bad_condition or geometry.defaults.bad_condition
-    return SpatialModel(
-        sensors,
-        internal.basis,
-        external.patterns,
-        recon,
-        reselect=reselect,
-        bad_condition=reaction,
-    )
+    model = SpatialModel(sensors, internal.basis, external.patterns, recon)
+    return replace(model, reselect=reselect, bad_condition=reaction)
 
 
 def fit_like_mne(
-    geometry: Geometry,
-    measurements: Measurements,
-    options: Options,
-    ext_order: int | None = None,
+    geometry: Geometry, data: Measurements, options: Options, ext_order: int | None
 ) -> Fit:
     """Fit by least squares, with the harmonics chosen anew at each head position.
 
     An order is lowered only if the user left it out and MNE would refuse its own.
     """
-    sensors, given, count = (
-        geometry.sensors,
-        options.expansion,
-        options.defaults.n_room_components,
-    )
+    sensors = geometry.sensors
+    given = options.expansion
+    count = options.defaults.n_room_components
     measured, of_user = measured_patterns(
-        geometry.info, sensors, options.extension, measurements.room, count
+        geometry.info, sensors, options.extension, data.room, count
     )
     inner, outer, is_lowered = _starting_orders(geometry, options, measured.shape[1])
     outer = outer if ext_order is None else ext_order
@@ -168,35 +159,23 @@ def fit_like_mne(
             or (is_lowered and order > 3 and noise_gain(*bases) > _MAX_NOISE_GAIN)
         ):
             break
-    warnings = [
-        *internal.warnings,
-        *external_warnings(geometry, of_user, patterns, external),
-    ]
+    warnings = list(internal.warnings)
+    warnings += external_warnings(geometry, of_user, patterns, external)
     if given.int_order is None and (internal.order or np.inf) < _FAITHFUL_ORDER:
         warnings.append(
             f"This array supports only {arg('int_order', internal.order)}, which "
             "distorts the fields of superficial sources. Consider "
             f'{arg("method", "auto")} or "msss".'
         )
-    return Fit(
-        options,
-        geometry,
-        internal,
-        external,
-        model,
-        Solution([model]),
-        of_user,
-        is_lowered,
-        warnings,
-    )
+    parts = internal, external, model, Solution([model])
+    return Fit(options, geometry, *parts, of_user, is_lowered, warnings)
 
 
 def _with_definite_rank(solution: Solution, pose: FloatArray) -> tuple[Solution, int]:
     """Drop output patterns that are too weak to count, and count the rest."""
     scale = solution.main.sensors.good_scale
-    matrices = [
-        x.recon @ x.at(pose).spatial_filter.unmix / scale for x in solution.bands
-    ]
+    filters = [(x.recon, x.at(pose).spatial_filter.unmix) for x in solution.bands]
+    matrices = [recon @ unmix / scale for recon, unmix in filters]
     u, singular, _ = svd(np.hstack(matrices))
     rank = int(np.sum(singular > _RANK_TOLERANCE * singular[0]))
     keep = u[:, :rank] @ u[:, :rank].T
@@ -205,19 +184,16 @@ def _with_definite_rank(solution: Solution, pose: FloatArray) -> tuple[Solution,
 
 
 def fit_fixed_subspace(
-    geometry: Geometry,
-    measurements: Measurements,
-    options: Options,
-    ext_order: int | None = None,
+    geometry: Geometry, data: Measurements, options: Options, ext_order: int | None
 ) -> Fit:
     """Fit with any solver, keeping one subspace and rank wherever the head is."""
-    fit = fit_like_mne(geometry, measurements, options, ext_order)
+    fit = fit_like_mne(geometry, data, options, ext_order)
     model, internal = fit.least_squares, fit.internal
     patterns, kept = model.patterns(geometry.pose)
     basis = model.internal.combined(np.eye(model.recon.shape[1])[:, kept])
     model = replace(model, internal=basis, recon=model.recon[:, kept], reselect=None)
     solution = options.solver.fit(
-        Problem(geometry, model, kept, internal, fit.external, measurements)
+        Problem(geometry, model, kept, internal, fit.external, data)
     )
     warnings = [*fit.warnings, *solution.warnings]
     if solution.spectrum is None:
@@ -234,15 +210,8 @@ def fit_fixed_subspace(
         )
         solution = replace(solution, projectors=bias.projectors)
         warnings += bias.warnings()
-    return replace(
-        fit,
-        internal=internal,
-        least_squares=model,
-        solution=solution,
-        warnings=warnings,
-        harmonics=kept,
-        rank=rank,
-    )
+    fit = replace(fit, internal=internal, least_squares=model, solution=solution)
+    return replace(fit, warnings=warnings, harmonics=kept, rank=rank)
 
 
 def _suits_mne(fit: Fit) -> bool:
@@ -328,12 +297,11 @@ def fit_filter(run: Run, options: Options, common_subspace: bool = False) -> Fit
     if bads := names_where(sensors.names, ~sensors.good):
         log(f"Reconstructing bad channels: {listed(bads)}")
     # Only MNE's own filter may change its rank as the head moves.
-    is_fixed = common_subspace or (
-        run.trajectory is not None and not options.matches_mne
-    )
+    moves = run.trajectory is not None
+    is_fixed = common_subspace or (moves and not options.matches_mne)
     way = fit_like_mne if options.is_sss and not is_fixed else fit_fixed_subspace
     fit_at = partial(way, replace(geometry, sensors=sensors), measurements, options)
-    fit = _with_lower_order(fit_at(), fit_at, measurements)
+    fit = _with_lower_order(fit_at(None), fit_at, measurements)
     _log_choices(fit)
     warn(*fit.warnings)
     return replace(fit, follows_head=run.follows_head)

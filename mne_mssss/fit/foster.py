@@ -20,12 +20,12 @@ from .._utils.linalg import (
 )
 from .._utils.types import Baseline, FloatArray, Noise, Prior
 from ..channels.denoising import covariance_matrix, otp_covariance, residual_covariance
-from ..io.reading import add_filename_to_error, read_covariance
+from ..io.reading import add_filename_to_error, read_file
 from ..options import Options
 from ..registry import FOSTER, FOSTER_FOR_MEG, MCPHERSON, OTP, SNS
 from ..stream.bands import low_band, noise_factor, top_frequency
 from ..stream.recording import Recording, count_clean
-from ..stream.statistics import Statistics, measure, private_variance
+from ..stream.statistics import SampleCovariance, measure, private_variance
 from .diagnostics import MAX_PROJECTORS
 from .geometry import Geometry, dipole_sources, forward_sources
 from .measurements import ROOM_ADVICE, Measurements, drop_unmeasured
@@ -72,17 +72,15 @@ def estimate_covariances(
     measurements: Measurements,
     source: str | mne.Covariance,
     baseline: Baseline | None,
-) -> tuple[Statistics, FloatArray, bool]:
+) -> tuple[SampleCovariance, FloatArray, bool]:
     """Return the scaled statistics of the data, their noise, and if that is regressed.
 
     ``source`` is a Covariance, or the name of a way to estimate one. Both results are
     of the brain's band, unless the noise is a Covariance, which has no bands.
     """
-    sensors, recording, room = (
-        geometry.sensors,
-        measurements.recording,
-        measurements.room,
-    )
+    sensors = geometry.sensors
+    recording = measurements.recording
+    room = measurements.room
     is_given = isinstance(source, mne.Covariance)
 
     quiet = _baseline(recording, baseline) if source == "baseline" else recording
@@ -102,9 +100,9 @@ def estimate_covariances(
             cov = otp_covariance(low)
         elif source == "sns":
             count_clean(recording, least=len(recording.picks) + 2)
-            cov = residual_covariance(data.sample.cov, recording)
+            cov = residual_covariance(data.cov, recording)
         else:
-            cov = measure(low_band(quiet, edge))[0].sample.cov
+            cov = measure(low_band(quiet, edge))[0].cov
         noise = matrix @ cov @ matrix.T
     data = data.transformed(matrix)
     name = source if isinstance(source, str) else source.get("method")
@@ -113,7 +111,7 @@ def estimate_covariances(
         own = np.diag(noise) if by_regression else private_variance(noise)
         lost = share * np.diag(own)
         noise = noise + lost
-        data = replace(data, sample=replace(data.sample, cov=data.sample.cov + lost))
+        data = replace(data, cov=data.cov + lost)
     return data, noise, by_regression
 
 
@@ -246,7 +244,7 @@ class Foster(Solver):
     @cached_property
     def _covariance(self) -> mne.Covariance:
         cov = self.noise_cov
-        return cov if isinstance(cov, mne.Covariance) else read_covariance(str(cov))
+        return cov if isinstance(cov, mne.Covariance) else read_file(str(cov), "cov")
 
     @property
     def learns(self) -> bool:
@@ -270,7 +268,7 @@ class Foster(Solver):
                 known = self._covariance["names"], self._covariance["bads"]
                 good = drop_unmeasured(measurements.sensors, *known, "noise covariance")
             measurements = replace(measurements, sensors=good)
-        return measurements.without_flat(np.diag(measurements.statistics.sample.cov))
+        return measurements.without_flat(np.diag(measurements.statistics.cov))
 
     def _noise_source(self, measurements: Measurements) -> str | mne.Covariance:
         if self._has_covariance:
@@ -287,10 +285,8 @@ class Foster(Solver):
             f"from {origin}."
         ]
         if self.baseline is not None:
-            start, stop = (
-                "the edge" if x is None else f"{x:g} s" for x in self.baseline
-            )
-            details.append(f"The baseline ran from {start} to {stop}.")
+            times = ["the edge" if x is None else f"{x:g} s" for x in self.baseline]
+            details.append(f"The baseline ran from {times[0]} to {times[1]}.")
         if self.noise_diag:
             details.append("Only the diagonal of the noise covariance was used.")
         elif by_regression and self.noise_diag is None:
@@ -303,17 +299,13 @@ class Foster(Solver):
 
     def fit(self, problem: Problem) -> Solution:
         """Gather the covariances of the moments and of the noise."""
-        geometry, model, measurements = (
-            problem.geometry,
-            problem.model,
-            problem.measurements,
-        )
+        geometry = problem.geometry
+        model = problem.model
+        measurements = problem.measurements
         most, warnings = MAX_PROJECTORS if self.projectors else 0, []
         if self.noise_ratio is not None:
             solve = partial(_solve_minimum, ratio=self.noise_ratio)
-            form = (
-                f"Its minimum-information form was used, with r = {self.noise_ratio:g}."
-            )
+            form = f"The minimum-information form had r = {self.noise_ratio:g}."
             bands = [replace(model, solve=solve)]
             return Solution(bands, max_projectors=most, details=[form])
         good = geometry.sensors.good
@@ -328,8 +320,8 @@ class Foster(Solver):
         if self.noise_diag:
             noise = np.diag(np.diag(noise))
         if by_regression and self.noise_diag is None:
-            noise = complete_noise(np.diag(noise), basis, data.sample.cov)
-        power = inverse @ data.sample.cov @ inverse.T  # eq. 4.17
+            noise = complete_noise(np.diag(noise), basis, data.cov)
+        power = inverse @ data.cov @ inverse.T  # eq. 4.17
         moment_noise = inverse[:k] @ noise @ inverse[:k].T
         if not by_regression and np.any(noise):
             ratio = np.sum(floored_inverse(moment_noise) * power[:k, :k]) / k
@@ -351,6 +343,7 @@ class Foster(Solver):
             root = block_diag(known, outside)
         solve = partial(_solve, moments=root, noise=covariance_root(noise))
         # An offset would undo the user's baseline correction.
+        assert data.mean is not None
         mean = None if measurements.baseline_corrected else inverse @ data.mean
         details = self._details(source, by_regression)
         bands = [replace(model, solve=solve, mean=mean)]

@@ -33,8 +33,8 @@ from ..forward.sensors import (
     is_in_helmet,
     read_sensors,
 )
-from ..io.reading import add_filename_to_error, read_forward
-from ..options import Anatomy, Defaults, ExpansionOptions, Options
+from ..io.reading import add_filename_to_error, read_file
+from ..options import Defaults, ExpansionOptions, Options
 from .measurements import Run
 
 _N_SOURCES = 700
@@ -70,7 +70,7 @@ class _DipoleFields:
 
     def __init__(self, positions: FloatArray, centre: FloatArray) -> None:
         self._positions, self._centre = positions, centre
-        self._last: tuple[tuple[bytes, FloatArray], ...] = ()  # replaced whole: threads
+        self._last: tuple[tuple[bytes, FloatArray], ...] = ()  # threads share it
 
     def __call__(self, coils: Coils) -> FloatArray:
         arrays = coils.points, coils.normals, coils.weights.data
@@ -320,20 +320,14 @@ def _find_origins(
     warnings = warnings if given is None else []
     is_spherical = options.is_sss and type(options.ext_basis) is type(options.basis)
     if is_spherical and (given is not None or of_mne is not None):
-        head = _head_for_test_dipoles(info, sensors, options.anatomy, pose)
+        # SSS needs a head only for test dipoles, and MNE runs it on any digitisation.
+        if not is_digitised_in_metres(info):
+            set_info(info := info.copy(), dig=None)
+        head = find_head(info, sensors, options.anatomy, pose, _ROUGH_FIT)
         return Origins(given, of_mne, head), warnings
     head = find_head(info, sensors, options.anatomy, pose)
     log(f"The head is {head.source}")
     return Origins(given, of_mne, head), [*warnings, *head.warnings]
-
-
-def _head_for_test_dipoles(
-    info: mne.Info, sensors: Sensors, anatomy: Anatomy, pose: FloatArray
-) -> Head:
-    """Return a head for SSS, which MNE runs whatever the digitisation is like."""
-    if not (anatomy.given or is_digitised_in_metres(info)):
-        set_info(info := info.copy(), dig=None)
-    return find_head(info, sensors, anatomy, pose, _ROUGH_FIT)
 
 
 def read_geometry(
@@ -383,7 +377,7 @@ def forward_sources(forward: mne.Forward | PathLike, geometry: Geometry) -> Sour
     """Summarise a Forward by the three main patterns of each patch of sources."""
     if isinstance(forward, str | os.PathLike):
         with add_filename_to_error(forward):
-            return forward_sources(read_forward(forward), geometry)
+            return forward_sources(read_file(forward, "forward"), geometry)
     if not isinstance(forward, mne.Forward):
         raise TypeError(
             f"Expected a Forward or its path, not {type(forward).__name__}."

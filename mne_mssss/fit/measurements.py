@@ -17,13 +17,12 @@ from ..channels.denoising import covariance_matrix
 from ..channels.faults import StepStatistics, step_statistics
 from ..channels.remapping import remap
 from ..forward.sensors import Sensors
-from ..io.bids import read_with_side_files
-from ..io.reading import add_filename_to_error, read_covariance
+from ..io.reading import add_filename_to_error, read_file, read_with_side_files
 from ..movement.trajectory import Trajectory
 from ..options import Options
 from ..stream.bands import low_band
 from ..stream.recording import Recording, open_recording, screen_samples
-from ..stream.statistics import SampleCovariance, Statistics, flat_channels, measure
+from ..stream.statistics import SampleCovariance, flat_channels, measure
 
 ROOM_ADVICE = (
     "An empty room must get the subject's filter, and not one fitted to itself: use "
@@ -68,23 +67,21 @@ class EmptyRoom:
     """A measurement without a subject, of the channels in ``names``."""
 
     names: list[str]
-    broadband: Statistics
+    broadband: SampleCovariance
     recording: Recording | None
-
-    def _scaled(self, statistics: Statistics, sensors: Sensors) -> SampleCovariance:
-        return statistics.transformed(sensors.to_scaled(self.names)).sample
 
     def covariances(
         self, sensors: Sensors, edges: Sequence[float] = ()
     ) -> list[SampleCovariance]:
         """Return the scaled covariance of the good channels in each band."""
+        matrix = sensors.to_scaled(self.names)
         if not edges:
-            return [self._scaled(self.broadband, sensors)]
+            return [self.broadband.transformed(matrix)]
         if self.recording is None:
             raise ValueError(
                 "A covariance has no frequency bands. Pass the empty room as a Raw."
             )
-        return [self._scaled(x, sensors) for x in measure(self.recording, edges)]
+        return [x.transformed(matrix) for x in measure(self.recording, edges)]
 
     def under(self, edge: float) -> "EmptyRoom":
         """Return the room without what lies above a frequency, if it is a recording."""
@@ -98,7 +95,7 @@ class EmptyRoom:
 def _read(path: PathLike) -> BaseRaw | mne.Covariance:
     name = os.fspath(path).lower().removesuffix(".gz")
     if name.endswith("cov.fif"):
-        return read_covariance(path)
+        return read_file(path, "cov")
     return read_with_side_files(path, "empty room")
 
 
@@ -139,8 +136,7 @@ def read_empty_room(
     if isinstance(source, mne.Covariance):
         sensors = drop_unmeasured(sensors, source["names"], source["bads"], what)
         cov = covariance_matrix(source, sensors.good_names, "empty-room covariance")
-        sample = SampleCovariance(cov, np.zeros_like(cov), max(source["nfree"], 2))
-        statistics = Statistics(np.zeros(len(cov)), sample)
+        statistics = SampleCovariance(cov, np.zeros_like(cov), max(source["nfree"], 2))
     elif isinstance(source, BaseRaw):
         check_unprocessed(source.info, what=what)
         if (source.compensation_grade or 0) != (grade := info.compensation_grade or 0):
@@ -161,7 +157,7 @@ def read_empty_room(
             f"not {type(source).__name__}."
         )
     names = sensors.good_names
-    flat = flat_channels(np.diag(statistics.sample.cov) * sensors.good_scale**2)
+    flat = flat_channels(np.diag(statistics.cov) * sensors.good_scale**2)
     if flat.all():
         raise ValueError("The empty room is flat on every channel. Check the file.")
     sensors = drop_unmeasured(sensors, names, names_where(names, flat), what)
@@ -188,7 +184,7 @@ class Measurements:
         return open_recording(self.inst, self.sensors.good_names, self.skipped)
 
     @cached_property
-    def statistics(self) -> Statistics:
+    def statistics(self) -> SampleCovariance:
         """Their mean and covariance, as recorded."""
         return measure(self.recording)[0]
 

@@ -122,9 +122,8 @@ class SpatialModel:
         internal = self.internal(self.sensors.actual.moved(pose))
         good = self.sensors.good
         if kept is None and self.reselect is not None:
-            kept = select_informative(
-                internal[good], self.external[good], self.reselect
-            )
+            bases = internal[good], self.external[good]
+            kept = select_informative(*bases, self.reselect)
         kept = np.arange(internal.shape[1]) if kept is None else kept
         return internal[:, kept], kept
 

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import mne
 import numpy as np
@@ -12,18 +12,18 @@ from mne.io import BaseRaw
 from mne.io.constants import FIFF
 
 from .. import __version__
-from .._utils.arguments import arg
+from .._utils.arguments import arg, is_keyword
 from .._utils.channels import meg_picks, names_where
 from .._utils.linalg import condition_number, singular_values, unit_columns
 from .._utils.log import capture_warnings, listed, log, warn
 from .._utils.mne_private import sharing_data
-from .._utils.types import Data, HeadPositions, IntArray
+from .._utils.types import Data, IntArray
 from ..channels.bad_channels import find_bad_channels, search_by_sss
 from ..forward.poses import recorded_pose, rigid
 from ..forward.sensors import is_squid
 from ..movement.compensation import Movement
 from ..movement.tracking import as_tracked, track_head
-from ..movement.trajectory import asks_for_coils, read_trajectory
+from ..movement.trajectory import CHPI, read_trajectory
 from ..operator.applying import run_filter
 from ..operator.fitted import (
     FittedFilter,
@@ -44,14 +44,6 @@ from .measurements import Run
 _CHUNK_SECONDS = 5.0
 
 
-class RecordedFit(NamedTuple):
-    """A fit with its record and its identifier, which all of its runs share."""
-
-    fit: Fit
-    record: Record
-    fit_id: str
-
-
 def _bad_channels(raw: BaseRaw, options: Options) -> list[str]:
     """Search by SSS, or by neighbours where sensors are too poorly calibrated."""
     if not all(is_squid(raw.info["chs"][k]) for k in meg_picks(raw.info)):
@@ -67,16 +59,13 @@ def _bad_channels(raw: BaseRaw, options: Options) -> list[str]:
 
 
 def prepare_run(
-    inst: Data | mne.Info,
-    head_pos: HeadPositions | None,
-    options: Options,
-    preload: bool = False,
+    inst: Data | mne.Info, head_pos: Any, options: Options, preload: bool = False
 ) -> Run:
     """Check a recording, and carry out ``auto_bad`` and ``head_pos``, on a copy.
 
     With ``preload`` a file is read just once, and otherwise once for each step.
     """
-    has_coils, path = asks_for_coils(head_pos), None
+    has_coils, path = is_keyword(head_pos, CHPI), None
     with capture_warnings() as warnings:
         check_input(inst, options.time, head_pos is not None)
         if has_coils or options.sensors.auto_bad:
@@ -118,7 +107,7 @@ def _details(fit: Fit) -> list[str]:
 
 def with_record(
     fit: Fit, warnings: Sequence[str], seconds: Sequence[float] = ()
-) -> RecordedFit:
+) -> Fit:
     """Return a fit with its record; ``seconds`` are those of runs to be joined."""
     options, bands = fit.options, fit.solution.bands
     given = {name: serializable(x) for name, x in options.arguments.items()}
@@ -139,10 +128,11 @@ def with_record(
     if options.solver.learns:
         parts += [band.at(fit.geometry.pose).unmix for band in bands]
     shared = sorted((given | {"head_pos": None}).items())
-    return RecordedFit(fit, record, digest(shared, fit.geometry.sensors.good, *parts))
+    fit_id = digest(shared, fit.geometry.sensors.good, *parts)
+    return replace(fit, record=record, fit_id=fit_id)
 
 
-def fit_run(run: Run, options: Options) -> RecordedFit:
+def fit_run(run: Run, options: Options) -> Fit:
     """Fit a filter to one run by itself."""
     log(f"Maxwell filtering with {arg('method', options.method)}")
     with capture_warnings() as warnings:
@@ -225,15 +215,13 @@ def _movement(fit: Fit, run: Run) -> Movement | None:
     )
 
 
-def filter_for_run(recorded: RecordedFit, run: Run) -> FittedFilter:
+def filter_for_run(fit: Fit, run: Run) -> FittedFilter:
     """Solve a fit for a head at the run's ``info["dev_head_t"]``, and warn of it."""
-    (fit, record, fit_id), info = recorded, run.info
-    geometry, sensors, options, solution = (
-        fit.geometry,
-        fit.geometry.sensors,
-        fit.options,
-        fit.solution,
-    )
+    info, record = run.info, fit.record
+    geometry = fit.geometry
+    sensors = fit.geometry.sensors
+    options = fit.options
+    solution = fit.solution
     pose = rigid(recorded_pose(info))
     kept = fit.least_squares.patterns(pose)[1]
     chosen = kept if fit.harmonics is None else None
@@ -283,7 +271,7 @@ def filter_for_run(recorded: RecordedFit, run: Run) -> FittedFilter:
         geometry=_shapes(fit),
         findings=list(solution.findings),
         record=record,
-        fit_id=fit_id,
+        fit_id=fit.fit_id,
         time=options.time,
         follows_head=run.trajectory is not None,
         ignore_ref=options.sensors.ignore_ref,
@@ -302,11 +290,9 @@ def filter_for_run(recorded: RecordedFit, run: Run) -> FittedFilter:
     ).warned([*run.warnings, *warnings])
 
 
-def apply_fit(
-    recorded: RecordedFit, run: Run, preload: bool
-) -> tuple[Any, MaxwellOperator]:
+def apply_fit(fit: Fit, run: Run, preload: bool) -> tuple[Any, MaxwellOperator]:
     """Return a run at the destination, and its operator."""
-    fitted, faults = filter_for_run(recorded, run), recorded.fit.solution.sensor_faults
+    fitted, faults = filter_for_run(fit, run), fit.solution.sensor_faults
     with capture_warnings() as warnings:
         clean = run_filter(fitted, run.inst, preload, faults)
     return clean, MaxwellOperator(fitted.warned(warnings))

@@ -68,7 +68,7 @@ class Solution:
     is_projected : bool
         Whether the output holds nothing of them already.
     max_projectors : int | None
-        How many projectors may be added to make a plain forward model fit. With 0 its
+        How many projectors may be added for an uncorrected forward model. With 0 its
         bias is only measured, and with None not even that.
     findings : list of Findings
         For each band, the components into which the solver has divided the data.

@@ -33,17 +33,18 @@ from .._utils.types import (
 from ..channels.remapping import SensorRemapping, find_placement, in_frame, remap
 from ..forward.poses import MEAN, recorded_pose
 from ..forward.sensors import Sensors, check_same_grade, has_pose, read_sensors
-from ..io.bids import is_bids_name, subject_and_session
+from ..io.reading import is_bids_name, subject_and_session
 from ..movement.trajectory import at_rest, join_trajectories
 from ..operator.maxwell_operator import MaxwellOperator
 from ..options import MovementOptions, Options
 from ..stream.recording import (
+    as_rows,
     computed_raw,
     open_recording,
+    overlaps,
     screen_samples,
     signal_and_offsets,
 )
-from ..stream.spans import as_rows, overlaps
 from ..stream.statistics import flat_channels
 from ..stream.tsss import check_input
 from .fitting import Fit, fit_filter
@@ -234,9 +235,8 @@ def _bads_and_offsets(
             signal, level = signal_and_offsets(recording)
         offsets.append(dict(zip(names, level, strict=True)))
         flat = names_where(names, flat_channels(np.mean(signal**2, axis=1) * scale**2))
-        sensors = sensors.without(
-            flat, f"Reconstructing flat channels of run {index + 1}"
-        )
+        why = f"Reconstructing flat channels of run {index + 1}"
+        sensors = sensors.without(flat, why)
     return sensors, offsets
 
 
@@ -276,11 +276,9 @@ class VisitFit:
         method = arg("method", options.method)
         log(f"Maxwell filtering of {len(runs)} runs in one fit, with {method}")
         check_alike(raws := [run.inst for run in runs])
-        self._channels, self._skipped, alike = (
-            _common_channels(raws),
-            options.time.skipped,
-            [],
-        )
+        self._channels = _common_channels(raws)
+        self._skipped = options.time.skipped
+        alike = []
         with capture_warnings() as warnings:
             for number, run in enumerate(runs, 1):
                 own, remapping = _with_channels(
@@ -290,11 +288,11 @@ class VisitFit:
                 alike.append(own)
             fit = _fit_joined(alike, options)
         seconds = [float(raw.n_times / raw.info["sfreq"]) for raw in raws]
-        self._recorded = with_record(fit, warnings, seconds)
+        self._fit = with_record(fit, warnings, seconds)
 
     def _as_fitted(self, run: Run, what: str) -> tuple[Run, SensorRemapping]:
         run, remapping = _with_channels(run, *self._channels, what, self._skipped)
-        read = self._recorded.fit.geometry.sensors.good_names
+        read = self._fit.geometry.sensors.good_names
         if missing := [name for name in remapping.vacant if name in read]:
             raise ValueError(
                 f"This recording has nothing in the places of {listed(missing)}, which "
@@ -305,15 +303,15 @@ class VisitFit:
     def filter_run(self, run: Run, preload: bool) -> tuple[BaseRaw, MaxwellOperator]:
         """Return one of its runs at the destination, and that run's operator."""
         run = self._as_fitted(run, "this run")[0]
-        if self._recorded.fit.follows_head and run.trajectory is None:
+        if self._fit.follows_head and run.trajectory is None:
             run = replace(run, trajectory=at_rest(run.inst))  # for the same channels
-        return apply_fit(self._recorded, run, preload)
+        return apply_fit(self._fit, run, preload)
 
     def filter_room(
         self, room: BaseRaw, preload: bool
     ) -> tuple[BaseRaw, MaxwellOperator]:
         """Filter an empty room as if the head were in it, at its mean position."""
-        room, fit = room.copy(), self._recorded.fit
+        room, fit = room.copy(), self._fit
         check_input(room, fit.options.time, follows_head=False)
         info, what = fit.geometry.info, "the empty room"
         transform = info["dev_head_t"]
@@ -326,7 +324,7 @@ class VisitFit:
         warn(*(said := list(remapping.warnings(what, "the recording", has_head=False))))
         dig, transform = copy.deepcopy((info["dig"], transform))
         set_info(run.info, dev_head_t=transform, dig=dig)
-        return apply_fit(self._recorded, replace(run, warnings=said), preload)
+        return apply_fit(self._fit, replace(run, warnings=said), preload)
 
 
 class Visit(NamedTuple):

@@ -1,12 +1,10 @@
 """Fine calibration and cross-talk."""
 
 import copy
-import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import mne
 import numpy as np
 from mne.io.constants import FIFF
 
@@ -14,7 +12,7 @@ from .._utils.channels import find_names, names_where
 from .._utils.linalg import unit_columns
 from .._utils.log import capture_mne_warnings, listed, warn
 from .._utils.mne_private import read_cross_talk
-from .._utils.types import CalibrationInput, FloatArray, IntArray, PathLike
+from .._utils.types import FloatArray, IntArray, PathLike
 from ..io.reading import existing_file
 from ..io.text import decimal_mark, parse_numbers, read_numeric_rows, to_number
 from .coils import Coils, channel_coils, point_coils
@@ -33,26 +31,9 @@ class FineCalibration:
     record: dict[str, Any]
 
 
-def choose_source(value: CalibrationInput, info: mne.Info, key: str) -> Any:
-    """Resolve None and True to the copy that the recording carries in ``key``."""
-    if value is None or value is True:
-        if value and not info.get(key):
-            raise RuntimeError(
-                f'True asks for info["{key}"], which this recording lacks. Pass '
-                "the path of the site's file instead."
-            )
-        return info.get(key) or None
-    if value is not False and not isinstance(value, str | os.PathLike | dict):
-        raise TypeError(
-            f"The {key.replace('_', ' ')} must be a path, a dict, a bool or None, "
-            f"not {type(value).__name__}."
-        )
-    return value or None
-
-
 def read_calibration(path: PathLike) -> dict[str, Any]:
     """Read a fine-calibration table, in any common encoding, into MNE's dict."""
-    remedy = "Check that the file is the site's sss_cal.dat, and whole."
+    remedy = "Check that the file is the site's sss_cal.dat, and complete."
     table, delimiter = read_numeric_rows(
         path, "fine-calibration file", (14, 16), remedy
     )
@@ -174,9 +155,7 @@ def fine_calibration(
             "The fine calibration has a magnetometer gain near zero or an empty "
             "orientation. Check that the file is this system's, and undamaged."
         )
-    coils = channel_coils(
-        [ch | {"loc": loc} for ch, loc in zip(chs, locs, strict=True)]
-    )
+    coils = channel_coils([ch | {"loc": x} for ch, x in zip(chs, locs, strict=True)])
     coils = coils.mixed(np.diag(1 / gains))
     # An unbalanced gradiometer also reads the field along its nominal axes.
     # Imbalances are stated in the units in which magnetometers are scaled.

@@ -57,9 +57,7 @@ def point_coils(points: FloatArray, normals: FloatArray) -> Coils:
 
 def vector_coils(points: FloatArray) -> Coils:
     """Return probes that read x, y and z at each point, in that order."""
-    return point_coils(
-        np.repeat(points, 3, axis=0), np.tile(np.eye(3), (len(points), 1))
-    )
+    return point_coils(points.repeat(3, axis=0), np.tile(np.eye(3), (len(points), 1)))
 
 
 def channel_coils(chs: Sequence[dict[str, Any]]) -> Coils:

@@ -5,7 +5,7 @@ from functools import partial, wraps
 
 import numpy as np
 
-from .._utils.threads import map_work
+from .._utils.log import map_work
 from .._utils.types import FloatArray
 from .coils import Coils
 
@@ -103,10 +103,8 @@ def magnetic_dipole_slopes(coils: Coils, position: FloatArray) -> FloatArray:
     falloff = _MU_0_OVER_4PI * inverse * np.sqrt(inverse)
     along = np.einsum("kp,kp->p", r, n) * inverse
     # The derivative is symmetric, a rᵀ + r aᵀ, with a multiple of the identity added.
-    a, values = (
-        (7.5 * along * r - 3 * n) * (inverse * falloff),
-        np.empty((9, len(along))),
-    )
+    a = (7.5 * along * r - 3 * n) * (inverse * falloff)
+    values = np.empty((9, len(along)))
     values[:3] = (3 * along * r - n) * falloff
     values[3:6] = 2 * a * r - 3 * along * falloff
     for k in range(3):

@@ -1,6 +1,6 @@
 """The fields of spherical and prolate spheroidal harmonics.
 
-Spherical and prolate spheroidal harmonics share the form
+Both have potentials of the form
 
     V = f(a) p(z / a) (x + iy)^m,
 
@@ -8,6 +8,7 @@ where a is the radius or the major semi-axis through the point, and p the m-th
 derivative of a Legendre polynomial. Nothing in it divides by sin θ, so points
 on the axis need no special case.
 
+Internal spherical harmonics are needed at every head position, and have a faster way.
 The potentials I_l^m = (l − m)! P_l^m(cos θ) e^(imφ) / r^(l+1) are polynomials in
 cos θ, 1 / r and x + iy. Their gradients are those of the next order:
 
@@ -228,17 +229,6 @@ def spherical_basis(
 
     fields = separable_fields(points, normals, (r, d_r), radial, order)
     return coils.weights @ fields
-
-
-def multi_origin_basis(
-    coils: Coils,
-    origins: FloatArray,
-    orders: Sequence[int],
-    axes: FloatArray | None = None,
-) -> FloatArray:
-    """Return the internal bases of several origins side by side (eq. 3.2)."""
-    pairs = zip(origins, orders, strict=True)
-    return np.hstack([spherical_basis(coils, *pair, axes=axes) for pair in pairs])
 
 
 def spheroidal_basis(

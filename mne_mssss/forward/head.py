@@ -19,7 +19,7 @@ from .._utils.arguments import arg
 from .._utils.linalg import unit_columns
 from .._utils.log import capture_mne_warnings, log
 from .._utils.types import FloatArray, IntArray
-from ..io.reading import existing_file, read_surfaces, read_transform
+from ..io.reading import existing_file, read_file
 from ..options import Anatomy
 from .coils import move
 from .poses import recorded_pose
@@ -185,6 +185,11 @@ class _Template:
         radii = np.linalg.norm(points, axis=1)
         return radii - _monomials(points / radii[:, np.newaxis]) @ self.radius_terms
 
+    def scalp_along(self, directions: FloatArray) -> FloatArray:
+        """Return the points of the scalp in unit directions from the centre."""
+        radii = _monomials(directions) @ self.radius_terms
+        return self.head.centre + radii[:, np.newaxis] * directions
+
     def placed(
         self, linear: FloatArray, centre: FloatArray, source: str, error: float
     ) -> Head:
@@ -197,7 +202,8 @@ class _Template:
 
 
 @cache
-def _template() -> _Template:
+def read_template() -> _Template:
+    """Return fsaverage, as MNE ships it, in its head frame."""
     folder = Path(mne.__file__).parent / "data" / "fsaverage"
     to_head = np.linalg.inv(mne.read_trans(folder / "fsaverage-trans.fif")["trans"])
     with capture_mne_warnings():
@@ -215,22 +221,6 @@ def _template() -> _Template:
         _monomials(local / radii[:, np.newaxis]), radii.clip(max=0.115), rcond=None
     )[0]
     return _Template(head, fiducials - head.centre, terms)
-
-
-def template_head() -> Head:
-    """Return fsaverage, as MNE ships it, in its head frame."""
-    return _template().head
-
-
-def template_scalp(directions: FloatArray) -> FloatArray:
-    """Return the points of the template's scalp in unit directions from its centre."""
-    radii = _monomials(directions) @ _template().radius_terms
-    return _template().head.centre + radii[:, np.newaxis] * directions
-
-
-def template_fiducials() -> FloatArray:
-    """Return the template's left ear, nasion and right ear."""
-    return _template().fiducials + _template().head.centre
 
 
 def _linear(x: FloatArray) -> FloatArray:
@@ -267,7 +257,7 @@ def _fit_to_digitisation(info: mne.Info, tolerance: float | None) -> Head | None
     known = [name in marks for name in _FIDUCIALS]
     if len(shape) < 4 and not all(known):
         return None
-    template = _template()
+    template = read_template()
     fiducials = np.reshape([marks[x] for x in _FIDUCIALS if x in marks], (-1, 3))
     start = np.r_[template.head.centre, np.zeros(7)]
     # How far heads differ from the template: in metres, radians and log size.
@@ -291,7 +281,7 @@ def _fit_to_sensors(
     positions: FloatArray, on_scalp: bool, tolerance: float | None
 ) -> Head:
     """Seat the template in an array, using nothing but the array's own shape."""
-    template, gap = _template(), _GAP_ON_SCALP if on_scalp else _GAP_DEWAR
+    template, gap = read_template(), _GAP_ON_SCALP if on_scalp else _GAP_DEWAR
     centre, radius = fit_helmet_sphere(positions)
     local = positions - centre
     up = local.mean(axis=0)
@@ -348,7 +338,7 @@ def _read_surfaces(anatomy: Anatomy) -> list[dict[str, Any]]:
     surfaces = []
     for item in items:
         if isinstance(item, str | os.PathLike):
-            surfaces += read_surfaces(item)
+            surfaces += read_file(item, "bem surfaces")
         elif isinstance(item, dict):
             surfaces += item.get("surfs", [item])
     return surfaces
@@ -357,7 +347,7 @@ def _read_surfaces(anatomy: Anatomy) -> list[dict[str, Any]]:
 def _from_anatomy(anatomy: Anatomy) -> Head:
     trans = anatomy.trans
     if isinstance(trans, str | os.PathLike):
-        trans = read_transform(trans, "trans file")
+        trans = read_file(trans, "transform")
     frames = {FIFF.FIFFV_COORD_HEAD, FIFF.FIFFV_COORD_MRI}
     if not isinstance(trans, dict) or {trans["from"], trans["to"]} != frames:
         raise ValueError(

@@ -1,10 +1,4 @@
-"""Sets of field patterns, and choosing those that an array can estimate.
-
-The criterion is that of Nenonen et al. (2007), with the constants that MNE uses
-to reproduce MaxFilter's choice.
-
-Every further pattern lowers the distortion of brain fields and raises the noise.
-"""
+"""Sets of field patterns, and choosing those that an array can estimate."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -114,6 +108,8 @@ def select_informative(
     gram: FloatArray | None = None,
 ) -> IntArray:
     """Drop the noisiest harmonics until the information nears its peak.
+
+    The criterion is that of Nenonen et al. (2007), with MNE's constants for MaxFilter.
 
     Parameters
     ----------

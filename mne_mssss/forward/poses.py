@@ -7,15 +7,15 @@ import numpy as np
 from mne.io.constants import FIFF
 from mne.transforms import Transform, invert_transform, quat_to_rot, rot_to_quat
 
-from .._utils.arguments import arg
+from .._utils.arguments import arg, is_keyword
 from .._utils.types import Destination, FloatArray, PathLike
 from ..io.reading import (
     add_filename_to_error,
     existing_file,
     is_fif,
     read_fif_header,
+    read_file,
     read_recording,
-    read_transform,
 )
 from .coils import move
 
@@ -92,18 +92,14 @@ def _read_destination_file(path: PathLike) -> mne.Info | Transform:
     # A recording's first transform need not be the head's position: CTF's is not.
     if (info := read_fif_header(file)) is not None:
         return info
-    transform = read_transform(file, what)
+    transform = read_file(file, "transform", what)
     is_reversed = transform["to"] == FIFF.FIFFV_COORD_DEVICE
     return invert_transform(transform) if is_reversed else transform
 
 
 def read_destination(destination: Destination) -> FloatArray:
     """Return the device-to-head matrix that ``destination`` stands for."""
-    if (
-        isinstance(destination, str)
-        and destination == DEFAULT
-        and not os.path.isfile(DEFAULT)
-    ):
+    if is_keyword(destination, DEFAULT):
         destination = _DEFAULT_POSITION
     if isinstance(destination, str | os.PathLike):
         with add_filename_to_error(destination):

@@ -1,5 +1,6 @@
 """Which channels the filter uses, and how each of them sees a field."""
 
+import os
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -15,10 +16,10 @@ from .._utils.arguments import arg
 from .._utils.channels import find_names, meg_picks, names_where
 from .._utils.log import listed, log
 from .._utils.mne_private import coil_definitions, compensator
-from .._utils.types import BoolArray, Channels, FloatArray, IntArray
+from .._utils.types import BoolArray, CalibrationInput, Channels, FloatArray, IntArray
 from ..io.reading import add_filename_to_error
 from ..options import DEFAULT_MAG_SCALE, SensorOptions
-from .calibration import choose_source, cross_talk, fine_calibration
+from .calibration import cross_talk, fine_calibration
 from .coils import Coils, channel_coils
 
 # The low half of a coil type names the coil; the high half is the CTF grade.
@@ -266,6 +267,23 @@ def _compensation(info: mne.Info, picks: IntArray) -> FloatArray | None:
     return compensator(info, grade)[np.ix_(picks, picks)]
 
 
+def _choose_source(value: CalibrationInput, info: mne.Info, key: str) -> Any:
+    """Resolve None and True to the copy that the recording carries in ``key``."""
+    if value is None or value is True:
+        if value and not info.get(key):
+            raise RuntimeError(
+                f'True asks for info["{key}"], which this recording lacks. Pass '
+                "the path of the site's file instead."
+            )
+        return info.get(key) or None
+    if value is not False and not isinstance(value, str | os.PathLike | dict):
+        raise TypeError(
+            f"The {key.replace('_', ' ')} must be a path, a dict, a bool or None, "
+            f"not {type(value).__name__}."
+        )
+    return value or None
+
+
 def read_sensors(
     info: mne.Info,
     options: SensorOptions,
@@ -288,7 +306,7 @@ def read_sensors(
     nominal = actual = channel_coils(chs)
 
     records: dict[str, Any] = {"sss_cal": {}, "sss_ctc": {}}
-    if source := choose_source(options.calibration, info, "fine_calibration"):
+    if source := _choose_source(options.calibration, info, "fine_calibration"):
         stated_in = DEFAULT_MAG_SCALE if options.mag_scale is None else mag_scale
         with add_filename_to_error(source):
             fine = fine_calibration(source, chs, info["ch_names"], stated_in)
@@ -296,7 +314,7 @@ def read_sensors(
         chs = [ch | {"loc": loc} for ch, loc in zip(chs, fine.locs, strict=True)]
         log("Using fine calibration")
     decoupler = None
-    if source := choose_source(options.cross_talk, info, "cross_talk"):
+    if source := _choose_source(options.cross_talk, info, "cross_talk"):
         names = [ch["ch_name"] for ch in chs]
         with add_filename_to_error(source):
             decoupler, records["sss_ctc"] = cross_talk(source, names, info["ch_names"])

@@ -8,8 +8,7 @@ from scipy.optimize import minimize
 from scipy.spatial import KDTree
 
 from .._utils.arguments import check_count, check_type
-from .._utils.log import log, warn
-from .._utils.threads import call_context
+from .._utils.log import call_context, log, warn
 from .._utils.types import Bem, FloatArray, PathLike, Verbose
 from ..options import IDEAL, Anatomy
 from .coils import move

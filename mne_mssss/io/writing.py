@@ -16,8 +16,7 @@ from typing import IO
 from mne.io.constants import FIFF
 
 from .._utils.types import PathLike
-from .bids import first_split
-from .reading import is_fif, read_fif_header, read_recording
+from .reading import first_split, is_fif, read_fif_header, read_recording
 
 # Files of acquisition systems, and the companions that hold their samples or headers.
 _RECORDING_ENDINGS = (

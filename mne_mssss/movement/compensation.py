@@ -1,7 +1,7 @@
 """Compensating one run for the movement of its head."""
 
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import islice, pairwise
@@ -11,8 +11,7 @@ from mne.transforms import quat_to_rot
 from scipy.linalg import cho_solve
 from scipy.spatial.distance import cdist
 
-from .._utils.log import log, warn
-from .._utils.threads import map_work
+from .._utils.log import log, map_work, warn
 from .._utils.types import FloatArray, IntArray, Span
 from ..fit.model import SpatialModel
 from ..forward.poses import pose_matrix
@@ -31,6 +30,8 @@ _AT_ONCE, _MOST_CANDIDATES, _MOST_SOLVED = 4, 5000, 1000
 # Python's lock than they save, so one solves while the others filter.
 _solving = threading.Lock()
 _POSITIONS_AT_ONCE = 32
+# From rows of a trajectory to the matrices that give the moments at those positions.
+MovingFilter = Callable[[FloatArray], Iterable[FloatArray]]
 _N_POSES_TRIED = 4
 
 
@@ -38,26 +39,10 @@ def _solved(bands: Sequence[SpatialModel], row: FloatArray) -> FloatArray:
     return np.vstack([band.unmix_at(pose_matrix(row)) for band in bands])
 
 
-def _recons(bands: Sequence[SpatialModel]) -> list[FloatArray]:
-    return [band.recon / band.sensors.scale[:, np.newaxis] for band in bands]
-
-
-@dataclass(frozen=True)
-class SolvedFilter:
-    """The filter solved anew at every position, as MNE does it."""
-
-    bands: Sequence[SpatialModel]
-    trajectory: Trajectory
-
-    @property
-    def recons(self) -> list[FloatArray]:
-        """For each band, the patterns at the destination."""
-        return _recons(self.bands)
-
-    def unmix(self, indices: IntArray) -> list[FloatArray]:
-        """Return the rows for the moments at each position."""
-        with _solving:
-            return [_solved(self.bands, row) for row in self.trajectory.rows[indices]]
+def _solved_at(bands: Sequence[SpatialModel], rows: FloatArray) -> list[FloatArray]:
+    """Solve the filter anew at every position, as MNE does."""
+    with _solving:
+        return [_solved(bands, row) for row in rows]
 
 
 def _coordinates(rows: FloatArray, centre: FloatArray) -> FloatArray:
@@ -72,36 +57,21 @@ def _kernel(first: FloatArray, second: FloatArray) -> FloatArray:
     return np.exp(-0.5 * cdist(first, second, "sqeuclidean"))
 
 
-@dataclass(frozen=True)
-class InterpolatedFilter:
-    """Gaussian-process interpolation between the filters of a few positions.
+def _interpolate(
+    centre: FloatArray,
+    anchors: FloatArray,
+    root: FloatArray,
+    matrices: FloatArray,
+    rows: FloatArray,
+) -> FloatArray:
+    """Interpolate between the filters of a few positions, as a Gaussian process.
 
-    Any sum of filters removes what each of them removes, so no interference leaks.
-
-    Attributes
-    ----------
-    anchors : array, shape (n_solved, 12)
-    root : array, shape (n_solved, n_solved)
-        The Cholesky factor of their kernel.
-    matrices : array, shape (n_solved, n_moments, n_good)
+    ``root`` is the Cholesky factor of the kernel of those ``anchors``. Any sum of
+    filters removes what each of them removes, so no interference leaks.
     """
-
-    recons: list[FloatArray]
-    trajectory: Trajectory
-    centre: FloatArray
-    anchors: FloatArray
-    root: FloatArray
-    matrices: FloatArray
-
-    def unmix(self, indices: IntArray) -> FloatArray:
-        """Return the rows for the moments at each position."""
-        return self.at(_coordinates(self.trajectory.rows[indices], self.centre))
-
-    def at(self, points: FloatArray) -> FloatArray:
-        """Return the same for points like the anchors."""
-        weights = cho_solve((self.root, True), _kernel(self.anchors, points)).T
-        weights[:, 0] += 1 - weights.sum(axis=1)  # the first is the process's mean
-        return np.tensordot(weights, self.matrices, 1)
+    weights = cho_solve((root, True), _kernel(anchors, _coordinates(rows, centre))).T
+    weights[:, 0] += 1 - weights.sum(axis=1)  # the first is the process's mean
+    return np.tensordot(weights, matrices, 1)
 
 
 def _candidates(rows: FloatArray) -> IntArray:
@@ -149,7 +119,7 @@ def _error(bands: Sequence[SpatialModel], guess: FloatArray, true: FloatArray) -
 
 def interpolated(
     bands: Sequence[SpatialModel], trajectory: Trajectory, centre: FloatArray
-) -> InterpolatedFilter | SolvedFilter:
+) -> MovingFilter:
     """Solve at more and more positions, until the others can be interpolated."""
     rows = trajectory.rows[_candidates(trajectory.rows)]
     points = _coordinates(rows, centre)
@@ -160,24 +130,19 @@ def interpolated(
         solved = map_work(partial(_solved, bands), list(rows[new]), "Solving")
         is_met = found is not None and all(
             _error(bands, *pair) < _LARGEST_ERROR
-            for pair in zip(found.at(points[new]), solved, strict=True)
+            for pair in zip(found(rows[new]), solved, strict=True)
         )
         chosen, matrices = [*chosen, *new], matrices + solved
         root = np.pad(root, (0, len(batch)))
         for _, row in batch:
             root[len(row) - 1, : len(row)] = row
-        found = InterpolatedFilter(
-            _recons(bands), trajectory, centre, points[chosen], root, np.array(matrices)
-        )
+        found = partial(_interpolate, centre, points[chosen], root, np.array(matrices))
         if is_met:
             break
     if found is None or len(chosen) >= _MOST_SOLVED:
-        return SolvedFilter(bands, trajectory)
+        return partial(_solved_at, bands)
     log(f"The filter is solved at {len(chosen)} positions, and interpolated between")
     return found
-
-
-MovingFilter = SolvedFilter | InterpolatedFilter
 
 
 def position_weights(
@@ -204,24 +169,24 @@ def position_weights(
 class Follower:
     """Applies a moving filter, remembering the positions that blocks share."""
 
-    def __init__(
-        self, filters: MovingFilter, trajectory: Trajectory, interp: str
-    ) -> None:
-        self._filters, self._trajectory, self._interp = filters, trajectory, interp
-        self.recon = np.hstack(filters.recons)
-        self._limits = np.cumsum([0, *(x.shape[1] for x in filters.recons)]).tolist()
+    def __init__(self, movement: "Movement") -> None:
+        self._filter, self._movement = movement.filter, movement
+        recons = [x.recon / x.sensors.scale[:, np.newaxis] for x in movement.bands]
+        self.recon = np.hstack(recons)
+        self._limits = np.cumsum([0, *(x.shape[1] for x in recons)]).tolist()
         self._known: dict[int, FloatArray] = {}
 
     def _matrices(self, indices: list[int]) -> list[FloatArray]:
         if new := [index for index in indices if index not in self._known]:
-            found = dict(zip(new, self._filters.unmix(np.array(new)), strict=True))
-            found |= self._known
+            matrices = self._filter(self._movement.trajectory.rows[new])
+            found = dict(zip(new, matrices, strict=True)) | self._known
             self._known = {index: found[index] for index in indices}
         return [self._known[index] for index in indices]
 
     def moments(self, bands: Sequence[FloatArray], start: int, stop: int) -> FloatArray:
         """Return the moments of a stretch's bands, blended between the positions."""
-        shares = list(position_weights(self._trajectory, self._interp, start, stop))
+        path, interp = self._movement.trajectory, self._movement.interp
+        shares = list(position_weights(path, interp, start, stop))
         moments = np.zeros((self.recon.shape[1], stop - start))
         rows = [slice(*pair) for pair in pairwise(self._limits)]
         for first in range(0, len(shares), _POSITIONS_AT_ONCE):
@@ -266,27 +231,15 @@ class Movement:
     keeps_offsets: bool
 
     @cached_property
-    def _filters(self) -> MovingFilter:
+    def filter(self) -> MovingFilter:
+        """The filter at any of the positions."""
         if self.centre is None:
-            return SolvedFilter(self.bands, self.trajectory)
+            return partial(_solved_at, self.bands)
         return interpolated(self.bands, self.trajectory, self.centre)
-
-    def follower(self) -> Follower:
-        """Return what applies the filter along the trajectory, for one thread."""
-        return Follower(self._filters, self.trajectory, self.interp)
 
     def positions(self, start: int, stop: int) -> FloatArray:
         """Return the nine head-position channels of a stretch."""
         return self.trajectory.rows[self.trajectory.index_at(np.arange(start, stop))].T
-
-    def poses(
-        self, start: int, stop: int
-    ) -> Iterator[tuple[FloatArray, Span, FloatArray]]:
-        """Yield each pose that bears on a stretch, where it does, and its weights."""
-        for k, span, weights in position_weights(
-            self.trajectory, self.interp, start, stop
-        ):
-            yield pose_matrix(self.trajectory.rows[k]), span, weights
 
     def _warn_of_offsets(self, recording: Recording) -> None:
         """Warn if constant offsets, seen from a moving head, rival the signal."""
@@ -315,7 +268,7 @@ class Movement:
             f"Compensating for movement: {len(shifts)} head positions, up to "
             f"{1e3 * np.linalg.norm(shifts, axis=1).max():.1f} mm from the destination"
         )
-        self.follower()  # once, and not by every thread
+        Follower(self)  # solves it once, and not by every thread
         if self.keeps_offsets:
             self._warn_of_offsets(recording)
             return recording

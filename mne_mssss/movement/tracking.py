@@ -12,19 +12,29 @@ from scipy.spatial.transform import Rotation
 
 from .._utils.arguments import arg, check_number, check_type
 from .._utils.channels import check_unprocessed
-from .._utils.log import listed, log, warn
+from .._utils.log import call_context, listed, log, warn
 from .._utils.mne_private import sharing_data
-from .._utils.threads import call_context
 from .._utils.types import BoolArray, FloatArray, IntArray, PathLike, Span, Verbose
-from ..channels.faults import annotated
 from ..forward.coils import move
 from ..forward.poses import recorded_pose, rigid_fit
 from ..forward.sensors import read_sensors
 from ..options import DEFAULT_SKIPPED, SensorOptions
-from ..stream.recording import find_segments, nan_channels, open_recording
-from ..stream.spans import subtract
-from .coil_places import CoilPlaces, fit_coil_places, recorded_places
-from .tones import digitised_coils, driven_coils, read_tones, without_tones
+from ..stream.recording import (
+    annotated,
+    find_segments,
+    nan_channels,
+    open_recording,
+    subtract,
+)
+from .coils import (
+    CoilPlaces,
+    digitised_coils,
+    driven_coils,
+    fit_coil_places,
+    read_tones,
+    recorded_places,
+    without_tones,
+)
 from .trajectory import CoilFits
 
 _N_FIRST_WINDOWS, _MOST_PERMUTED = 20, 6
@@ -123,20 +133,16 @@ def fit_poses(
 ) -> Poses:
     """Fit each window to the coils that agree; where no three do, none is used."""
     poses = Poses(np.tile(np.eye(4), (len(places), 1, 1)), np.zeros_like(is_good))
-    least, coils = (
-        np.full(len(places), np.inf),
-        np.flatnonzero(np.isfinite(on_head[:, 0])),
-    )
+    least = np.full(len(places), np.inf)
+    coils = np.flatnonzero(np.isfinite(on_head[:, 0]))
     for subset in _subsets(coils):
         penalty = (len(coils) - len(subset)) * _SLIP**2
         rows = np.flatnonzero(is_good[:, subset].all(axis=1) & (least > penalty))
         matrices, misfits = rigid_fit(places[rows][:, subset], on_head[subset])
         costs = penalty + np.sum(misfits**2, axis=1)
         better = (costs < least[rows]) & (misfits.max(axis=1) < limit)
-        least[rows[better]], poses.matrices[rows[better]] = (
-            costs[better],
-            matrices[better],
-        )
+        least[rows[better]] = costs[better]
+        poses.matrices[rows[better]] = matrices[better]
         poses.used[rows[better]] = np.isin(np.arange(len(on_head)), subset)
     return poses
 
@@ -358,8 +364,5 @@ def compute_head_pos(  # type: ignore[misc]
         return table
     starts, stops = np.reshape(coils.untracked, (-1, 2)).T / raw.info["sfreq"]
     origin = raw.info["meas_date"]
-    starts, lengths = (
-        starts + (0.0 if origin is None else raw.first_time),
-        stops - starts,
-    )
-    return table, mne.Annotations(starts, lengths, UNTRACKED, origin)
+    zero = 0.0 if origin is None else raw.first_time
+    return table, mne.Annotations(zero + starts, stops - starts, UNTRACKED, origin)

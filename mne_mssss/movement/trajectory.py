@@ -11,7 +11,7 @@ import mne
 import numpy as np
 from mne.io import BaseRaw
 
-from .._utils.arguments import arg
+from .._utils.arguments import arg, is_keyword
 from .._utils.log import log, warn
 from .._utils.types import (
     BoolArray,
@@ -56,11 +56,8 @@ def _read_long_table(path: PathLike) -> tuple[str, FloatArray] | None:
         if "q1" not in (first := text.readline()).lower():
             text.seek(0)
         table = np.loadtxt(text, comments=None, ndmin=2)
-        return (
-            (first, table)
-            if table.shape[1] == 10 and not np.isnan(table).any()
-            else None
-        )
+        if table.shape[1] == 10 and not np.isnan(table).any():
+            return first, table
     return None
 
 
@@ -69,7 +66,7 @@ def read_head_positions(path: PathLike) -> FloatArray:
     if (table := _read_long_table(path)) is not None:
         _check_columns(table[:1], path)
         return table[1]
-    remedy = "Check that the file is a whole .pos file."
+    remedy = "Check that the file is a complete .pos file."
     rows, delimiter = read_numeric_rows(path, "head-position file", (10,), remedy)
     if not (rows := without_missing(rows, path)):
         raise ValueError(f"{path} holds no head positions. Check the file.")
@@ -143,7 +140,7 @@ class Trajectory:
 
 def read_trajectory(head_pos: HeadPositions, raw: mne.io.BaseRaw) -> Trajectory:
     """Check head positions and put them on the recording's samples."""
-    if asks_for_coils(head_pos):
+    if is_keyword(head_pos, CHPI):
         raise ValueError(
             f"{arg('head_pos', CHPI)} is for the filter. Here, pass the result of "
             "compute_head_pos."
@@ -198,11 +195,6 @@ def read_trajectory(head_pos: HeadPositions, raw: mne.io.BaseRaw) -> Trajectory:
     keep = np.r_[np.diff(samples) > 0, True] & np.r_[True, samples[:-1] < raw.n_times]
     keep &= np.r_[samples[1:] > 0, True]
     return Trajectory(samples[keep], rows[keep])
-
-
-def asks_for_coils(head_pos: object) -> bool:
-    """Tell whether positions are to be computed, and not read from a file so named."""
-    return isinstance(head_pos, str) and head_pos == CHPI and not os.path.isfile(CHPI)
 
 
 def at_rest(raw: BaseRaw) -> Trajectory:

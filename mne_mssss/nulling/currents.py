@@ -121,15 +121,13 @@ def solve_currents(
     return Solution(currents, values + matrix @ currents, needed.astype(int))
 
 
-def _gradient_probes(sources_added: Coils, length: float) -> list[Coils]:
+def _gradient_probes(probes: Coils, length: float) -> list[Coils]:
     """Return probes for each reading's derivative along x, y and z, times a length."""
-    weight = (
-        sparse.eye_array(sources_added.weights.shape[0]) * length / (2 * _GRADIENT_STEP)
-    )
+    weight = sparse.eye_array(probes.weights.shape[0]) * length / (2 * _GRADIENT_STEP)
     return [
-        replace(sources_added, points=sources_added.points + step)
+        replace(probes, points=probes.points + step)
         .mixed(weight)
-        .plus(replace(sources_added, points=sources_added.points - step).mixed(-weight))
+        .plus(replace(probes, points=probes.points - step).mixed(-weight))
         for step in _GRADIENT_STEP * np.eye(3)
     ]
 
@@ -156,22 +154,20 @@ class CoilSystem:
         self._coils, self._walls = list(coils), walls
         self._turns = [getattr(coil, "turns", 1) for coil in coils]
 
-    def _responses(self, sources_added: Coils) -> FloatArray:
-        responses = np.empty((sources_added.weights.shape[0], len(self._coils)))
+    def _responses(self, probes: Coils) -> FloatArray:
+        responses = np.empty((probes.weights.shape[0], len(self._coils)))
         models = {k: x for k, x in enumerate(self._coils) if isinstance(x, FieldModel)}
         if models:
-            responses[:, list(models)] = read_models(
-                list(models.values()), sources_added
-            )
+            responses[:, list(models)] = read_models(list(models.values()), probes)
         if len(models) < len(self._coils):
             if self._walls is not None:  # before sorting them, which takes long
-                self._walls._check_count(len(sources_added.points) // 3)
-            places, index = np.unique(sources_added.points, axis=0, return_inverse=True)
+                self._walls._check_count(len(probes.points) // 3)
+            places, index = np.unique(probes.points, axis=0, return_inverse=True)
             for column, coil in enumerate(self._coils):
                 if isinstance(coil, Coil):
                     vectors = coil.field(places, self._walls)[index.ravel()]
-                    responses[:, column] = sources_added.weights @ np.sum(
-                        vectors * sources_added.normals, 1
+                    responses[:, column] = probes.weights @ np.sum(
+                        vectors * probes.normals, 1
                     )
         return responses
 
@@ -235,27 +231,23 @@ class CoilSystem:
                 " measured, and may remain."
             )
         is_array = isinstance(at, mne.Info)
-        sources_added = (
-            magnetometers(at)[1] if is_array else vector_coils(as_points(at, "at"))
-        )
+        probes = magnetometers(at)[1] if is_array else vector_coils(as_points(at, "at"))
         if pose is not None:
             if np.shape(pose) != (4, 4):
                 raise ValueError(
                     'pose must be a 4 × 4 matrix, such as transform["trans"].'
                 )
-            sources_added = sources_added.moved(np.asarray(pose, float))
-        gradients = (
-            _gradient_probes(sources_added, gradient_length) if gradient_length else []
-        )
-        sets = [sources_added, *gradients]
+            probes = probes.moved(np.asarray(pose, float))
+        gradients = _gradient_probes(probes, gradient_length) if gradient_length else []
+        sets = [probes, *gradients]
         responses = np.vstack([self._responses(x) for x in sets])
         readings = np.vstack([read_models([remnant], x) for x in sets])[:, 0]
         solution = solve_currents(
             responses, readings, max_current=max_current, turns=self._turns
         )
 
-        count = sources_added.weights.shape[0]
-        terms = term_fields(sources_added, sources_added.points.mean(axis=0), 2)
+        count = probes.weights.shape[0]
+        terms = term_fields(probes, probes.points.mean(axis=0), 2)
         design = _damped(responses[:count])[0]
         left = terms - design[:count] @ np.linalg.pinv(design)[:, :count] @ terms
         missed = np.linalg.norm(left, axis=0) > _UNREACHED * column_norms(terms)
@@ -295,12 +287,12 @@ class CoilSystem:
         middle, grid = as_points(centre, "centre")[0], cube_points(2.0, n=order)
         # A harmonic field is fixed by its values on the boundary.
         shell = grid[np.abs(grid).max(axis=1) > 0.999]
-        sources_added = vector_coils(
+        probes = vector_coils(
             middle + radius * shell / np.linalg.norm(shell, axis=1, keepdims=True)
         )
         models = []
-        for index, values in enumerate(self._responses(sources_added).T):
-            model = fit_terms(sources_added, values, middle, order)
+        for index, values in enumerate(self._responses(probes).T):
+            model = fit_terms(probes, values, middle, order)
             if (error := model.residual / (np.sqrt(np.mean(values**2)) or 1.0)) > 0.01:
                 warn(
                     f"Coil {index} is approximated to only {100 * error:.0f} % at the "

@@ -63,8 +63,8 @@ def term_names(order: int) -> list[str]:
 
 @cache
 def _sizes(order: int) -> FloatArray:
-    sources_added = vector_coils(np.eye(3))
-    fields = spherical_basis(sources_added, np.zeros(3), order, internal=False).reshape(
+    probes = vector_coils(np.eye(3))
+    fields = spherical_basis(probes, np.zeros(3), order, internal=False).reshape(
         3, 3, -1
     )
     degrees = harmonic_degrees(n_harmonics(order))
@@ -75,15 +75,15 @@ def _sizes(order: int) -> FloatArray:
     return sizes
 
 
-def term_fields(sources_added: Coils, centre: FloatArray, order: int) -> FloatArray:
+def term_fields(probes: Coils, centre: FloatArray, order: int) -> FloatArray:
     """Return what the probes read of each term at 1 T, 1 T/m, 1 T/m² and so on."""
-    if len(sources_added.points) * n_harmonics(order) > _MAX_VALUES:
+    if len(probes.points) * n_harmonics(order) > _MAX_VALUES:
         raise ValueError(
-            f"{len(sources_added.points) // 3} points are too many for terms of order "
+            f"{len(probes.points) // 3} points are too many for terms of order "
             f"{order}: the limit is {_MAX_VALUES // (3 * n_harmonics(order))}. Use a "
             "coarser grid."
         )
-    return spherical_basis(sources_added, centre, order, internal=False) / _sizes(order)
+    return spherical_basis(probes, centre, order, internal=False) / _sizes(order)
 
 
 def cube_points(
@@ -171,21 +171,21 @@ class FieldModel:
         return read_models([self], vector_coils(as_points(points))).reshape(-1, 3)
 
 
-def read_models(models: list[FieldModel], sources_added: Coils) -> FloatArray:
+def read_models(models: list[FieldModel], probes: Coils) -> FloatArray:
     """Return what probes read of each model, shape (n_probes, n_models)."""
     bases: dict[tuple[bytes, int], FloatArray] = {}
     columns = []
     for model in models:
         centre, order = as_points(model.centre)[0], model.order
         if (
-            reach := np.linalg.norm(sources_added.points - centre, axis=1).max()
+            reach := np.linalg.norm(probes.points - centre, axis=1).max()
         ) > model.radius:
             raise ValueError(
                 f"A point is {reach:.2f} m from the centre of a field model that holds "
                 f"within {model.radius:.2f} m. Approximate over a larger region."
             )
         if (key := (centre.tobytes(), order)) not in bases:
-            bases[key] = term_fields(sources_added, centre, order)
+            bases[key] = term_fields(probes, centre, order)
         columns.append(
             bases[key] @ [model.terms.get(name, 0.0) for name in term_names(order)]
         )
@@ -205,17 +205,17 @@ def magnetometers(info: mne.Info) -> tuple[list[str], Coils]:
 
 
 def fit_terms(
-    sources_added: Coils, values: FloatArray, centre: FloatArray, order: int
+    probes: Coils, values: FloatArray, centre: FloatArray, order: int
 ) -> FieldModel:
     """Fit by least squares, leaving at zero what the probes cannot see."""
     names = term_names(order)
-    reach = np.linalg.norm(sources_added.points - centre, axis=1).max()
+    reach = np.linalg.norm(probes.points - centre, axis=1).max()
     if reach > 20:
         raise ValueError(
             f"A reading lies {reach:.0f} m from the centre. Check the length unit."
         )
     sizes = max(reach, 0.01) ** (harmonic_degrees(len(names)) - 1.0)
-    design = term_fields(sources_added, centre, order) / sizes
+    design = term_fields(probes, centre, order) / sizes
     inverse = np.linalg.pinv(design, _VISIBLE)
     solution = inverse @ values
     resolved = np.diag(inverse @ design) > 1 - 1e-4
@@ -264,23 +264,21 @@ def fit_field(
                 f"The recording is high-pass filtered at {source.info['highpass']:g}"
                 " Hz, so it lacks the static field. Use one recorded with DC coupling."
             )
-        names, sources_added = magnetometers(source.info)
-        values = measure(open_recording(source, names))[0].mean
+        names, probes = magnetometers(source.info)
+        values = np.asarray(measure(open_recording(source, names))[0].mean)
     else:
         readings = source if isinstance(source, Readings) else read_field_table(source)
         positions = as_points(readings.positions)
         values = np.asarray(readings.values, float)
-        sources_added = point_coils(
-            positions, as_points(readings.directions, "directions")
-        )
+        probes = point_coils(positions, as_points(readings.directions, "directions"))
         if not (
-            values.shape == sources_added.normals.shape[:1] == positions.shape[:1]
+            values.shape == probes.normals.shape[:1] == positions.shape[:1]
             and np.isfinite(values).all()
         ):
             raise ValueError(
                 "Each reading needs a position, a direction and a finite value."
             )
-    model = fit_terms(sources_added, values, as_points(centre, "centre")[0], order)
+    model = fit_terms(probes, values, as_points(centre, "centre")[0], order)
     if model.undetermined:
         warn(
             f"The measurement does not determine {listed(model.undetermined)}. Measure "

@@ -5,9 +5,10 @@ pattern a passes in F + (a − F a) uᵀ, and vanishes in F − F a uᵀ. A filt
 the head is changed in that way at every position.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import null_space
@@ -15,9 +16,9 @@ from scipy.linalg import null_space
 from .._utils.linalg import whitener
 from .._utils.types import FloatArray
 from ..fit.geometry import explain
-from ..fit.model import Decomposition, Solve
+from ..fit.model import Decomposition, Solve, SpatialModel
 from ..movement.compensation import Movement
-from .fitted import Component, Findings, FittedFilter, digest
+from .fitted import Findings, FittedFilter, digest
 
 Picks = int | str | Sequence[int | str]
 
@@ -109,19 +110,16 @@ def _blocking(unmix: FloatArray, weights: FloatArray, field: FloatArray) -> Floa
 
 
 def _solve_passing(
-    solve: Solve, noise: FloatArray, internal: FloatArray, external: FloatArray
+    solve: Solve, noise: FloatArray, *patterns: FloatArray
 ) -> FloatArray:
+    internal, external = patterns
     return _passing(solve(internal[:, :-1], external), internal, external, noise)
 
 
 def _solve_blocking(
-    solve: Solve,
-    weights: FloatArray,
-    field: FloatArray,
-    internal: FloatArray,
-    external: FloatArray,
+    solve: Solve, row: Sequence[FloatArray], *patterns: FloatArray
 ) -> FloatArray:
-    return _blocking(solve(internal, external), weights, field)[:-1]
+    return _blocking(solve(*patterns), *row)[:-1]
 
 
 def _on_all_channels(fitted: FittedFilter, pattern: FloatArray) -> FloatArray:
@@ -141,141 +139,120 @@ def _moving_part(
     return moments, pattern - internal @ moments
 
 
-def _restored_while_moving(
-    fitted: FittedFilter, movement: Movement, pattern: FloatArray
-) -> Movement:
-    noise, bands = _noise(fitted) * fitted.scale[fitted.good], []
-    for band in movement.bands:
-        internal = band.patterns(movement.fitted_pose)[0]
-        moments, rest = _moving_part(fitted, internal, pattern * fitted.scale)
-        weights, extra = np.c_[np.eye(len(moments)), moments], np.c_[0 * internal, rest]
-        bands.append(
-            replace(
-                band,
-                internal=band.internal.combined(weights, extra),
-                recon=band.recon @ weights + extra,
-                solve=partial(_solve_passing, band.solve, noise),
-            )
-        )
-    return replace(movement, bands=bands)
+class _Edit(NamedTuple):
+    """What an edit makes of a band: at rest, at the destination, and in movement."""
+
+    at_rest: Callable[[Decomposition], Decomposition]
+    at_destination: Callable[[FloatArray, Decomposition], FloatArray]
+    moving: Callable[[SpatialModel, Movement], SpatialModel]
 
 
-def _restored(fitted: FittedFilter, pattern: FloatArray) -> FittedFilter:
-    """Return the filter with one more internal pattern, which tSSS spares too."""
-    scale, count = fitted.scale, fitted.main.recon.shape[1]
-    whole, reference = (
-        _on_all_channels(fitted, pattern),
-        fitted.as_fitted or fitted.main,
-    )
-    internal = scale[:, np.newaxis] * reference.patterns[:, :count]
-    moments, rest = _moving_part(fitted, internal, scale * whole)
+def _restoring(fitted: FittedFilter, pattern: FloatArray) -> _Edit:
+    """Return the edit that adds an internal pattern."""
+    scale, count, noise = fitted.scale, fitted.main.recon.shape[1], _noise(fitted)
+    scaled = scale * _on_all_channels(fitted, pattern)
+    internal = (fitted.as_fitted or fitted.main).patterns[:, :count]
+    moments, rest = _moving_part(fitted, scale[:, np.newaxis] * internal, scaled)
 
     def extended(patterns: FloatArray) -> FloatArray:
         return np.c_[patterns, patterns @ moments + rest / scale]
 
     def rows(unmix: FloatArray, *patterns: FloatArray) -> FloatArray:
         internal, external = map(fitted.as_recorded, patterns)
-        return _passing(unmix, internal, external, _noise(fitted))
+        return _passing(unmix, internal, external, noise)
 
-    def edited(band: Decomposition) -> Decomposition:
+    def at_rest(band: Decomposition) -> Decomposition:
         parts = extended(band.patterns[:, :count]), band.patterns[:, count:]
         unmix = rows(band.unmix, *parts)
         return Decomposition(extended(band.recon), np.hstack(parts), unmix, None)
 
-    pairs = zip(fitted.unmix_at_destination or (), fitted.bands, strict=False)
-    moved = [rows(x, extended(y.recon), y.patterns[:, count:]) for x, y in pairs]
-    earlier = () if fitted.protected is None else fitted.protected.T
-    return replace(
-        fitted,
-        bands=list(map(edited, fitted.bands)),
-        as_fitted=fitted.as_fitted and edited(fitted.as_fitted),
-        unmix_at_destination=moved or None,
-        movement=fitted.movement
-        and _restored_while_moving(fitted, fitted.movement, whole),
-        protected=np.transpose([*earlier, pattern]),
+    def moving(band: SpatialModel, movement: Movement) -> SpatialModel:
+        internal = band.patterns(movement.fitted_pose)[0]
+        moments, rest = _moving_part(fitted, internal, scaled)
+        weights, extra = np.c_[np.eye(len(moments)), moments], np.c_[0 * internal, rest]
+        solve = partial(_solve_passing, band.solve, noise * scale[fitted.good])
+        basis = band.internal.combined(weights, extra)
+        recon = band.recon @ weights + extra
+        return replace(band, internal=basis, recon=recon, solve=solve)
+
+    return _Edit(
+        at_rest, lambda x, y: rows(x, extended(y.recon), y.patterns[:, count:]), moving
     )
 
 
-def _removed_while_moving(
-    fitted: FittedFilter, movement: Movement, pattern: FloatArray
-) -> Movement:
-    good, main = fitted.good, movement.bands[fitted.main_band or 0]
-    internal, external = main.patterns(movement.fitted_pose)[0], main.external
-    field, noise = (pattern * fitted.scale)[good], _noise(fitted) * fitted.scale[good]
-    rows = main.solve(internal[good], external[good])[: internal.shape[1]]
-    weights = _quietest_mixture(rows, np.c_[internal, external][good], noise, field)
-    bands = [
-        replace(band, solve=partial(_solve_blocking, band.solve, weights, field))
-        for band in movement.bands
-    ]
-    return replace(movement, bands=bands)
-
-
-def _removed(fitted: FittedFilter, pattern: FloatArray) -> FittedFilter:
-    """Return the filter with one internal pattern less, the same in all bands."""
+def _removing(fitted: FittedFilter, pattern: FloatArray) -> _Edit:
+    """Return the edit that takes an internal pattern out, the same in all bands."""
     field, reference = fitted.as_recorded(pattern), fitted.as_fitted or fitted.main
     count, patterns = reference.recon.shape[1], fitted.as_recorded(reference.patterns)
-    weights = _quietest_mixture(
-        reference.unmix[:count], patterns, _noise(fitted), field
-    )
+    good, noise = fitted.good, _noise(fitted)
+    weights = _quietest_mixture(reference.unmix[:count], patterns, noise, field)
     others = null_space(weights[np.newaxis])
 
     def rows(unmix: FloatArray) -> FloatArray:
         blocked = _blocking(unmix, weights, field)
         return np.vstack([others.T @ blocked[:count], blocked[count:]])
 
-    def edited(band: Decomposition) -> Decomposition:
+    def at_rest(band: Decomposition) -> Decomposition:
         internal, external = np.split(band.patterns, [count], axis=1)
         patterns = np.c_[internal @ others, external, pattern]
         return Decomposition(band.recon @ others, patterns, rows(band.unmix), None)
 
-    earlier = () if fitted.protected is None else fitted.protected.T
-    protected = [x for x in earlier if np.any(x != pattern)]
-    moved = [rows(x)[:-1] for x in fitted.unmix_at_destination or ()]
-    return replace(
-        fitted,
-        bands=list(map(edited, fitted.bands)),
-        as_fitted=fitted.as_fitted and edited(fitted.as_fitted),
-        unmix_at_destination=moved or None,
-        movement=fitted.movement
-        and _removed_while_moving(fitted, fitted.movement, pattern),
-        protected=np.transpose(protected) if protected else None,
-    )
+    def moving(band: SpatialModel, movement: Movement) -> SpatialModel:
+        main, scale = movement.bands[fitted.main_band or 0], fitted.scale[good]
+        bases = main.patterns(movement.fitted_pose)[0][good], main.external[good]
+        unmix, scaled = main.solve(*bases)[: bases[0].shape[1]], pattern[good] * scale
+        weights = _quietest_mixture(unmix, np.hstack(bases), noise * scale, scaled)
+        return replace(
+            band, solve=partial(_solve_blocking, band.solve, (weights, scaled))
+        )
+
+    return _Edit(at_rest, lambda x, _: rows(x)[:-1], moving)
 
 
 def _toggled(findings: Findings, index: int) -> Findings:
-    components: list[Component] = list(findings.components)
-    one = components[index] = replace(
-        components[index], is_removed=not components[index].is_removed
+    """Return the findings with a component put back, or removed."""
+    components = list(findings.components)
+    one = components[index]
+    components[index] = replace(one, is_removed=not one.is_removed)
+    rows = list(
+        zip(findings.patterns.T, findings.strengths, findings.kinds, strict=True)
     )
-    patterns, strengths = findings.patterns, findings.strengths
-    kinds = np.array(findings.kinds, object)
     if one.is_removed:
-        patterns, strengths = (
-            np.c_[patterns, one.pattern],
-            np.r_[strengths, one.strength],
-        )
-        kinds = np.append(kinds, "unknown" if one.kind == "brain" else one.kind)
-    order = np.argsort(-strengths, kind="stable")
-    order = order[one.is_removed | np.any(one.pattern != patterns[:, order].T, axis=1)]
+        rows = [row for row in rows if np.any(row[0] != one.pattern)]
+    else:
+        rows.append((one.pattern, one.strength, one.kind.replace("brain", "unknown")))
+    rows.sort(key=lambda row: -row[1])
     return replace(
         findings,
-        patterns=patterns[:, order],
-        strengths=strengths[order],
-        kinds=kinds[order].tolist(),
+        patterns=np.reshape([row[0] for row in rows], (-1, len(one.pattern))).T,
+        strengths=np.array([row[1] for row in rows]),
+        kinds=[row[2] for row in rows],
         components=components,
     )
 
 
 def _edited(fitted: FittedFilter, index: int) -> FittedFilter:
-    one, record = fitted.findings[0].components[index], fitted.record
+    one = fitted.findings[0].components[index]
+    record, path = fitted.record, fitted.movement
+    edit = (_restoring if one.is_removed else _removing)(fitted, one.pattern)
     rank = fitted.rank + (1 if one.is_removed else -1)
+    pairs = zip(fitted.unmix_at_destination or (), fitted.bands, strict=False)
+    # tSSS spares what has been put back.
+    earlier = () if fitted.protected is None else fitted.protected.T
+    protected = [x for x in earlier if np.any(x != one.pattern)]
+    protected += [one.pattern] * one.is_removed
     sentence = (
         f"On inspection, component {index} ({one.kind}, {1e15 * one.strength:.0f} fT) "
         f"was {'put back' if one.is_removed else 'taken out'}."
     )
     return replace(
-        (_restored if one.is_removed else _removed)(fitted, one.pattern),
+        fitted,
+        bands=list(map(edit.at_rest, fitted.bands)),
+        as_fitted=fitted.as_fitted and edit.at_rest(fitted.as_fitted),
+        unmix_at_destination=[edit.at_destination(*pair) for pair in pairs] or None,
+        movement=path
+        and replace(path, bands=[edit.moving(x, path) for x in path.bands]),
+        protected=np.transpose(protected) if protected else None,
         rank=rank,
         header=fitted.header.with_rank(rank),
         findings=[_toggled(x, index) for x in fitted.findings],

@@ -4,7 +4,7 @@ import hashlib
 import io
 import json
 from dataclasses import fields
-from typing import Any, NamedTuple
+from typing import Any
 
 import h5py
 import numpy as np
@@ -58,13 +58,6 @@ SCHEMAS[5] = SCHEMAS[4] | {
 }
 
 
-class Entry(NamedTuple):
-    """One of the format's entries: its kind, and the value of each field."""
-
-    kind: str
-    values: dict[str, Any]
-
-
 _CLASSES: dict[str, type] = {
     "State": FittedFilter,
     "Header": Header,
@@ -73,19 +66,6 @@ _CLASSES: dict[str, type] = {
     "Component": Component,
     "Split": SubspaceSplit,
 }
-
-
-def _to_entries(value: Any, version: int) -> Any:
-    if isinstance(value, list):
-        return [_to_entries(item, version) for item in value]
-    for kind, cls in _CLASSES.items():
-        if isinstance(value, cls):
-            own = vars(value)
-            if isinstance(value, FittedFilter):  # the file has the record among these
-                own = own | vars(value.record) | {"typed": value.record.user_specified}
-            names = SCHEMAS[version][kind]
-            return Entry(kind, {x: _to_entries(own[x], version) for x in names})
-    return value
 
 
 def _with_record(stored: dict[str, Any], version: int) -> dict[str, Any]:
@@ -108,29 +88,24 @@ def _with_record(stored: dict[str, Any], version: int) -> dict[str, Any]:
     }
 
 
-def _from_entries(value: Any, version: int) -> Any:
-    if isinstance(value, list):
-        return [_from_entries(item, version) for item in value]
-    if not isinstance(value, Entry):
-        return value
-    own = {name: _from_entries(x, version) for name, x in value.values.items()}
-    is_filter = _CLASSES[value.kind] is FittedFilter
-    return _CLASSES[value.kind](**_with_record(own, version) if is_filter else own)
-
-
-def _encode(value: Any, arrays: list[np.ndarray]) -> Any:
+def _encode(value: Any, arrays: list[np.ndarray], version: int) -> Any:
     """Turn a value into JSON, with each container tagged by its type."""
-    if isinstance(value, Entry):
-        return {value.kind: {k: _encode(x, arrays) for k, x in value.values.items()}}
     if sparse.issparse(value):
-        return {"sparse": _encode(value.toarray(), arrays)}
+        return {"sparse": _encode(value.toarray(), arrays, version)}
     if isinstance(value, np.ndarray):
         arrays.append(np.asarray(value, value.dtype.newbyteorder("<")))
         return {"array": len(arrays) - 1}
-    if isinstance(value, dict):
-        return {"dict": {key: _encode(item, arrays) for key, item in value.items()}}
     if isinstance(value, list | tuple):
-        return [_encode(item, arrays) for item in value]
+        return [_encode(item, arrays, version) for item in value]
+    if tag := next((k for k, cls in _CLASSES.items() if isinstance(value, cls)), None):
+        own = vars(value)
+        if isinstance(value, FittedFilter):  # the file has the record among these
+            own = own | vars(value.record) | {"typed": value.record.user_specified}
+        value = {name: own[name] for name in SCHEMAS[version][tag]}
+    if isinstance(value, dict):
+        return {
+            tag or "dict": {k: _encode(x, arrays, version) for k, x in value.items()}
+        }
     return value.item() if isinstance(value, np.generic) else value
 
 
@@ -145,9 +120,11 @@ def _decode(value: Any, arrays: list[np.ndarray], version: int) -> Any:
     if tag == "sparse":
         return sparse.csc_array(_decode(content, arrays, version))
     items = {key: _decode(item, arrays, version) for key, item in content.items()}
-    if tag != "dict" and set(items) != set(SCHEMAS[version][tag]):
+    if tag == "dict":
+        return items
+    if set(items) != set(SCHEMAS[version][tag]):
         raise ValueError(f"its {tag} entry has other fields than version {version}")
-    return items if tag == "dict" else Entry(tag, items)
+    return _CLASSES[tag](**_with_record(items, version) if tag == "State" else items)
 
 
 def _digest(description: bytes, arrays: list[np.ndarray]) -> bytes:
@@ -162,7 +139,7 @@ def write_filter(path: PathLike, fitted: FittedFilter, overwrite: bool) -> None:
     # What was read from an earlier version has nothing for the later fields.
     version = fitted.file_version or FORMAT_VERSION
     arrays: list[np.ndarray] = []
-    description = json.dumps(_encode(_to_entries(fitted, version), arrays)).encode()
+    description = json.dumps(_encode(fitted, arrays, version)).encode()
     # HDF5 handles a full disk badly, so the file is put together in memory.
     image = io.BytesIO()
     with h5py.File(image, "w", libver=("v110", "v110")) as file:
@@ -191,16 +168,8 @@ def read_filter(path: PathLike) -> FittedFilter:
                 arrays = [np.asarray(group[str(k)][()]) for k in range(len(group))]
                 if file.attrs["sha256"] != _digest(description, arrays):
                     raise ValueError("its checksum does not match")
-                entry = _decode(json.loads(description), arrays, version)
-                return _from_entries(entry, version)
-    except (
-        OSError,
-        KeyError,
-        ValueError,
-        TypeError,
-        RuntimeError,
-        IndexError,
-    ) as error:
+                return _decode(json.loads(description), arrays, version)
+    except (OSError, LookupError, ValueError, TypeError, RuntimeError) as error:
         raise ValueError(
             f"{name} is damaged, or is not a Maxwell operator: {error}. Copy it "
             "again, or fit and save the operator anew."

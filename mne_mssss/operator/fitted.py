@@ -461,14 +461,11 @@ class FittedFilter:
         """Return the first findings, with patterns as the channels record them."""
         if not self.findings or self.decoupler is None:
             return copy.deepcopy(next(iter(self.findings), None))
-        found, to_all = self.findings[0], np.eye(len(self.good))[:, self.good]
+        found = copy.deepcopy(self.findings[0])
+        to_all = np.eye(len(self.good))[:, self.good]
         matrix = to_all @ self.as_recorded(np.eye(len(self.good)))
         components = [replace(x, pattern=matrix @ x.pattern) for x in found.components]
-        return replace(
-            copy.deepcopy(found),
-            patterns=matrix @ found.patterns,
-            components=components,
-        )
+        return replace(found, patterns=matrix @ found.patterns, components=components)
 
     def warned(self, warnings: Sequence[str]) -> "FittedFilter":
         """Return it with more warnings in its record."""

@@ -2,6 +2,7 @@
 
 import copy
 import math
+from collections.abc import Iterable, Sequence
 from html import escape
 from typing import Any, TypeVar
 
@@ -10,23 +11,22 @@ import numpy as np
 
 from .._utils.arguments import check_choice, check_number, check_type
 from .._utils.channels import find_names, names_where
-from .._utils.log import millimetres
-from .._utils.threads import call_context
+from .._utils.log import call_context, millimetres
 from .._utils.types import DATA_TYPES, Data, FloatArray, Inst, PathLike, Verbose
 from ..fit.model import SpatialFilter, channel_noise_gains
 from ..stream.bands import FilterBank
-from ..stream.spans import as_rows
+from ..stream.recording import as_rows
 from .applying import (
     apply_to_covariance,
     apply_to_data,
     apply_to_forward,
+    filter_for_part,
     moments_of,
     rerun,
 )
 from .editing import Picks, edit_filter
 from .file import read_filter, write_filter
 from .fitted import Findings, FittedFilter, one_band
-from .matching import filter_for_part
 
 Filterable = TypeVar("Filterable")
 
@@ -195,7 +195,7 @@ class MaxwellOperator:
             all components of that kind. These pass at unit gain, through tSSS too,
             and each raises the rank by one.
         remove : int | str | list
-            These are taken out whole, and each lowers the rank by one. As with ICA,
+            These are removed entirely, and each lowers the rank by one. As with ICA,
             brain fields that resemble one lose that part: apply the new operator to
             the forward model too.
 
@@ -419,20 +419,22 @@ class MaxwellOperator:
         return f"<MaxwellOperator | {facts}>"
 
     def _repr_html_(self) -> str:
-        return html_table(self._facts(), "MaxwellOperator")
+        return html_table(self._facts().items(), "MaxwellOperator")
 
 
-def html_table(rows: dict[str, Any], caption: str) -> str:
-    """Return names and values as a table, all of it escaped."""
-    body = "".join(
-        "<tr><th"
-        f' scope="row">{escape(str(name))}</th><td>{escape(str(value))}</td></tr>'
-        for name, value in rows.items()
+def html_table(
+    rows: Iterable[Sequence[object]], caption: str = "", style: str = ""
+) -> str:
+    """Return a table whose rows each begin with a heading, all of it escaped."""
+    lines = (
+        f'<tr><th scope="row">{head}</th>{"".join(f"<td>{x}</td>" for x in cells)}</tr>'
+        for head, *cells in ([escape(str(x)) for x in row] for row in rows)
     )
-    return (
-        '<table class="table table-sm">'
-        f'<caption style="caption-side: top">{escape(caption)}</caption>{body}</table>'
+    caption = (
+        caption and f'<caption style="caption-side: top">{escape(caption)}</caption>'
     )
+    body = caption + "".join(lines)
+    return f'<table class="table table-sm" style="{style}">{body}</table>'
 
 
 def read_maxwell_operator(fname: PathLike) -> MaxwellOperator:

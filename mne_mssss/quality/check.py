@@ -1,7 +1,7 @@
-"""Judging a filter on a recording whose truth is unknown."""
+"""Judging filters on a recording whose truth is unknown, singly or side by side."""
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from html import escape
 from operator import itemgetter
 from typing import Any
@@ -11,23 +11,36 @@ from matplotlib.figure import Figure
 from mne.io import BaseRaw
 
 from .._utils.arguments import arg, check_type
-from .._utils.log import listed, log
-from .._utils.threads import call_context
-from .._utils.types import DATA_TYPES, Data, Verbose
+from .._utils.log import call_context, listed, log
+from .._utils.types import DATA_TYPES, Data, FloatArray, Verbose
+from ..filtering import fit_maxwell_operator
 from ..fit.diagnostics import LEAST_KEPT
 from ..fit.run import filter_for_run, fit_run, prepare_run
+from ..forward.patterns import gain_by_depth
+from ..operator.applying import as_read, match_data
 from ..operator.fitted import FittedFilter
-from ..operator.matching import as_read, match_data
-from ..operator.maxwell_operator import MaxwellOperator, fitted_of
-from ..options import resolve_options
-from ..stream.lazy import readable
-from ..viz.axes import UserAxes, finish, get_axes
-from .probes import UNSAMPLED, take_sample
+from ..operator.maxwell_operator import MaxwellOperator, fitted_of, html_table
+from ..options import resolve_options, uses_empty_room
+from ..registry import PRESETS
+from ..stream.recording import open_recording
+from ..stream.statistics import measure, private_variance
+from ..stream.stream import readable
+from ..viz.data import UserAxes, finish, get_axes
+from .probes import UNSAMPLED, filtered_dipoles, take_sample
 from .trial import Measured, Trial
 
 _FIGURES = itemgetter("kept", "detail", "remainder")
 _MOST_KEPT, _LEAST_OF_PART, _LEAST_OF_OWN = 1.3, 0.4, 0.6
 _LEAST_DETAIL, _LARGEST_REMAINDER = 0.5, 1.0
+_COLUMNS = {
+    "rank": ("rank", "d"),
+    "noise": ("sensor noise passed", ".2f"),
+    "shielding": ("shielding", ".1f"),
+    "distortion": ("brain distortion", ".2f"),
+    "kept": ("brain kept", ".2f"),
+    "detail": ("information left", ".2f"),
+    "remainder": ("noise left", ".2f"),
+}
 
 
 @dataclass(frozen=True)
@@ -39,12 +52,12 @@ class Verdict:
     reasons : list of str
         Each way in which the filter fails, or could not be checked, with a remedy.
     kept : float
-        The share of the test sources' signal that comes back, above 2 Hz.
+        The share of the test sources' signal that is kept, above 2 Hz.
     remainder : float
         The rms of what the output holds beyond the brain signal, over the rms of that
         signal, from 2 to 80 Hz. NaN if it could not be estimated.
     table : dict of dict
-        The share that comes back, by ``"depth"`` under the scalp, by ``"region"`` and
+        The share that is kept, by ``"depth"`` under the scalp, by ``"region"`` and
         by ``"frequency"``.
     warnings : list of str
         Those that the filter gave.
@@ -72,25 +85,29 @@ class Verdict:
     def _headline(self) -> str:
         if not self.table:
             return "The filter could not be checked."
-        rest = "The rest of the output could not be estimated."
+        rest = "The noise and interference that remain could not be estimated."
         if self.remainder >= 0:
-            rest = f"What is not brain is {self.remainder:.2f} times the brain signal."
+            rest = (
+                f"Noise and interference that remain are {self.remainder:.2f} of the "
+                f"brain signal's size; the check fails over {_LARGEST_REMAINDER:g}."
+            )
         detail = "The data are too short to measure the information left."
         if self.detail >= 0:
             detail = (
-                f"Of the information that tells neighbouring sources apart, "
-                f"{100 * self.detail:.0f} % is left."
+                f"It leaves {100 * self.detail:.0f} % of the information for telling "
+                "nearby sources apart; the check fails under "
+                f"{100 * _LEAST_DETAIL:.0f} %."
             )
         return (
             f"The filter {'passes' if self.ok else 'fails'}, on {self.duration:.3g} s "
-            f"of data. Of the test sources, {100 * self.kept:.0f} % comes back. "
-            f"{detail} {rest}"
+            f"of data. It keeps {100 * self.kept:.0f} % of the signal of added test "
+            f"sources; the check fails under {LEAST_KEPT * 100:.0f} %. {detail} {rest}"
         )
 
     def __repr__(self) -> str:
         lines = [self._headline(), *(f"- {reason}" for reason in self.reasons)]
         for title, shares in self.table.items():
-            lines.append(f"Comes back, by {title}:")
+            lines.append(f"Test signal kept, by {title}:")
             lines += [f"  {name:16}{100 * x:4.0f} %" for name, x in shares.items()]
         return "\n".join(lines)
 
@@ -104,13 +121,11 @@ class Verdict:
 
     def _repr_html_(self) -> str:
         tables = "".join(
-            '<table class="table table-sm" style="width: auto; margin-right: 3em">'
-            f"<tr><th>By {title}</th><th>Comes back</th></tr>"
-            + "".join(
-                f"<tr><td>{escape(name)}</td><td>{100 * x:.0f} %</td></tr>"
-                for name, x in shares.items()
+            html_table(
+                ((name, f"{100 * x:.0f} %") for name, x in shares.items()),
+                f"Test signal kept, by {title}",
+                "width: auto; margin-right: 3em",
             )
-            + "</table>"
             for title, shares in self.table.items()
         )
         return (
@@ -120,7 +135,7 @@ class Verdict:
         )
 
     def plot(self, *, axes: UserAxes = None, show: bool = True) -> Figure:
-        """Draw how much of the test sources comes back.
+        """Draw how much of the test sources' signal is kept.
 
         Parameters
         ----------
@@ -137,13 +152,11 @@ class Verdict:
         figure, (row,) = get_axes(axes, (1, len(self.table)), (3, 2.75))
         for ax, (title, shares) in zip(row, self.table.items(), strict=True):
             percent = [100 * x for x in shares.values()]
-            colours = [
-                "tab:red" if x < 100 * LEAST_KEPT else "tab:blue" for x in percent
-            ]
+            colours = ["C3" if x < 100 * LEAST_KEPT else "C0" for x in percent]
             ax.barh(list(shares), percent, color=colours)
             ax.axvline(100, color="k", lw=0.8)
             ax.axvline(100 * LEAST_KEPT, color="0.5", ls="--", lw=0.8)
-            ax.set(title=f"By {title}", xlabel="Comes back (%)")
+            ax.set(title=f"By {title}", xlabel="Test signal kept (%)")
             ax.invert_yaxis()
         return finish(figure, show)
 
@@ -228,8 +241,8 @@ def _reasons(fitted: FittedFilter, found: Measured) -> Iterator[str]:
         )
     elif np.isnan(remainder):
         yield (
-            "What is not brain cannot be checked, since the data lack the sensors' own "
-            "noise. Pass the unprocessed recording."
+            "The noise that remains cannot be checked, since the data lack the "
+            "sensors' own noise. Pass the unprocessed recording."
         )
 
 
@@ -297,7 +310,7 @@ def check_filter(
 
     Test dipoles of known field and time course are added all over the brain, and the
     whole filter is run, with tSSS and movement compensation. It fails if under
-    70 % of their signal comes back, if under 40 % does for a region or a band, if the
+    70 % of their signal is kept, if under 40 % is for a region or a band, if the
     recording's own brain signal falls under 60 %, or if the output holds more of
     anything else than of that. It also fails if it leaves under half of the information
     that the unfiltered data hold for telling neighbouring sources apart, or if
@@ -338,7 +351,7 @@ def check_filter(
     False
     """
     check_type(raw, DATA_TYPES, "Raw, Epochs or Evoked")
-    for name in ("preload", "return_operator"):  # so that a call can be copied whole
+    for name in ("preload", "return_operator"):  # so that any call can be copied
         arguments.pop(name, None)
     if operator is not None and arguments:
         raise ValueError(
@@ -354,3 +367,136 @@ def check_filter(
         verdict = judge(raw, operator)
         log(f"The filter {'passes' if verdict.ok else 'fails'} its check")
     return verdict
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """The table that :func:`compare_methods` returns; print it to see it.
+
+    Attributes
+    ----------
+    rows : dict of dict
+        For each method: its ``rank``; ``noise``, the rms of the sensors' own noise
+        after over before; ``shielding``, the rms of the magnetometers before over
+        after; ``distortion``, the median relative change to a dipole's field; and the
+        ``kept``, ``detail`` and ``remainder`` of its verdict.
+    failures : dict of str
+        Why each of the other methods could not be used.
+    verdicts : dict of Verdict
+        What :func:`check_filter` says of each method.
+    """
+
+    rows: dict[str, dict[str, float]]
+    failures: dict[str, str] = field(default_factory=dict)
+    verdicts: dict[str, Verdict] = field(default_factory=dict)
+
+    def _cells(self) -> list[list[str]]:
+        cells = [["method", *(title for title, _ in _COLUMNS.values()), "check"]]
+        for name, row in self.rows.items():
+            figures = (format(row.get(k, np.nan), x) for k, (_, x) in _COLUMNS.items())
+            verdict = self.verdicts.get(name)
+            word = "-" if verdict is None else "passes" if verdict.ok else "fails"
+            cells.append([name, *figures, word])
+        return cells
+
+    def __repr__(self) -> str:
+        cells = self._cells()
+        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+        lines = ["  ".join(map(str.rjust, row, widths)) for row in cells]
+        lines += [f"{name}: {why}" for name, why in self.failures.items()]
+        return "\n".join(lines)
+
+    def _repr_html_(self) -> str:
+        failures = html_table(self.failures.items()) if self.failures else ""
+        return html_table(self._cells()) + failures
+
+
+def _measure(
+    op: MaxwellOperator, inst: Data, covs: dict[tuple[str, ...], FloatArray]
+) -> dict[str, float]:
+    fitted = fitted_of(op)
+    names = tuple(name for name in op.ch_names if name not in op.bads)
+    if names not in covs:
+        covs[names] = measure(open_recording(inst, names))[0].cov
+    scale = fitted.scale[fitted.good]
+    cov = covs[names] * np.outer(scale, scale)
+    matrix = op.matrix[np.ix_(fitted.good, fitted.good)] * scale[:, np.newaxis] / scale
+    noise, mags = private_variance(cov), scale == scale.max()
+    after = np.sum(matrix @ cov * matrix, axis=1)
+    ideal, filtered, _ = filtered_dipoles(op, inst.info)
+    return {
+        "rank": op.rank,
+        "noise": float(np.sqrt(np.sum(matrix**2 @ noise) / noise.sum())),
+        "shielding": float(np.sqrt(np.diag(cov)[mags].sum() / after[mags].sum())),
+        "distortion": float(
+            gain_by_depth(ideal, filtered, np.zeros(ideal.shape[1] // 3))[2][0]
+        ),
+    }
+
+
+def compare_methods(
+    inst: Data,
+    methods: Sequence[str] | Mapping[str, Mapping[str, Any]] | None = None,
+    *,
+    verbose: Verbose = None,
+    **kwargs: Any,
+) -> Comparison:
+    """Run :func:`check_filter` on several filters, and tabulate what they do.
+
+    Parameters
+    ----------
+    inst : Raw | Epochs | Evoked
+        Unfiltered data.
+    methods : list of str | dict | None
+        Presets, or a label with the arguments of each filter. None is every preset
+        that the other arguments allow.
+    verbose : bool | str | int | None
+        MNE's log level for this call.
+    **kwargs
+        Arguments of :func:`fit_maxwell_operator` for all of them. Here
+        ``empty_room`` goes only to ``"esss"``, ``"foster"`` and ``"auto"``.
+
+    Returns
+    -------
+    comparison : Comparison
+        Rank, noise, shielding and distortion are those of the spatial step. Shielding
+        counts brain signal that is lost as well.
+
+    Examples
+    --------
+    >>> import mne_mssss as ms
+    >>> info = ms.simulation.make_opm_array("triaxial", 40)
+    >>> raw = ms.simulation.simulate_recording(info, 10).raw
+    >>> list(ms.compare_methods(raw, ["sss", "amm"], verbose=False).rows)
+    ['sss', 'amm']
+    """
+    has_room = kwargs.get("empty_room") is not None
+    if methods is None:
+        methods = [name for name, x in PRESETS.items() if has_room or not x.needs_room]
+    if not isinstance(methods, Mapping):
+        names = [methods] if isinstance(methods, str) else methods
+        methods = {name: {"method": name} for name in names}
+    choices = {str(label): kwargs | dict(own) for label, own in methods.items()}
+    for arguments, own in zip(choices.values(), methods.values(), strict=True):
+        if "empty_room" not in own and not uses_empty_room(arguments):
+            arguments["empty_room"] = None
+        if getattr(resolve_options(arguments).solver, "band_edges", None) is not None:
+            raise ValueError(
+                f"Filters are compared as one matrix each. Leave {arg('band_edges')} "
+                "out."
+            )
+    rows, failures, covs = {}, {}, dict[tuple[str, ...], FloatArray]()
+    verdicts, trials = {}, dict[bytes, Trial]()
+    with call_context(verbose):
+        inst = readable(inst, preload=True)
+        for label, arguments in choices.items():
+            try:
+                op = fit_maxwell_operator(inst, **arguments)
+                verdict = verdicts[label] = judge(inst, op, trials)
+                figures = {x: vars(verdict)[x] for x in ("kept", "detail", "remainder")}
+                rows[label] = _measure(op, inst, covs) | figures
+            except (ValueError, RuntimeError) as error:
+                failures[label] = str(error)
+    if failures and not rows:
+        raise ValueError(next(iter(failures.values())))
+    return Comparison(rows, failures, verdicts)

@@ -1,8 +1,4 @@
-"""Test sources of known field and time course, added to a sample of a recording.
-
-Each cosine of each block belongs to one source. Their waveforms are so uncorrelated in
-every band, and the output at that cosine is what the filter makes of that source.
-"""
+"""Test sources of known field and time course, added to a sample of a recording."""
 
 import threading
 from collections.abc import Sequence
@@ -18,8 +14,8 @@ from scipy.fft import dct, idct
 
 from .._utils.channels import find_names
 from .._utils.linalg import unit_columns
+from .._utils.log import call_context
 from .._utils.mne_private import annotated_spans, read_samples, with_data
-from .._utils.threads import call_context
 from .._utils.types import BoolArray, Data, FloatArray, IntArray, Read, Span
 from ..fit.geometry import Geometry, Origins, spread_out
 from ..forward.coils import Coils
@@ -31,8 +27,16 @@ from ..movement.trajectory import Trajectory
 from ..operator.fitted import FittedFilter
 from ..operator.maxwell_operator import MaxwellOperator, fitted_of
 from ..options import IDEAL, Anatomy, TimeOptions
-from ..stream.recording import computed_raw, find_segments, open_recording
-from ..stream.spans import blocks, evenly, overlaps, spread_indices, subtract
+from ..stream.recording import (
+    blocks,
+    computed_raw,
+    evenly,
+    find_segments,
+    open_recording,
+    overlaps,
+    spread_indices,
+    subtract,
+)
 
 UNSAMPLED = "outside the sample"
 _SAMPLE_SECONDS, _STRETCH_SECONDS, _BLOCK_SECONDS = 60.0, 15.0, 5.0
@@ -164,6 +168,9 @@ def _regions(head: Head, places: FloatArray) -> list[str]:
 
 class AddedSources:
     """Dipoles all over the brain, with the spectrum of ongoing activity.
+
+    Each cosine of each block belongs to one source, so the output at that cosine is
+    what the filter makes of that source.
 
     Attributes
     ----------
@@ -320,10 +327,8 @@ def geometry_of(fitted: FittedFilter, info: mne.Info, pose: FloatArray) -> Geome
         if row >= 0:  # an operator of an earlier release has left reference OPMs out
             info["chs"][row]["loc"][:] = np.nan
     sensors = read_sensors(info, replace(IDEAL, ignore_ref=fitted.ignore_ref))
-    head, moved = (
-        find_head(info, sensors, stored_anatomy(fitted), pose),
-        fitted.header.destination,
-    )
+    head = find_head(info, sensors, stored_anatomy(fitted), pose)
+    moved = fitted.header.destination
     destination = recorded_pose(info) if moved is None else moved
     return Geometry(info, sensors, Origins(None, None, head), pose, destination)
 

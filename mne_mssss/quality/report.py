@@ -12,19 +12,17 @@ import mne
 from matplotlib.figure import Figure
 
 from .. import viz
-from .._utils.log import millimetres
-from .._utils.threads import call_context
+from .._utils.log import call_context, millimetres
 from .._utils.types import Data
 from ..forward.patterns import n_harmonics
 from ..movement.trajectory import CHPI
+from ..operator.applying import as_read
 from ..operator.fitted import Component, FittedFilter, is_placeholder
-from ..operator.matching import as_read
 from ..operator.maxwell_operator import MaxwellOperator, fitted_of, html_table
 from ..registry import BASES, ESSS, EXTERNAL_BASES, MNE, SOLVERS, SSS, TSSS
-from ..stream.lazy import readable
+from ..stream.stream import readable
 from ..viz.filters import plot_coil_fits, plot_head_path
-from .check import Verdict, verdict_on
-from .comparison import Comparison
+from .check import Comparison, Verdict, verdict_on
 
 _FRAMES = {"head": "head", "meg": "device"}
 _REMOVED = {
@@ -42,17 +40,19 @@ _REMOVED = {
 }
 _TAGS = ("maxwell",)
 _CAPTIONS = {
-    "Test sources": "Dipoles that were added to the data. Good: bars near 100 %, and "
-    "none short of the dashed line. Deep sources may lose more.",
-    "Traces": "All channels, in the sampled window with the largest output; mind the "
-    "scales. Good: a few pT at most afterwards, and no waveform that all channels "
-    "share.",
+    "Test sources": "The share that the filter keeps of simulated dipoles, which were "
+    "added to your data. Good: bars near 100 %, and none short of the dashed line. "
+    "Deep sources may lose more.",
+    "Traces": "All channels, in the examined window where the output is largest. The "
+    "two scales differ. Good: a few pT at most after filtering, and no waveform that "
+    "all channels share.",
     "Spectra and shielding": "Good: mains lines and low frequencies fall, while "
-    "rhythms such as alpha remain. A shielding factor under 1 means added noise.",
+    "rhythms such as alpha remain. The shielding factor is the input over the "
+    "output; under 1, the filter adds noise.",
     "Noise per channel": "Good: no channel stands out afterwards. A named channel has "
-    "twice the usual noise; consider marking it bad.",
-    "Removed, by kind": "Names are judged from place and waveform. Good: only what you "
-    "expect of this room and this subject.",
+    "twice the median noise; consider marking it bad.",
+    "Removed, by kind": "Each component is labelled by its field and its waveform. "
+    "Good: only sources that you expect of this room and this subject.",
     "Removed, as fields": "The strongest components. Good: broad patterns, or ones at "
     "the helmet's edge. A compact pair of poles over the head may be brain signal.",
     "Components": "The eight strongest, apart from the room's, with the index and the "
@@ -60,14 +60,18 @@ _CAPTIONS = {
     "of an artefact. A compact pair of poles with a rhythm may be brain signal.",
     "Head movement": "Along and about the device's axes. Good: within 10 mm and 10°. "
     "Compensating for more adds noise.",
-    "Coils": "Faint where a coil is left out. Good: a goodness over 0.98, and a steady "
-    "distance of a few mm from the digitised place. A step means that it has slipped.",
-    "Sensors and head": "Good: the brain lies within the sensors, and any red outline "
-    "holds most of it and no sensor.",
-    "Gain by source depth": "For the spatial filter alone. Good: a gain near 1 and a "
-    "small change at every depth.",
-    "Singular values": "Good: the patterns kept span a factor of under 1000. Weaker "
-    "ones would amplify noise.",
+    "Coils": "Each head-position coil, drawn faintly while it is not used. Good: a "
+    "goodness of fit over 0.98, and a steady distance of a few mm from where it was "
+    "digitised. A step in that distance means that the coil has slipped.",
+    "Sensors and head": "Red outlines, if the method has any, are the regions whose "
+    "sources count as internal. Good: the brain lies within the sensors, most of it "
+    "lies within the red outlines, and no sensor does.",
+    "Gain by source depth": "What the spatial filter does to a dipole's field. The "
+    "gain is its size afterwards, and the change its relative error. Good: a gain near "
+    "1 and a change near 0 at every depth.",
+    "Singular values": "How strongly the sensors see each internal field pattern, "
+    "relative to the strongest. Good: all that are kept lie above 0.001, since "
+    "estimating weaker ones amplifies noise.",
 }
 
 
@@ -218,7 +222,7 @@ def _summary(before: Data, op: MaxwellOperator) -> str:
     suspects = (x for band in fitted_of(op).findings for x in band.suspect_channels)
     facts["suspect channels"] = ", ".join(dict.fromkeys(suspects))
     facts = {name: value for name, value in facts.items() if value}
-    return op._repr_html_() + (html_table(facts, "Recording") if facts else "")
+    return op._repr_html_() + (html_table(facts.items(), "Recording") if facts else "")
 
 
 def _by_band(op: MaxwellOperator) -> list[tuple[float, Sequence[Component]]]:
@@ -237,7 +241,7 @@ def _component_tables(op: MaxwellOperator) -> Iterator[str]:
         }
         own = f"op.at_frequency({lowest:g})" if op.band_edges else "op"
         yield html_table(
-            rows, f"Index and name, for {own}.edit(restore=...) or (remove=...)"
+            rows.items(), f"Index and name, for {own}.edit(restore=...) or (remove=...)"
         )
 
 
@@ -320,7 +324,7 @@ def fill_report(
     report.add_html(
         f"<p>{escape(text)}</p>{_as_list(references)}", "Methods", **place("methods")
     )
-    parameters = html_table(_in_use(op, bool(record["max_st"])), "Arguments")
+    parameters = html_table(_in_use(op, bool(record["max_st"])).items(), "Arguments")
     report.add_html(parameters, "Parameters", **place("methods"))
 
 

@@ -1,9 +1,4 @@
-"""Measuring a fitted filter on a sample, with and without test sources.
-
-With no truth at hand, the brain signal is estimated as well as we can: by the learned
-filter with the least error. Since that may be the filter under test, its dominant
-components must also be the fields of a few dipoles, of a size that cortex can have.
-"""
+"""Measuring a fitted filter on a sample, with and without test sources."""
 
 import pickle
 from collections.abc import Iterable
@@ -108,7 +103,9 @@ def _is_cortical(pattern: FloatArray, leads: FloatArray) -> bool:
 
 @dataclass(frozen=True)
 class BrainEstimate:
-    """The brain signal of a sample.
+    """The brain signal of a sample, as the learned filter of least error gives it.
+
+    That may be the filter under test, so :meth:`plausible` checks it by dipole fits.
 
     Attributes
     ----------
@@ -147,7 +144,7 @@ class Measured(NamedTuple):
     figures : dict
         The fields of a Verdict, but for its reasons.
     visible : dict of float
-        What comes back of the regions and bands that the array sees well.
+        The share that is kept of the regions and bands that the array sees well.
     spatial : float
         What the spatial step alone would keep.
     own : float

@@ -2,9 +2,9 @@
 
 from .arrays import make_deviated_helmet, make_opm_array, make_squid_array, miscalibrate
 from .fields import current_dipole_fields, magnetic_dipole_fields
-from .hazards import add_hazards
 from .recordings import (
     Simulation,
+    add_hazards,
     phantom_dipoles,
     simulate_phantom,
     simulate_recording,

@@ -8,7 +8,7 @@ from scipy.spatial.transform import Rotation
 from .._utils.arguments import check_choice, check_count, check_number
 from .._utils.log import capture_mne_warnings
 from .._utils.types import FloatArray
-from ..forward.head import template_fiducials, template_head, template_scalp
+from ..forward.head import read_template
 
 # Which of a sensor's axes are read: two tangential, then the radial.
 _AXES = {"radial": "Z", "dual": "YZ", "triaxial": "XYZ"}
@@ -25,8 +25,9 @@ def _make_info(
 
 
 def _digitise(info: mne.Info, scale: float = 1.0) -> mne.Info:
-    lpa, nasion, rpa = scale * template_fiducials()
-    scalp = scale * template_head().scalp
+    template = read_template()
+    lpa, nasion, rpa = scale * (template.fiducials + template.head.centre)
+    scalp = scale * template.head.scalp
     shape = scalp[scalp[:, 2] > 0.02][::8]
     montage = mne.channels.make_dig_montage(
         nasion=nasion, lpa=lpa, rpa=rpa, hsp=shape, coord_frame="head"
@@ -93,7 +94,7 @@ def make_opm_array(
     z, angle = 1 - 1.2 * steps / n_sensors, np.pi * (3 - np.sqrt(5)) * steps
     cap = np.c_[np.sqrt(1 - z**2) * np.cos(angle), np.sqrt(1 - z**2) * np.sin(angle), z]
     normals = Rotation.from_euler("x", 20, degrees=True).apply(cap)
-    positions = template_scalp(normals) + gap * normals
+    positions = read_template().scalp_along(normals) + gap * normals
     coil = FIFF.FIFFV_COIL_QUSPIN_ZFOPM_MAG2
     return _digitise(_axis_channels(positions, normals, _AXES[axes], coil, sfreq))
 
@@ -117,7 +118,8 @@ def make_squid_array(*, sfreq: float = 250.0) -> mne.Info:
     coils = [ch["coil_type"] for ch in source["chs"]]
     info = _make_info(source.ch_names, locs, coils, source.get_channel_types(), sfreq)
     scale = 0.92  # the template is larger than most heads
-    info["dev_head_t"]["trans"][:3, 3] = scale * template_head().centre - [0, 0.012, 0]
+    shift = scale * read_template().head.centre - [0, 0.012, 0]
+    info["dev_head_t"]["trans"][:3, 3] = shift
     return _digitise(info, scale)
 
 

@@ -13,8 +13,16 @@ import numpy as np
 from scipy.fft import dct, idct
 
 from .._utils.types import FloatArray, Span
-from .recording import Recording, count_clean
-from .spans import BLOCK_SAMPLES, blocks, on_grid, overlaps, spread_indices, subtract
+from .recording import (
+    BLOCK_SAMPLES,
+    Recording,
+    blocks,
+    count_clean,
+    on_grid,
+    overlaps,
+    spread_indices,
+    subtract,
+)
 
 _ATTENUATION_DB = 80
 BRAIN_BAND = 125.0  # Hz
@@ -131,37 +139,39 @@ class _Decimated(Recording):
         The filter, shifted by ``step`` from one column to the next.
     """
 
-    whole: Recording
+    full_rate: Recording
     step: int
     phase: int
     taps: FloatArray
 
     @property
     def n_times(self) -> int:
-        return -((self.phase - self.whole.n_times) // self.step)
+        return -((self.phase - self.full_rate.n_times) // self.step)
 
     @property
     def sfreq(self) -> float:
-        return self.whole.sfreq / self.step
+        return self.full_rate.sfreq / self.step
 
     @property
     def first_samp(self) -> int:
-        return -(-self.whole.first_samp // self.step)
+        return -(-self.full_rate.first_samp // self.step)
 
     @property
     def original(self) -> Recording:
-        return self.whole
+        return self.full_rate
 
     def remembering(self, n_samples: int) -> Recording:
-        return replace(self, whole=self.whole.remembering(n_samples * self.step))
+        return replace(
+            self, full_rate=self.full_rate.remembering(n_samples * self.step)
+        )
 
     def good(self, start: int, stop: int) -> FloatArray:
         step, (width, count) = self.step, self.taps.shape
         margin = (width - (count - 1) * step) // 2
         at = self.phase + start * step
         first, last = at - margin, at + (stop - 1 - start) * step + margin + 1
-        span = next(overlaps(self.whole.clean, at, at + 1))[0]
-        data = self.whole.good(max(first, span[0]), min(last, span[1]))
+        span = next(overlaps(self.full_rate.clean, at, at + 1))[0]
+        data = self.full_rate.good(max(first, span[0]), min(last, span[1]))
         missing = max(span[0] - first, 0), max(last - span[1], 0)
         if any(missing):
             data = np.pad(data, ((0, 0), missing), "symmetric")
@@ -193,7 +203,9 @@ def low_band(recording: Recording, edge: float) -> Recording:
 
     segments, clean = thinned(recording.segments), thinned(recording.clean)
     spans = replace(recording, segments=segments, clean=clean)
-    return _Decimated(**vars(spans), whole=recording, step=step, phase=phase, taps=taps)
+    return _Decimated(
+        **vars(spans), full_rate=recording, step=step, phase=phase, taps=taps
+    )
 
 
 def high_band(recording: Recording, edge: float) -> Recording | None:
@@ -227,8 +239,8 @@ def noise_factor(info: mne.Info, edge: float) -> float:
     filter of the brain's band, though the data were low-passed or read more widely.
     """
     tops = np.array([BRAIN_BAND, max(min(info["lowpass"], edge), _KNEE)])
-    usual, actual = tops / (1 + np.log(tops / _KNEE))
-    return float(usual / actual)
+    standard, actual = tops / (1 + np.log(tops / _KNEE))
+    return float(standard / actual)
 
 
 def drift_blocks(recording: Recording) -> list[Span]:

@@ -3,16 +3,16 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
+from typing import Any
 
 import numpy as np
 from numpy.polynomial.legendre import legvander
 
 from .._utils.linalg import eigh_descending, floored_inverse, whitened, whitener
-from .._utils.threads import share_work
+from .._utils.log import share_work
 from .._utils.types import BoolArray, FloatArray, IntArray, Span
 from .bands import FilterBank, drift_blocks
-from .recording import Recording, count_clean
-from .spans import BLOCK_SAMPLES, blocks, overlaps, subtract
+from .recording import BLOCK_SAMPLES, Recording, blocks, count_clean, overlaps, subtract
 
 _MIN_BLOCKS = 16
 # Drifts are the polynomials of each block, with this many terms a second. That
@@ -21,7 +21,7 @@ _TERMS_PER_SECOND = 4.5
 DRIFT_EDGE = 1.5  # Hz
 LOWEST_COIL = 70.0  # Hz: head-position coils are driven above the mains
 PART_EDGES = (3.5, 10, 30, 45, LOWEST_COIL, 90)
-# Times what chance gives, from which all counts as excess: no model is exact either.
+# A direction has full weight from this many times the Marchenko–Pastur edge.
 _SURE = 1.4
 _MOST_PATTERNS = 100  # bounds the work of telling where they come from
 _MOST_COUNTED = 320  # rows, whose pairs are ample to count the samples by
@@ -33,29 +33,20 @@ class SampleCovariance:
     """A measured covariance, and a draw of its sampling error.
 
     ``error`` is half the difference between the covariances of two interleaved
-    halves of the data. It shows how many of the samples are independent.
+    halves of the data. It shows how many of the samples are independent. ``mean`` is
+    known only of a covariance that was measured as it is.
     """
 
     cov: FloatArray
     error: FloatArray
     n_samples: int
+    mean: FloatArray | None = None
 
     def transformed(self, matrix: FloatArray) -> "SampleCovariance":
         """Return the covariance of ``matrix @ data``."""
         cov, error = (matrix @ x @ matrix.T for x in (self.cov, self.error))
-        return SampleCovariance((cov + cov.T) / 2, error, self.n_samples)
-
-
-@dataclass(frozen=True)
-class Statistics:
-    """The first two moments of the picked channels."""
-
-    mean: FloatArray
-    sample: SampleCovariance
-
-    def transformed(self, matrix: FloatArray) -> "Statistics":
-        """Return the statistics of ``matrix @ data``."""
-        return Statistics(matrix @ self.mean, self.sample.transformed(matrix))
+        mean = None if self.mean is None else matrix @ self.mean
+        return SampleCovariance((cov + cov.T) / 2, error, self.n_samples, mean)
 
 
 def flat_channels(variance: FloatArray) -> BoolArray:
@@ -63,10 +54,10 @@ def flat_channels(variance: FloatArray) -> BoolArray:
     return variance <= 1e-14 * np.median(variance)
 
 
-def from_halves(
-    halves: FloatArray, n_samples: int
-) -> tuple[FloatArray, SampleCovariance]:
-    """Return the mean and the covariance, from the products of two halves of the data.
+def _from_halves(
+    halves: FloatArray, n_samples: int, level: Any = 0
+) -> SampleCovariance:
+    """Return a covariance from the products of two halves of the data, less a level.
 
     The last row and column of each hold its sums and its count.
     """
@@ -76,11 +67,13 @@ def from_halves(
     scatter = centre @ halves @ centre.T
     covs = scatter / halves[:, n:, n:]
     cov = scatter.sum(axis=0) / (total - 1)
-    return mean, SampleCovariance(cov, (covs[0] - covs[1]) / 2, n_samples)
+    return SampleCovariance(cov, (covs[0] - covs[1]) / 2, n_samples, mean + level)
 
 
-def measure(recording: Recording, edges: Sequence[float] = ()) -> list[Statistics]:
-    """Return the statistics of each frequency band, outside BAD annotations."""
+def measure(
+    recording: Recording, edges: Sequence[float] = ()
+) -> list[SampleCovariance]:
+    """Return the covariance of each frequency band, outside BAD annotations."""
     total = count_clean(recording)
     filter_bank = FilterBank(edges, recording.sfreq)
     size = min(filter_bank.block_samples, -(-total // _MIN_BLOCKS))
@@ -107,12 +100,8 @@ def measure(recording: Recording, edges: Sequence[float] = ()) -> list[Statistic
                 half[n, n] += stop - start
         return sums
 
-    statistics = []
     sums = np.sum(share_work(work, list(enumerate(spans)), "Measuring"), axis=0)
-    for index, halves in enumerate(sums):
-        mean, sample = from_halves(halves, total)
-        statistics.append(Statistics(mean + level[:, 0] * (index == 0), sample))
-    return statistics
+    return [_from_halves(x, total, level[:, 0] * (k == 0)) for k, x in enumerate(sums)]
 
 
 def without_offsets(recording: Recording) -> Recording:
@@ -206,10 +195,10 @@ def measure_apart(recording: Recording) -> TimeScales:
 
     sums = np.sum(share_work(work, list(enumerate(spans)), "Measuring"), axis=0)
     ends = np.sum([block_terms(b - a, recording.sfreq)[1] for a, b in spans], axis=0)
-    fast = from_halves(sums[2:4], total - int(ends[0]))[1]
+    fast = _from_halves(sums[2:4], total - int(ends[0]))
     bands = list(sums[4:, :n, :n] / (total - 1))
     bands.append(fast.cov - np.sum(bands, axis=0))
-    drift = from_halves(sums[:2], int(ends[0]))[1]
+    drift = _from_halves(sums[:2], int(ends[0]))
     return TimeScales(drift, fast, np.array(bands), np.diff([*ends, total]))
 
 
@@ -270,7 +259,7 @@ def find_excess(sample: SampleCovariance, model: FloatArray) -> Excess:
     """Keep the directions that exceed the model by more than chance could.
 
     Chance reaches the Marchenko–Pastur edge, (1 + √(n_channels / n_samples))². Beyond
-    it a direction fades in, so that a slight change of the data changes little.
+    it a direction's weight rises gradually, so that the result varies smoothly.
     """
     n = len(model)
     root, inverse = whitener(model)

@@ -1,9 +1,4 @@
-"""tSSS: the waveforms common to the internal signal and the residual (Taulu 2006).
-
-A strong or shallow source reaches the residual, and so passes for a nearby artefact.
-Its field is then among those of the common waveforms. It is put back as it was measured
-there, and not as it was modelled: that would make any source look like the model.
-"""
+"""tSSS: the waveforms common to the internal signal and the residual (Taulu 2006)."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -173,6 +168,9 @@ def common_waveforms(
 class Protected(NamedTuple):
     """Sources that tSSS must spare, on the channels that it changes.
 
+    A strong or shallow source reaches the residual, and so passes for an artefact. It
+    is put back as measured, since its model would make any source look like the model.
+
     Attributes
     ----------
     fields : array, shape (n_channels, n_sources)
@@ -197,10 +195,8 @@ class Protected(NamedTuple):
         amounts = self.rows[:, used] @ patterns[used]
         u, shares, vt = svd(amounts @ mixtures)
         gains = np.interp(shares, _FOUND, (0, 1)) / np.maximum(shares, _FOUND[0])
-        measured, sources = (
-            patterns @ mixtures @ vt.T * gains,
-            u.T @ amounts @ waveforms,
-        )
+        measured = patterns @ mixtures @ vt.T * gains
+        sources = u.T @ amounts @ waveforms
         # Offsets still go, or they would come back only where a source is found.
         sources -= sources.mean(axis=1, keepdims=True)
         return np.c_[patterns, -measured], np.vstack([waveforms, sources])

@@ -15,7 +15,7 @@ from ..movement.trajectory import CoilFits, Trajectory
 from ..operator.maxwell_operator import MaxwellOperator, fitted_of
 from ..quality.probes import filtered_dipoles
 from ..registry import BASES
-from .axes import UserAxes, finish, get_axes
+from .data import UserAxes, finish, get_axes
 
 _VIEWS = {"From the right": (1, 2), "From behind": (0, 2), "From above": (0, 1)}
 
@@ -68,9 +68,8 @@ def plot_geometry(
             ax.plot(*keep @ scalp[near].T, ".", ms=1.5, color="0.7", label="scalp")
         if "skull" in geometry:
             flat = geometry["skull"] @ keep.T
-            ax.fill(
-                *flat[ConvexHull(flat).vertices].T, color="mistyrose", label="brain"
-            )
+            rim = flat[ConvexHull(flat).vertices]
+            ax.fill(*rim.T, color="mistyrose", label="brain")
         sensors = keep @ geometry["sensors"].T
         ax.plot(*sensors, "s", ms=2.5, color="tab:blue", label="sensors")
         for index, (centre, semi_axes) in enumerate(regions):
@@ -152,9 +151,7 @@ def plot_gain_by_depth(
         depths, gains, changes = gain_by_depth(*fields)
         band = f", from {start:g} Hz" if op.band_edges else ""
         (line,) = ax.plot(1e3 * depths, gains, "o-", label=f"gain{band}")
-        ax.plot(
-            1e3 * depths, changes, "s--", color=line.get_color(), label=f"change{band}"
-        )
+        ax.plot(1e3 * depths, changes, "s--", c=line.get_color(), label=f"change{band}")
     ax.axhline(1, color="0.8", zorder=0)
     ax.set(xlabel="Depth under the scalp (mm)", ylabel="Median over dipoles")
     ax.set_ylim(bottom=0)
@@ -187,9 +184,7 @@ def plot_coil_fits(coils: CoilFits, show: bool = True) -> Figure:
         for own, used, name in zip(values.T, coils.used.T, coils.labels, strict=True):
             (line,) = ax.plot(coils.seconds, own, linewidth=1, alpha=0.25)
             in_use = np.where(used, own, np.nan)
-            ax.plot(
-                coils.seconds, in_use, color=line.get_color(), linewidth=1, label=name
-            )
+            ax.plot(coils.seconds, in_use, color=line.get_color(), lw=1, label=name)
         ax.set_ylabel(label)
     ax.set_xlabel("Time (s)")
     ax.legend(ncols=3, fontsize="small")

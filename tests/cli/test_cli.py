@@ -233,7 +233,7 @@ def test_demo(tmp_path, monkeypatch, capsys):
 
 
 def test_redirected_log_of_several_inputs(opm, source, monkeypatch, capsys):
-    monkeypatch.setattr("mne_mssss._utils.threads._QUIET_SECONDS", 0)
+    monkeypatch.setattr("mne_mssss._utils.log._QUIET_SECONDS", 0)
     os.mkdir("out")
     opm.raw.save("st_duration=1_raw.fif")
     np.savetxt("run.pos", wandering(opm.raw, 2))

@@ -10,7 +10,7 @@ import pytest
 from helpers import relative_error, wandering
 
 import mne_mssss as ms
-from mne_mssss._utils import threads
+from mne_mssss._utils import log
 from mne_mssss.cli import main
 
 
@@ -74,7 +74,7 @@ def test_bids_without_its_library_or_with_broken_side_files(
     source.with_suffix(".json").write_text("{")
     assert run(source, out) == 1
     assert "Cannot read the BIDS side files" in capsys.readouterr().err
-    monkeypatch.setattr("mne_mssss.io.bids.find_spec", lambda name: None)
+    monkeypatch.setattr("mne_mssss.io.reading.find_spec", lambda name: None)
     assert run(source, out) == 0
     assert "pip install mne-bids" in capsys.readouterr().err
 
@@ -112,7 +112,7 @@ def test_together_uses_the_jobs_and_names_the_runs(runs, method, capfd, monkeypa
 
 
 def test_a_long_fit_tells_how_far_it_is(opm, monkeypatch, capsys):
-    monkeypatch.setattr(threads, "_QUIET_SECONDS", 0.0)
+    monkeypatch.setattr(log, "_QUIET_SECONDS", 0.0)
     ms.fit_maxwell_operator(opm.raw, method="auto", verbose=True)
     assert "Fitting the brain and the noise: round 2 of" in capsys.readouterr().out
 

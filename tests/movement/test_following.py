@@ -1,5 +1,7 @@
 """Interpolating the filter between head positions."""
 
+from functools import partial
+
 import mne
 import numpy as np
 import pytest
@@ -18,7 +20,7 @@ def test_error_is_under_one_per_cent_at_every_position(opm, method, monkeypatch)
         actual = ms.maxwell_filter_extended(opm.raw, **arguments, verbose="info")
     count = int(log.getvalue().split("solved at ")[1].split()[0])
     monkeypatch.setattr(
-        compensation, "interpolated", lambda *x: compensation.SolvedFilter(*x[:2])
+        compensation, "interpolated", lambda x, *_: partial(compensation._solved_at, x)
     )
     exact = ms.maxwell_filter_extended(opm.raw, **arguments)
     parts = (np.split(scaled(x), 50, axis=1) for x in (actual, exact))

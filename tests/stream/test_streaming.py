@@ -12,9 +12,9 @@ from hypothesis import strategies as st
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import mne_mssss as ms
-from mne_mssss._utils.threads import share_work
+from mne_mssss._utils.log import share_work
 from mne_mssss.stream.bands import FilterBank
-from mne_mssss.stream.spans import Windows, subtract
+from mne_mssss.stream.recording import Windows, subtract
 
 
 @pytest.fixture(scope="module")
@@ -202,7 +202,7 @@ def test_an_interrupt_stops_the_workers_and_restores_blas(monkeypatch):
             time.sleep(0.01)
             done.append(item)
 
-    monkeypatch.setattr("mne_mssss._utils.threads.Progress.update", interrupt)
+    monkeypatch.setattr("mne_mssss._utils.log.Progress.update", interrupt)
     with pytest.raises(KeyboardInterrupt):
         share_work(work, range(100_000), "Waiting")
     assert len(done) < 50_000
@@ -210,7 +210,7 @@ def test_an_interrupt_stops_the_workers_and_restores_blas(monkeypatch):
 
 
 def test_long_runs_show_progress(opm, monkeypatch, capsys):
-    monkeypatch.setattr("mne_mssss._utils.threads._QUIET_SECONDS", 0)
+    monkeypatch.setattr("mne_mssss._utils.log._QUIET_SECONDS", 0)
     ms.maxwell_filter_extended(opm.raw, verbose="info")
     assert "| Filtering" in capsys.readouterr().err
     ms.maxwell_filter_extended(opm.raw, verbose="warning")
