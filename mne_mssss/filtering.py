@@ -10,7 +10,7 @@ import mne
 from mne.io import BaseRaw
 from numpy.typing import ArrayLike
 
-from ._utils.arguments import arg, check_type, is_keyword
+from ._utils.arguments import arg, check_flags, check_type, is_keyword
 from ._utils.log import call_context
 from ._utils.types import (
     DATA_TYPES,
@@ -30,7 +30,7 @@ from .forward.poses import MEAN
 from .io.reading import read_with_side_files
 from .movement.trajectory import CHPI
 from .operator.maxwell_operator import MaxwellOperator
-from .options import as_bool, declared_arguments, resolve_options
+from .options import declared_arguments, resolve_options
 from .stream.stream import readable
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -340,8 +340,7 @@ def maxwell_filter_extended(
     True
     """
     check_type(raw, DATA_TYPES, "Raw, Epochs or Evoked")
-    for name, value in (("preload", preload), ("return_operator", return_operator)):
-        as_bool(name, value)
+    check_flags(return_operator=return_operator)
     options = resolve_options(arguments)
     _check_spatial(options.time.st_only and return_operator)
     with call_context(verbose):
@@ -490,6 +489,7 @@ def maxwell_filter_runs(
     >>> mne.concatenate_raws(cleans, verbose=False).info["bads"]
     []
     """
+    check_flags(return_empty_room=return_empty_room, return_operator=return_operator)
     if isinstance(raws, BaseRaw) or not (raws := list(raws)):
         raise ValueError("raws must be a list of one or more runs: [run1, run2].")
     for raw in raws:

@@ -8,7 +8,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, is_dataclass, replace
 from difflib import get_close_matches
 from inspect import Parameter
-from numbers import Integral
 from typing import Any
 
 import mne
@@ -16,7 +15,7 @@ import numpy as np
 from mne.io import BaseRaw
 from numpy.typing import ArrayLike
 
-from ._utils.arguments import arg, check_choice, check_count, check_number
+from ._utils.arguments import arg, check_choice, check_count, check_flags, check_number
 from ._utils.types import (
     Bem,
     CalibrationInput,
@@ -34,15 +33,6 @@ MAX_FILL = 0.85
 DEFAULT_SKIPPED = ("edge", "bad_acq_skip")
 DEFAULT_MAG_SCALE = 100.0
 _CHOSEN = {"basis": BASES, "ext_basis": EXTERNAL_BASES, "solver": SOLVERS}
-
-
-def as_bool(name: str, value: object, may_be_none: bool = False) -> bool | None:
-    """Return True or False, and refuse the rest: the text "no" would count as true."""
-    if value is None and may_be_none:
-        return None
-    if not (isinstance(value, Integral | np.bool_) and value in (0, 1)):
-        raise TypeError(f"{arg(name)} must be True or False, not {value!r}.")
-    return bool(value)
 
 
 def as_numbers(name: str, value: object, example: str) -> np.ndarray:
@@ -322,8 +312,9 @@ def _filled(group: Any, arguments: Mapping[str, Any]) -> Any:
     values = {}
     for one in (x for x in fields(group) if x.name in arguments):
         values[one.name] = value = arguments[one.name]
-        if one.type in (bool, bool | None):
-            values[one.name] = as_bool(one.name, value, one.type is not bool)
+        if one.type is bool or (one.type == bool | None and value is not None):
+            check_flags(**{one.name: value})
+            values[one.name] = bool(value)
     return group(**values)
 
 

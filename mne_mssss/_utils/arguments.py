@@ -86,3 +86,11 @@ def check_type(inst: object, types: tuple[type, ...], names: str) -> None:
 def is_keyword(value: object, *words: str) -> bool:
     """Tell whether an argument is one of some words, and no file has that name."""
     return isinstance(value, str) and value in words and not os.path.isfile(value)
+
+
+def check_flags(**flags: object) -> None:
+    """Refuse anything but True and False, or 1 and 0: "no" would count as true."""
+    for name, value in flags.items():
+        is_bool = type(value).__name__ in ("bool", "bool_")  # NumPy's too
+        if not (is_bool or (isinstance(value, Integral) and value in (0, 1))):
+            raise TypeError(f"{arg(name)} must be True or False, not {value!r}.")

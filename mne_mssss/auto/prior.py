@@ -316,7 +316,8 @@ def fit_background(
         (_N_GLOBAL_STEPS, _N_STEPS) if like is None else (_N_SCALING_STEPS,) * 2
     )
     for step in range(n_steps + 1):
-        log_progress(f"Fitting brain and noise: round {step + 1} of {n_steps + 1}")
+        count = f"round {step + 1} of {n_steps + 1}"
+        log_progress(f"Fitting the brain and the noise: {count}")
         ambient = np.maximum(ambient, np.trace(brain) * prior.ambient_floors)
         harmonics = [root * np.sqrt(x) for root, x in zip(roots, ambient, strict=True)]
         steady = np.hstack([known, *harmonics])

@@ -11,7 +11,7 @@ from mne.io import BaseRaw
 from numpy.typing import ArrayLike
 from scipy.spatial.distance import cdist
 
-from .._utils.arguments import arg, check_count, check_number, check_type
+from .._utils.arguments import arg, check_count, check_flags, check_number, check_type
 from .._utils.channels import check_unprocessed, names_where
 from .._utils.log import (
     call_context,
@@ -175,6 +175,7 @@ def find_bad_channels(
     ([], ['OPM002 X'])
     """
     check_type(raw, (BaseRaw,), "a Raw")
+    check_flags(return_scores=return_scores)
     check_number("limit", limit, 1, above=True)
     check_number("duration", duration, 0, above=True)
     check_count("min_count", min_count, 1, 10**9)
@@ -451,6 +452,7 @@ def find_bad_channels_maxwell(
         del arguments[name]
     del arguments["verbose"]
     check_type(raw, (BaseRaw,), "a Raw")
+    check_flags(return_scores=return_scores)
     check_number("limit", limit, 0, above=True)
     check_number("duration", duration, 2 / raw.info["sfreq"])
     check_number("h_freq", h_freq, 0, above=True)

@@ -7,7 +7,13 @@ import mne
 import numpy as np
 from mne.io import BaseRaw
 
-from .._utils.arguments import check_choice, check_count, check_number, check_type
+from .._utils.arguments import (
+    check_choice,
+    check_count,
+    check_flags,
+    check_number,
+    check_type,
+)
 from .._utils.channels import applied_projectors, find_names, projected_patterns
 from .._utils.linalg import floored_inverse, to_correlation, unit_columns
 from .._utils.log import call_context, share_work, warn
@@ -353,6 +359,7 @@ def compute_sensor_noise_cov(
     0.2 pT
     """
     check_choice("method", method, ("otp", "sns"))
+    check_flags(diag=diag)
     check_number("duration", duration, 0, above=True)
     with call_context(verbose):
         recording, _ = _open(readable(inst, preload=True), picks)

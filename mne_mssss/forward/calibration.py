@@ -33,7 +33,7 @@ class FineCalibration:
 
 def read_calibration(path: PathLike) -> dict[str, Any]:
     """Read a fine-calibration table, in any common encoding, into MNE's dict."""
-    remedy = "Check that the file is the site's sss_cal.dat, and complete."
+    remedy = "Check that the file is the site's sss_cal.dat, and whole."
     table, delimiter = read_numeric_rows(
         path, "fine-calibration file", (14, 16), remedy
     )

@@ -15,6 +15,7 @@ from typing import IO
 
 from mne.io.constants import FIFF
 
+from .._utils.arguments import check_flags
 from .._utils.types import PathLike
 from .reading import first_split, is_fif, read_fif_header, read_recording
 
@@ -75,6 +76,7 @@ def check_output(
     target: Path, overwrite: bool, inputs: Sequence[PathLike] = ()
 ) -> None:
     """Refuse an output that cannot be written, or would replace what must stay."""
+    check_flags(overwrite=overwrite)
     _check_not_input(target, inputs)
     check_not_recording(target)
     if not target.parent.is_dir():

@@ -10,7 +10,7 @@ import numpy as np
 from mne.io import BaseRaw
 from scipy.spatial.transform import Rotation
 
-from .._utils.arguments import arg, check_number, check_type
+from .._utils.arguments import arg, check_flags, check_number, check_type
 from .._utils.channels import check_unprocessed
 from .._utils.log import call_context, listed, log, warn
 from .._utils.mne_private import sharing_data
@@ -355,6 +355,7 @@ def compute_head_pos(  # type: ignore[misc]
     ValueError: The recording has no head-position coils ...
     """
     check_type(raw, (BaseRaw,), "a Raw")
+    check_flags(return_annotations=return_annotations)
     check_number("gof_limit", gof_limit, 0, 1, above=True)
     check_number("dist_limit", dist_limit, 0, 0.1, above=True)
     with call_context(verbose):

@@ -66,7 +66,7 @@ def read_head_positions(path: PathLike) -> FloatArray:
     if (table := _read_long_table(path)) is not None:
         _check_columns(table[:1], path)
         return table[1]
-    remedy = "Check that the file is a complete .pos file."
+    remedy = "Check that the file is a whole .pos file."
     rows, delimiter = read_numeric_rows(path, "head-position file", (10,), remedy)
     if not (rows := without_missing(rows, path)):
         raise ValueError(f"{path} holds no head positions. Check the file.")

@@ -243,7 +243,7 @@ class Recording:
         if not isinstance(self.source, BaseRaw) or self.source.preload:
             return self
         return replace(
-            self, cache=lru_cache(n_samples // BLOCK_SAMPLES + 3)(self._load)
+            self, cache=lru_cache(n_samples // BLOCK_SAMPLES + 2)(self._load)
         )
 
     def _load(self, start: int, stop: int) -> FloatArray:

@@ -17,7 +17,7 @@ import numpy as np
 from mne.io import BaseRaw
 from mne.utils import logger
 
-from .._utils.arguments import arg
+from .._utils.arguments import arg, check_flags
 from .._utils.log import Progress, call_context, log, share_work, warn
 from .._utils.mne_private import ComputedRaw, read_samples, source_files, with_data
 from .._utils.types import BoolArray, FloatArray, Inst, IntArray, PathLike, Read, Span
@@ -177,7 +177,7 @@ class Stream:
             )
         if plan.temporal is not None:
             read = partial(_read_part, self._recording, plan.temporal.external)
-            self._part = lru_cache(3)(read)
+            self._part = lru_cache(2)(read)
         # What tSSS found in the windows around the last stretch, by first sample.
         self._artefacts: dict[int, tuple[FloatArray, FloatArray]] = {}
 
@@ -450,6 +450,7 @@ def write_raw(
 
 def readable(inst: Inst, preload: bool) -> Inst:
     """Return data that can be read now, and that stay the same if read later."""
+    check_flags(preload=preload)
     if not preload and not isinstance(inst, BaseRaw):
         raise ValueError("preload=False is for Raw. Leave it out for other data.")
     if isinstance(inst, mne.BaseEpochs) and not inst.preload:

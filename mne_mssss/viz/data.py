@@ -1,7 +1,7 @@
 """Figures of data before and after filtering, and of what was removed from them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -24,7 +24,14 @@ from ..forward.poses import recorded_pose
 from ..forward.sensors import fit_helmet_sphere
 from ..operator.editing import Picks, choose_components, waveform_rows
 from ..operator.maxwell_operator import MaxwellOperator, fitted_of
-from ..stream.recording import Recording, Windows, blocks, count_clean, open_recording
+from ..stream.recording import (
+    Recording,
+    Windows,
+    blocks,
+    count_clean,
+    open_recording,
+    some_of,
+)
 from ..stream.statistics import private_variance
 from ..stream.stream import readable
 
@@ -94,7 +101,7 @@ def take_excerpt(before: Data, after: Data) -> Excerpt:
     length = min(round(2 * pair[0].sfreq), longest)
     spans = [x for span in pair[0].clean for x in Windows(span, length, 0).spans()]
     most = max(1, min(_MAX_WINDOWS, _MAX_VALUES // (length * len(names))))
-    spans = replace(pair[0], clean=spans).excerpt(most, length)
+    spans = some_of(spans, most)
     both = np.empty((2, len(names), len(spans), length))
     for recording, windows in zip(pair, both, strict=True):
         for index, (start, _) in enumerate(spans):
