@@ -1,3 +1,4 @@
+import itertools
 import re
 import textwrap
 import warnings
@@ -8,7 +9,6 @@ import pytest
 from mne.io.constants import FIFF
 
 import mne_mssss as ms
-from mne_mssss.operator.maxwell_operator import fitted_of
 
 METHODS = ["sss", "esss", "msss", "spheroidal", "iterative", "foster", "amm", "auto"]
 BASES = ["spherical", "multi", "spheroidal", "leadfield"]
@@ -159,8 +159,8 @@ def score(case, clean):
     return -20 * np.log10(relative_error(actual, brain))
 
 
-def source_gain(op, info):
-    """Return the gain for tangential dipoles 4 cm under the sensors."""
+def dipoles_under_sensors(op, info):
+    """Return the fields of dipoles 4 cm under the sensors, and a weight for each."""
     info = mne.pick_info(info, [info.ch_names.index(x) for x in op.ch_names])
     around = [ch["loc"][:3] for ch in info["chs"] if ch["kind"] == FIFF.FIFFV_MEG_CH]
     if info["dev_head_t"] is not None:
@@ -170,8 +170,17 @@ def source_gain(op, info):
     radii = np.array(around[::7]) - centre
     places = centre + radii * (1 - 0.04 / np.linalg.norm(radii, axis=1, keepdims=True))
     fields = ms.simulation.current_dipole_fields(info, places, [1, 1, 1], centre)
-    weights = np.where(np.array(info.get_channel_types()) == "grad", 1, 1e4)[:, None]
-    return np.sum(weights * fields * (op.matrix @ fields)) / np.sum(weights * fields**2)
+    return fields, np.where(np.array(info.get_channel_types()) == "grad", 1, 100)[
+        :, None
+    ]
+
+
+def source_gain(op, info):
+    """Return the gain for those dipoles."""
+    fields, scale = dipoles_under_sensors(op, info)
+    return np.sum(scale**2 * fields * (op.matrix @ fields)) / np.sum(
+        (scale * fields) ** 2
+    )
 
 
 def code_blocks(text, language):
@@ -180,11 +189,28 @@ def code_blocks(text, language):
     return [textwrap.dedent(block) for block in found]
 
 
-def assert_brain_passes(op, info):
-    """Assert that dipoles under the sensors keep what the filter promises, within 3 dB.
+def assert_brain_passes(op, info, least=None):
+    """Assert the gain that physics expects of a solver, for dipoles under the sensors.
 
-    It promises 70 % of the whole brain's fields, or else what its warning states.
+    Least squares and the learned solver pass whatever their basis holds, and that
+    misses under a quarter of such a field. Foster's inverse gives pure noise the gain
+    1/2, and a signal more. Sweeps start from nothing, and must get at least half-way.
+    A projection passes exactly the part that lies outside its external patterns.
     """
-    said = re.findall(r"keeps only (\d+) %", " ".join(fitted_of(op).record.warnings))
-    promised = int(said[0]) / 100 if said else 0.7
-    assert 0.1 < promised / np.sqrt(2) < source_gain(op, info) < 1.1
+    gain, solver = source_gain(op, info), op.parameters["solver"]
+    if solver == "orthogonal":
+        fields, scale = dipoles_under_sensors(op, info)
+        outside = np.linalg.qr(scale * op.get_patterns(part="external"))[0]
+        lost = np.sum((outside.T @ (scale * fields)) ** 2) / np.sum(
+            (scale * fields) ** 2
+        )
+        gain /= 1 - lost
+    share = {"foster": 0.5, "iterative": 0.5 / 0.75}.get(solver, 1)
+    assert (least or 0.75 * share) < gain < 1.1
+
+
+def half_of_the_pairs(names, first, second):
+    """Parametrise a slow test so that each value meets half of the other list."""
+    pairs = itertools.product(enumerate(first), enumerate(second))
+    chosen = [(x, y) for (i, x), (j, y) in pairs if (i + j) % 2 == 0]
+    return pytest.mark.parametrize(names, chosen)

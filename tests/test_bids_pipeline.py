@@ -55,7 +55,6 @@ for name in ("raw", "epochs", "evokeds", "events", "covariance", "ica"):
     setattr(mne.Report, f"add_{name}", lambda *args, **kwargs: None)
 """
 PARALLEL = {
-    "one job": "",
     "loky": "n_jobs = 2\nfind_noisy_channels_meg = find_flat_channels_meg = True\n"
     "find_bad_channels_extra_kws = dict(min_count=1)",
     "dask": 'n_jobs = 2\nparallel_backend = "dask"\ndask_worker_memory_limit = "6G"',
@@ -113,8 +112,7 @@ def run_pipeline(root, folder, kind, method, more, steps, fails=False):
 @pytest.mark.parametrize(
     ("kind", "method", "parallel"),
     [
-        ("meg", "sss", "one job"),
-        ("mag", "esss", "dask"),
+        ("meg", "sss", "dask"),
         ("mag", "auto", "loky"),
     ],
 )

@@ -76,7 +76,7 @@ def test_python_examples(page, opm, tmp_path, monkeypatch, request):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("command", sorted(x for x in COMMANDS if "mne-mssss " in x))
+@pytest.mark.parametrize("command", sorted(x for x in COMMANDS if "mssss filter" in x))
 def test_commands(command, squid, calibrations, tmp_path, monkeypatch, request):
     monkeypatch.chdir(tmp_path)
     (moving_head(request) if "chpi" in command else squid.raw).save("run_raw.fif")

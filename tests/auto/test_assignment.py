@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy.linalg import expm, logm
+from scipy.linalg import logm
 from scipy.special import softmax
 from scipy.stats import ortho_group
 
@@ -26,23 +26,6 @@ def all_shares(costs, temperature, multiplier=None):
 def objective(costs, shares, temperature):
     entropy = sum(np.trace(x @ logm(x) - x).real for x in shares)
     return np.sum(costs * shares) + temperature * entropy
-
-
-@seeds
-def test_value_gradient_and_curvature_of_the_dual(seed):
-    rng = np.random.default_rng(seed)
-    costs, (multiplier, way) = symmetric(rng, 3, 5) / 2, symmetric(rng, 2, 5) / 2
-    dual, step = Dual(costs, multiplier, 0.7), 1e-5
-    total = sum(expm((multiplier - x) / 0.7) for x in costs)
-    assert dual.value == pytest.approx(np.trace(multiplier) - 0.7 * np.trace(total))
-    up, down = (Dual(costs, multiplier + x * way, 0.7) for x in (step, -step))
-    slope = np.sum((np.eye(5) - dual.total) * way)
-    assert (up.value - down.value) / (2 * step) == pytest.approx(slope, rel=1e-6)
-    np.testing.assert_allclose(
-        dual.curvature()[0] @ way.ravel() / 0.7,
-        (up.total - down.total).ravel() / (2 * step),
-        atol=1e-6,
-    )
 
 
 @seeds

@@ -15,6 +15,7 @@ from helpers import (
     true_rank,
     with_samples,
 )
+from scipy import sparse
 from scoreboard import scenarios
 
 import mne_mssss as ms
@@ -273,3 +274,33 @@ def test_other_systems_are_not_enlarged(data, file):
     assert_brain_passes(op, raw.info)
     assert np.linalg.norm(after) < np.linalg.norm(before)
     assert after.var(axis=1).sum() < before.var(axis=1).sum()
+
+
+@pytest.mark.parametrize("edges", [[100], [1, 30]])
+@may_warn(Known.LOSS, Known.BIAS, Known.FEW_SAMPLES)
+def test_the_band_that_holds_blinks_removes_them(edges):
+    calm = simulate(ms.simulation.make_opm_array("radial", 100), 30)
+    raw = ms.simulation.add_hazards(calm, "eyes").raw
+    blink = raw.get_data() - calm.raw.get_data()
+    ops = (
+        ms.fit_maxwell_operator(raw, method="auto", band_edges=x) for x in (edges, None)
+    )
+    banded, default = (np.linalg.norm(x.at_frequency(3).matrix @ blink) for x in ops)
+    assert banded < default + 0.1 * np.linalg.norm(blink)
+
+
+def test_a_component_s_pattern_is_the_field_as_recorded(opm):
+    rng, raw = np.random.default_rng(0), opm.raw.copy()
+    decoupler = np.eye(120) + np.diag(rng.normal(0, 0.02, 119), 1)
+    cross_talk = {"ch_names": raw.ch_names, "decoupler": sparse.csc_array(decoupler)}
+    field = ms.simulation.magnetic_dipole_fields(raw.info, [0, 0.1, -0.1], [1, 1, 1])[
+        :, 0
+    ]
+    field /= np.linalg.norm(field)
+    raw[:] = raw.get_data() + 1e-8 * np.outer(field, rng.standard_normal(raw.n_times))
+    found = ms.fit_maxwell_operator(raw, method="auto", cross_talk=cross_talk).findings
+    for pattern in (found.components[0].pattern, found.patterns[:, 0]):
+        op = ms.fit_maxwell_operator(raw, cross_talk=cross_talk, ext_patterns=pattern)
+        assert (
+            np.linalg.norm(op.matrix @ field) < 0.003
+        )  # cross-talk is seven times that

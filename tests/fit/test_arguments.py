@@ -1,5 +1,7 @@
 """Every typed argument is obeyed, in every form that it may take."""
 
+import inspect
+
 import mne
 import numpy as np
 import pytest
@@ -94,3 +96,32 @@ def test_tsss_survives_an_svd_that_does_not_converge(opm, low_pass, monkeypatch)
     monkeypatch.setattr(np.linalg, "svd", fail)
     actual = maxwell_filter_extended(raw, st_duration=10)
     assert relative_error(actual, expected) < 1e-6
+
+
+FLAGS = [
+    name
+    for name, x in inspect.signature(ms.maxwell_filter_extended).parameters.items()
+    if x.annotation in (bool, bool | None)
+]
+
+
+@pytest.mark.parametrize("name", FLAGS)
+def test_a_flag_is_true_or_false(opm, name):
+    assert len(FLAGS) == 10
+    for value in ["no", 0.5, 2, *[None] * name.startswith(("st_", "keep"))]:
+        with pytest.raises(TypeError, match=f"{name} must be True or False"):
+            ms.maxwell_filter_extended(opm.raw, method="foster", **{name: value})
+
+
+def test_a_flag_may_be_zero_or_one(opm):
+    raw = opm.raw.copy().crop(0, 1)
+    raw.info["bads"] = raw.ch_names[:1]
+    kept = [ms.maxwell_filter_extended(raw, keep_bads=x).info["bads"] for x in (0, 1)]
+    assert kept == [[], raw.info["bads"]]
+
+
+def test_the_word_no_overwrites_nothing(opm, tmp_path):
+    (file := tmp_path / "a-maxwell.h5").write_text("mine")
+    with pytest.raises(TypeError, match="overwrite must be True or False"):
+        ms.fit_maxwell_operator(opm.raw.info).save(file, overwrite="no")
+    assert file.read_text() == "mine"

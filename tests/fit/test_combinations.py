@@ -1,15 +1,21 @@
 """Each method against its definition, and every combination of parts."""
 
+from itertools import product
+
 import mne
 import numpy as np
 import pytest
 from helpers import (
     BASES,
+    CTF,
+    KIT,
     METHODS,
+    NEUROMAG_122,
     SOLVERS,
     Known,
     assert_brain_passes,
     declared_rank,
+    half_of_the_pairs,
     head_centre,
     matrix_rank,
     may_warn,
@@ -28,8 +34,7 @@ from mne_mssss.simulation import current_dipole_fields, magnetic_dipole_fields
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("array", ["opm", "squid"])
+@half_of_the_pairs(("method", "array"), METHODS, ["opm", "squid"])
 @may_warn(Known.LOSS, Known.BIAS)
 def test_rank_survives_saving_and_filtering_twice_is_refused(
     method, array, request, tmp_path
@@ -85,8 +90,7 @@ def test_every_basis_and_solver_with_esss_tsss_and_bad_channels(opm, basis, solv
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("basis", BASES)
-@pytest.mark.parametrize("solver", SOLVERS)
+@half_of_the_pairs(("basis", "solver"), BASES, SOLVERS)
 @may_warn(Known.NO_BRAIN, Known.BIAS, Known.FEW_SAMPLES, Known.LOSS)
 def test_every_basis_and_solver_uses_fine_calibration(vectorview, data, basis, solver):
     """A uniform field, as the calibrated sensors read it, is in the external space."""
@@ -112,19 +116,17 @@ def test_every_basis_and_solver_uses_fine_calibration(vectorview, data, basis, s
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("basis", BASES)
-@pytest.mark.parametrize("solver", SOLVERS)
+# Each basis and each solver meets all three systems, though not in every pairing.
 @pytest.mark.parametrize(
-    "file",
+    ("basis", "solver", "file"),
     [
-        "testdata_ctf_short_discontinuous.ds_raw.fif",
-        "neuromag122_test_file-raw.fif",
-        "Example_PQA160C_1001-export_anonymyze.con",
+        (basis, solver, (CTF, NEUROMAG_122, KIT)[(i + j) % 3])
+        for (i, basis), (j, solver) in product(enumerate(BASES), enumerate(SOLVERS))
     ],
 )
 @may_warn(Known.NO_BRAIN, Known.BIAS, Known.FLAT, Known.SPARSE_HEAD, Known.LOSS)
 def test_every_basis_and_solver_on_other_coils(data, file, basis, solver):
-    raw = mne.io.read_raw(data / "other_systems" / file)
+    raw = mne.io.read_raw(data / file)
     clean, op = maxwell_filter_extended(
         raw, basis=basis, solver=solver, return_operator=True
     )

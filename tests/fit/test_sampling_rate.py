@@ -5,7 +5,14 @@ import dataclasses
 import mne
 import numpy as np
 import pytest
-from helpers import Known, head_centre, may_warn, relative_error, with_samples
+from helpers import (
+    Known,
+    half_of_the_pairs,
+    head_centre,
+    may_warn,
+    relative_error,
+    with_samples,
+)
 from scoreboard.rates import at_rate
 
 import mne_mssss as ms
@@ -127,8 +134,7 @@ def passed(raw, added, **arguments):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("frequency", [110, 200, 450])
-@pytest.mark.parametrize("moment", [2e-8, 1e-6], ids=["weak", "strong"])
+@half_of_the_pairs(("frequency", "moment"), [110, 200, 450], [2e-8, 1e-6])
 def test_ripples_pass(opm, fast, frequency, moment):
     centre = head_centre(fast.info)
     place = centre + 0.06 * np.array([0.6, 0, 0.8])

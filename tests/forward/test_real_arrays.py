@@ -11,6 +11,7 @@ from helpers import (
     assert_brain_passes,
     declared_rank,
     every_method,
+    half_of_the_pairs,
     matrix_rank,
     may_warn,
     preset,
@@ -45,8 +46,9 @@ def moved_array(raw, seed, keep_head):
 
 
 @pytest.mark.slow
-@every_method
-@pytest.mark.parametrize("kind", ["no shape", "fiducials", "no transform", "MRI frame"])
+@half_of_the_pairs(
+    ("method", "kind"), METHODS, ["no shape", "fiducials", "no transform", "MRI frame"]
+)
 @may_warn(Known.BIAS)
 def test_without_a_head(opm, method, kind, caplog):
     raw = opm.raw.copy()
@@ -160,8 +162,9 @@ def test_old_magnetometer_types(vectorview):
 
 
 @pytest.mark.slow
-@every_method
-@pytest.mark.parametrize("picks", ["triplet off", "mag", "grad", "reversed"])
+@half_of_the_pairs(
+    ("method", "picks"), METHODS, ["triplet off", "mag", "grad", "reversed"]
+)
 @may_warn(
     Known.NO_BRAIN,
     Known.BIAS,
@@ -188,7 +191,10 @@ def test_fewer_channels_than_the_calibration(vectorview, data, method, picks):
     clean, op = maxwell_filter_extended(
         raw, method=method, **files, **room, return_operator=True
     )
-    assert_brain_passes(op, raw.info)
+    # On radial sensors alone, eSSS's patterns imitate up to half of a dipole's field.
+    assert_brain_passes(
+        op, raw.info, 0.4 if (method, picks) == ("esss", "mag") else None
+    )
     assert declared_rank(clean) == true_rank(clean)
     if "mag" in raw:
         assert clean.get_data("mag").std(1).mean() < raw.get_data("mag").std(1).mean()

@@ -280,7 +280,7 @@ def test_command_line_and_report(moving, tmp_path, monkeypatch):
     page = (tmp_path / "run_report.html").read_text(encoding="utf-8")
     for words in (
         "Head movement",
-        "Faint where a coil",
+        "Each head-position coil",
         "followed by its coils",
         "(MEG ",
     ):

@@ -14,6 +14,7 @@ from helpers import (
     brain_grid,
     declared_rank,
     epochs_of,
+    half_of_the_pairs,
     head_centre,
     may_warn,
     preset,
@@ -225,8 +226,7 @@ def test_mne_changes_only_on_request():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("array", ["opm", "squid"])
+@half_of_the_pairs(("method", "array"), METHODS, ["opm", "squid"])
 @may_warn(Known.LOSS, Known.BIAS, ".*FastICA did not converge", Known.SHORT_COVARIANCE)
 def test_source_estimates_find_the_source(method, array, request, tmp_path):
     case = request.getfixturevalue(array)

@@ -63,7 +63,7 @@ def test_a_clean_filter_that_drops_the_detail_fails(opm):
     (reason,) = verdict.reasons
     trials = float(re.search(r"takes ([\d.]+) times the trials", reason)[1])
     assert trials == pytest.approx(1 / verdict.detail, abs=0.05)
-    assert f"{100 * verdict.detail:.0f} % is left" in verdict._repr_html_()
+    assert f"It leaves {100 * verdict.detail:.0f} %" in verdict._repr_html_()
 
 
 @pytest.mark.slow

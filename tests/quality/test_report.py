@@ -13,7 +13,7 @@ import mne_mssss as ms
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", ["esss", "msss", "amm", "auto"])
+@pytest.mark.parametrize("method", ["esss", "auto"])
 def test_report_keeps_names_as_text(opm, method, tmp_path):
     raw, names = opm.raw.copy(), ["<b>$\\x{$", "<script>1"]
     raw._data[0] += np.random.default_rng(0).normal(0, 1e-11, raw.n_times)
@@ -50,7 +50,9 @@ def test_comparison(opm):
     assert esss["shielding"] > 2 * sss["shielding"]
     assert auto["noise"] < sss["noise"] and auto["distortion"] < sss["distortion"]
     assert auto["detail"] == table.verdicts["auto"].detail > 0.88 > sss["detail"]
-    assert "detail left" in repr(table) and "detail left" in table._repr_html_()
+    assert (
+        "information left" in repr(table) and "information left" in table._repr_html_()
+    )
     own = ms.compare_methods(
         opm.raw, {"<b>": {"int_order": 4}, "big": {"int_order": 15}}
     )

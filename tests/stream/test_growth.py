@@ -1,5 +1,7 @@
 """No output is larger than its input without a warning."""
 
+import re
+
 import mne
 import numpy as np
 import pytest
@@ -73,13 +75,14 @@ def test_our_own_choices_do_not_enlarge_real_data(data, method, file):
 
 @may_warn(Known.CLOSE_SPACES, Known.NOISE_GAIN, Known.LOSS)
 @pytest.mark.parametrize("preload", [True, False])
-def test_typed_order_stands_and_the_growth_is_warned_of(data, preload):
+def test_the_user_s_order_stands_and_a_larger_output_is_warned_of(data, preload):
     raw = mne.io.read_raw(data / KIT)
     op = ms.fit_maxwell_operator(raw, ext_order=3)
-    with pytest.warns(RuntimeWarning, match=r"output is 3\.1 times larger"):
+    with pytest.warns(RuntimeWarning, match=Known.GROWTH) as caught:
         clean = maxwell_filter_extended(raw, ext_order=3, preload=preload)
-    assert size(clean) / size(raw) == pytest.approx(3.1, abs=0.05)
-    with pytest.warns(RuntimeWarning, match=r"output is 3\.1 times larger"):
+    (stated,) = re.findall(r"is (\S+) times larger", str([x.message for x in caught]))
+    assert 1.5 < size(clean) / size(raw) == pytest.approx(float(stated), rel=0.05)
+    with pytest.warns(RuntimeWarning, match=Known.GROWTH) as caught:
         op.apply(raw, preload=preload)
 
 

@@ -215,3 +215,14 @@ def test_long_runs_show_progress(opm, monkeypatch, capsys):
     assert "| Filtering" in capsys.readouterr().err
     ms.maxwell_filter_extended(opm.raw, verbose="warning")
     assert capsys.readouterr().err == ""
+
+
+@pytest.mark.parametrize(
+    "step", [ms.maxwell_filter_extended, ms.sensor_noise_suppression]
+)
+def test_what_is_computed_from_a_lazy_raw_can_be_saved(opm, step, tmp_path):
+    lazy = ms.maxwell_filter_extended(
+        opm.raw, st_only=True, st_duration=4, preload=False
+    )
+    (result := step(lazy)).save(tmp_path / "a_raw.fif", fmt="double")
+    assert relative_error(mne.io.read_raw_fif(tmp_path / "a_raw.fif"), result) < 1e-6
