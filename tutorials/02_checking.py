@@ -7,8 +7,8 @@ gone too. On a real recording nobody knows the true signal, so how can you tell?
 
 :func:`~mne_mssss.check_filter` adds a signal that *is* known: weak dipoles all over the
 brain, each with its own waveform. It runs the whole filter with and without them, and
-measures how much of each comes back. It also measures how much of the recording's
-information is left, and estimates how much of the output is not brain signal. A filter
+measures how much of each is kept. It also measures how much of the recording's
+information is left, and estimates how much noise and interference remain. A filter
 has to pass on all three counts.
 """
 
@@ -46,7 +46,7 @@ print(*verdict.reasons, *verdict.warnings, sep="\n")
 figure = verdict.plot()
 
 # %%
-# Each bar is the share of the test signal that came back, and red bars fall short of
+# Each bar is the share of the test signal that was kept, and red bars fall short of
 # 70 %. The loss is much the same at every depth and in every region, but worst at low
 # frequencies. That points to the temporal step. A wrong head position would show as a
 # difference between regions instead.
@@ -64,8 +64,8 @@ print(f"kept {verdict.kept:.2f}, detail {verdict.detail:.2f}", verdict.reasons)
 # Choosing between filters
 # ------------------------
 # :func:`~mne_mssss.compare_methods` checks several at once. Look first at the last
-# columns: "brain kept" and "detail left" should be near 1, and "not brain" low. A high
-# shielding factor alone proves nothing, since lost brain signal raises it too.
+# columns: "brain kept" and "information left" should be near 1, and "noise left" low. A
+# high shielding factor alone proves nothing, since lost brain signal raises it too.
 
 print(ms.compare_methods(raw, ["sss", "esss", "auto"], empty_room=room))
 plt.show()
@@ -74,8 +74,8 @@ plt.show()
 # What can go wrong
 # -----------------
 # - Only about a minute is checked. A rare artefact can lie outside that sample.
-# - "Not brain" is judged against the estimate of ``method="auto"``. A weak artefact
-#   that this takes for brain signal is missed. The other two figures rest on no filter.
+# - "Noise left" is judged against the estimate of ``method="auto"``. A weak artefact
+#   that this takes for brain signal is missed. The other two figures do without it.
 # - The test sources follow no event, so harm that is time-locked does not show.
 #
 # For a record of all this, :func:`~mne_mssss.add_to_report` writes the verdict, figures

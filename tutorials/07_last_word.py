@@ -76,5 +76,5 @@ for label, operator in (("as fitted", op), ("protected", protected)):
 # -----------------
 # Whatever has the protected pattern passes, be it the focus or not, and the more it
 # resembles the interference, the more sensor noise comes with it. A component that you
-# take out takes along the like part of every brain field, so apply the edited operator
-# to the forward model too.
+# take out removes the part of every brain field that resembles it, so apply the edited
+# operator to the forward model too.
