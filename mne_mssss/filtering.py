@@ -27,7 +27,7 @@ from ._utils.types import (
 from .fit.run import apply_fit, filter_for_run, fit_run, prepare_run
 from .fit.visit import VisitFit, add_run_to_error, note_separate_fit
 from .forward.poses import MEAN
-from .io.reading import read_with_side_files
+from .io.bids import read_with_side_files
 from .movement.trajectory import CHPI
 from .operator.maxwell_operator import MaxwellOperator
 from .options import declared_arguments, resolve_options
@@ -87,6 +87,10 @@ class Arguments(TypedDict, total=False):
     projectors: bool | None
     keep_bads: bool
     auto_bad: bool
+    bad_limit: float | None
+    gof_limit: float
+    dist_limit: float | None
+    subtract_tones: bool | None
     preload: bool
     verbose: Verbose
 
@@ -138,10 +142,11 @@ def maxwell_filter_extended(
       ``regularize``, ``bad_condition``, ``threshold``, ``basis``, ``ext_basis``,
       ``solver``
     - **The sensors**: ``calibration``, ``cross_talk``, ``mag_scale``, ``ignore_ref``,
-      ``keep_bads``, ``auto_bad``
+      ``keep_bads``, ``auto_bad``, ``bad_limit``
     - **tSSS**: ``st_duration``, ``st_correlation``, ``st_overlap``, ``st_fixed``,
       ``st_only``
-    - **Head movement**: ``head_pos``, ``destination``, ``mc_interp``
+    - **Head movement**: ``head_pos``, ``destination``, ``mc_interp``, ``gof_limit``,
+      ``dist_limit``, ``subtract_tones``
     - **The anatomy**: ``forward``, ``bem``, ``trans``, ``subject``, ``subjects_dir``
     - **Measured interference**: ``empty_room``, ``n_room_components``, ``room_bands``,
       ``n_band_components``, ``extended_proj``, ``ext_patterns``
@@ -215,6 +220,9 @@ def maxwell_filter_extended(
     auto_bad : bool
         Whether to find more bad channels first: on SQUID arrays by
         :func:`find_bad_channels_maxwell`, and on others by :func:`find_bad_channels`.
+    bad_limit : float | None
+        The ``limit`` of that search. None is its default: a z score of 7 on SQUID
+        arrays, and 3 times the median noise on others.
     st_duration : float | None
         Length of the tSSS windows in seconds. None turns tSSS off.
     st_correlation : float
@@ -229,8 +237,14 @@ def maxwell_filter_extended(
         Whether to apply the temporal projection alone.
     head_pos : array, shape (n_positions, 10) | path-like | ``"chpi"`` | None
         Head positions for movement compensation, or their ``.pos`` file. ``"chpi"``
-        finds them as :func:`compute_head_pos` does, subtracts the coils' tones, and
-        annotates stretches without a fit as ``BAD_head_position``.
+        finds them as :func:`compute_head_pos` does. Stretches without a fit, which a
+        table shows by a goodness of zero, are annotated ``BAD_head_position``.
+    gof_limit, dist_limit : float | None
+        With ``"chpi"``, the limits of :func:`compute_head_pos`.
+    subtract_tones : bool | None
+        With ``head_pos``, whether to subtract the tones of the head-position coils.
+        None does, except for plain SSS with an array of positions: that gives MNE's
+        result, tones included, and warns of them.
     destination : path-like | Raw | Info | Transform | array-like | str | None
         The head position to reconstruct the data at. Of a recording in any format
         that MNE reads, it is the ``dev_head_t``. ``"mean"`` is the mean over time of

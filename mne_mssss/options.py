@@ -94,8 +94,12 @@ class SensorOptions:
     mag_scale: float | str | None = None
     keep_bads: bool = False
     auto_bad: bool | None = False
+    bad_limit: float | None = None
 
     def __post_init__(self) -> None:
+        check_number("bad_limit", self.bad_limit, 1, above=True)
+        if self.bad_limit is not None and not self.auto_bad:
+            raise ValueError(f"{arg('bad_limit')} needs {arg('auto_bad', True)}.")
         if not isinstance(self.mag_scale, str) or self.mag_scale != "auto":
             check_number("mag_scale", self.mag_scale, 0, above=True)
 
@@ -203,6 +207,13 @@ class MovementOptions:
 
     head_pos: HeadPositions | None = None
     destination: Destination | None = None
+    gof_limit: float = 0.98
+    dist_limit: float | None = None
+    subtract_tones: bool | None = None
+
+    def __post_init__(self) -> None:
+        check_number("gof_limit", self.gof_limit, 0, 1, above=True)
+        check_number("dist_limit", self.dist_limit, 0, 0.1, above=True)
 
 
 @dataclass(frozen=True)

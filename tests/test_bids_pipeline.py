@@ -14,6 +14,7 @@ from pathlib import Path
 import mne
 import numpy as np
 import pytest
+from head_positions import tones_of
 from helpers import (
     Known,
     declared_rank,
@@ -103,6 +104,7 @@ def run_pipeline(root, folder, kind, method, more, steps, fails=False):
     path = os.pathsep.join(filter(None, [str(folder), os.environ.get("PYTHONPATH")]))
     environment = os.environ | {"PYTHONPATH": path}
     done = subprocess.run(command, capture_output=True, text=True, env=environment)
+    (folder / "log.txt").write_text(done.stdout, "utf-8")
     said = done.stdout[-4000:] + done.stderr[-4000:]
     assert (done.returncode != 0) == fails, said
     return said if fails else folder / "derivatives" / "sub-01" / "meg"
@@ -260,15 +262,30 @@ def test_bad_configs(pipeline, opm, monkeypatch):
 
 
 @pytest.mark.slow
-def test_head_positions_are_ours(pipeline, data, tmp_path):
+@may_warn("The head's position is unknown")
+def test_head_positions_are_ours_and_their_warnings_arrive(pipeline, data, tmp_path):
     from mne_bids import BIDSPath, write_raw_bids
 
     raw, truth = make_moving(1, 4)
+    raw._data[:306] -= tones_of(raw, truth) * (raw.times > 3)
     path = BIDSPath("01", task="tones", run=1, root=tmp_path / "bids", datatype="meg")
     write_raw_bids(raw, path, allow_preload=True, format="FIF", verbose="error")
-    steps = "preprocessing/data_quality,preprocessing/head_pos"
+    steps = ",".join(
+        f"preprocessing/{x}" for x in ("data_quality", "head_pos", "maxfilter")
+    )
     more = 'mf_mc, noise_cov, process_empty_room = True, "ad-hoc", False'
     out = run_pipeline(path.root, tmp_path, "meg", "sss", more, steps)
     found = mne.chpi.read_head_pos(next(out.glob("*run-*1_headpos.txt")))
     np.testing.assert_allclose(found, ms.compute_head_pos(raw), atol=1e-3)
-    assert position_error(found, truth) < 5e-4
+    assert position_error(found, truth[:29]) < 5e-4
+    for file in (tmp_path / "log.txt", next(out.glob("*report.html"))):
+        assert "position is unknown from 3.0 to 4.0 s" in file.read_text("utf-8")
+    marks = mne.io.read_raw(next(out.glob("*proc-sss_raw.fif"))).annotations
+    assert [*marks.description] == ["BAD_head_position"]
+
+
+def test_hooks_keep_their_signatures(pipeline):
+    configure()
+    for hooked in (mne.chpi.compute_head_pos, mne.preprocessing.maxwell_filter):
+        found, original = map(inspect.getfullargspec, (hooked, inspect.unwrap(hooked)))
+        assert found == original and not found.varkw

@@ -230,6 +230,7 @@ def test_skipped_stretches(squid, st_duration):
     assert_like_mne(raw, st_duration=st_duration, head_pos=wandering(raw, 4))
 
 
+@may_warn("The head position in the header")  # they are another subject's
 def test_real_head_positions(vectorview, data):
     positions = mne.chpi.read_head_pos(data / "neuromag/test_move_anon_raw.pos")[:6]
     positions[:, 0] = vectorview.first_time + np.linspace(0, 0.9, 6)

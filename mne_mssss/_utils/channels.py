@@ -32,6 +32,18 @@ def meg_picks(info: mne.Info, references: bool = False) -> IntArray:
     return np.flatnonzero([ch["kind"] == kind for ch in info["chs"]])
 
 
+def position_rows(info: mne.Info) -> IntArray | None:
+    """Return the nine channels in which a head position is stored, if they are there.
+
+    MaxFilter numbers them from CHPI001, and MNE from CHPI000.
+    """
+    for first in (0, 1):
+        rows = find_names([f"CHPI{first + k:03d}" for k in range(9)], info["ch_names"])
+        if rows.min() >= 0:
+            return rows
+    return None
+
+
 def touches_meg(proj: mne.Projection, names: list[str]) -> bool:
     """Tell whether a projector acts on any of the named channels."""
     return bool(np.any(find_names(proj["data"]["col_names"], names) >= 0))

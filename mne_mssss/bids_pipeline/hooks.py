@@ -2,6 +2,7 @@
 
 import functools
 import hashlib
+import inspect
 import os
 import pickle
 from collections.abc import Callable, Mapping
@@ -20,6 +21,7 @@ from mne.io import BaseRaw
 from .. import __version__
 from .._utils.arguments import BARE, in_python, spelled
 from .._utils.log import call_context, listed, log, warn
+from .._utils.types import FloatArray
 from ..channels.bad_channels import Found, find_bad_channels_maxwell
 from ..filtering import maxwell_filter_extended
 from ..fit.run import prepare_run
@@ -38,6 +40,7 @@ from .step import (
     hooked_step,
     maxwell_step,
     missing_internals,
+    passing_warnings_on,
     wrap_steps,
 )
 
@@ -50,6 +53,8 @@ _OWN_SETTINGS = {
     "st_correlation": "mf_st_correlation",
     "destination": "mf_destination",
     "head_pos": "mf_mc",
+    "gof_limit": "mf_mc_gof_limit",
+    "dist_limit": "mf_mc_dist_limit",
     "auto_bad": "find_noisy_channels_meg",
     "extended_proj": "mf_esss",
     "ext_order": "mf_ext_order",
@@ -95,6 +100,8 @@ def _hook(
         return (ours if applies(kwargs) else original)(*args, **kwargs)
 
     hooked.__module__ = module.__name__  # where pickle will find it
+    # Unlike inspect.signature, getfullargspec does not look through a wrapper.
+    vars(hooked)["__signature__"] = inspect.signature(original)
     hooked._passes_on_to_mssss = True  # type: ignore[attr-defined]
     setattr(module, name, hooked)
 
@@ -109,9 +116,9 @@ def _install_hooks() -> None:
     )
     # MNE's three steps are one here, so the first two only hand the recording on.
     steps: dict[str, Callable[..., Any]] = {
-        "compute_chpi_amplitudes": lambda raw, **_: raw,
-        "compute_chpi_locs": lambda _, raw: raw,
-        "compute_head_pos": lambda _, raw, **limits: compute_head_pos(raw, **limits),
+        "compute_chpi_amplitudes": lambda raw, *_, **__: raw,
+        "compute_chpi_locs": lambda info, chpi_amplitudes, *_, **__: chpi_amplitudes,
+        "compute_head_pos": _head_positions,
     }
     for name, ours in steps.items():
         _hook(mne.chpi, name, ours, lambda _: hooked_step.get() == TRACKING)
@@ -126,8 +133,21 @@ def _as_setting(settings: Mapping[str, str], name: str, value: object) -> str:
 
 def _find_bads(raw: mne.io.BaseRaw, **kwargs: Any) -> Found:
     extra = {x: f'find_bad_channels_extra_kws["{x}"]' for x in _DEFAULT_ORDERS}
-    with spelled(partial(_as_setting, _SETTINGS | extra)):
+    with passing_warnings_on(), spelled(partial(_as_setting, _SETTINGS | extra)):
         return find_bad_channels_maxwell(raw, **kwargs)
+
+
+def _head_positions(
+    info: mne.Info,
+    chpi_locs: BaseRaw,
+    dist_limit: float = 0.005,
+    gof_limit: float = 0.98,
+    *_: Any,
+    **__: Any,
+) -> FloatArray:
+    """Stand in for MNE's function, whose other arguments steer only its own fit."""
+    with passing_warnings_on(), spelled(partial(_as_setting, _SETTINGS)):
+        return compute_head_pos(chpi_locs, gof_limit=gof_limit, dist_limit=dist_limit)
 
 
 def _filter(raw: mne.io.BaseRaw, **kwargs: Any) -> mne.io.BaseRaw:
@@ -139,7 +159,9 @@ def _filter(raw: mne.io.BaseRaw, **kwargs: Any) -> mne.io.BaseRaw:
     arguments = kwargs | request.arguments
     if (step := maxwell_step.get()) is None:
         return maxwell_filter_extended(raw, **arguments)
+    arguments.setdefault("subtract_tones", False)  # that is for mf_filter_chpi to say
     with (
+        passing_warnings_on(),
         call_context(arguments.pop("verbose", None)),
         spelled(partial(_as_setting, _SETTINGS)),
     ):

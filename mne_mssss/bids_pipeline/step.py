@@ -12,7 +12,8 @@ import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
+from html import escape
 from importlib import import_module
 from pathlib import Path
 from types import SimpleNamespace
@@ -21,6 +22,7 @@ from typing import Any
 import mne
 
 from .. import __version__
+from .._utils.log import capture_warnings
 from .._utils.types import FloatArray
 
 KEY = "mne_mssss"
@@ -42,11 +44,19 @@ _NEEDED = {
     ("_import_data", "import_experimental_data"): "bids_path_in bids_path_bads_in "
     "data_is_rest",
     ("_report", "_open_report"): "",
+    ("_logging", "gen_log_kwargs"): "message subject session run task",
 }
 
 maxwell_step: ContextVar["MaxwellStep | None"] = ContextVar("step", default=None)
 hooked_step = ContextVar("hooked_step", default="")
 FINDING_BADS, TRACKING = "assess_data_quality", "run_head_pos"
+_TITLES = {
+    FINDING_BADS: "Bad channels",
+    TRACKING: "Head positions",
+    "": "Maxwell filter",
+}
+# The warnings of each of our functions that the running step has called.
+_heard: ContextVar[list[list[str]] | None] = ContextVar("heard", default=None)
 
 
 def _internal(module: str) -> Any:
@@ -119,7 +129,7 @@ class MaxwellStep:
             **visit, run=cfg.mf_reference_run, task=cfg.mf_reference_task
         )
         # That function would want the reference run filtered before it names the rest.
-        raw = self._call(
+        raw = self.call(
             _internal(_MAXFILTER)._get_run_rest_noise_path,
             kind="orig",
             mf_reference_run=cfg.mf_reference_run,
@@ -148,8 +158,8 @@ class MaxwellStep:
         path.update(suffix="maxwell", extension=".h5", check=False)
         return Path(path.fpath)
 
-    def _call(self, function: Callable[..., Any], **arguments: Any) -> Any:
-        # Which of these a function takes differs between the pipeline's versions.
+    def call(self, function: Callable[..., Any], **arguments: Any) -> Any:
+        """Call a function with what it takes of this step, which differs by version."""
         takes = inspect.signature(function).parameters
         known = {k: x for k, x in vars(self).items() if k in takes}
         return function(**known, **arguments)
@@ -158,7 +168,7 @@ class MaxwellStep:
         """Return the recording as the pipeline passes it to the filter."""
         files, importer, cfg = self._files(), _internal("_import_data"), self.cfg
         if self.is_room:
-            raw = self._call(
+            raw = self.call(
                 importer.import_er_data,
                 bids_path_er_in=files["raw"],
                 bids_path_ref_in=files["reference"],
@@ -167,7 +177,7 @@ class MaxwellStep:
                 prepare_maxwell_filter=True,
             )
         else:
-            raw = self._call(
+            raw = self.call(
                 importer.import_experimental_data,
                 bids_path_in=files["raw"],
                 bids_path_bads_in=files["bads"],
@@ -186,7 +196,7 @@ class MaxwellStep:
 
     def report(self) -> Any:
         """Return a context in which the subject's report is open."""
-        return self._call(_internal("_report")._open_report)
+        return self.call(_internal("_report")._open_report)
 
 
 @contextmanager
@@ -196,6 +206,42 @@ def _set(variable: ContextVar[Any], value: Any) -> Iterator[None]:
         yield
     finally:
         variable.reset(token)
+
+
+@contextmanager
+def passing_warnings_on() -> Iterator[None]:
+    """Keep our warnings for the running step, whatever MNE's log level is."""
+    with capture_warnings() as texts:
+        if (heard := _heard.get()) is not None:
+            heard.append(texts)
+        yield
+
+
+@contextmanager
+def _telling(step: MaxwellStep, title: str) -> Iterator[None]:
+    """Put the warnings of a step into the pipeline's log, and then into its report."""
+    heard: list[list[str]] = []
+    try:
+        with _set(_heard, heard):
+            yield
+    finally:  # they may explain an error
+        texts, logging = (
+            dict.fromkeys(x for own in heard for x in own),
+            _internal("_logging"),
+        )
+        for text in texts:
+            logging.logger.warning(**step.call(logging.gen_log_kwargs, message=text))
+    if heard:  # or else the step was cached, and the report has them already
+        page = "".join(f"<li>{escape(text)}</li>" for text in texts) or "<li>None</li>"
+        name = escape(f"{title}: {step.label}")
+        with step.report() as report:
+            report.add_html(
+                f"<ul>{page}</ul>",
+                name,
+                section="Warnings of mne-mssss",
+                tags=("sss",),
+                replace=True,
+            )
 
 
 @functools.cache
@@ -222,7 +268,7 @@ def _run_maxwell_filter(**arguments: Any) -> Any:
     step = MaxwellStep(**arguments)
     # The cache hashes cfg, and knows only the files of this one run.
     step.cfg.mssss_files = step.fingerprints()
-    with _set(maxwell_step, step):
+    with _set(maxwell_step, step), _telling(step, _TITLES[""]):
         return original(**arguments, force_run=not step.operator_file.exists())
 
 
@@ -233,16 +279,25 @@ class _HookedStep:
     name: str
     request: object
 
+    @property
+    def __signature__(self) -> inspect.Signature:
+        return inspect.signature(_originals()[self.name])
+
     def __call__(self, **arguments: Any) -> Any:
         if self.name == TRACKING:
             arguments["cfg"].mssss_version = __version__  # so that MNE's are not reused
-        with _set(hooked_step, self.name):
+        step = MaxwellStep(**{x.name: arguments[x.name] for x in fields(MaxwellStep)})
+        with _set(hooked_step, self.name), _telling(step, _TITLES[self.name]):
             return _originals()[self.name](**arguments)
 
 
 def wrap_steps(request: object) -> None:
     """Put our wrappers in place of the pipeline's steps."""
-    _originals()
+    for ours, name in (
+        (_get_config, "get_config_maxwell_filter"),
+        (_run_maxwell_filter, "run_maxwell_filter"),
+    ):
+        vars(ours)["__signature__"] = inspect.signature(_originals()[name])
     _internal(_MAXFILTER).get_config_maxwell_filter = _get_config
     _internal(_MAXFILTER).run_maxwell_filter = _run_maxwell_filter
     _internal(_DATA_QUALITY).assess_data_quality = _HookedStep(FINDING_BADS, request)

@@ -34,11 +34,18 @@ from ..movement.trajectory import read_trajectory
 from ..options import DEFAULT_SKIPPED, IDEAL, Options, resolve_options
 from ..stream.bands import low_passed
 from ..stream.recording import (
+    BLOCK_SAMPLES,
+    Recording,
     Windows,
+    blocks,
     count_clean,
     find_segments,
     nan_channels,
     open_recording,
+    overlaps,
+    subtract,
+    true_spans,
+    union,
 )
 from ..stream.tsss import check_input
 from .denoising import local_residual_filter
@@ -50,7 +57,7 @@ _RAILED_FRACTION = 0.05
 # A channel is flat if its deviation stays under these, in T and T/m, for a moment.
 _FLAT_MAG, _FLAT_GRAD, _FLAT_SECONDS, _FLAT_SAMPLES = 1e-17, 1e-15, 0.03, 20
 _LIMIT, _MIN_COUNT, _H_FREQ = 7.0, 5, 40.0  # MNE's defaults
-_MOST_ROUNDS = 100
+_CHUNK_SECONDS, _MOST_ROUNDS = 5.0, 100
 # Healthy sensors differ in noise by at least this share of the median.
 _LEAST_SPREAD = 0.3
 
@@ -84,6 +91,40 @@ def as_result(
         table[key] = np.full((len(names), values.shape[1]), np.nan)
         table[key][good] = values
     return noisy, flat, table
+
+
+def find_dropouts(recording: Recording) -> list[Span]:
+    """Return, and tell of, the stretches in which most channels stand still."""
+
+    def still(span: Span) -> list[Span]:
+        data = recording.good(start := max(span[0] - 1, 0), span[1])
+        is_still = np.mean(data[:, 1:] == data[:, :-1], axis=0) > 0.5
+        return [(start + a, start + b + 1) for a, b in true_spans(is_still)]
+
+    parts = map_work(
+        still, blocks(recording.segments, BLOCK_SAMPLES), "Finding dropouts"
+    )
+    spans = union([span for part in parts for span in part])
+    spans = [(start, stop) for start, stop in spans if stop - start >= _FLAT_SAMPLES]
+    unmarked = [x for span in spans for _, x in overlaps(recording.clean, *span)]
+    unmarked = [(start, stop) for start, stop in unmarked if stop - start > 2]
+    if times := [
+        f"{a / recording.sfreq:.1f} to {b / recording.sfreq:.1f} s" for a, b in unmarked
+    ]:
+        warn(
+            f"Most channels are flat from {listed(times, 5)}. The search for bad "
+            "channels passes over that. Annotate it, for example with "
+            f"annotate_amplitude, and name it in {arg('skip_by_annotation')}."
+        )
+    return spans
+
+
+def _check_some_vary(stretches: Sequence[Span]) -> None:
+    if np.diff(stretches).max(initial=0) < _FLAT_SAMPLES:
+        raise ValueError(
+            "Most MEG channels are flat throughout, or there is no unbroken stretch, "
+            "so none can be compared with the others. Check the recording."
+        )
 
 
 def _relative(values: FloatArray, types: IntArray) -> FloatArray:
@@ -189,10 +230,14 @@ def find_bad_channels(
         good = sensors.good[~sensors.is_reference]
         recording = open_recording(raw, names_where(names, good))
         count_clean(recording, least=20)
-        longest = max(stop - start for start, stop in recording.clean)
-        length = min(max(round(duration * recording.sfreq), 200), longest)
-        spans = [x for at in recording.clean for x in Windows(at, length, 0).spans()]
         types = channel_kinds([raw.info["chs"][k] for k in recording.picks])
+
+        _check_some_vary(
+            stretches := subtract(recording.clean, find_dropouts(recording))
+        )
+        longest = max(stop - start for start, stop in stretches)
+        length = min(max(round(duration * recording.sfreq), 200), longest)
+        spans = [x for at in stretches for x in Windows(at, length, 0).spans()]
         neighbours = nearest_neighbours(sensors.positions[good], length)
 
         def score(span: Span) -> FloatArray:
@@ -216,15 +261,42 @@ class _Scanner:
         self.is_sparse = given is None and fit.internal.order != default
         sensors, time = fit.geometry.sensors, fit.options.time
         self._recording = open_recording(raw, sensors.good_names, time.skipped)
-        self.segments, self._taps = self._recording.segments, None
+        self.segments, self._taps = self._recording.unbroken, None
+        self._filtered_apart = subtract(
+            find_segments(raw, DEFAULT_SKIPPED), self._recording.gaps
+        )
         if h_freq is not None and raw.info["lowpass"] > h_freq:
             with capture_mne_warnings():
                 rate = raw.info["sfreq"]
                 self._taps = mne.filter.create_filter(None, rate, None, h_freq)
-            self._filtered_apart = find_segments(raw, DEFAULT_SKIPPED)
         is_grad = np.array(raw.get_channel_types(self._recording.picks)) == "grad"
         self.flat_limits = np.where(is_grad, _FLAT_GRAD, _FLAT_MAG)
         self._solved = lru_cache(32)(self._solve)
+
+    def skip_dropouts(self) -> bool:
+        """Leave out the stretches in which most channels are flat, if there are any."""
+        dropouts = find_dropouts(self._recording)
+        _check_some_vary(segments := subtract(self.segments, dropouts))
+        self.segments = segments
+        self._filtered_apart = subtract(self._filtered_apart, dropouts)
+        return bool(dropouts)
+
+    def chunks(self, duration: float | None) -> list[Span]:
+        """Divide the segments; None is the usual duration, or as much as there is."""
+        segments, sfreq = self.segments, self._recording.sfreq
+        step = round((duration or _CHUNK_SECONDS) * sfreq)
+        if duration is None:
+            # At a segment's ends the low-pass lets tones through, as if noise.
+            reach = 0 if self._taps is None else len(self._taps) // 2
+            inner = [(a + reach, b - reach) for a, b in segments if b - a > 4 * reach]
+            segments = inner or segments
+            step = min(step, int(np.diff(segments).max(initial=2)))
+        if spans := [x for part in segments for x in Windows(part, step, 0).spans()]:
+            return spans
+        raise ValueError(
+            f"The recording has no unbroken stretch of {step / sfreq:g} s. "
+            "Lower duration."
+        )
 
     def read(self, span: Span) -> FloatArray:
         if self._taps is None:
@@ -303,67 +375,67 @@ class _Scanner:
         scores[used] = (noise - 1) / spread
         return scores
 
-    def scan(self, spans: list[Span], limit: float) -> tuple[FloatArray, FloatArray]:
-        """Return the scores for flatness and for noise, shape (n_good, n_chunks)."""
+    def scan(
+        self, spans: list[Span], limit: float, stays_out: bool
+    ) -> tuple[FloatArray, FloatArray]:
+        """Return the scores for flatness and for noise, shape (n_good, n_chunks).
+
+        A channel that is flat in a chunk has no score for noise there. With
+        ``stays_out`` it has none afterwards either, as in MNE, unless most were flat.
+        """
         if self.is_sparse:
             log("Too few channels for SSS to single one out: comparing neighbours")
         score = self.by_neighbours if self.is_sparse else self.by_misfit
         flatness, noise = np.full((2, len(self.flat_limits), len(spans)), np.nan)
         assumed = np.zeros(flatness.shape, bool)
 
+        def left_out() -> BoolArray:
+            is_flat = flatness < self.flat_limits[:, np.newaxis]
+            lasting = is_flat & (is_flat.mean(axis=0) <= 0.5) & stays_out
+            return is_flat | np.logical_or.accumulate(lasting, axis=1)
+
         def work(indices: Iterator[int]) -> None:
             for index in indices:
                 data = self.read(spans[index])
                 flatness[:, index] = self.least_deviation(data)
-                is_flat = flatness[:, : index + 1] < self.flat_limits[:, np.newaxis]
-                assumed[:, index] = used = ~is_flat.any(axis=1)
+                assumed[:, index] = used = ~left_out()[:, index]
+                is_usable = used.mean() >= 0.5
                 noise[:, index] = (
-                    score(data, spans[index], used, limit) if used.any() else np.nan
+                    score(data, spans[index], used, limit) if is_usable else np.nan
                 )
 
-        # A channel that was once flat stays out, which another thread may learn late.
+        # That a channel was flat before, another thread may learn late.
         pending = np.arange(len(spans))
         while len(pending):
             share_work(work, pending.tolist(), "Checking channels")
-            is_flat = flatness < self.flat_limits[:, np.newaxis]
-            was_flat = np.logical_or.accumulate(is_flat, axis=1)
-            pending = np.flatnonzero((assumed == was_flat).any(axis=0))
-        if was_flat[:, -1].all():
-            stop = int(was_flat.all(axis=0).argmax())
-            flatness[:, stop + 1 :] = np.nan
-            warn(
-                "Every channel is flat by "
-                f"{spans[stop][1] / self._recording.sfreq:.1f} s, so the search stops "
-                "there. Annotate such stretches, for example with annotate_amplitude, "
-                f"and name them in {arg('skip_by_annotation')}."
-            )
+            pending = np.flatnonzero((assumed == left_out()).any(axis=0))
         return flatness, noise
 
 
 def search_by_sss(
     run: Run,
     options: Options,
-    duration: float,
+    duration: float | None,
     limit: float = _LIMIT,
     min_count: int = _MIN_COUNT,
     h_freq: float | None = _H_FREQ,
     return_scores: bool = False,
 ) -> tuple[Found, list[str]]:
-    """Return what :func:`find_bad_channels_maxwell` does, and warnings of its basis."""
+    """Return what :func:`find_bad_channels_maxwell` does, and warnings of its basis.
+
+    Without a ``duration`` this is the filter's own search, which need not match MNE's.
+    """
     raw, (geometry, warnings) = run.inst, read_geometry(run, options, at_mean=False)
     empty = nan_channels(raw, geometry.sensors.good_names, options.time.skipped)
     geometry = replace(geometry, sensors=(sensors := geometry.sensors.without(empty)))
     data = Measurements(raw, sensors, options.time.skipped, None)
     fit = fit_like_mne(geometry, data, options, None)
-    scanner, step = _Scanner(run, fit, h_freq), round(duration * raw.info["sfreq"])
-    spans = [x for part in scanner.segments for x in Windows(part, step, 0).spans()]
-    if not spans:
-        raise ValueError(
-            f"The recording has no unbroken stretch of {duration:g} s. Lower duration."
-        )
-    flatness, noise = scanner.scan(spans, limit)
-    needed = max(1, min(min_count, len(spans)))
+    scanner, as_mne = _Scanner(run, fit, h_freq), duration is not None
+    flatness, noise = scanner.scan(spans := scanner.chunks(duration), limit, as_mne)
     flat_limits = scanner.flat_limits[:, np.newaxis]
+    if np.mean(flatness < flat_limits, axis=0).max() > 0.5 and scanner.skip_dropouts():
+        flatness, noise = scanner.scan(spans := scanner.chunks(duration), limit, as_mne)
+    needed = max(1, min(min_count, len(spans)))
     failed = [x.sum(axis=1) >= needed for x in (noise >= limit, flatness < flat_limits)]
     limits = np.where(np.isfinite(noise).any(axis=1, keepdims=True), limit, np.nan)
     scores = (flatness, flat_limits, noise, limits) if return_scores else None
@@ -376,7 +448,7 @@ def search_by_sss(
 def find_bad_channels_maxwell(
     raw: BaseRaw,
     limit: float = _LIMIT,
-    duration: float = 5.0,
+    duration: float = _CHUNK_SECONDS,
     min_count: int = _MIN_COUNT,
     return_scores: bool = False,
     origin: ArrayLike | str = "auto",
@@ -430,6 +502,9 @@ def find_bad_channels_maxwell(
 
     Notes
     -----
+    Where most channels are flat at once, MNE's search stops. This one warns, and goes
+    on after the dropout.
+
     If ``int_order`` is left out and the array cannot support order 8, SSS leaves too
     little over to single a channel out. The score is then a robust z score of what the
     neighbours cannot predict, as in :func:`find_bad_channels`.

@@ -67,8 +67,17 @@ def _add_filter_options(parser: argparse.ArgumentParser) -> None:
     add("--st-only", "apply the temporal projection alone", action="store_true")
     add("--no-st-overlap", "abut tSSS windows", dest="st_overlap", action="store_false")
     add("--auto-bad", "find flat and noisy channels first", action="store_true")
+    add("--bad-limit", "the limit of that search (default 7, or 3 for OPMs)", **number)
     add("--keep-bads", "leave reconstructed channels marked bad", action="store_true")
-    add("--head-pos", "chpi, or a .pos file for each input, in order", **files)
+    add("--head-pos", "chpi, or a .pos file for each input", **files)
+    add("--gof-limit", "least goodness of a coil's fit (default 0.98)", **number)
+    add("--dist-limit", "largest error of a coil in metres (default 0.005)", **number)
+    add(
+        "--keep-tones",
+        "leave the coils' tones in",
+        dest="subtract_tones",
+        action="store_false",
+    )
     add("--mc-interp", "hann (default), linear or zero")
     add("--destination", "a recording whose position to take, mean or default", **file)
     add("--destination-xyz", "or a position, in metres", dest="destination", **xyz)
@@ -107,9 +116,15 @@ def _make_parser() -> tuple[argparse.ArgumentParser, dict[str, str]]:
     add("inputs", nargs="+", metavar="IN", help="any recording that MNE reads")
     add("output", metavar="OUT", help="a .fif file, or an existing folder")
     switch = partial(add, action="store_true")
-    switch("--overwrite", help="replace earlier outputs, never a recording")
+    switch("--overwrite", help="replace earlier outputs, and no other file")
     switch("--together", help="the inputs are one visit: one fit, position and rank")
-    add("--bads", nargs="+", default=[], metavar="NAME", help="more bad channels")
+    add(
+        "--bads",
+        nargs="+",
+        default=[],
+        metavar="NAME",
+        help="names, or numbers as 0113",
+    )
     add("--report", metavar="HTML", help="write a quality report (or to this folder)")
     switch("--check", help="print a verdict on each file, and a table of several")
     add("--operator", metavar="H5", help="save the operator (or to this folder)")

@@ -17,7 +17,8 @@ from ..channels.denoising import covariance_matrix
 from ..channels.faults import StepStatistics, step_statistics
 from ..channels.remapping import remap
 from ..forward.sensors import Sensors
-from ..io.reading import add_filename_to_error, read_file, read_with_side_files
+from ..io.bids import read_with_side_files
+from ..io.reading import add_filename_to_error, read_file
 from ..movement.trajectory import Trajectory
 from ..options import Options
 from ..stream.bands import low_band

@@ -23,7 +23,7 @@ from ..forward.poses import recorded_pose, rigid
 from ..forward.sensors import is_squid
 from ..movement.compensation import Movement
 from ..movement.tracking import as_tracked, track_head
-from ..movement.trajectory import CHPI, read_trajectory
+from ..movement.trajectory import CHPI
 from ..operator.applying import run_filter
 from ..operator.fitted import (
     FittedFilter,
@@ -35,26 +35,25 @@ from ..operator.fitted import (
 )
 from ..operator.maxwell_operator import MaxwellOperator
 from ..options import Options, resolve_options
-from ..stream.recording import find_segments
 from ..stream.tsss import check_input
 from .diagnostics import loss_warnings, noise_warnings
 from .fitting import Fit, fit_filter
 from .measurements import Run
 
-_CHUNK_SECONDS = 5.0
-
 
 def _bad_channels(raw: BaseRaw, options: Options) -> list[str]:
     """Search by SSS, or by neighbours where sensors are too poorly calibrated."""
+    own = options.sensors
+    limit: dict[str, Any] = {} if own.bad_limit is None else {"limit": own.bad_limit}
     if not all(is_squid(raw.info["chs"][k]) for k in meg_picks(raw.info)):
-        noisy, flat = find_bad_channels(raw)
+        noisy, flat = find_bad_channels(raw, **limit)
         return [*noisy, *flat]
-    segments, own = find_segments(raw, options.time.skipped), options.sensors
-    duration = min(_CHUNK_SECONDS, np.diff(segments).max(initial=2) / raw.info["sfreq"])
     arguments = {x: vars(own)[x] for x in ("calibration", "cross_talk", "ignore_ref")}
     arguments |= {"bad_condition": "ignore", "skip_by_annotation": options.time.skipped}
     # The second result is about the basis of the search, which the filter does not use.
-    (noisy, flat), _ = search_by_sss(Run(raw), resolve_options(arguments), duration)
+    (noisy, flat), _ = search_by_sss(
+        Run(raw), resolve_options(arguments), None, **limit
+    )
     return [*noisy, *flat]
 
 
@@ -77,16 +76,14 @@ def prepare_run(
             inst = sharing_data(inst)
             if preload and not inst.preload:
                 inst.load_data(verbose="warning")
+        if head_pos is not None:
+            path = track_head(inst, head_pos, options)
+            inst = as_tracked(inst, path.corrections, preload)
+        # The search comes second, since tones and a wrong header would mislead it.
         if options.sensors.auto_bad:
             found = _bad_channels(inst, options)
             log(f"Bad channels found: {listed(found) or 'none'}")
             inst.info["bads"] += found
-        if has_coils:
-            table, coils = track_head(inst, options.sensors, options.time.skipped)
-            path = replace(read_trajectory(table, inst), coils=coils)
-            inst = as_tracked(inst, coils, preload)
-        elif head_pos is not None:
-            path = read_trajectory(head_pos, inst)
     return Run(inst, path, serializable(head_pos), warnings)
 
 

@@ -13,6 +13,8 @@ from typing import Any, NamedTuple
 import mne
 import numpy as np
 from mne.io import BaseRaw
+from mne.io.constants import FIFF
+from scipy.spatial.distance import cdist
 
 from .._utils.arguments import arg
 from .._utils.channels import (
@@ -23,7 +25,7 @@ from .._utils.channels import (
     names_where,
 )
 from .._utils.log import capture_warnings, listed, log, warn
-from .._utils.mne_private import read_samples, set_info
+from .._utils.mne_private import read_samples, set_info, sharing_data
 from .._utils.types import (
     Channels,
     FloatArray,
@@ -31,9 +33,15 @@ from .._utils.types import (
     Span,
 )
 from ..channels.remapping import SensorRemapping, find_placement, in_frame, remap
-from ..forward.poses import MEAN, recorded_pose
-from ..forward.sensors import Sensors, check_same_grade, has_pose, read_sensors
-from ..io.reading import is_bids_name, subject_and_session
+from ..forward.poses import MEAN, brain_distance, recorded_pose
+from ..forward.sensors import (
+    Sensors,
+    check_same_grade,
+    has_pose,
+    is_squid,
+    read_sensors,
+)
+from ..io.bids import is_bids_name, subject_and_session
 from ..movement.trajectory import at_rest, join_trajectories
 from ..operator.maxwell_operator import MaxwellOperator
 from ..options import MovementOptions, Options
@@ -53,6 +61,8 @@ from .run import apply_fit, with_record
 
 # A channel that one run lacks is reconstructed in all, so each loses this much.
 _MOST_LOST = 0.25
+# In metres. Digitising one head twice moves its points by less.
+_SAME_HEAD = 0.005
 JOINT = "EDGE between runs"
 _LONGEST_VISIT = timedelta(hours=12)
 WHY_TOGETHER = (
@@ -101,7 +111,9 @@ def _with_channels(
 ) -> tuple[Run, SensorRemapping]:
     """Return a run with these MEG channels, in their frame, and its own others."""
     own, layout = _names(meg_channels(run.info)), None
-    if sorted(find_names(own, _names(chs))) != list(range(len(chs))):
+    has_all = sorted(find_names(own, _names(chs))) == list(range(len(chs)))
+    places = find_names(run.info["ch_names"], order)
+    if not has_all or np.any(np.diff(places[places >= 0]) < 0):
         layout = [*chs, *(ch for ch in run.info["chs"] if ch["ch_name"] not in own)]
         places = find_names(_names(layout), order) % (len(order) + 1)
         layout = [layout[k] for k in np.argsort(places, kind="stable")]
@@ -147,6 +159,75 @@ def check_alike(raws: Sequence[BaseRaw]) -> None:
                 f"for both, and pass an empty room as {arg('empty_room', ...)}."
             )
         check_same_grade(first["chs"], info, f"run {number}")
+
+
+def _lacks_head(run: Run) -> bool:
+    # Wearable sensors are often given in the head's own frame.
+    is_fixed = any(map(is_squid, meg_channels(run.info)))
+    is_identity = np.array_equal(recorded_pose(run.info), np.eye(4))
+    return run.trajectory is None and is_identity and (is_fixed or not run.info["dig"])
+
+
+def _usual_head(runs: Sequence[Run]) -> tuple[mne.Transform, Any] | None:
+    """Return the mean position and the digitisation of the runs that have a head.
+
+    The identity is no position if the others' are far from it.
+    """
+    known = [run for run in runs if not _lacks_head(run)]
+    if len(known) in (0, len(runs)):
+        return None
+    spans = run_spans([run.inst for run in known])
+    paths = [run.trajectory or at_rest(run.inst) for run in known]
+    pose = join_trajectories(spans, paths).mean_pose(0, spans[-1][1])
+    if brain_distance(pose, np.eye(4)) < 4 * _SAME_HEAD:
+        return None
+    return mne.Transform("meg", "head", pose), known[0].info["dig"]
+
+
+def _digitisations_apart(first: mne.Info, second: mne.Info) -> float:
+    """Return how far the fiducials or the head shapes of two runs differ."""
+    distances = [0.0]
+    for kind, summary in (
+        (FIFF.FIFFV_POINT_CARDINAL, np.max),
+        (FIFF.FIFFV_POINT_EXTRA, np.median),
+    ):
+        a, b = (
+            [x["r"] for x in info["dig"] if x["kind"] == kind]
+            for info in (first, second)
+        )
+        if a and b:
+            nearest = cdist(a, b).min(axis=int(len(a) < len(b)))
+            # The points of two digitisations of one surface lie between each other.
+            distances.append(float(summary(nearest)) / (1 if summary is np.max else 3))
+    return max(distances)
+
+
+def _other_heads(runs: Sequence[Run], has_headless: bool) -> Iterator[str]:
+    """Yield warnings of runs that seem not to be of the first one's head."""
+    first, reference = 0, None
+    for number, run in enumerate(runs, 1):
+        if has_headless and _lacks_head(run):
+            yield (
+                f'Run {number} has no head position: its info["dev_head_t"] is the '
+                "identity. It is filtered as if the head were at its mean position. If "
+                f"it is an empty room, pass it as {arg('empty_room', ...)}."
+            )
+            continue
+        if reference is None:
+            first, reference = number, run.info
+        infos, difference = (reference, run.info), ""
+        subjects = [(x["subject_info"] or {}).get("his_id") for x in infos]
+        if all(subjects) and subjects[0] != subjects[1]:
+            difference = "they name different subjects"
+        elif bool(reference["dig"]) != bool(run.info["dig"]):
+            difference = "only one has a digitisation, which an empty room lacks"
+        elif reference["dig"] and _digitisations_apart(*infos) > _SAME_HEAD:
+            difference = f"their digitisations differ by over {1e3 * _SAME_HEAD:g} mm"
+        if difference:
+            yield (
+                f"Runs {first} and {number} may not be of one head: {difference}. The "
+                f"filter is fitted to the head of run {first}. Filter each visit apart."
+            )
 
 
 def run_spans(raws: Sequence[BaseRaw]) -> list[Span]:
@@ -286,9 +367,19 @@ class VisitFit:
                 )
                 warn(*_differences(remapping, run.info, number))
                 alike.append(own)
-            fit = _fit_joined(alike, options)
+            self._head = _usual_head(alike)
+            warn(*_other_heads(alike, self._head is not None))
+            fit = _fit_joined([self._with_head(run) for run in alike], options)
         seconds = [float(raw.n_times / raw.info["sfreq"]) for raw in raws]
         self._fit = with_record(fit, warnings, seconds)
+
+    def _with_head(self, run: Run) -> Run:
+        """Return a run that has no head as if the others' were in it."""
+        if self._head is None or not _lacks_head(run):
+            return run
+        raw, (transform, dig) = sharing_data(run.inst), copy.deepcopy(self._head)
+        set_info(raw.info, dev_head_t=transform, dig=dig)
+        return replace(run, inst=raw)
 
     def _as_fitted(self, run: Run, what: str) -> tuple[Run, SensorRemapping]:
         run, remapping = _with_channels(run, *self._channels, what, self._skipped)
@@ -302,7 +393,7 @@ class VisitFit:
 
     def filter_run(self, run: Run, preload: bool) -> tuple[BaseRaw, MaxwellOperator]:
         """Return one of its runs at the destination, and that run's operator."""
-        run = self._as_fitted(run, "this run")[0]
+        run = self._with_head(self._as_fitted(run, "this run")[0])
         if self._fit.follows_head and run.trajectory is None:
             run = replace(run, trajectory=at_rest(run.inst))  # for the same channels
         return apply_fit(self._fit, run, preload)

@@ -21,6 +21,7 @@ from .coils import move
 
 MEAN, DEFAULT = "mean", "default"  # as destinations
 _DEFAULT_POSITION = (0.0, 0.0, 0.04)  # MaxFilter's
+_BRAIN_POINTS = _DEFAULT_POSITION + 0.06 * np.vstack([np.eye(3), -np.eye(3)[:2]])
 
 
 def pose_matrix(row: FloatArray) -> FloatArray:
@@ -52,6 +53,12 @@ def rigid_fit(moving: FloatArray, fixed: FloatArray) -> tuple[FloatArray, FloatA
     matrices[..., :3, :3] = turns = u @ vt
     matrices[..., :3, 3] = (end - start @ turns.swapaxes(-1, -2))[..., 0, :]
     return matrices, np.linalg.norm(move(matrices, moving) - fixed, axis=-1)
+
+
+def brain_distance(first: FloatArray, second: FloatArray) -> FloatArray:
+    """Return how far apart two poses, or stacks of them, put the brain: rms, in m."""
+    a, b = (move(np.linalg.inv(x), _BRAIN_POINTS) for x in (first, second))
+    return np.sqrt(np.mean(np.sum((a - b) ** 2, axis=-1), axis=-1))
 
 
 def recorded_pose(info: mne.Info) -> FloatArray:

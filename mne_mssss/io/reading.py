@@ -1,4 +1,4 @@
-"""Reading MNE's files whole, with the true cause of a failure, and their BIDS names."""
+"""Reading MNE's files whole, with the true cause of a failure."""
 
 import gzip
 import os
@@ -6,16 +6,15 @@ import re
 import shutil
 import tempfile
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from importlib.util import find_spec
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
 import mne
 from mne.io import BaseRaw
 
-from .._utils.channels import find_names, names_where
-from .._utils.log import capture_mne_warnings, listed, log, warn
+from .._utils.log import capture_mne_warnings
+from .._utils.mne_private import source_files
 from .._utils.types import PathLike
 
 # Every FIF file begins with a tag of kind 100, its identity.
@@ -38,9 +37,7 @@ _CONTENTS = {
 
 
 Contents = TypeVar("Contents")
-_NAME = re.compile(r"(sub-[^\W_]+(?:_[a-z]+-[^_.]+)*)_meg(\.\w+)*")
-# In BIDS's order of entities these come after "proc".
-_LATER = ("space", "recording", "split", "desc")
+STARTS_OF_4D = ("c,rf", "hc,rf", "e,rf")
 
 
 def existing_file(path: PathLike, what: str) -> Path:
@@ -80,6 +77,15 @@ def is_fif(file: Path) -> bool:
     return False
 
 
+def fif_contents(file: Path) -> str | None:
+    """Return what a FIF file holds, in the words of :func:`mne.what`, if known."""
+    with capture_mne_warnings():
+        found = mne.what(file)
+        # MNE reads any damaged recording as a file of no evoked responses.
+        is_damaged = found == "evoked" and not mne.read_evokeds(file)
+    return found if found in _CONTENTS and not is_damaged else None
+
+
 def _why_unreadable(file: Path, kind: str, error: Exception) -> str:
     if isinstance(error, PermissionError):
         return "permission is denied. Ask for the right to read it."
@@ -91,11 +97,7 @@ def _why_unreadable(file: Path, kind: str, error: Exception) -> str:
     if file.name.startswith("._"):
         return f"it holds only what macOS knows of {file.name[2:]}. Name that file."
     if is_fif(file):
-        with capture_mne_warnings():
-            found = mne.what(file)
-            # MNE reads any damaged recording as a file of no evoked responses.
-            found = None if found == "evoked" and not mne.read_evokeds(file) else found
-        if found in _CONTENTS and found != kind:
+        if (found := fif_contents(file)) is not None and found != kind:
             return (
                 f"it holds {_CONTENTS[found]}, not {_CONTENTS[kind]}. Name a file "
                 "that does."
@@ -126,17 +128,41 @@ def _read_whole(
     return result
 
 
+def _read_4d(path: Path) -> BaseRaw | None:
+    """Open a 4D recording by its data file or its folder, if the path is either."""
+    folder, files = (path, path.iterdir()) if path.is_dir() else (path.parent, [path])
+    files = sorted(x for x in files if x.name == "0" or x.name.startswith(STARTS_OF_4D))
+    if not files or not (folder / "config").is_file():
+        return None
+    if len(files) > 1:
+        raise ValueError(
+            f"it holds several 4D recordings, so name one, such as {files[0]}"
+        )
+    shape = folder / "hs_file"
+    return mne.io.read_raw_bti(
+        files[0], folder / "config", shape if shape.is_file() else None
+    )
+
+
 def read_recording(path: PathLike, what: str = "recording") -> mne.io.BaseRaw:
     """Open any recording that MNE reads, without loading it."""
 
     def read(file: Path) -> mne.io.BaseRaw:
         if file.name.lower().endswith((".fif", ".fif.gz")):
             return mne.io.read_raw_fif(file, allow_maxshield="yes")
-        raw = mne.io.read_raw(file)
+        raw = _read_4d(file) or mne.io.read_raw(file)
         raw.get_data(start=raw.n_times - 1)
         return raw
 
     return _read_whole(path, what, "raw", read)
+
+
+def later_parts(path: Path) -> list[Path]:
+    """Return the later files of a split recording."""
+    if path.is_file() and path.name.endswith((".fif", ".fif.gz")):
+        with suppress(ValueError, OSError):  # reported when its turn comes
+            return source_files(read_recording(path))[1:]
+    return []
 
 
 def _read_dip(file: Path) -> Any:
@@ -191,85 +217,3 @@ def read_fif_header(file: Path) -> mne.Info | None:
             return mne.io.read_info(file)
     except Exception:  # MNE's tag reader raises many kinds
         return None
-
-
-def is_bids_name(path: Path) -> bool:
-    """Tell whether a file is named as BIDS names a MEG recording."""
-    return _NAME.fullmatch(path.name) is not None
-
-
-def is_in_dataset(path: Path) -> bool:
-    """Tell whether a recording lies in a subject's or a session's folder of BIDS."""
-    roots = path.absolute().parents[2:4]
-    return is_bids_name(path) and any(
-        (root / "dataset_description.json").is_file() for root in roots
-    )
-
-
-def _entities(path: Path) -> dict[str, str]:
-    stem = path.name.rpartition("_meg")[0]
-    return {key: value for key, value in (x.split("-", 1) for x in stem.split("_"))}
-
-
-def subject_and_session(path: Path) -> tuple[str, str | None]:
-    """Return the labels in a BIDS name that tell its visit."""
-    return _entities(path)["sub"], _entities(path).get("ses")
-
-
-def _stem(entities: dict[str, str]) -> str:
-    keys = sorted(entities, key=lambda x: _LATER.index(x) if x in _LATER else -1)
-    return "_".join(f"{key}-{entities[key]}" for key in keys)
-
-
-def derivative_stem(source: Path) -> str:
-    """Return how the names of a recording's outputs begin."""
-    entities = _entities(source)
-    entities.pop("split", None)
-    return _stem(entities | {"proc": entities.get("proc", "") + "sss"})
-
-
-def first_split(path: Path) -> Path:
-    """Return the name that a file's first part has if BIDS's way splits it."""
-    if not is_bids_name(path):
-        return path
-    stem, _, ending = path.name.rpartition("_meg")
-    return path.with_name(f"{stem}_split-01_meg{ending}")
-
-
-def _take_side_files(raw: BaseRaw, file: Path) -> None:
-    import mne_bids
-
-    is_fif = file.name.endswith((".fif", ".fif.gz"))
-    try:
-        with capture_mne_warnings():
-            path = mne_bids.get_bids_path_from_fname(file.absolute(), check=False)
-            more = {"allow_maxshield": "yes"} if is_fif else None
-            described = mne_bids.read_raw_bids(path, more, verbose="error").info
-    except Exception as error:  # each side file's reader fails in its own way
-        raise ValueError(
-            f"Cannot read the BIDS side files of {file}: {error}. Correct them, or "
-            "copy the recording out of the dataset and name its bad channels."
-        ) from error
-    # mne-bids may have renamed the channels, but never reorders the file's own.
-    names = described["ch_names"]
-    if (find_names(raw.ch_names, names) >= 0).all() or len(names) != len(raw.ch_names):
-        names = raw.ch_names
-    is_bad = find_names(names, described["bads"]) >= 0
-    raw.info["bads"] = names_where(raw.ch_names, is_bad)
-    raw.info["line_freq"] = described["line_freq"] or raw.info["line_freq"]
-    log(f"Bad channels in the BIDS side files: {listed(raw.info['bads']) or 'none'}")
-
-
-def read_with_side_files(path: PathLike, what: str = "recording") -> BaseRaw:
-    """Open a recording; in a BIDS dataset, with its bad channels and line frequency."""
-    raw, file = read_recording(path, what), Path(path).expanduser()
-    if not is_in_dataset(file):
-        return raw
-    if find_spec("mne_bids") is None:
-        warn(
-            f"{file} lies in a BIDS dataset, whose bad channels cannot be read "
-            "without mne-bids. Run: pip install mne-bids"
-        )
-    else:
-        _take_side_files(raw, file)
-    return raw

@@ -2,30 +2,79 @@
 
 import gzip
 import os
+import re
 import secrets
 import shutil
 import signal
 import struct
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager
 from itertools import pairwise
 from pathlib import Path
-from typing import IO
+from typing import IO, NamedTuple
 
+import mne
 from mne.io.constants import FIFF
 
 from .._utils.arguments import check_flags
 from .._utils.types import PathLike
-from .reading import first_split, is_fif, read_fif_header, read_recording
+from .bids import first_split
+from .reading import (
+    STARTS_OF_4D,
+    fif_contents,
+    is_fif,
+    later_parts,
+    read_fif_header,
+    read_recording,
+)
 
 # Files of acquisition systems, and the companions that hold their samples or headers.
 _RECORDING_ENDINGS = (
     *(".con", ".sqd", ".mrk", ".meg4", ".res4", "_meg.bin", ".edf", ".bdf", ".gdf"),
     *(".vhdr", ".vmrk", ".eeg", ".set", ".fdt", ".cnt", ".cdt"),
 )
-_4D_STARTS = ("c,rf", "e,rf")
 _TAG = struct.Struct(">iiii")  # kind, type, size, next
+_BYTES_SEARCHED = 2**23  # a report's title follows its scripts
+STOP_SIGNALS = [getattr(signal, x) for x in ("SIGTERM", "SIGHUP") if hasattr(signal, x)]
+
+
+class OutputKind(NamedTuple):
+    """A kind of file that we write, and how to tell an earlier one from other files."""
+
+    description: str
+    recognises: Callable[[Path], bool]
+
+
+def kind_by_contents(description: str, pattern: bytes) -> OutputKind:
+    """Return the kind of the files whose start matches a regular expression."""
+
+    def recognises(file: Path) -> bool:
+        with file.open("rb") as handle:
+            return (
+                re.match(pattern, handle.read(_BYTES_SEARCHED), re.DOTALL) is not None
+            )
+
+    return OutputKind(description, recognises)
+
+
+def _is_filtered(info: mne.Info) -> bool:
+    return any(
+        entry.get("max_info", {}).get(step)
+        for entry in info["proc_history"]
+        for step in ("sss_info", "max_st")
+    )
+
+
+def _is_filtered_recording(file: Path) -> bool:
+    info = read_fif_header(file) if is_fif(file) else None
+    # A recording that is damaged, or has lost a part, has no contents that MNE knows.
+    return (
+        info is not None and _is_filtered(info) and fif_contents(file) in ("raw", None)
+    )
+
+
+RECORDING = OutputKind("filtered continuous recording", _is_filtered_recording)
 
 
 def _is_unfiltered_recording(file: Path) -> bool:
@@ -33,14 +82,10 @@ def _is_unfiltered_recording(file: Path) -> bool:
         return False
     if is_fif(file):
         info = read_fif_header(file)
-        return info is not None and not any(
-            entry.get("max_info", {}).get(step)
-            for entry in info["proc_history"]
-            for step in ("sss_info", "max_st")
-        )
+        return info is not None and not _is_filtered(info)
     file = file.resolve()
     name = file.name.lower()
-    if name.endswith(_RECORDING_ENDINGS) or name.startswith(_4D_STARTS):
+    if name.endswith(_RECORDING_ENDINGS) or name.startswith(STARTS_OF_4D):
         return True
     if file.with_name(f"{file.parent.stem}.res4").exists():  # within a CTF data set
         return file.stem == file.parent.stem
@@ -73,7 +118,7 @@ def check_not_recording(target: Path) -> None:
 
 
 def check_output(
-    target: Path, overwrite: bool, inputs: Sequence[PathLike] = ()
+    target: Path, overwrite: bool, kind: OutputKind, inputs: Sequence[PathLike] = ()
 ) -> None:
     """Refuse an output that cannot be written, or would replace what must stay."""
     check_flags(overwrite=overwrite)
@@ -88,6 +133,11 @@ def check_output(
     if not os.access(target.parent, os.W_OK):
         raise PermissionError(
             f"Cannot write {target}: its folder is read-only. Choose another."
+        )
+    if target.exists() and target.stat().st_size and not kind.recognises(target):
+        raise FileExistsError(
+            f"{target} exists, and is no {kind.description}. Only an earlier output of "
+            "the same kind is ever replaced. Choose another name, or delete that file."
         )
     if os.path.lexists(target) and not overwrite:
         raise FileExistsError(
@@ -148,7 +198,7 @@ def _uninterrupted() -> Iterator[None]:
     received: list[int] = []
     handlers = {}
     if threading.current_thread() is threading.main_thread():
-        for number in (signal.SIGINT, signal.SIGTERM):
+        for number in (signal.SIGINT, *STOP_SIGNALS):
             handlers[number] = signal.signal(number, lambda n, _: received.append(n))
     try:
         yield
@@ -160,14 +210,110 @@ def _uninterrupted() -> Iterator[None]:
 
 
 def _earlier_parts(target: Path) -> list[Path]:
-    """Return the continuation files that an existing split FIF file points to."""
-    if not (target.exists() and target.name.endswith((".fif", ".fif.gz"))):
-        return []
+    """Return the continuation files of an existing split FIF file.
+
+    A file that has been renamed still points to its old parts' names, which may by now
+    be another recording's. So only parts that are named after it count.
+    """
+    stem = re.sub(r"(_split-01_meg)?\.fif(\.gz)?$", "", target.name)
+    own = re.compile(
+        re.escape(stem) + r"(\.fif)?(-\d+|_split-\d+_meg)\.(fif|gz|fif\.gz)"
+    )
+    return [
+        target.with_name(x.name) for x in later_parts(target) if own.fullmatch(x.name)
+    ]
+
+
+def _check_not_of_another(part: Path, firsts: Collection[Path]) -> None:
+    """Refuse to replace a file with which another split recording continues."""
+    if not (
+        part.exists() and re.search(r"(-\d+|split-(?!01)\d+_meg)\.(fif|gz)", part.name)
+    ):
+        return
+    others = [x for x in sorted(part.parent.glob("*.fif*")) if x not in firsts]
+    for other in others:
+        if part.name in (x.name for x in later_parts(other)):
+            raise FileExistsError(
+                f"{part} is a part of the split recording {other}, so it is not "
+                "replaced. Choose another name."
+            )
+
+
+class Drafts:
+    """Outputs that are written under hidden names, to be published all at once."""
+
+    def __init__(self, overwrite: bool, inputs: Sequence[PathLike]) -> None:
+        self._overwrite, self._inputs = overwrite, inputs
+        self._drafts: dict[Path, tuple[Path, OutputKind]] = {}
+
+    @contextmanager
+    def add(self, path: PathLike, kind: OutputKind) -> Iterator[Path]:
+        """Yield a path to write to. Any parts beside it are published too."""
+        target = Path(path).expanduser()
+        for first in self._firsts(target, kind):
+            check_output(first, self._overwrite, kind, self._inputs)
+        # Files would take a temporary folder's private permissions along on Windows.
+        folder = target.with_name(f".partial-{secrets.token_hex(6)}")
+        self._drafts[target] = folder / target.name, kind
+        with _writing(target):
+            folder.mkdir()
+            yield folder / target.name
+
+    @staticmethod
+    def _firsts(target: Path, kind: OutputKind) -> list[Path]:
+        return [
+            *dict.fromkeys(
+                [target, first_split(target) if kind is RECORDING else target]
+            )
+        ]
+
+    def publish(self) -> None:
+        """Put every output in its place, or none."""
+        aside, moves = list[tuple[Path, Path]](), list[tuple[Path, Path]]()
+        # The first file of the first output is what makes a set look complete, so the
+        # old one goes before any other changes, and the new one comes last.
+        for target, (draft, kind) in self._drafts.items():
+            files = sorted(draft.parent.iterdir(), key=lambda x: (x != draft, x.name))
+            finals = [target.with_name(x.name) for x in files]
+            firsts = self._firsts(target, kind)
+            earlier = [part for first in firsts for part in _earlier_parts(first)]
+            old = list(dict.fromkeys([*finals, *firsts, *earlier]))
+            for final in old:
+                check_output(final, self._overwrite, kind, self._inputs)
+                if kind is RECORDING and final not in earlier:
+                    _check_not_of_another(final, old)
+            for file in files:
+                with _writing(target), file.open("rb+") as handle:
+                    os.fsync(handle.fileno())
+            aside += [
+                (x, draft.with_name(f"earlier-{x.name}"))
+                for x in old
+                if os.path.lexists(x)
+            ]
+            moves += zip(files, finals, strict=True)
+        if len(moves) == 1 and [x for x, _ in aside] == [moves[0][1]]:
+            aside = []  # one rename replaces one file, with no moment between
+        with _writing(moves[0][1]), _uninterrupted():
+            _publish([*aside, *moves[::-1]])
+
+    def discard(self) -> None:
+        """Remove the hidden folders, with whatever they still hold."""
+        with _uninterrupted():
+            for draft, _ in self._drafts.values():
+                shutil.rmtree(draft.parent, ignore_errors=True)
+
+
+@contextmanager
+def all_or_nothing(
+    overwrite: bool, inputs: Sequence[PathLike] = ()
+) -> Iterator[Drafts]:
+    """Yield a set of drafts, and publish them if the block succeeds."""
+    drafts = Drafts(overwrite, inputs)
     try:
-        files = read_recording(target).filenames[1:]
-    except ValueError:
-        return []
-    return [target.with_name(Path(file).name) for file in files]
+        yield drafts
+        drafts.publish()
+    finally:
+        drafts.discard()
 
 
 def _publish(moves: Sequence[tuple[Path, Path]]) -> None:
@@ -193,8 +339,8 @@ def _writing(target: Path) -> Iterator[None]:
         if error.errno is None or is_elsewhere:
             raise
         failure = type(error)(
-            f"Cannot write {target}: {error.strerror}. Nothing was replaced; make "
-            "room, or choose another place."
+            f"Cannot write {target}: {os.strerror(error.errno)}. Nothing was replaced; "
+            "make room, or choose another place."
         )
         failure.errno = error.errno
         raise failure from error
@@ -202,37 +348,8 @@ def _writing(target: Path) -> Iterator[None]:
 
 @contextmanager
 def staged(
-    path: PathLike, overwrite: bool, inputs: Sequence[PathLike] = ()
+    path: PathLike, overwrite: bool, kind: OutputKind, inputs: Sequence[PathLike] = ()
 ) -> Iterator[Path]:
-    """Yield a path to write to; publish it, and any parts beside it, on success."""
-    target = Path(path).expanduser()
-    for first in {target, first_split(target)}:
-        check_output(first, overwrite, inputs)
-    # Files would take a temporary folder's private permissions with them on Windows.
-    folder = target.with_name(f".partial-{secrets.token_hex(6)}")
-    with _writing(target):
-        folder.mkdir()
-    try:
-        draft = folder / target.name
-        with _writing(target):
-            yield draft
-        # The first file is what makes a set look complete, so the old one goes
-        # before any part changes, and the new one comes last.
-        drafts = sorted(
-            folder.iterdir(), key=lambda x: (x != draft, x.name), reverse=True
-        )
-        finals = [target.with_name(x.name) for x in drafts]
-        firsts = dict.fromkeys([target, first_split(target)])
-        earlier = [part for first in firsts for part in _earlier_parts(first)]
-        old = list(dict.fromkeys([*finals[::-1], *firsts, *earlier]))
-        for final in old:
-            check_output(final, overwrite, inputs)
-        for file in drafts:
-            with _writing(target), file.open("rb+") as handle:
-                os.fsync(handle.fileno())
-        aside = [x for x in old if os.path.lexists(x) and len(old) > 1]
-        moves = [(x, folder / f"earlier-{x.name}") for x in aside]
-        with _writing(target), _uninterrupted():
-            _publish([*moves, *zip(drafts, finals, strict=True)])
-    finally:
-        shutil.rmtree(folder, ignore_errors=True)
+    """Yield a path to write one output to, and publish it on success."""
+    with all_or_nothing(overwrite, inputs) as drafts, drafts.add(path, kind) as draft:
+        yield draft

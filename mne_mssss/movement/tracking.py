@@ -1,197 +1,232 @@
 """The head's positions, from the places of its coils."""
 
+import os
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import combinations, permutations
-from typing import Any, Literal, NamedTuple, overload
+from itertools import pairwise
+from typing import Any, Literal, overload
 
 import mne
 import numpy as np
 from mne.io import BaseRaw
 from scipy.spatial.transform import Rotation
 
-from .._utils.arguments import arg, check_flags, check_number, check_type
+from .._utils.arguments import arg, check_flags, check_type, is_keyword
 from .._utils.channels import check_unprocessed
 from .._utils.log import call_context, listed, log, warn
 from .._utils.mne_private import sharing_data
-from .._utils.types import BoolArray, FloatArray, IntArray, PathLike, Span, Verbose
+from .._utils.types import (
+    BoolArray,
+    FloatArray,
+    HeadPositions,
+    IntArray,
+    PathLike,
+    Span,
+    Verbose,
+)
 from ..forward.coils import move
-from ..forward.poses import recorded_pose, rigid_fit
-from ..forward.sensors import read_sensors
-from ..options import DEFAULT_SKIPPED, SensorOptions
+from ..forward.poses import MEAN, brain_distance, pose_matrix, recorded_pose
+from ..forward.sensors import Sensors, read_sensors
+from ..options import (
+    MovementOptions,
+    Options,
+    SensorOptions,
+    resolve_options,
+)
 from ..stream.recording import (
+    Recording,
     annotated,
     find_segments,
     nan_channels,
     open_recording,
     subtract,
+    union,
 )
-from .coils import (
-    CoilPlaces,
-    digitised_coils,
+from .coils import CoilPlaces, fit_coil_places, recorded_places
+from .matching import (
+    HeadCoils,
+    HeaderCoils,
+    Poses,
+    coils_on_head,
+    follow_head,
+    read_header_coils,
+)
+from .tones import (
+    ToneSchedule,
     driven_coils,
-    fit_coil_places,
+    find_schedule,
+    has_tones,
     read_tones,
-    recorded_places,
     without_tones,
 )
-from .trajectory import CoilFits
+from .trajectory import (
+    CHPI,
+    CoilFits,
+    HeadCorrections,
+    Trajectory,
+    read_position_channels,
+    read_trajectory,
+)
 
-_N_FIRST_WINDOWS, _MOST_PERMUTED = 20, 6
-# Three coils fit a head that is upside down too, if two of them are exchanged.
-_LARGEST_TURN = np.radians(60)
-# Leaving a coil out costs as much as a misfit of this many metres. One that slips by
-# about twice as much is dropped.
-_SLIP = 0.002
-UNTRACKED = "BAD_head_position"
-_GOF_LIMIT, _DIST_LIMIT = 0.98, 0.005
 # A still head gets a position this often, and a moving one after so many metres.
 _STILL_SECONDS, _LEAST_MOVE = 1.0, 0.0002
+UNTRACKED, BURST = "BAD_head_position", "BAD_coil_switch"
+_DIST_LIMIT = 0.005
+# Coils are intermittent if they sound again and again for no longer than this, with
+# pauses of no more than that, in seconds.
+_LONGEST_BURST, _LONGEST_PAUSE = 1.0, 30.0
+# In metres: a distance to tell of, and one at which a header cannot be of this run.
+_NOTABLE, _IMPLAUSIBLE = 0.01, 0.02
 
 
-class Poses(NamedTuple):
-    """Device-to-head matrices (n_windows, 4, 4), and which coils each rests on."""
-
-    matrices: FloatArray
-    used: BoolArray
-
-
-def _subsets(coils: IntArray) -> list[list[int]]:
-    """Return those of three or more, the largest first."""
-    sizes = range(len(coils), 2, -1)
-    return [list(x) for size in sizes for x in combinations(coils.tolist(), size)]
-
-
-def _match(
-    shape: FloatArray,
-    seen: IntArray,
-    digitised: FloatArray,
-    recorded: FloatArray,
-    limit: float,
-) -> tuple[list[int], IntArray, FloatArray] | None:
-    """Return the most coils that fit the digitisation, its order, and their pose."""
-    coils = range(len(digitised))
-    orders = np.array(
-        list(permutations(coils)) if len(coils) <= _MOST_PERMUTED else [coils]
-    )
-    found = []
-    for subset in _subsets(seen):
-        matrices, misfits = rigid_fit(shape[subset], digitised[orders[:, subset]])
-        cosines = (
-            np.einsum("pij,ij->p", matrices[:, :3, :3], recorded[:3, :3]) - 1
-        ) / 2
-        fits = (misfits.max(axis=1) < limit) & (cosines > np.cos(_LARGEST_TURN))
-        for k in np.flatnonzero(fits):
-            n_swapped = np.sum(orders[k, subset] != subset)
-            rank = -len(subset), n_swapped, misfits[k].max()
-            found.append((rank, (subset, orders[k], matrices[k])))
-    return min(found, key=lambda x: x[0])[1] if found else None
-
-
-def coils_on_head(
-    places: FloatArray,
-    is_good: BoolArray,
-    digitised: FloatArray,
-    recorded: FloatArray,
-    limit: float,
-    labels: Sequence[str],
-) -> tuple[FloatArray, FloatArray]:
-    """Return each coil's place on the head as measured, or NaN, and as digitised.
-
-    Tracking by the measured shape keeps the pose from jumping when a coil drops out.
-    """
-    best = is_good[is_good.sum(axis=1).argmax()]
-    seen, first = np.flatnonzero(best), places[np.all(is_good == best, axis=1)]
-    first, shape = first[:_N_FIRST_WINDOWS], np.full_like(digitised, np.nan)
-    to_first = rigid_fit(first[:, seen], first[0, seen])[0]
-    shape[seen] = np.median(move(to_first, first[:, seen]), axis=0)
-    if (match := _match(shape, seen, digitised, recorded, limit)) is None:
-        raise ValueError(
-            f"No three head-position coils lie as they were digitised, to within "
-            f"{1e3 * limit:g} mm. Check the digitisation, or raise dist_limit of "
-            "compute_head_pos."
-        )
-    subset, order, pose = match
-    shape, digitised = move(pose, shape), digitised[order]
-    if swapped := [labels[k] for k in subset if order[k] != k]:
-        warn(
-            f"{listed(swapped)} are swapped against the digitisation, and are used "
-            "where they are. The header's own head position may be wrong."
-        )
-    for coil in np.setdiff1d(seen, subset):
-        distance = np.linalg.norm(shape[coil] - digitised[coil])
-        warn(
-            f"{labels[coil]} is left out: it lies {1e3 * distance:.0f} mm from "
-            "where it was digitised."
-        )
-        shape[coil] = np.nan
-    return shape, digitised
-
-
-def fit_poses(
-    places: FloatArray, is_good: BoolArray, on_head: FloatArray, limit: float
-) -> Poses:
-    """Fit each window to the coils that agree; where no three do, none is used."""
-    poses = Poses(np.tile(np.eye(4), (len(places), 1, 1)), np.zeros_like(is_good))
-    least = np.full(len(places), np.inf)
-    coils = np.flatnonzero(np.isfinite(on_head[:, 0]))
-    for subset in _subsets(coils):
-        penalty = (len(coils) - len(subset)) * _SLIP**2
-        rows = np.flatnonzero(is_good[:, subset].all(axis=1) & (least > penalty))
-        matrices, misfits = rigid_fit(places[rows][:, subset], on_head[subset])
-        costs = penalty + np.sum(misfits**2, axis=1)
-        better = (costs < least[rows]) & (misfits.max(axis=1) < limit)
-        least[rows[better]] = costs[better]
-        poses.matrices[rows[better]] = matrices[better]
-        poses.used[rows[better]] = np.isin(np.arange(len(on_head)), subset)
-    return poses
+def _open_sensors(
+    raw: BaseRaw, options: SensorOptions, skipped: Sequence[str]
+) -> tuple[Recording, Sensors]:
+    own = replace(options, ignore_ref=not raw.compensation_grade, mag_scale=None)
+    sensors = read_sensors(raw.info, own)
+    sensors = sensors.without(nan_channels(raw, sensors.good_names, skipped))
+    return open_recording(raw, sensors.good_names, skipped), sensors
 
 
 def _find_coils(
     raw: BaseRaw, options: SensorOptions, skipped: Sequence[str]
-) -> tuple[CoilPlaces, FloatArray, list[str], list[Span]]:
-    """Return the coils as found and digitised, their labels, and where they sound."""
+) -> tuple[CoilPlaces, HeaderCoils, list[str], ToneSchedule]:
+    """Return the coils as found and as listed, their labels, and when they sound."""
     if (recorded := recorded_places(raw)) is not None:
         log("Reading the coils' places that the system has recorded")
-        return *recorded, [f"Coil {k + 1}" for k in range(len(recorded[1]))], []
+        labels = [f"Coil {k + 1}" for k in range(len(recorded[1].order))]
+        return *recorded, labels, ToneSchedule(False, [], [])
     numbers, frequencies = driven_coils(raw.info)
     if len(numbers) < 3:
         raise ValueError(
-            f"The recording has {len(numbers) or 'no'} head-position coils that were "
-            f"on throughout, and a position needs three. Leave {arg('head_pos')} out, "
+            f"The recording has {len(numbers) or 'no'} head-position coils in its "
+            f"header, and a position needs three. Leave {arg('head_pos')} out, "
             "or start from the scanner's file with all its channels."
         )
     check_unprocessed(raw.info)
-    tones, digitised = read_tones(raw.info), digitised_coils(raw.info, len(numbers))
+    tones, header = read_tones(raw.info), read_header_coils(raw.info, numbers)
     log(f"Following the coils at {', '.join(f'{x:g}' for x in frequencies)} Hz")
-    own = replace(options, ignore_ref=not raw.compensation_grade, mag_scale=None)
-    sensors = read_sensors(raw.info, own)
-    sensors = sensors.without(nan_channels(raw, sensors.good_names, skipped))
-    recording = open_recording(raw, sensors.good_names, skipped)
-    start = move(np.linalg.inv(recorded_pose(raw.info)), digitised)
+    recording, sensors = _open_sensors(raw, options, skipped)
+    schedule = find_schedule(recording, sensors.good_scale, tones)
+    # This is a first guess: a coil that is not there is sought all over the helmet.
+    guess = move(np.linalg.inv(recorded_pose(raw.info)), header.digitised[header.order])
+    guess = np.where(np.isfinite(header.fitted), header.fitted, guess)
     return (
-        fit_coil_places(recording, sensors, tones, start),
-        digitised,
+        fit_coil_places(recording, sensors, tones, schedule.stretches, guess),
+        header,
         [f"Coil {k} ({x:g} Hz)" for k, x in zip(numbers, frequencies, strict=True)],
-        recording.unbroken,
+        schedule,
+    )
+
+
+def _is_weak(found: CoilPlaces) -> BoolArray:
+    """Tell where the sensors' noise is much of what a dipole leaves unexplained."""
+    return found.noise > (1 - found.goodness) / 3
+
+
+def _check_goodness(found: CoilPlaces, gof_limit: float) -> None:
+    third = np.sort(found.goodness, axis=1)[:, -3]
+    if third.max() >= gof_limit:
+        return
+    start = (
+        "At no time do three head-position coils fit with a goodness of "
+        f"{gof_limit:g}; each one's best is "
+        f"{listed([f'{x:.2f}' for x in found.goodness.max(axis=0)])}."
+    )
+    if not third.any():
+        raise ValueError(
+            f"{start} They were off, or their tones have been filtered out. Leave "
+            f"{arg('head_pos')} out, or start from the scanner's file."
+        )
+    poor = (found.goodness != 0) & (found.goodness < gof_limit)
+    why = "They are on, but poorly fitted: mark any noisy channels bad, or"
+    if _is_weak(found)[poor].mean() > 0.5:
+        why = "They are on, but weak against the noise, as on a small or distant head:"
+    enough = max(np.floor(100 * np.quantile(third[third != 0], 0.05)) / 100, 0.01)
+    raise ValueError(
+        f"{start} {why} pass {arg('gof_limit', float(enough))} for positions that are "
+        "less exact."
     )
 
 
 def _warn_of_coils(
-    labels: Sequence[str], found: CoilPlaces, is_good: BoolArray, used: BoolArray
+    labels: Sequence[str],
+    found: CoilPlaces,
+    is_good: BoolArray,
+    used: BoolArray,
+    coils: HeadCoils,
 ) -> None:
     """Name the coils that are left out for a good part of the time."""
-    is_tracked = used.any(axis=1)
+    is_tracked, is_poor = used.any(axis=1), (found.goodness != 0) & ~is_good
     faults = {
         "off": found.goodness == 0,
-        "poorly fitted": (found.goodness != 0) & ~is_good,
-        "loose": is_good & ~used & used.any(axis=0),
+        "weak": is_poor & _is_weak(found),
+        "poorly fitted": is_poor & ~_is_weak(found),
+        "loose": is_good & ~used & used.any(axis=0) & ~coils.is_reserve,
     }
     for fault, when in faults.items():
+        remedy = f" A lower {arg('gof_limit')} takes it in." * (fault == "weak")
         for label, share in zip(labels, when[is_tracked].mean(axis=0), strict=True):
             if share > 0:
                 say = warn if share > 0.02 else log
-                say(f"{label} is {fault} for {share:.1%} of the time, and left out.")
+                say(
+                    f"{label} is {fault} for {share:.1%} of the time, and left out."
+                    + remedy
+                )
+
+
+def _pauses(found: CoilPlaces, poses: Poses, sfreq: float) -> list[Span]:
+    """Return the pauses of coils that are switched on only now and then."""
+    is_tracked, spans = poses.used.any(axis=1), found.spans
+    bursts = union(list(map(tuple, spans[is_tracked].tolist())))
+    silent = union(list(map(tuple, spans[~found.goodness.any(axis=1)].tolist())))
+    if (
+        len(bursts) < 2
+        or not silent
+        or np.median(np.diff(bursts)) > _LONGEST_BURST * sfreq
+    ):
+        return []
+    usual = np.median([later[0] - x[1] for x, later in pairwise(bursts)])
+    longest = min(1.5 * usual, _LONGEST_PAUSE * sfreq)
+    if pauses := [(start, stop) for start, stop in silent if stop - start <= longest]:
+        matrices = poses.matrices[is_tracked]
+        step = brain_distance(matrices[1:], matrices[:-1]).max()
+        (warn if step > _DIST_LIMIT else log)(
+            f"The coils sound only every {usual / sfreq:.1f} s, and the position is "
+            f"interpolated in between. The head moves by up to {1e3 * step:.1f} mm "
+            "from one position to the next."
+        )
+    return pauses
+
+
+def _corrected_pose(
+    info: mne.Info, poses: FloatArray, scanner_pose: FloatArray | None
+) -> FloatArray | None:
+    """Warn of a header that the coils contradict; return a pose if it is untenable."""
+    recorded = recorded_pose(info)
+    distance = brain_distance(poses, recorded).min()
+    is_supported = (
+        scanner_pose is not None
+        and brain_distance(scanner_pose, recorded) < _DIST_LIMIT
+    )
+    is_unset = np.array_equal(recorded, np.eye(4))
+    start = (
+        f'The head position in the header, info["dev_head_t"], is {1e3 * distance:.0f} '
+        "mm or more from where the coils have the head throughout"
+    )
+    if distance > (_DIST_LIMIT if is_unset else _IMPLAUSIBLE) and not is_supported:
+        warn(
+            f"{start}, so it is wrong or was never measured. With "
+            f"{arg('head_pos', CHPI)}, the coils' first position takes its place, also "
+            f"as the default {arg('destination')}."
+        )
+        return np.array(poses[0])
+    if distance > _NOTABLE:
+        warn(
+            f"{start}. It is still the default {arg('destination')}; "
+            f"{arg('destination', MEAN)} is nearer."
+        )
+    return None
 
 
 def _worth_keeping(
@@ -213,7 +248,11 @@ def _worth_keeping(
 
 
 def _table(
-    raw: BaseRaw, found: CoilPlaces, matrices: FloatArray, quality: FloatArray
+    raw: BaseRaw,
+    found: CoilPlaces,
+    matrices: FloatArray,
+    quality: FloatArray,
+    untracked: Sequence[Span],
 ) -> FloatArray:
     """Return the rows of a ``.pos`` file for the windows that have a fit."""
     sfreq, (starts, stops) = raw.info["sfreq"], found.spans.T
@@ -226,74 +265,142 @@ def _table(
     rows = np.c_[seconds, quats[:, :3], shifts, quality, np.r_[0, steps]]
     kept = _worth_keeping(move(matrices, 0.08 * np.eye(3)), seconds, is_first | is_last)
     openings = np.c_[starts[is_first] / sfreq, rows[is_first, 1:]]
+    if starts[0] > 0 and not any(start == 0 for start, _ in untracked):
+        openings = np.vstack([np.r_[0, rows[0, 1:]], openings])
     # As MaxFilter does, a stretch without a fit holds the last one, with goodness zero.
-    resumed = np.r_[starts[is_first][1:], raw.n_times]
-    is_gap = resumed > stops[is_last]
-    held = np.c_[rows[is_last][is_gap, 1:7], np.zeros((is_gap.sum(), 3))]
-    ends = stops[is_last][is_gap] / sfreq, resumed[is_gap] / sfreq - 0.002
+    lost, regained = np.reshape(untracked, (-1, 2)).T / sfreq
+    before = np.maximum(np.searchsorted(seconds, lost) - 1, 0)
+    held = np.c_[rows[before, 1:7], np.zeros((len(lost), 3))]
+    ends = lost, np.maximum(regained - 0.002, lost)
     rows = np.vstack([rows[kept], openings, *(np.c_[x, held] for x in ends)])
     rows[:, 0] += raw.first_time
     # A .pos file has whole milliseconds, and no time twice.
     return rows[np.unique(np.round(rows[:, 0], 3), return_index=True)[1]]
 
 
-def track_head(
-    raw: BaseRaw,
-    options: SensorOptions,
-    skipped: Sequence[str],
-    gof_limit: float = _GOF_LIMIT,
-    dist_limit: float | None = None,
-) -> tuple[FloatArray, CoilFits]:
-    """Return the rows of a ``.pos`` file, and the fits of the coils behind them."""
-    found, digitised, labels, with_tones = _find_coils(raw, options, skipped)
-    is_good = found.goodness >= gof_limit
-    if is_good.sum(axis=1).max() < 3:
-        best = listed([f"{x:.2f}" for x in found.goodness.max(axis=0)])
-        raise ValueError(
-            "At no time do three head-position coils fit with a goodness of "
-            f"{gof_limit:g}; each one's best is {best}. They were off, or their tones "
-            f"have been filtered out. Leave {arg('head_pos')} out, or start from the "
-            "scanner's file."
+def _warn_of_untracked(untracked: Sequence[Span], sfreq: float, why: str) -> None:
+    if stretches := [f"{a / sfreq:.1f} to {b / sfreq:.1f} s" for a, b in untracked]:
+        warn(
+            f"The head's position is unknown from {listed(stretches, 5)}, where {why}. "
+            f"The nearest position is held there, and the filter marks it {UNTRACKED}."
         )
-    if dist_limit is None:
-        scanners = [x.get("dist_limit", 0) for x in raw.info["hpi_results"][-1:]]
-        dist_limit = float(max([_DIST_LIMIT, *scanners]))
+
+
+def _track_coils(
+    raw: BaseRaw, options: Options
+) -> tuple[FloatArray, CoilFits, HeadCorrections]:
+    """Return the rows of a ``.pos`` file, the fits behind them, and what they imply."""
+    skipped, sfreq, limits = options.time.skipped, raw.info["sfreq"], options.movement
+    found, header, labels, schedule = _find_coils(raw, options.sensors, skipped)
+    _check_goodness(found, limits.gof_limit)
+    is_good = found.goodness >= limits.gof_limit
+    scanners = [x.get("dist_limit", 0) for x in raw.info["hpi_results"][-1:]]
+    limit = limits.dist_limit or float(max([_DIST_LIMIT, *scanners]))
     recorded = recorded_pose(raw.info)
-    on_head, digitised = coils_on_head(
-        found.places, is_good, digitised, recorded, dist_limit, labels
-    )
-    matrices, used = fit_poses(found.places, is_good, on_head, dist_limit)
-    _warn_of_coils(labels, found, is_good, used)
-    errors = np.linalg.norm(move(matrices, found.places) - digitised, axis=-1)
-    tracked, sfreq = np.asarray(used.any(axis=1)), raw.info["sfreq"]
-    spread = np.sum((digitised - digitised.mean(axis=0)) ** 2, axis=1)
-    own, misfits = used[tracked], (errors * used)[tracked]
-    goodness = 1 - np.sum(misfits**2, axis=1) / (own @ spread)
+    coils = coils_on_head(found.places, is_good, header, recorded, limit, labels)
+    matrices, used = poses = follow_head(found.places, is_good, coils, limit)
+    if not (tracked := np.asarray(used.any(axis=1))).any():
+        raise ValueError(
+            "At no time do three head-position coils keep their distances to within "
+            f"{1e3 * limit:g} mm. Check the digitisation, or raise {arg('dist_limit')}."
+        )
+    _warn_of_coils(labels, found, is_good, used, coils)
+    errors = np.linalg.norm(move(matrices, found.places) - coils.expected, axis=-1)
+    offsets = coils.expected - np.nanmean(coils.expected, axis=0)
+    own, misfits = used[tracked], np.where(used, errors, 0)[tracked]
+    goodness = 1 - np.sum(misfits**2, axis=1) / (own @ np.nansum(offsets**2, axis=1))
     quality = np.c_[goodness, misfits.sum(axis=1) / own.sum(axis=1)]
     fitted = CoilPlaces._make(x[tracked] for x in found)
-    untracked = subtract(
-        find_segments(raw, skipped), list(map(tuple, fitted.spans.tolist()))
-    )
-    if untracked:
-        stretches = [f"{a / sfreq:.1f} to {b / sfreq:.1f} s" for a, b in untracked]
-        warn(
-            f"The head's position is unknown from {listed(stretches, 5)}, where no "
-            "three coils fit. The position before is held, with a goodness of zero."
-        )
+    covered = [*map(tuple, fitted.spans.tolist()), *_pauses(found, poses, sfreq)]
+    untracked = subtract(find_segments(raw, skipped), covered)
+    _warn_of_untracked(untracked, sfreq, "no three coils fit")
+    pose = _corrected_pose(raw.info, matrices[tracked], coils.scanner_pose)
     errors[~(tracked[:, np.newaxis] & is_good)] = np.nan
-    seconds = found.samples / sfreq
-    coils = CoilFits(
-        labels, seconds, found.goodness, errors, used, with_tones, untracked
+    return (
+        _table(raw, fitted, matrices[tracked], quality, untracked),
+        CoilFits(labels, found.samples / sfreq, found.goodness, errors, used),
+        HeadCorrections(untracked, schedule.stretches, schedule.bursts, pose),
     )
-    return _table(raw, fitted, matrices[tracked], quality), coils
 
 
-def as_tracked(raw: BaseRaw, coils: CoilFits, preload: bool) -> BaseRaw:
+def _schedule(raw: BaseRaw, options: Options) -> ToneSchedule:
+    """Return when the coils sound, also for a recording that has none."""
+    if not has_tones(raw.info):
+        return ToneSchedule(False, [], [])
+    recording, sensors = _open_sensors(raw, options.sensors, options.time.skipped)
+    return find_schedule(recording, sensors.good_scale, read_tones(raw.info))
+
+
+def _positions_in_channels(raw: BaseRaw, options: Options) -> FloatArray | None:
+    """Return the positions that MaxFilter has stored, if it has removed the tones."""
+    table = read_position_channels(raw)
+    if table is None or _schedule(raw, options).is_audible:
+        return None
+    log("Reading the head positions in the recording's own channels")
+    return table
+
+
+def _given_trajectory(
+    raw: BaseRaw, head_pos: HeadPositions, options: Options
+) -> Trajectory:
+    """Return positions from a file or an array, with what they imply for the run."""
+    path, wanted = read_trajectory(head_pos, raw), options.movement.subtract_tones
+    _warn_of_untracked(
+        path.corrections.untracked, raw.info["sfreq"], f"{arg('head_pos')} has no fit"
+    )
+    poses = np.array([pose_matrix(row) for row in path.rows[path.n_assumed :]])
+    if options.movement.destination is None and len(poses):
+        distance = brain_distance(poses, recorded_pose(raw.info)).min()
+        if distance > _IMPLAUSIBLE:
+            warn(
+                f'The head position in the header, info["dev_head_t"], is '
+                f"{1e3 * distance:.0f} mm or more from all of {arg('head_pos')}. The "
+                f"data are moved there, unless you pass {arg('destination', MEAN)}."
+            )
+    if wanted is False or not (schedule := _schedule(raw, options)).is_audible:
+        return path
+    if (
+        wanted is None
+        and options.matches_mne
+        and not isinstance(head_pos, str | os.PathLike)
+    ):
+        warn(
+            "The tones of the head-position coils are in the data, and stay there as "
+            f"they do in MNE. Pass {arg('subtract_tones', True)} to remove them."
+        )
+        return path
+    log("Subtracting the tones of the head-position coils")
+    corrections = path.corrections._replace(
+        with_tones=schedule.stretches, bursts=schedule.bursts
+    )
+    return replace(path, corrections=corrections)
+
+
+def track_head(raw: BaseRaw, head_pos: HeadPositions, options: Options) -> Trajectory:
+    """Return where the head was, from its coils or as the user has it."""
+    if not is_keyword(head_pos, CHPI):
+        return _given_trajectory(raw, head_pos, options)
+    if (table := _positions_in_channels(raw, options)) is not None:
+        return _given_trajectory(raw, table, options)
+    table, coils, corrections = _track_coils(raw, options)
+    if options.movement.subtract_tones is False:
+        corrections = corrections._replace(with_tones=(), bursts=())
+    return replace(read_trajectory(table, raw), coils=coils, corrections=corrections)
+
+
+def as_tracked(raw: BaseRaw, corrections: HeadCorrections, preload: bool) -> BaseRaw:
     """Return a copy without the coils' tones, and marked where the head was lost."""
+    if corrections.pose is None and not (
+        corrections.with_tones or corrections.untracked
+    ):
+        return raw
     raw = sharing_data(raw)
-    if coils.with_tones:
-        raw = without_tones(raw, coils.with_tones, preload)
-    return annotated(raw, coils.untracked, UNTRACKED)
+    if corrections.pose is not None:
+        raw.info["dev_head_t"] = mne.Transform("meg", "head", corrections.pose.copy())
+    if corrections.with_tones:
+        raw = without_tones(raw, corrections.with_tones, preload)
+    bursts = subtract(corrections.bursts, corrections.untracked)
+    return annotated(annotated(raw, corrections.untracked, UNTRACKED), bursts, BURST)
 
 
 @overload
@@ -309,7 +416,7 @@ def compute_head_pos(  # type: ignore[misc]
     *,
     calibration: PathLike | dict[str, Any] | bool | None = None,
     cross_talk: PathLike | dict[str, Any] | bool | None = None,
-    gof_limit: float = _GOF_LIMIT,
+    gof_limit: float = MovementOptions.gof_limit,
     dist_limit: float | None = None,
     return_annotations: bool = False,
     verbose: Verbose = None,
@@ -318,7 +425,8 @@ def compute_head_pos(  # type: ignore[misc]
 
     The coils of Neuromag and Artemis systems are located by their tones. The places
     that CTF and KIT systems record are read. A coil that is off, loose or badly
-    digitised is left out, swapped ones are put right, and a warning names each.
+    digitised is left out, swapped ones are put right, and a warning names each. You are
+    also warned if the coils contradict the head position in the header.
 
     Parameters
     ----------
@@ -341,7 +449,7 @@ def compute_head_pos(  # type: ignore[misc]
     head_pos : array, shape (n_positions, 10)
         As :func:`mne.chpi.read_head_pos` gives them: time, quaternion, translation,
         goodness, error and speed. A still head has one a second. Where no three coils
-        fit, the last position is held with a goodness of zero, and you are warned.
+        fit, the nearest position is held with a goodness of zero, and you are warned.
     annotations : Annotations
         ``BAD_head_position`` over those stretches, for ``raw.set_annotations``.
         Only if ``return_annotations`` is True.
@@ -356,14 +464,21 @@ def compute_head_pos(  # type: ignore[misc]
     """
     check_type(raw, (BaseRaw,), "a Raw")
     check_flags(return_annotations=return_annotations)
-    check_number("gof_limit", gof_limit, 0, 1, above=True)
-    check_number("dist_limit", dist_limit, 0, 0.1, above=True)
+    limits = {"gof_limit": gof_limit, "dist_limit": dist_limit}
+    options = resolve_options(
+        {"calibration": calibration, "cross_talk": cross_talk} | limits
+    )
     with call_context(verbose):
-        options = SensorOptions(calibration, cross_talk)
-        table, coils = track_head(raw, options, DEFAULT_SKIPPED, gof_limit, dist_limit)
+        if (table := _positions_in_channels(raw, options)) is None:
+            table, _, corrections = _track_coils(raw, options)
+        else:
+            corrections = read_trajectory(table, raw).corrections
+            _warn_of_untracked(
+                corrections.untracked, raw.info["sfreq"], "there is no fit"
+            )
     if not return_annotations:
         return table
-    starts, stops = np.reshape(coils.untracked, (-1, 2)).T / raw.info["sfreq"]
+    starts, stops = np.reshape(corrections.untracked, (-1, 2)).T / raw.info["sfreq"]
     origin = raw.info["meas_date"]
     zero = 0.0 if origin is None else raw.first_time
     return table, mne.Annotations(zero + starts, stops - starts, UNTRACKED, origin)

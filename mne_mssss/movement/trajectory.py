@@ -12,6 +12,7 @@ import numpy as np
 from mne.io import BaseRaw
 
 from .._utils.arguments import arg, is_keyword
+from .._utils.channels import position_rows
 from .._utils.log import log, warn
 from .._utils.types import (
     BoolArray,
@@ -30,8 +31,10 @@ from ..io.text import (
     read_numeric_rows,
     without_missing,
 )
+from ..stream.recording import BLOCK_SAMPLES, blocks, true_spans
 
 CHPI = "chpi"  # as head_pos
+_CHANNEL_SECONDS = 0.01  # MaxFilter's shortest step between positions
 # The tolerant reader holds each number as text, which an hour of cHPI would swell.
 _LONG_TABLE_BYTES = 1_000_000
 
@@ -79,8 +82,6 @@ class CoilFits(NamedTuple):
     """How each coil has fitted, in arrays of shape (n_windows, n_coils).
 
     ``errors`` are the distances from the digitised places, and NaN where unknown.
-    ``with_tones`` are the stretches from which the coils' tones are to be subtracted,
-    and ``untracked`` those that have no good fit.
     """
 
     labels: Sequence[str]
@@ -88,8 +89,62 @@ class CoilFits(NamedTuple):
     goodness: FloatArray
     errors: FloatArray
     used: BoolArray
-    with_tones: Sequence[Span]
-    untracked: Sequence[Span]
+
+
+class HeadCorrections(NamedTuple):
+    """What following the head changes in a recording, before it is filtered.
+
+    Attributes
+    ----------
+    untracked : list of Span
+        The stretches that have no good fit.
+    with_tones : list of Span
+        Those within each of which the coils' tones are subtracted.
+    bursts : list of Span
+        Those in which some of a tone remains.
+    pose : array, shape (4, 4) | None
+        The head position that replaces a wrong one in the header.
+    """
+
+    untracked: Sequence[Span] = ()
+    with_tones: Sequence[Span] = ()
+    bursts: Sequence[Span] = ()
+    pose: FloatArray | None = None
+
+
+def read_position_channels(raw: BaseRaw) -> FloatArray | None:
+    """Return the positions in MaxFilter's nine channels, if those hold any."""
+    if (rows := position_rows(raw.info)) is None:
+        return None
+    parts, step = [], max(1, round(_CHANNEL_SECONDS * raw.info["sfreq"]))
+    for start, stop in blocks(
+        [(0, int(raw.n_times))], step * (1 + BLOCK_SAMPLES // step)
+    ):
+        times = raw.first_time + np.arange(start, stop, step) / raw.info["sfreq"]
+        parts.append(np.c_[times, raw.get_data(rows, start, stop)[:, ::step].T])
+    table = np.nan_to_num(np.vstack(parts))
+    changes = np.r_[True, np.diff(table[:, 1:8], axis=0).any(axis=1)]
+    return table[changes] if table[:, 1:7].any() else None
+
+
+def _hold_over_failures(table: FloatArray, info: mne.Info) -> BoolArray:
+    """Give rows of zeros the position before them; return the rows that have no fit."""
+    is_rated = bool(np.any(table[:, 7] > 0))
+    is_empty = np.asarray(~table[:, 1:8].any(axis=1))
+    # Zeros are a position where the two frames coincide, as in some simulations.
+    is_empty &= is_rated or not np.array_equal(recorded_pose(info), np.eye(4))
+    if len(table) and is_empty.all():
+        raise ValueError(
+            f"Every row of {arg('head_pos')} is zero, so no fit has succeeded. Compute "
+            f"the positions again, or pass {arg('head_pos', CHPI)}."
+        )
+    valid = np.flatnonzero(~is_empty)
+    before = np.searchsorted(valid, np.flatnonzero(is_empty)) - 1
+    table[is_empty, 1:7] = table[valid[before.clip(0)], 1:7]
+    failed = is_empty | (is_rated & (table[:, 7] == 0))
+    # A single first row without a goodness is the header's position.
+    failed[:1] &= is_empty[:1] | failed[1:2].any()
+    return failed
 
 
 @dataclass(frozen=True)
@@ -104,11 +159,16 @@ class Trajectory:
         Quaternion, translation, goodness of fit, error and velocity.
     coils : CoilFits | None
         If the positions were computed here, what they rest on.
+    corrections : HeadCorrections
+    n_assumed : int
+        One if the first position is the header's, and otherwise zero.
     """
 
     samples: IntArray
     rows: FloatArray
     coils: CoilFits | None = None
+    corrections: HeadCorrections = HeadCorrections()  # noqa: RUF009  (a tuple)
+    n_assumed: int = 0
 
     def index_at(self, sample: Any) -> Any:
         """Return which position is in force at one sample or many."""
@@ -186,15 +246,20 @@ def read_trajectory(head_pos: HeadPositions, raw: mne.io.BaseRaw) -> Trajectory:
         log("Using the head positions that bear on the recorded stretch")
     # MaxFilter rounds times to 1 ms, so a position that early is at the start.
     samples[(samples < 0) & (samples >= -np.ceil(1e-3 * sfreq))] = 0
-    rows = table[:, 1:]
-    if not len(samples) or samples[0] > 0:
+    limits = np.r_[samples, raw.n_times].clip(0, raw.n_times).tolist()
+    failed = true_spans(_hold_over_failures(table, raw.info))
+    untracked = [(limits[a], limits[b]) for a, b in failed if limits[a] < limits[b]]
+    rows, n_assumed = table[:, 1:], int(not len(samples) or samples[0] > 0)
+    if n_assumed:
         start = np.r_[pose_row(recorded_pose(raw.info)), np.zeros(3)]
         samples, rows = np.r_[0, samples], np.vstack([start, rows])
     # Of positions on one sample the last holds. One on either side of the run is
     # kept, for its first and final samples to be interpolated from.
     keep = np.r_[np.diff(samples) > 0, True] & np.r_[True, samples[:-1] < raw.n_times]
     keep &= np.r_[samples[1:] > 0, True]
-    return Trajectory(samples[keep], rows[keep])
+    return Trajectory(
+        samples[keep], rows[keep], None, HeadCorrections(untracked), n_assumed
+    )
 
 
 def at_rest(raw: BaseRaw) -> Trajectory:

@@ -11,7 +11,7 @@ from .._utils.arguments import check_choice, check_count, check_number
 from .._utils.types import FloatArray, PathLike
 from ..forward.coils import vector_coils
 from ..forward.dipoles import magnetic_dipole_basis
-from ..io.writing import staged
+from ..io.writing import kind_by_contents, staged
 from .remnant import BASIC_TERMS, cube_points, term_fields
 from .wires import Coil
 
@@ -149,7 +149,8 @@ class BiplanarDesign:
             [np.c_[np.full(len(x), k), x] for k, x in enumerate(self.coil.paths)]
         )
         header = "plane,x (m),y (m),z (m)"
-        with staged(fname, overwrite) as draft:
+        kind = kind_by_contents("table of a coil's wires", rb"plane,x \(m\)")
+        with staged(fname, overwrite, kind) as draft:
             np.savetxt(draft, rows, "%d,%.6f,%.6f,%.6f", header=header, comments="")
 
     def save_svg(self, fname: PathLike, *, overwrite: bool = False) -> None:
@@ -163,7 +164,8 @@ class BiplanarDesign:
             Whether an existing file may be replaced.
         """
         wires = {f"Plane at z = {1e3 * x[0, 2]:+.0f} mm": x for x in self.coil.paths}
-        with staged(fname, overwrite) as draft:
+        kind = kind_by_contents("drawing of a coil", rb"<(\?xml|svg).*Plane at z")
+        with staged(fname, overwrite, kind) as draft:
             draft.write_text(svg_drawing(wires, self.side), encoding="utf-8")
 
     def __repr__(self) -> str:

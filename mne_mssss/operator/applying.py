@@ -380,8 +380,7 @@ def rerun(fitted: FittedFilter, inst: Inst, preload: bool) -> Inst:
                 f"This operator follows the head through {movement.n_times} samples, "
                 f"and the recording has {inst.n_times}. Pass the one it was fitted to."
             )
-        if (coils := movement.trajectory.coils) is not None:
-            inst = as_tracked(inst, coils, preload)
+        inst = as_tracked(inst, movement.trajectory.corrections, preload)
     inst, read, _ = match_data(fitted, readable(inst, preload), "internal")
     if len(read) < fitted.good.sum():
         raise ValueError(

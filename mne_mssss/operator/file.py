@@ -13,12 +13,13 @@ from scipy import sparse
 from .._utils.types import PathLike
 from ..fit.model import Decomposition
 from ..io.reading import existing_file
-from ..io.writing import staged
+from ..io.writing import kind_by_contents, staged
 from ..options import TimeOptions
 from ..stream.tsss import SubspaceSplit
 from .fitted import Component, Findings, FittedFilter, Header, Record, digest
 
 FORMAT = "mne-mssss operator"
+OPERATOR = kind_by_contents("Maxwell operator", rb"\x89HDF.*" + FORMAT.encode())
 FORMAT_VERSION = 5
 # The entries of each version, and their fields. Users' files have these names, so
 # they never change: something new goes into a new version.
@@ -150,7 +151,7 @@ def write_filter(path: PathLike, fitted: FittedFilter, overwrite: bool) -> None:
         group = file.create_group("arrays")
         for index, array in enumerate(arrays):
             group[str(index)] = array
-    with staged(path, overwrite) as draft:
+    with staged(path, overwrite, OPERATOR) as draft:
         draft.write_bytes(image.getvalue())
 
 

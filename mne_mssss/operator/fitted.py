@@ -16,7 +16,13 @@ from scipy import sparse
 
 from .. import __version__
 from .._utils.arguments import check_type
-from .._utils.channels import as_projectors, find_names, meg_names, touches_meg
+from .._utils.channels import (
+    as_projectors,
+    find_names,
+    meg_names,
+    position_rows,
+    touches_meg,
+)
 from .._utils.mne_private import history_entry, set_info
 from .._utils.types import DATA_TYPES, BoolArray, Data, FloatArray, IntArray
 from ..fit.model import Decomposition
@@ -302,7 +308,7 @@ class Header:
         marked = find_names([*self.unusable, *self.kept_bads], info["ch_names"])
         passed = marked[marked >= 0]
         info["bads"] = list(dict.fromkeys(bads + [info["ch_names"][r] for r in passed]))
-        if add_positions:
+        if add_positions and position_rows(info) is None:
             set_info(info, chs=[*info["chs"], *_position_channels(info)])
         return info
 

@@ -143,10 +143,9 @@ def _over_time(op: MaxwellOperator, temporal: dict[str, Any]) -> list[str]:
             f"{temporal['subspcorr']:g}."
         )
     if given["head_pos"] == CHPI:
-        sentences.append(
-            "The head's position was followed by its coils, whose tones were "
-            "subtracted if the file stated their frequencies."
-        )
+        sentences.append("The head's position was followed by its coils.")
+    if fitted.movement and fitted.movement.trajectory.corrections.with_tones:
+        sentences.append("The coils' tones were fitted and subtracted.")
     if given["head_pos"] is not None:
         sentences.append(
             f"Head movement was compensated, with {given['mc_interp']} interpolation."

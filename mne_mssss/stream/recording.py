@@ -44,6 +44,17 @@ def subtract(spans: Sequence[Span], holes: Sequence[Span]) -> list[Span]:
     return [(start, stop) for start, stop in parts if start < stop]
 
 
+def union(spans: Sequence[Span]) -> list[Span]:
+    """Return sorted spans, of which those that touch or overlap are made one."""
+    merged: list[Span] = []
+    for start, stop in sorted(spans):
+        if merged and start <= merged[-1][1]:
+            merged[-1] = merged[-1][0], max(stop, merged[-1][1])
+        else:
+            merged.append((start, stop))
+    return merged
+
+
 def overlaps(
     spans: Sequence[Span], start: int, stop: int
 ) -> Iterator[tuple[Span, Span]]:
@@ -410,9 +421,8 @@ def open_recording(
 ) -> Recording:
     """Prepare to read the named channels of Raw, loaded Epochs or Evoked."""
     recording, gaps = replace(_as_recording(inst, names, skip), label=label), []
-    everything = [(0, recording.n_times)]
     bad = annotated_spans(inst, ["bad"]) if isinstance(inst, BaseRaw) else []
-    for start, stop in blocks(subtract(everything, subtract(everything, bad)), 10_000):
+    for start, stop in blocks(union(bad), 10_000):
         data = recording.read(start, stop)[recording.picks]
         broken = np.asarray(~np.isfinite(data).all(axis=0))
         gaps += [(start + first, start + last) for first, last in true_spans(broken)]

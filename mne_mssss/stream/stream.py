@@ -18,12 +18,13 @@ from mne.io import BaseRaw
 from mne.utils import logger
 
 from .._utils.arguments import arg, check_flags
+from .._utils.channels import position_rows
 from .._utils.log import Progress, call_context, log, share_work, warn
 from .._utils.mne_private import ComputedRaw, read_samples, source_files, with_data
 from .._utils.types import BoolArray, FloatArray, Inst, IntArray, PathLike, Read, Span
 from ..fit.model import SpatialFilter, SpatialModel
 from ..forward.poses import pose_matrix
-from ..io.writing import link_by_name, staged
+from ..io.writing import RECORDING, Drafts, all_or_nothing, link_by_name
 from ..movement.compensation import Follower, Movement, position_weights
 from .bands import FilterBank
 from .recording import (
@@ -138,14 +139,15 @@ class Plan:
 
     @property
     def adds_positions(self) -> bool:
-        """Whether the output gains the nine head-position channels."""
+        """Whether the output gets the nine head-position channels."""
         is_spatial = not (self.temporal and self.temporal.options.st_only)
         return self.movement is not None and is_spatial
 
     @property
     def n_channels(self) -> int:
         """Number of channels in the output."""
-        return int(self.recording.info["nchan"]) + 9 * self.adds_positions
+        is_new = self.adds_positions and position_rows(self.recording.info) is None
+        return int(self.recording.info["nchan"]) + 9 * is_new
 
 
 def _split_at(model: SpatialModel, pose: bytes) -> SubspaceSplit:
@@ -169,6 +171,8 @@ class Stream:
         self._others = np.setdiff1d(channels, plan.written)
         self._skipped = subtract([(0, plan.recording.n_times)], plan.recording.segments)
         self._unbroken = plan.recording.unbroken
+        own = position_rows(plan.recording.info)
+        self._positions = slice(len(channels), None) if own is None else own
         self._follower = None
         if plan.movement is not None:
             self._follower = Follower(plan.movement) if plan.adds_positions else None
@@ -201,7 +205,7 @@ class Stream:
             if filtered is not target:
                 out[rows, columns(span)] = filtered
             if plan.movement is not None and plan.adds_positions:
-                out[n_in:, columns(span)] = plan.movement.positions(*span)
+                out[self._positions, columns(span)] = plan.movement.positions(*span)
             for _, gap in overlaps(recording.gaps, *span):
                 out[rows, columns(gap)] = np.nan
         if plan.monitor is not None:
@@ -408,7 +412,10 @@ class FilteredRaw(ComputedRaw, BaseRaw):  # spectra look for it among direct bas
         """Save as any Raw does, but all or nothing, and never over the source."""
         options = inspect.signature(BaseRaw.save).bind(self, *args, **kwargs).arguments
         del options["self"]
-        return write_raw(self, options.pop("fname"), [], **options)
+        overwrite = options.pop("overwrite", False)
+        with all_or_nothing(overwrite, source_files(self)) as drafts:
+            parts = write_draft(self, drafts, **options)
+        return [(part.parent.parent / part.name).absolute() for part in parts]
 
 
 @contextmanager
@@ -425,27 +432,23 @@ def _without_mention_of(folder: Path) -> Iterator[None]:
         logger.removeFilter(is_wanted)
 
 
-def write_raw(
-    raw: FilteredRaw,
-    fname: PathLike,
-    protected: Sequence[PathLike],
-    overwrite: bool = False,
-    **options: Any,
+def write_draft(
+    raw: FilteredRaw, drafts: Drafts, fname: PathLike, **options: Any
 ) -> list[Path]:
-    """Filter into a file, and return the names of its parts."""
+    """Filter into the draft of a file, and return the drafts of its parts."""
     readers = list(filter(None, raw.readers()[:1]))
     for reader in readers:
         reader.progress = Progress(int(raw.n_times), "Filtering")
     try:
-        with staged(fname, overwrite, [*protected, *source_files(raw)]) as draft:
+        with drafts.add(fname, RECORDING) as draft:
             log(f"Writing {fname}")
             with _without_mention_of(draft.parent):
-                parts = BaseRaw.save(raw, draft, **options)
+                parts = list(BaseRaw.save(raw, draft, **options))
             link_by_name(parts)
     finally:
         for reader in readers:
             reader.progress = None
-    return [(draft.parent.parent / part.name).absolute() for part in parts]
+    return parts
 
 
 def readable(inst: Inst, preload: bool) -> Inst:

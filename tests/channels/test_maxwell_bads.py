@@ -3,7 +3,7 @@
 import mne
 import numpy as np
 import pytest
-from helpers import simulate, wandering
+from helpers import may_warn, simulate, wandering
 
 import mne_mssss as ms
 
@@ -73,3 +73,24 @@ def test_arrays_that_mne_refuses(axes, count):
     assert ms.find_bad_channels_maxwell(raw) == (list(names[[3, 4, 20]]), [names[9]])
     with pytest.raises(ValueError, match="Lower duration"):
         ms.find_bad_channels_maxwell(raw, duration=60)
+
+
+@pytest.mark.parametrize("kind", ["squid", "opm"])
+@pytest.mark.parametrize("value", [0.0, np.nan])
+@may_warn("Most channels are flat")
+def test_the_search_goes_on_after_dropouts(kind, value, request):
+    raw = request.getfixturevalue(kind).raw.copy()
+    raw._data[8] += (
+        30 * raw._data[8].std() * np.random.default_rng(0).normal(size=raw.n_times)
+    )
+    raw._data += 50 * raw._data.std(
+        axis=1, keepdims=True
+    )  # so that a dropout is a step
+    for start in (100, raw.n_times // 2):
+        raw._data[:, start : start + 250] = value
+        if np.isnan(value):
+            raw.annotations.append(
+                start / raw.info["sfreq"], 250 / raw.info["sfreq"], "BAD_gap"
+            )
+    assert ms.fit_maxwell_operator(raw, auto_bad=True).bads == [raw.ch_names[8]]
+    assert not ms.fit_maxwell_operator(raw, auto_bad=True, bad_limit=1e6).bads

@@ -74,7 +74,7 @@ def test_bids_without_its_library_or_with_broken_side_files(
     source.with_suffix(".json").write_text("{")
     assert run(source, out) == 1
     assert "Cannot read the BIDS side files" in capsys.readouterr().err
-    monkeypatch.setattr("mne_mssss.io.reading.find_spec", lambda name: None)
+    monkeypatch.setattr("mne_mssss.io.bids.find_spec", lambda name: None)
     assert run(source, out) == 0
     assert "pip install mne-bids" in capsys.readouterr().err
 
@@ -132,9 +132,9 @@ def test_a_console_that_has_only_ascii(runs):
 
 @pytest.mark.skipif(os.name != "posix", reason="it reads POSIX permissions")
 def test_drafts_lie_in_a_folder_of_the_usual_permissions(tmp_path):
-    from mne_mssss.io.writing import staged
+    from mne_mssss.io.writing import RECORDING, staged
 
     (tmp_path / "usual").mkdir()
-    with staged(tmp_path / "a.txt", False) as draft:
+    with staged(tmp_path / "a.txt", False, RECORDING) as draft:
         draft.write_text("a")
         assert draft.parent.stat().st_mode == (tmp_path / "usual").stat().st_mode

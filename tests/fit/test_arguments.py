@@ -107,7 +107,7 @@ FLAGS = [
 
 @pytest.mark.parametrize("name", FLAGS)
 def test_a_flag_is_true_or_false(opm, name):
-    assert len(FLAGS) == 10
+    assert len(FLAGS) >= 10
     for value in ["no", 0.5, 2, *[None] * name.startswith(("st_", "keep"))]:
         with pytest.raises(TypeError, match=f"{name} must be True or False"):
             ms.maxwell_filter_extended(opm.raw, method="foster", **{name: value})

@@ -160,3 +160,27 @@ def test_runs_that_do_not_go_together(opm):
             ms.maxwell_filter_runs([raw, *others], **arguments)
     with pytest.raises(ValueError, match="a list of"):
         ms.maxwell_filter_runs(raw)
+
+
+def test_runs_in_another_channel_order_can_be_joined(opm):
+    runs = [opm.raw.copy().crop(0, 2), opm.raw.copy().crop(2, 4)]
+    expected = mne.concatenate_raws(ms.maxwell_filter_runs(runs))
+    runs[1].reorder_channels(runs[1].ch_names[::-1])
+    assert (
+        relative_error(mne.concatenate_raws(ms.maxwell_filter_runs(runs)), expected)
+        < 1e-9
+    )
+
+
+def test_runs_of_another_head_or_of_none_are_named(data):
+    raw = mne.io.read_raw(data / "neuromag/subject_5s_raw.fif").pick("meg").del_proj()
+    runs = [raw.copy().crop(0, 2), raw.copy().crop(2.5)]
+    expected = ms.maxwell_filter_runs(runs)
+    runs[0].info["dev_head_t"] = mne.Transform("meg", "head")
+    with pytest.warns(RuntimeWarning, match="Run 1 has no head position"):
+        assert max(map(relative_error, ms.maxwell_filter_runs(runs), expected)) < 1e-5
+    runs[0] = raw.copy().crop(0, 2)
+    for point in runs[1].info["dig"]:
+        point["r"] = 0.9 * point["r"]
+    with pytest.warns(RuntimeWarning, match="may not be of one head: their digit"):
+        ms.maxwell_filter_runs(runs)

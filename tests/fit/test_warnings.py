@@ -24,14 +24,14 @@ def test_a_warning_about_the_head_survives_a_lowered_external_order():
     assert any("does not lie inside" in x for x in fitted_of(op).record.warnings)
 
 
-def test_auto_bad_says_where_its_search_stopped(squid):
+def test_auto_bad_says_where_the_data_drop_out(squid):
     raw = squid.raw.copy()
     raw[:, 1500:1750] = 0.0
     (_, op), text = said(
         lambda: ms.maxwell_filter_extended(raw, auto_bad=True, return_operator=True)
     )
-    assert "the search stops there" in text
-    assert any("the search stops" in x for x in fitted_of(op).record.warnings)
+    assert "flat from 6.0 to 7.0 s" in text
+    assert any("channels are flat from" in x for x in fitted_of(op).record.warnings)
 
 
 def test_runs_say_a_shared_warning_once_and_each_records_it(opm):

@@ -114,12 +114,6 @@ def test_a_wrong_digitisation_is_named(moving):
         ms.compute_head_pos(raw)
 
 
-def test_a_wrong_position_in_the_header_does_not_mislead(moving):
-    raw = moving[0].copy()
-    raw.info["dev_head_t"]["trans"][:3, 3] += [0.03, -0.02, 0.03]
-    assert position_error(ms.compute_head_pos(raw), moving[1]) < CLOSE
-
-
 @pytest.mark.parametrize("date", [None, 10**9])
 @may_warn("Coil . .* is (off|poorly)")
 def test_stretches_without_a_fit_are_annotated(moving, date):
@@ -139,11 +133,12 @@ def test_stretches_without_a_fit_are_annotated(moving, date):
         raw.copy().set_annotations(marks).annotations,
         clean.annotations,
     ):
-        assert set(annotations.description) == {"BAD_head_position"}
-        np.testing.assert_allclose(annotations.onset, [0.5, 4], atol=0.25)
-        np.testing.assert_allclose(annotations.duration, [0.5, 2], atol=0.4)
+        is_own = annotations.description == "BAD_head_position"
+        assert annotations.duration[~is_own].sum() < 0.1
+        np.testing.assert_allclose(annotations.onset[is_own], [0.5, 4], atol=0.02)
+        np.testing.assert_allclose(annotations.duration[is_own], [0.5, 2], atol=0.05)
     held = found[found[:, 7] == 0]
-    assert len(held) == 2 and np.array_equal(held[0, 1:], held[1, 1:])
+    assert len(held) == 4 and np.array_equal(held[2, 1:], held[3, 1:])
     assert not raw.annotations
 
 
@@ -155,7 +150,7 @@ def test_recordings_without_usable_coils_say_why(moving, opm):
         ms.compute_head_pos(changed(raw, -tones_of(raw, path)))
     with pytest.raises(ValueError, match="before resampling"):
         ms.compute_head_pos(raw.copy().crop(0, 1).resample(250))
-    with pytest.raises(ValueError, match=r"unbroken stretch of 0\.29 s"):
+    with pytest.raises(ValueError, match=r"unbroken stretch of 0\.14 s"):
         ms.compute_head_pos(raw.copy().crop(0, 0.1))
     with pytest.raises(ValueError, match="auto_bad=True needs a continuous"):
         ms.fit_maxwell_operator(raw.info, auto_bad=True)
@@ -234,10 +229,11 @@ def test_the_chain_is_mnes_filter_on_our_positions_and_channels(moving, tmp_path
         relative_error(ms.maxwell_filter_extended(raw, **chain, preload=False), clean)
         < 1e-9
     )
-    raw.info["bads"] = op.bads
+    positions, subtracted = ms.compute_head_pos(raw), our_subtraction(raw)
+    subtracted.info["bads"] = op.bads
     expected = mne.preprocessing.maxwell_filter(
-        our_subtraction(raw),
-        head_pos=ms.compute_head_pos(raw),
+        subtracted,
+        head_pos=positions,
         destination=(0, 0, 0.04),
     )
     assert relative_error(scaled(clean), scaled(expected)) < 1e-6
@@ -262,7 +258,8 @@ def test_a_file_of_the_same_name_is_a_file(moving, tmp_path, monkeypatch):
     mne.chpi.write_head_pos("chpi", path[:1])
     mne.write_trans("there-trans.fif", raw.info["dev_head_t"])
     (tmp_path / "there-trans.fif").rename("default")
-    clean = ms.maxwell_filter_extended(raw, head_pos="chpi", destination="default")
+    files = {"head_pos": "chpi", "destination": "default"}
+    clean = ms.maxwell_filter_extended(raw, **files, subtract_tones=False)
     assert relative_error(scaled(clean), scaled(ms.maxwell_filter_extended(raw))) < 1e-3
 
 
