@@ -17,16 +17,24 @@ from .operator.fitted import Component, Findings, get_fit_id
 from .operator.maxwell_operator import MaxwellOperator, read_maxwell_operator
 from .quality.check import Comparison, Verdict, check_filter, compare_methods
 from .quality.report import add_to_report
+from .wearable.calibration import calibrate_sensors
+from .wearable.capture import MotionCapture, read_motion_capture
+from .wearable.head_location import HeadLocation, locate_head
+from .wearable.sensor_table import SensorCalibration, read_sensor_calibration
 
 __all__ = [
     "Comparison",
     "Component",
     "Findings",
+    "HeadLocation",
     "MaxwellOperator",
+    "MotionCapture",
+    "SensorCalibration",
     "SphereFit",
     "Verdict",
     "add_to_report",
     "bids_pipeline",
+    "calibrate_sensors",
     "check_filter",
     "compare_methods",
     "compute_head_pos",
@@ -37,11 +45,14 @@ __all__ = [
     "fit_maxwell_operator",
     "fit_spheres",
     "get_fit_id",
+    "locate_head",
     "maxwell_filter_extended",
     "maxwell_filter_runs",
     "metrics",
     "oversampled_temporal_projection",
     "read_maxwell_operator",
+    "read_motion_capture",
+    "read_sensor_calibration",
     "register",
     "sensor_noise_suppression",
     "simulation",

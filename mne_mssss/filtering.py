@@ -32,6 +32,8 @@ from .movement.trajectory import CHPI
 from .operator.maxwell_operator import MaxwellOperator
 from .options import declared_arguments, resolve_options
 from .stream.stream import readable
+from .wearable.capture import MotionCapture
+from .wearable.sensor_table import SensorCalibration
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -43,7 +45,7 @@ class Arguments(TypedDict, total=False):
     origin: ArrayLike | str
     int_order: int | Sequence[int] | None
     ext_order: int | None
-    calibration: PathLike | dict[str, Any] | bool | None
+    calibration: PathLike | dict[str, Any] | SensorCalibration | bool | None
     cross_talk: PathLike | dict[str, Any] | bool | None
     st_duration: float | None
     st_correlation: float
@@ -91,6 +93,7 @@ class Arguments(TypedDict, total=False):
     gof_limit: float
     dist_limit: float | None
     subtract_tones: bool | None
+    motion: MotionCapture | None
     preload: bool
     verbose: Verbose
 
@@ -146,7 +149,7 @@ def maxwell_filter_extended(
     - **tSSS**: ``st_duration``, ``st_correlation``, ``st_overlap``, ``st_fixed``,
       ``st_only``
     - **Head movement**: ``head_pos``, ``destination``, ``mc_interp``, ``gof_limit``,
-      ``dist_limit``, ``subtract_tones``
+      ``dist_limit``, ``subtract_tones``, ``motion``
     - **The anatomy**: ``forward``, ``bem``, ``trans``, ``subject``, ``subjects_dir``
     - **Measured interference**: ``empty_room``, ``n_room_components``, ``room_bands``,
       ``n_band_components``, ``extended_proj``, ``ext_patterns``
@@ -205,8 +208,9 @@ def maxwell_filter_extended(
     solver : str | None
         ``"pinv"``, ``"iterative"``, ``"foster"``, ``"orthogonal"`` or ``"learned"``,
         in place of the preset's.
-    calibration : path-like | dict | bool | None
-        Fine calibration. None uses the one in the recording, if there is one; True
+    calibration : path-like | dict | SensorCalibration | bool | None
+        Neuromag's fine calibration, or the result of :func:`calibrate_sensors` or its
+        table. None uses the fine calibration in the recording, if there is one; True
         requires that one; False uses none.
     cross_talk : path-like | dict | bool | None
         Cross-talk correction, chosen in the same way.
@@ -249,6 +253,9 @@ def maxwell_filter_extended(
         The head position to reconstruct the data at. Of a recording in any format
         that MNE reads, it is the ``dev_head_t``. ``"mean"`` is the mean over time of
         ``head_pos``, and ``"default"`` is MaxFilter's (0, 0, 0.04).
+    motion : MotionCapture | None
+        For worn sensors: their poses, from :func:`read_motion_capture`. What their
+        movement through the room's field explains is subtracted before the filter.
     mc_interp : ``"hann"`` | ``"linear"`` | ``"zero"``
         How the filter passes from one head position to the next.
     forward : Forward | path-like | None
@@ -440,6 +447,7 @@ def maxwell_filter_runs(
     raws: Sequence[BaseRaw],
     *,
     head_pos: Sequence[HeadPositions | None] | str | None = None,
+    motion: Sequence[MotionCapture | None] | None = None,
     destination: Destination = MEAN,
     return_empty_room: bool = False,
     preload: bool = True,
@@ -461,6 +469,8 @@ def maxwell_filter_runs(
         The runs, which need not be loaded and are not modified.
     head_pos : list | ``"chpi"`` | None
         For each run, its head positions, their ``.pos`` file, ``"chpi"`` or None.
+    motion : list | None
+        For each run of a worn array, its :class:`MotionCapture` or None.
     destination : ``"mean"`` | path-like | Raw | Info | Transform | array-like
         The common head position. ``"mean"`` weights each position by its duration.
     return_empty_room : bool
@@ -515,6 +525,12 @@ def maxwell_filter_runs(
             f"{arg('head_pos')} must be a list with an entry for each of the "
             f"{len(raws)} runs: an array, a .pos file or None."
         )
+    motion = [None] * len(raws) if motion is None else motion
+    if not isinstance(motion, list | tuple) or len(motion) != len(raws):
+        raise ValueError(
+            f"{arg('motion')} must be a list with an entry for each of the {len(raws)} "
+            "runs: its motion capture, or None."
+        )
     options = resolve_options({**kwargs, "destination": destination})
     with call_context(verbose):
         room = (
@@ -523,7 +539,9 @@ def maxwell_filter_runs(
         runs, pairs = [], []
         for index, raw in enumerate(raws):
             with add_run_to_error(index):  # loading them all would double the memory
-                runs.append(prepare_run(raw, head_pos[index], options))
+                runs.append(
+                    prepare_run(raw, head_pos[index], options, motion=motion[index])
+                )
         fit = VisitFit(runs, options)
         for index, run in enumerate(runs):
             with add_run_to_error(index):

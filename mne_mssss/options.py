@@ -7,6 +7,7 @@ The fields of the groups below, and those of each basis and solver, are the argu
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, is_dataclass, replace
 from difflib import get_close_matches
+from functools import cached_property
 from inspect import Parameter
 from typing import Any
 
@@ -26,6 +27,8 @@ from ._utils.types import (
     PathLike,
 )
 from .registry import BASES, DEFAULT_METHOD, EXTERNAL_BASES, PRESETS, SOLVERS
+from .wearable.capture import MotionCapture
+from .wearable.sensor_table import SensorCalibration, as_sensor_calibration
 
 MAX_ORDER = 20
 # Of the channels: a basis that is nearly square fits noise as well as fields.
@@ -88,7 +91,7 @@ class ExpansionOptions:
 class SensorOptions:
     """The arguments of the filter that describe the sensors."""
 
-    calibration: CalibrationInput = None
+    calibration: CalibrationInput | SensorCalibration = None
     cross_talk: CalibrationInput = None
     ignore_ref: bool | None = None
     mag_scale: float | str | None = None
@@ -102,6 +105,11 @@ class SensorOptions:
             raise ValueError(f"{arg('bad_limit')} needs {arg('auto_bad', True)}.")
         if not isinstance(self.mag_scale, str) or self.mag_scale != "auto":
             check_number("mag_scale", self.mag_scale, 0, above=True)
+
+    @cached_property
+    def table(self) -> SensorCalibration | None:
+        """The calibration, if it is one of each sensor's position, axes and gain."""
+        return as_sensor_calibration(self.calibration)
 
 
 IDEAL = SensorOptions(calibration=False, cross_talk=False)
@@ -201,6 +209,20 @@ class TimeOptions:
         return [skip] if isinstance(skip, str) else list(skip)
 
 
+def check_motion(motion: object, head_pos: object) -> None:
+    """Refuse what is no motion capture, or one that comes with head positions."""
+    if motion is not None and not isinstance(motion, MotionCapture):
+        raise TypeError(
+            f"{arg('motion')} must be what read_motion_capture returns, not "
+            f"{type(motion).__name__}."
+        )
+    if motion is not None and head_pos is not None:
+        raise ValueError(
+            f"{arg('motion')} is for sensors that move with the head, and "
+            f"{arg('head_pos')} for a helmet that does not. Pass one of them."
+        )
+
+
 @dataclass(frozen=True)
 class MovementOptions:
     """Where the head was, and where it is to be. Each run has its own ``head_pos``."""
@@ -210,8 +232,10 @@ class MovementOptions:
     gof_limit: float = 0.98
     dist_limit: float | None = None
     subtract_tones: bool | None = None
+    motion: MotionCapture | None = None
 
     def __post_init__(self) -> None:
+        check_motion(self.motion, self.head_pos)
         check_number("gof_limit", self.gof_limit, 0, 1, above=True)
         check_number("dist_limit", self.dist_limit, 0, 0.1, above=True)
 

@@ -6,6 +6,7 @@ import mne
 import numpy as np
 from mne.io.constants import FIFF
 
+from .log import listed
 from .types import Channels, FloatArray, IntArray
 
 
@@ -30,6 +31,17 @@ def meg_picks(info: mne.Info, references: bool = False) -> IntArray:
     """
     kind = FIFF.FIFFV_REF_MEG_CH if references else FIFF.FIFFV_MEG_CH
     return np.flatnonzero([ch["kind"] == kind for ch in info["chs"]])
+
+
+def named_channels(info: mne.Info, names: Sequence[str], what: str) -> IntArray:
+    """Return where some channels are, or say which the recording has instead."""
+    if (rows := find_names(names, info["ch_names"])).min(initial=0) < 0:
+        others = np.delete(info["ch_names"], meg_picks(info)).tolist()
+        raise ValueError(
+            f"The recording lacks the {what} {listed(names_where(names, rows < 0))}. "
+            f"Its channels that are not MEG are: {listed(others, 20) or 'none'}."
+        )
+    return rows
 
 
 def position_rows(info: mne.Info) -> IntArray | None:

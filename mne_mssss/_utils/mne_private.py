@@ -53,6 +53,11 @@ def read_samples(raw: BaseRaw, start: int, stop: int) -> FloatArray:
     return raw._data[:, start:stop] if raw.preload else raw._read_segment(start, stop)
 
 
+def stored_samples(inst: BaseRaw | mne.BaseEpochs) -> FloatArray:
+    """Return the very array in which a loaded Raw or Epochs holds its samples."""
+    return np.asarray(inst._data)
+
+
 def set_info(info: mne.Info, **fields: object) -> None:
     """Set fields of an Info that MNE guards."""
     with info._unlock(update_redundant=True):

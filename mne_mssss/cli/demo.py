@@ -9,16 +9,11 @@ from matplotlib.figure import Figure
 
 from .._utils.log import log_level
 from ..filtering import maxwell_filter_extended
-from ..io.writing import check_output, kind_by_contents, staged
+from ..io.writing import PICTURE, check_output, staged
 from ..quality.check import compare_methods
 from ..simulation import Simulation, add_hazards, make_opm_array, simulate_recording
 
 _DEFAULT_PICTURE = "mne-mssss-demo.png"
-# JPEG, TIFF and WebP files do not say which program has made them.
-_PICTURE = kind_by_contents(
-    "picture of Matplotlib's",
-    rb"(\x89PNG|%PDF|%!PS|<\?xml).*Matplotlib|\xff\xd8|II\*|RIFF.{4}WEBP",
-)
 _SECONDS = 2.0
 _SHOWN_TO = 80.0  # Hz; above the brain's band there is only noise to see
 
@@ -55,7 +50,7 @@ def run_demo(output: str | None, overwrite: bool) -> int:
     """Simulate a noisy on-scalp recording, clean it, and show the result."""
     picture = Path(output or _DEFAULT_PICTURE).expanduser()
     overwrite = overwrite or output is None  # the default name is the demo's own
-    check_output(picture, overwrite, _PICTURE)
+    check_output(picture, overwrite, PICTURE)
     print("Simulating 20 s of a moving subject, on 64 triaxial OPMs at 1 kHz")
     with log_level("warning"):
         array = make_opm_array(sfreq=1000.0)
@@ -77,7 +72,7 @@ def run_demo(output: str | None, overwrite: bool) -> int:
             f"{name:28}{1e12 * raw.get_data().std():9.2f} pT{100 * detail:16.0f} %"
             f"{simulation.score(raw):23.1f} dB"
         )
-    with staged(picture, overwrite, _PICTURE) as draft:
+    with staged(picture, overwrite, PICTURE) as draft:
         _draw(simulation, results).savefig(
             draft, dpi=110, format=picture.suffix[1:] or "png"
         )

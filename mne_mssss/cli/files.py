@@ -27,7 +27,9 @@ REPORT = kind_by_contents(
 )
 POSITIONS = kind_by_contents("table of head positions", rb"\s*Time\s+q1\s+q2")
 # What is left of a name without these says which run a file is of.
-_KIND_WORDS = re.compile(r"raw|meg|t?sss|mc|quat|hp|(head)?pos|(proc|split)-.*")
+_KIND_WORDS = re.compile(
+    r"raw|meg|t?sss|mc|quat|hp|motion|mocap|(head)?pos|(proc|split)-.*"
+)
 _FILE_FLAGS = {
     "calibration": "fine-calibration file",
     "cross_talk": "cross-talk file",
@@ -40,6 +42,9 @@ _FILE_FLAGS = {
     "protect": "dipole file",
     "bem": "BEM file",
     "trans": "trans file",
+    "motion": "motion capture",
+    "dev_head_t": "head-position file",
+    "dig": "digitisation",
 }
 
 
@@ -105,9 +110,12 @@ def _namesake(source: Path, files: Sequence[str]) -> str | None:
 
 
 def positions_for(
-    sources: Sequence[Path], words: Sequence[str], together: bool
+    sources: Sequence[Path],
+    words: Sequence[str],
+    together: bool,
+    flag: str = "--head-pos",
 ) -> list[str | None]:
-    """Return each input's head-position file: by name, or else in the order typed."""
+    """Return each input's file of positions or poses: by name, or else as typed."""
     count, files = len(sources), expanded(words)
     if not files or (len(files) == 1 and is_keyword(files[0], CHPI)):
         return [files[0] if files else None] * count
@@ -122,7 +130,7 @@ def positions_for(
     ):
         if not is_wildcard and paired != files:
             warn(
-                "The files of --head-pos are not in the inputs' order, and are "
+                f"The files of {flag} are not in the inputs' order, and are "
                 "paired with them by name."
             )
         return paired
@@ -133,8 +141,8 @@ def positions_for(
             if own is None or paired.count(own) > 1
         ]
         raise ValueError(
-            f"No one file of --head-pos is named after {listed(alone)}. Name each as "
-            "its recording, such as run1.pos for run1_raw.fif, or give --head-pos once "
+            f"No one file of {flag} is named after {listed(alone)}. Name each as "
+            f"its recording, such as run1.pos for run1_raw.fif, or give {flag} once "
             "for each input, in their order, with none for one that has no positions."
         )
     typed = [None if word.lower() == "none" else word for word in files]
@@ -142,11 +150,11 @@ def positions_for(
         return typed
     if together or (count > 1 and len(files) > 1):
         raise ValueError(
-            f"Give --head-pos once for each of the {count} runs, in their order. The "
+            f"Give {flag} once for each of the {count} runs, in their order. The "
             "word none stands for a run without one."
         )
     warn(
-        f"There is not one --head-pos for each input, so {words[-1]} serves for all. "
+        f"There is not one {flag} for each input, so {words[-1]} serves for all. "
         "Each recording has its own: give one for each, in their order."
     )
     return typed[-1:] * count
@@ -162,6 +170,7 @@ class Job:
     operator: Path | None
     head_pos: str | None
     positions: Path | None
+    motion: str | None = None
 
     @property
     def targets(self) -> list[Path]:
@@ -189,7 +198,9 @@ def side_files(arguments: dict[str, Any]) -> list[Path]:
     files = []
     for name, what in _FILE_FLAGS.items():
         value = arguments.get(name)
-        for word in value if name in ("bem", "head_pos") and value else [value]:
+        for word in (
+            value if name in ("bem", "head_pos", "motion") and value else [value]
+        ):
             is_path = isinstance(word, str) and word.lower() != "none"
             if is_path and not is_keyword(word, *_KEYWORDS.get(name, ())):
                 files.append(existing_file(str(word), what))

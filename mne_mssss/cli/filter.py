@@ -23,17 +23,23 @@ from .. import __version__
 from .._utils.arguments import Spelling, arg, check_count, spelled
 from .._utils.channels import find_names
 from .._utils.log import call_context, listed, log, log_level, shows_progress, warn
-from .._utils.mne_private import source_files
+from .._utils.mne_private import set_info, source_files
 from ..fit.measurements import Run
 from ..fit.run import apply_fit, fit_run, prepare_run
 from ..fit.visit import WHY_TOGETHER, Visit, VisitFit, read_visit
+from ..forward.poses import read_destination
 from ..io.bids import (
     is_bids_name,
     read_with_side_files,
     site_files,
 )
 from ..io.derivatives import describe_dataset, write_sidecars
-from ..io.reading import add_filename_to_error, read_file, read_recording
+from ..io.reading import (
+    add_filename_to_error,
+    read_digitisation,
+    read_file,
+    read_recording,
+)
 from ..io.writing import (
     STOP_SIGNALS,
     all_or_nothing,
@@ -47,6 +53,7 @@ from ..options import Options, resolve_options
 from ..quality.check import Verdict, verdict_on
 from ..quality.report import fill_report
 from ..stream.stream import FilteredRaw, write_draft
+from ..wearable.capture import read_motion_capture
 from .files import (
     POSITIONS,
     REPORT,
@@ -122,6 +129,9 @@ class Settings:
     protected: list[Path]
     spelling: Spelling
     several: bool
+    # The flags that say how to read a motion capture, and where the head is.
+    capture: Mapping[str, Any]
+    head: Mapping[str, str | None]
     # For runs that share one fit: the fit, and each run as it is to be filtered.
     common: VisitFit | None = None
     runs: Mapping[Job, Run] = field(default_factory=dict)
@@ -172,8 +182,19 @@ def open_input(job: Job, settings: Settings, options: Options) -> Run:
     _check_split_size(raw, settings.split_size)
     named = _named_channels(settings.bads, raw.ch_names)
     raw.info["bads"] = list(dict.fromkeys(raw.info["bads"] + named))
+    if (file := settings.head["dig"]) is not None:
+        set_info(
+            raw.info, dig=mne.channels.transform_to_head(read_digitisation(file)).dig
+        )
+    if (file := settings.head["dev_head_t"]) is not None:
+        raw.info["dev_head_t"] = mne.Transform("meg", "head", read_destination(file))
     with call_context():
-        return prepare_run(raw, job.head_pos, options)
+        motion = (
+            None
+            if job.motion is None
+            else read_motion_capture(job.motion, raw, **settings.capture)
+        )
+        return prepare_run(raw, job.head_pos, options, motion=motion)
 
 
 def _filtered(job: Job, settings: Settings) -> tuple[Run, FilteredRaw, MaxwellOperator]:
@@ -388,7 +409,15 @@ def filter_files(flags: dict[str, Any], spelling: Spelling) -> int:
     check_count("--jobs", n_jobs, 1, 1024)
     own = {k: flags.pop(k) for k in ("bads", "check", "overwrite", "quiet")}
     own["split_size"] = split_bytes(flags.pop("split_size"))
-    together = flags.pop("together")
+    own["capture"] = {k: flags.pop(f"motion_{k}") for k in ("trigger", "start", "body")}
+    own["head"] = {k: flags.pop(k) for k in ("dev_head_t", "dig")}
+    together, captures = flags.pop("together"), flags.pop("motion")
+    if (sum(own["capture"][k] is not None for k in ("trigger", "start")) == 1) != bool(
+        captures
+    ):
+        raise ValueError(
+            "--motion goes with one of --motion-trigger and --motion-start."
+        )
     arguments, positions = _filter_arguments(flags), flags.get("head_pos", [])
     options = resolve_options(arguments)
     if options.time.st_only and (report or operator):
@@ -401,9 +430,15 @@ def filter_files(flags: dict[str, Any], spelling: Spelling) -> int:
     protected = [
         *named,
         *sources,
-        *side_files(flags | {"head_pos": expanded(positions)}),
+        *side_files(
+            flags
+            | own["head"]
+            | {"head_pos": expanded(positions), "motion": expanded(captures)}
+        ),
     ]
     jobs = plan_jobs(sources, outputs, positions_for(sources, positions, together))
+    paired = positions_for(sources, captures, together, "--motion")
+    jobs = [replace(job, motion=x) for job, x in zip(jobs, paired, strict=True)]
     settings = Settings(
         arguments, protected=protected, spelling=spelling, several=len(jobs) > 1, **own
     )

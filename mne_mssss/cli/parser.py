@@ -60,7 +60,9 @@ def _add_filter_options(parser: argparse.ArgumentParser) -> None:
     add("--bad-condition", "error, warning, info or ignore")
     add("--mag-scale", "a number, or auto", type=_number_or_auto, metavar="X")
     add("--ignore-ref", "pass reference sensors through", action="store_true")
-    add("--calibration", "fine calibration, or none to ignore the file's own", **file)
+    add(
+        "--calibration", "a .dat or .tsv file, or none to ignore the file's own", **file
+    )
     add("--cross-talk", "cross-talk matrix, or none to ignore the file's own", **file)
     add("--st-duration", "tSSS window in seconds", **number)
     add("--st-correlation", "tSSS correlation limit (default 0.98)", **number)
@@ -102,6 +104,55 @@ def _add_filter_options(parser: argparse.ArgumentParser) -> None:
     add("--subjects-dir", "FreeSurfer's folder of subjects", metavar="DIR")
 
 
+def _add_wearable_commands(commands: Any) -> None:
+    def command(name: str, text: str, output: str) -> Any:
+        parser = commands.add_parser(name, help=text, allow_abbrev=False)
+        parser.add_argument(
+            "input", metavar="IN", help="the recording with the coils on"
+        )
+        parser.add_argument("output", metavar="OUT", help=output)
+        parser.add_argument("--plot", metavar="PNG", help="save a figure of the result")
+        parser.add_argument(
+            "--overwrite", action="store_true", help="replace earlier outputs"
+        )
+        return parser.add_argument
+
+    add = command(
+        "calibrate", "calibrate wearable sensors by known coils", "a .tsv table"
+    )
+    add("--coils", required=True, help="halo, or a table with x, y, z, mx, my and mz")
+    add("--drive", required=True, nargs="+", metavar="NAME", help="the coils' voltages")
+    add("--trigger", metavar="NAME", help="with one drive: rises at each coil's start")
+    add(
+        "--radius", type=float, metavar="X", help="the HALO's, in metres (default 0.12)"
+    )
+    add = command("locate-head", "locate the head by coils on it", "a -trans.fif file")
+    add(
+        "--frequencies",
+        type=float,
+        nargs="+",
+        metavar="HZ",
+        help="of coils that run at once",
+    )
+    add(
+        "--drive",
+        nargs="+",
+        metavar="NAME",
+        help="or the channel of each coil's voltage",
+    )
+    add(
+        "--dig", metavar="FILE", help="a recording or FIF file with the digitised coils"
+    )
+    add("--calibration", metavar="TSV", help="the sensors' calibration")
+    add(
+        "--gof-limit",
+        type=float,
+        default=0.9,
+        metavar="X",
+        help="least goodness (default 0.9)",
+    )
+
+
 def _make_parser() -> tuple[argparse.ArgumentParser, dict[str, str]]:
     """Return the parser, and the flag of each argument."""
     parser = _Parser(prog="mne-mssss", description="Extended Maxwell filtering of MEG.")
@@ -132,7 +183,20 @@ def _make_parser() -> tuple[argparse.ArgumentParser, dict[str, str]]:
     add("--split-size", default="2GB", metavar="SIZE", help="file limit (default 2GB)")
     add("--jobs", type=int, default=1, metavar="N", help="files to filter at once")
     switch("--quiet", help="print only warnings and errors")
+    add("--dev-head-t", metavar="FILE", help="the head's position, as from locate-head")
+    add("--dig", metavar="FILE", help="take the digitisation from this file")
+    add(
+        "--motion",
+        action="append",
+        default=[],
+        metavar="CSV",
+        help="a motion capture for each input",
+    )
+    add("--motion-trigger", metavar="NAME", help="the channel that is high during it")
+    add("--motion-start", type=float, metavar="X", help="or when it starts, in seconds")
+    add("--motion-body", metavar="NAME", help="the rigid body on the helmet")
     _add_filter_options(run)
+    _add_wearable_commands(commands)
 
     demo = commands.add_parser(
         "demo", help="clean a simulated recording", allow_abbrev=False
@@ -155,10 +219,16 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         # MNE takes a second to import, so it waits until there is work.
         with spelled(spelling), plain_warnings():
-            if arguments.pop("command") == "demo":
+            if (command := arguments.pop("command")) == "demo":
                 from .demo import run_demo
 
                 return run_demo(**arguments)
+            if command != "filter":
+                from .wearable import run_calibrate, run_locate_head
+
+                return (run_calibrate if command == "calibrate" else run_locate_head)(
+                    arguments
+                )
             from .filter import filter_files
 
             return filter_files(arguments, spelling)

@@ -24,6 +24,8 @@ from ..options import Options
 from ..stream.bands import low_band
 from ..stream.recording import Recording, open_recording, screen_samples
 from ..stream.statistics import SampleCovariance, flat_channels, measure
+from ..wearable.motion import MotionArtefact
+from ..wearable.sensor_table import SensorCalibration, placed
 
 ROOM_ADVICE = (
     "An empty room must get the subject's filter, and not one fitted to itself: use "
@@ -45,12 +47,15 @@ class Run:
         The argument that this came from, for the record. None if there was none.
     warnings : list of str
         Those given while it was prepared, for the record.
+    motion : MotionArtefact | None
+        What has been subtracted from it, by a motion capture.
     """
 
     inst: Data | mne.Info
     trajectory: Trajectory | None = None
     head_pos: object = None
     warnings: Sequence[str] = ()
+    motion: MotionArtefact | None = None
 
     @property
     def info(self) -> mne.Info:
@@ -127,7 +132,10 @@ def drop_unmeasured(
 
 
 def read_empty_room(
-    source: BaseRaw | Noise, sensors: Sensors, info: mne.Info
+    source: BaseRaw | Noise,
+    sensors: Sensors,
+    info: mne.Info,
+    table: SensorCalibration | None = None,
 ) -> tuple[EmptyRoom, Sensors]:
     """Measure the empty room; return it with the sensors that are good in both."""
     what = "empty room"
@@ -144,7 +152,9 @@ def read_empty_room(
             log(f"Reading the empty room at compensation grade {grade}")
             with capture_mne_warnings():
                 source = source.copy().apply_gradient_compensation(grade)
-        room, remapping = remap(source, meg_channels(info), f"the {what}")
+        room, remapping = remap(
+            placed(source, table), meg_channels(info), f"the {what}"
+        )
         in_place = sorted(set(remapping.names) - set(remapping.vacant))
         sensors = drop_unmeasured(sensors, in_place, room.info["bads"], what)
         said = remapping.warnings(f"the {what}", "the recording", has_head=False)
@@ -228,5 +238,7 @@ def read_measurements(run: Run, sensors: Sensors, options: Options) -> Measureme
         sensors = screen_samples(run.inst, sensors, skipped)
     if (source := options.extension.empty_room) is not None:
         with add_filename_to_error(source):
-            room, sensors = read_empty_room(source, sensors, run.info)
+            room, sensors = read_empty_room(
+                source, sensors, run.info, options.sensors.table
+            )
     return options.solver.screen(Measurements(run.inst, sensors, skipped, room))

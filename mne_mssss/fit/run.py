@@ -34,8 +34,11 @@ from ..operator.fitted import (
     serializable,
 )
 from ..operator.maxwell_operator import MaxwellOperator
-from ..options import Options, resolve_options
+from ..options import Options, check_motion, resolve_options
 from ..stream.tsss import check_input
+from ..wearable.capture import MotionCapture
+from ..wearable.motion import fit_motion, warn_if_worn, without_motion
+from ..wearable.sensor_table import placed
 from .diagnostics import loss_warnings, noise_warnings
 from .fitting import Fit, fit_filter
 from .measurements import Run
@@ -58,20 +61,26 @@ def _bad_channels(raw: BaseRaw, options: Options) -> list[str]:
 
 
 def prepare_run(
-    inst: Data | mne.Info, head_pos: Any, options: Options, preload: bool = False
+    inst: Data | mne.Info,
+    head_pos: Any,
+    options: Options,
+    preload: bool = False,
+    motion: MotionCapture | None = None,
 ) -> Run:
-    """Check a recording, and carry out ``auto_bad`` and ``head_pos``, on a copy.
+    """Check a recording, and carry out the steps before the filter, on a copy.
 
     With ``preload`` a file is read just once, and otherwise once for each step.
     """
-    has_coils, path = is_keyword(head_pos, CHPI), None
+    has_coils, path, artefact = is_keyword(head_pos, CHPI), None, None
+    check_motion(motion := motion or options.movement.motion, head_pos)
     with capture_warnings() as warnings:
         check_input(inst, options.time, head_pos is not None)
-        if has_coils or options.sensors.auto_bad:
+        inst = placed(inst, options.sensors.table)
+        if has_coils or options.sensors.auto_bad or motion:
             if not isinstance(inst, BaseRaw):
                 raise ValueError(
-                    f"{arg('auto_bad', True)} needs a continuous recording. Filter the "
-                    "Raw, or mark the bad channels yourself."
+                    f"{arg('motion') if motion else arg('auto_bad', True)} needs a "
+                    "continuous recording. Filter the Raw, or leave that out."
                 )
             inst = sharing_data(inst)
             if preload and not inst.preload:
@@ -79,12 +88,15 @@ def prepare_run(
         if head_pos is not None:
             path = track_head(inst, head_pos, options)
             inst = as_tracked(inst, path.corrections, preload)
+            warn_if_worn(inst, path, options)
         # The search comes second, since tones and a wrong header would mislead it.
         if options.sensors.auto_bad:
             found = _bad_channels(inst, options)
             log(f"Bad channels found: {listed(found) or 'none'}")
             inst.info["bads"] += found
-    return Run(inst, path, serializable(head_pos), warnings)
+        if motion and (artefact := fit_motion(inst, motion, options)):
+            inst = without_motion(inst, artefact, preload)
+    return Run(inst, path, serializable(head_pos), warnings, artefact)
 
 
 def _details(fit: Fit) -> list[str]:
@@ -95,6 +107,10 @@ def _details(fit: Fit) -> list[str]:
         details.append(f"The head model was {geometry.head.source}.")
     if len(scales := np.unique(geometry.sensors.scale)) > 1:
         details.append(f"Magnetometers were scaled by {scales[scales != 1][0]:.4g}.")
+    if geometry.sensors.gains is not None:
+        details.append(
+            "Each sensor's position, axes and gains were those of a calibration."
+        )
     if extension.bands:
         bands = " and ".join(f"{low:g}–{high:g}" for low, high in extension.bands)
         count = extension.n_band_components or 3
@@ -124,7 +140,7 @@ def with_record(
     parts = [x for band in bands for x in (band.recon, band.external)]
     if options.solver.learns:
         parts += [band.at(fit.geometry.pose).unmix for band in bands]
-    shared = sorted((given | {"head_pos": None}).items())
+    shared = sorted((given | {"head_pos": None, "motion": None}).items())
     fit_id = digest(shared, fit.geometry.sensors.good, *parts)
     return replace(fit, record=record, fit_id=fit_id)
 
@@ -176,6 +192,7 @@ def _header(fit: Fit, kept: IntArray, rank: int) -> Header:
         projectors=projectors,
         is_projected=fit.solution.is_projected,
         kept_bads=names_where(sensors.names, ~sensors.good & options.sensors.keep_bads),
+        gains=sensors.gains,
     )
 
 
@@ -248,6 +265,13 @@ def filter_for_run(fit: Fit, run: Run) -> FittedFilter:
         )
     judged = patterns if solution.spectrum is None else internal
     record = replace(record, parameters=record.parameters | {"head_pos": run.head_pos})
+    if run.motion is not None:
+        parameters = record.parameters | {"motion": "<MotionCapture>"}
+        record = replace(
+            record,
+            parameters=parameters,
+            details=[*record.details, run.motion.sentence],
+        )
     to_all = np.eye(len(sensors.good))[:, sensors.good] / sensors.good_scale
     return FittedFilter(
         header=_header(fit, kept if fit.harmonics is None else fit.harmonics, rank),
@@ -284,6 +308,8 @@ def filter_for_run(fit: Fit, run: Run) -> FittedFilter:
         protected=solution.protected,
         as_fitted=as_fitted,
         movement=_movement(fit, run),
+        subtracts_motion=run.motion is not None,
+        motion=run.motion,
     ).warned([*run.warnings, *warnings])
 
 

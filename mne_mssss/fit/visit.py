@@ -55,6 +55,7 @@ from ..stream.recording import (
 )
 from ..stream.statistics import flat_channels
 from ..stream.tsss import check_input
+from ..wearable.sensor_table import placed
 from .fitting import Fit, fit_filter
 from .measurements import Run
 from .run import apply_fit, with_record
@@ -402,7 +403,7 @@ class VisitFit:
         self, room: BaseRaw, preload: bool
     ) -> tuple[BaseRaw, MaxwellOperator]:
         """Filter an empty room as if the head were in it, at its mean position."""
-        room, fit = room.copy(), self._fit
+        room, fit = placed(room.copy(), self._fit.options.sensors.table), self._fit
         check_input(room, fit.options.time, follows_head=False)
         info, what = fit.geometry.info, "the empty room"
         transform = info["dev_head_t"]

@@ -21,7 +21,7 @@ from .coils import move
 
 MEAN, DEFAULT = "mean", "default"  # as destinations
 _DEFAULT_POSITION = (0.0, 0.0, 0.04)  # MaxFilter's
-_BRAIN_POINTS = _DEFAULT_POSITION + 0.06 * np.vstack([np.eye(3), -np.eye(3)[:2]])
+BRAIN_POINTS = _DEFAULT_POSITION + 0.06 * np.vstack([np.eye(3), -np.eye(3)[:2]])
 
 
 def pose_matrix(row: FloatArray) -> FloatArray:
@@ -57,7 +57,7 @@ def rigid_fit(moving: FloatArray, fixed: FloatArray) -> tuple[FloatArray, FloatA
 
 def brain_distance(first: FloatArray, second: FloatArray) -> FloatArray:
     """Return how far apart two poses, or stacks of them, put the brain: rms, in m."""
-    a, b = (move(np.linalg.inv(x), _BRAIN_POINTS) for x in (first, second))
+    a, b = (move(np.linalg.inv(x), BRAIN_POINTS) for x in (first, second))
     return np.sqrt(np.mean(np.sum((a - b) ** 2, axis=-1), axis=-1))
 
 

@@ -16,9 +16,10 @@ from .._utils.arguments import arg
 from .._utils.channels import find_names, meg_picks, names_where
 from .._utils.log import listed, log
 from .._utils.mne_private import coil_definitions, compensator
-from .._utils.types import BoolArray, CalibrationInput, Channels, FloatArray, IntArray
+from .._utils.types import BoolArray, Channels, FloatArray, IntArray
 from ..io.reading import add_filename_to_error
 from ..options import DEFAULT_MAG_SCALE, SensorOptions
+from ..wearable.sensor_table import gains_of, placed_info
 from .calibration import cross_talk, fine_calibration
 from .coils import Coils, channel_coils
 
@@ -46,7 +47,8 @@ class Sensors:
     Coils give *scaled* readings: SI readings times ``scale``, which puts T and
     T/m on one footing. ``nominal`` are the ideal sensors that the output stands
     for, and ``actual`` the calibrated ones that recorded the input. ``warnings`` say
-    which channels a filter does not treat as the others.
+    which channels a filter does not treat as the others. ``gains`` are those of a
+    calibration that has also placed the sensors.
     """
 
     chs: list[dict[str, Any]]
@@ -59,6 +61,7 @@ class Sensors:
     sees_uniform: bool
     records: dict[str, Any]
     warnings: tuple[str, ...] = ()
+    gains: FloatArray | None = None
 
     @property
     def names(self) -> list[str]:
@@ -267,7 +270,7 @@ def _compensation(info: mne.Info, picks: IntArray) -> FloatArray | None:
     return compensator(info, grade)[np.ix_(picks, picks)]
 
 
-def _choose_source(value: CalibrationInput, info: mne.Info, key: str) -> Any:
+def _choose_source(value: object, info: mne.Info, key: str) -> Any:
     """Resolve None and True to the copy that the recording carries in ``key``."""
     if value is None or value is True:
         if value and not info.get(key):
@@ -290,6 +293,8 @@ def read_sensors(
     default_mag_scale: float | None = DEFAULT_MAG_SCALE,
 ) -> Sensors:
     """Describe the MEG channels. A default scale of None stands for "auto"."""
+    if (table := options.table) is not None:
+        info, options = placed_info(table, info), replace(options, calibration=False)
     picks, refs, unusable = _pick_usable(info, options.ignore_ref)
     chs = [ch | {"loc": ch["loc"].copy()} for ch in map(info["chs"].__getitem__, picks)]
     for ch, pick in zip(chs, picks, strict=True):
@@ -313,6 +318,11 @@ def read_sensors(
         actual, records["sss_cal"] = fine.coils, fine.record
         chs = [ch | {"loc": loc} for ch, loc in zip(chs, fine.locs, strict=True)]
         log("Using fine calibration")
+    gains = None
+    if table is not None:
+        gains = gains_of(table, [ch["ch_name"] for ch in chs])
+        actual = nominal.mixed(np.diag(1 / gains))
+        log("Using the sensors' calibrated positions, axes and gains")
     decoupler = None
     if source := _choose_source(options.cross_talk, info, "cross_talk"):
         names = [ch["ch_name"] for ch in chs]
@@ -336,6 +346,7 @@ def read_sensors(
         sees_uniform=sees_uniform,
         records=records,
         warnings=tuple(_placement_warnings(info, refs, unusable)),
+        gains=gains,
     )
     return sensors.without(info["bads"])
 
@@ -352,6 +363,24 @@ def check_same_grade(chs: Sequence[dict[str, Any]], info: mne.Info, what: str) -
             f"{max(ours)}. Call apply_gradient_compensation({max(ours)}) on the data "
             "first, and compute any forward solution from their info."
         )
+
+
+def sensor_numbers(chs: Channels) -> IntArray:
+    """Return a number for each channel, equal for the axes of one sensor.
+
+    They are known by their positions, or where they have none, by their names.
+    """
+    places = np.array(
+        [ch["loc"][:3] if has_pose(ch) else np.full(3, np.nan) for ch in chs]
+    )
+    stems = np.array([_AXIS.sub("", ch["ch_name"]) for ch in chs])
+    is_placed = np.isfinite(places[:, 0])
+    is_same = np.where(
+        np.outer(is_placed, is_placed),
+        cdist(places, places) < _ONE_SENSOR / 2,
+        stems[:, np.newaxis] == stems,
+    )
+    return np.unique(is_same.argmax(axis=1), return_inverse=True)[1]
 
 
 def channel_kinds(chs: Channels) -> IntArray:

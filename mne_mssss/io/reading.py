@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 
 import mne
 from mne.io import BaseRaw
+from mne.io.constants import FIFF
 
 from .._utils.log import capture_mne_warnings
 from .._utils.mne_private import source_files
@@ -217,3 +218,16 @@ def read_fif_header(file: Path) -> mne.Info | None:
             return mne.io.read_info(file)
     except Exception:  # MNE's tag reader raises many kinds
         return None
+
+
+def read_digitisation(path: PathLike) -> mne.channels.DigMontage:
+    """Read the digitised points of a recording, or of a FIF file of them alone."""
+
+    def read(file: Path) -> mne.channels.DigMontage:
+        info = read_fif_header(file) if is_fif(file) else read_recording(file).info
+        dig = mne.channels.read_dig_fif(file).dig if info is None else info["dig"]
+        return mne.channels.DigMontage(
+            dig=[x for x in dig or () if x["kind"] != FIFF.FIFFV_POINT_EEG], ch_names=[]
+        )
+
+    return _read_whole(path, "digitisation", "raw", read)

@@ -7,8 +7,10 @@ import re
 import unicodedata
 from collections.abc import Collection, Sequence
 
+import numpy as np
+
 from .._utils.log import listed, warn
-from .._utils.types import PathLike
+from .._utils.types import FloatArray, PathLike
 from .reading import existing_file
 
 _LONGEST_LINE = 100_000  # under the csv module's limit; no row comes near it
@@ -101,14 +103,14 @@ def parse_numbers(row: Row, decimal: str, path: PathLike) -> list[float]:
     return numbers
 
 
-def _is_missing(cell: str) -> bool:
+def is_missing(cell: str) -> bool:
     """Tell whether a cell is one of the usual marks of a failed reading."""
     return cell.strip().lower().lstrip("+-#") in ("nan", "na", "n/a")
 
 
 def without_missing(rows: Sequence[Row], path: PathLike) -> list[Row]:
     """Leave out the rows that lack a number, and say so."""
-    lacking = [number for number, cells in rows if any(map(_is_missing, cells))]
+    lacking = [number for number, cells in rows if any(map(is_missing, cells))]
     warn_of_skipped(lacking, path, "where a number is missing (NaN)")
     left_out = set(lacking)
     return [row for row in rows if row[0] not in left_out]
@@ -153,3 +155,95 @@ def read_numeric_rows(
             rows.append((number, options[delimiter]))
     warn_of_skipped(commented, path, 'which "#" marks as a comment')
     return rows, delimiter
+
+
+def read_cells(path: PathLike, what: str) -> tuple[list[Row], str]:
+    """Return the cells of every line that has any, and what sets them apart."""
+    lines = [(k, x) for k, x in enumerate(read_lines(path, what), 1) if x.strip()]
+    lines = [
+        (k, x[:_LONGEST_LINE]) for k, x in lines if not x.lower().startswith("sep=")
+    ]
+    # A comma may be the decimal mark, so any other delimiter that most lines have wins.
+    some = [line for _, line in lines[:200]]
+    marks = [x for x in "\t;|," if 2 * sum(x in line for line in some) > len(some)]
+    delimiter, rows = (marks or [" "])[0], []
+    for number, line in lines:
+        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+        cells = [x.strip() for x in cells if x or delimiter != " "]
+        if any(cells):
+            rows.append((number, cells))
+    return rows, delimiter
+
+
+def numeric_columns(
+    rows: Sequence[Row], columns: Sequence[int], delimiter: str, path: PathLike
+) -> FloatArray:
+    """Return some columns as numbers, with NaN for cells that are empty or missing."""
+    picked = []
+    for number, cells in rows:
+        if len(cells) <= max(columns) and len(cells) > 2:
+            raise ValueError(
+                f"{path}, line {number} has only {len(cells)} cells. If the file is "
+                "cut short, copy it again."
+            )
+        own = [cells[k] if k < len(cells) else "" for k in columns]
+        picked.append((number, ["" if is_missing(x) else x for x in own]))
+    decimal, table = (
+        decimal_mark(picked, delimiter, path),
+        np.full((len(rows), len(columns)), np.nan),
+    )
+    for values, (number, own) in zip(table, picked, strict=True):
+        values[list(map(bool, own))] = parse_numbers(
+            (number, list(filter(None, own))), decimal, path
+        )
+    return table
+
+
+def split_unit(heading: str) -> tuple[str, str]:
+    """Return a column's name and any unit, in lower case: "X (mm)" is x and mm."""
+    match = re.fullmatch(
+        r"#?\s*(.*?)(?:\s*[(\[](.*)[)\]]|[_ ](mm|cm|m|ms|s))?", heading.lower()
+    )
+    return (match[1], match[2] or match[3] or "") if match else (heading, "")
+
+
+def find_heading(
+    rows: Sequence[Row], names: Sequence[str], path: PathLike, what: str
+) -> tuple[dict[str, tuple[int, str]], list[Row]]:
+    """Return the column and unit of each name in a table's heading, and its rows."""
+    for index, (_, cells) in enumerate(rows):
+        # NumPy sets a "#" before a heading, which spaces would make a column.
+        is_marked = cells[0] == "#" and len(rows[-1][1]) < len(cells)
+        found = [split_unit(cell) for cell in cells[is_marked:]]
+        if set(names) <= {name for name, _ in found}:
+            if twice := [x for x in names if [name for name, _ in found].count(x) > 1]:
+                raise ValueError(f"{path} has the column {twice[0]} twice. Delete one.")
+            body = [row for row in rows[index + 1 :] if row[1] != cells]
+            marked = [k for k, own in body if own[0].startswith("#")]
+            warn_of_skipped(
+                [
+                    k
+                    for k, own in body
+                    if k in marked and count_numbers(" ".join(own)) > 3
+                ],
+                path,
+                'which "#" marks as a comment',
+            )
+            return {name: (k, unit) for k, (name, unit) in enumerate(found)}, [
+                x for x in body if x[0] not in marked
+            ]
+    raise ValueError(
+        f"{path} is no {what}: it has no heading with the columns {', '.join(names)}."
+    )
+
+
+def to_metres(unit: str, path: PathLike) -> float:
+    """Return the size of a unit of length."""
+    short = (
+        re.sub(r"met(er|re)s?$", "m", unit.lower())
+        .replace("milli", "m")
+        .replace("centi", "c")
+    )
+    if (size := {"m": 1.0, "cm": 1e-2, "mm": 1e-3}.get(short)) is None:
+        raise ValueError(f"{path} has lengths in {unit!r}. Save them in m, cm or mm.")
+    return size

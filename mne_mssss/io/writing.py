@@ -75,6 +75,11 @@ def _is_filtered_recording(file: Path) -> bool:
 
 
 RECORDING = OutputKind("filtered continuous recording", _is_filtered_recording)
+# JPEG, TIFF and WebP files do not say which program has made them.
+PICTURE = kind_by_contents(
+    "picture of Matplotlib's",
+    rb"(\x89PNG|%PDF|%!PS|<\?xml).*Matplotlib|\xff\xd8|II\*|RIFF.{4}WEBP",
+)
 
 
 def _is_unfiltered_recording(file: Path) -> bool:

@@ -64,7 +64,7 @@ class CoilPlaces(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _Array:
+class CoilFields:
     """The scaled fields of coils and of the room, at the good channels."""
 
     sensors: Sensors
@@ -72,10 +72,12 @@ class _Array:
 
     @cached_property
     def to_scaled(self) -> FloatArray:
+        """The matrix from the good channels to scaled readings."""
         return self.sensors.to_scaled(self.sensors.good_names)
 
     @cached_property
     def room(self) -> FloatArray:
+        """The patterns that a fit of a coil is to ignore."""
         sensors, centre = self.sensors, fit_helmet_sphere(self.sensors.positions)[0]
         harmonics = spherical_basis(sensors.actual, centre, _ROOM_ORDER, internal=False)
         # What gradiometers see of a uniform field is only rounding.
@@ -125,7 +127,7 @@ class _Follower:
     times its offset. So all windows near that point share its twelve patterns.
     """
 
-    def __init__(self, array: _Array, start: FloatArray) -> None:
+    def __init__(self, array: CoilFields, start: FloatArray) -> None:
         self._array, self._last = array, start.copy()
         self._around = lru_cache(_CELLS_REMEMBERED)(array.around)
 
@@ -221,7 +223,7 @@ def fit_coil_places(
     start: FloatArray,
 ) -> CoilPlaces:
     """Follow the coils from a first guess, in stretches where none is switched."""
-    array, groups = _Array(sensors, recording.info), window_groups(stretches, tones)
+    array, groups = CoilFields(sensors, recording.info), window_groups(stretches, tones)
     if not groups:
         seconds = tones.samples(1) / tones.sfreq
         raise ValueError(f"Head positions need an unbroken stretch of {seconds:.2f} s.")

@@ -5,7 +5,7 @@ The header's head position is never relied on: the coils' own geometry decides.
 
 from collections.abc import Sequence
 from itertools import combinations, permutations
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import mne
 import numpy as np
@@ -49,16 +49,18 @@ class HeaderCoils(NamedTuple):
     is_rejected: BoolArray
 
 
+def digitised_coils(dig: Sequence[dict[str, Any]] | None) -> dict[int, FloatArray]:
+    """Return the coils of a digitisation in the head frame, by their numbers."""
+    on_head = FIFF.FIFFV_POINT_HPI, FIFF.FIFFV_COORD_HEAD
+    # Artemis lists its coils again in the device frame, which FIF stores as the head's.
+    points = [x for x in dig or () if (x["kind"], x["coord_frame"]) == on_head]
+    return {int(x["ident"]): x["r"] for x in reversed(points)}
+
+
 def read_header_coils(info: mne.Info, numbers: Sequence[int]) -> HeaderCoils:
     """Return what the header says of the coils with these numbers."""
     result = info["hpi_results"][-1] if info["hpi_results"] else {}
-    on_head = FIFF.FIFFV_POINT_HPI, FIFF.FIFFV_COORD_HEAD
-    # Artemis lists its coils again in the device frame, which FIF stores as the head's.
-    points = {
-        int(x["ident"]): x["r"]
-        for x in reversed(info["dig"] or ())
-        if (x["kind"], x["coord_frame"]) == on_head
-    }
+    points = digitised_coils(info["dig"])
     found = {int(x["ident"]): x["r"] for x in result.get("dig_points", ())}
     order = dict(enumerate(result.get("order", ()) if points else (), 1))
     # CTF's coils are the fiducials, and are known only from the scanner's first fit.

@@ -14,16 +14,14 @@ from scipy.signal import butter, sosfiltfilt
 
 from .._utils.channels import meg_picks
 from .._utils.linalg import svd
-from .._utils.log import map_work, share_work
-from .._utils.mne_private import read_samples, with_data
+from .._utils.log import map_work
+from .._utils.mne_private import read_samples
 from .._utils.types import BoolArray, FloatArray, IntArray, Read, Span
 from ..stream.recording import (
-    BLOCK_SAMPLES,
     Recording,
     Windows,
     as_rows,
-    blocks,
-    computed_raw,
+    changed_raw,
     evenly,
     overlaps,
     some_of,
@@ -158,13 +156,13 @@ class _Subtraction:
                 for index in windows.meeting(*span):
                     yield windows[index], windows.weights(index)
 
-    def fill(self, out: FloatArray, start: int, stop: int) -> None:
+    def read(self, start: int, stop: int) -> FloatArray:
         windows, rows = list(self._windows(start, stop)), as_rows(self.picks)
         limits = [start, stop, *(x for span, _ in windows for x in span)]
         data = read_samples(self.raw, zero := min(limits), max(limits))
-        out[:] = data[:, start - zero : stop - zero]
+        out = data[:, start - zero : stop - zero].copy()
         if not windows:
-            return
+            return out
         data, terms = data[rows], []
         for (first, last), weights in windows:
             share = (last - first) / self.tones.samples(_BEATS)
@@ -183,9 +181,6 @@ class _Subtraction:
                 out[rows, begin - start : end - start] -= (
                     np.hstack([x[2] for x in own]) @ waves
                 )
-
-    def read(self, start: int, stop: int) -> FloatArray:
-        self.fill(out := np.empty((self.raw.info["nchan"], stop - start)), start, stop)
         return out
 
 
@@ -193,17 +188,7 @@ def without_tones(raw: BaseRaw, stretches: Sequence[Span], preload: bool) -> Bas
     """Return a recording whose MEG channels lack the coils' tones."""
     picks = np.union1d(meg_picks(raw.info), meg_picks(raw.info, references=True))
     reader = _Subtraction(raw, read_tones(raw.info), picks.astype(int), stretches)
-    if not preload:
-        return computed_raw(raw, raw.info.copy(), reader.read)
-    data = np.empty((raw.info["nchan"], raw.n_times))
-
-    def work(spans: Iterator[Span]) -> None:
-        for start, stop in spans:
-            reader.fill(data[:, start:stop], start, stop)
-
-    spans = blocks([(0, int(raw.n_times))], 2 * BLOCK_SAMPLES)
-    share_work(work, spans, "Subtracting the coils' tones")
-    return with_data(raw, data, raw.info.copy())
+    return changed_raw(raw, reader.read, preload, "Subtracting the coils' tones")
 
 
 def has_tones(info: mne.Info) -> bool:

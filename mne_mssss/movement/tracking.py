@@ -101,7 +101,8 @@ def _find_coils(
         raise ValueError(
             f"The recording has {len(numbers) or 'no'} head-position coils in its "
             f"header, and a position needs three. Leave {arg('head_pos')} out, "
-            "or start from the scanner's file with all its channels."
+            "or start from the scanner's file with all its channels. For a wearable "
+            "array, use locate_head."
         )
     check_unprocessed(raw.info)
     tones, header = read_tones(raw.info), read_header_coils(raw.info, numbers)

@@ -11,8 +11,9 @@ from .._utils.arguments import check_choice, check_count, check_number
 from .._utils.types import FloatArray, PathLike
 from ..forward.coils import vector_coils
 from ..forward.dipoles import magnetic_dipole_basis
+from ..forward.room import BASIC_TERMS, term_fields
 from ..io.writing import kind_by_contents, staged
-from .remnant import BASIC_TERMS, cube_points, term_fields
+from .remnant import cube_points
 from .wires import Coil
 
 _COPPER = 1.72e-8  # Ω m at 20 °C

@@ -15,8 +15,8 @@ from .._utils.linalg import column_norms
 from .._utils.log import warn
 from .._utils.types import FloatArray, IntArray
 from ..forward.coils import Coils, vector_coils
+from ..forward.room import BASIC_TERMS, term_fields
 from .remnant import (
-    BASIC_TERMS,
     MAX_ORDER,
     FieldModel,
     as_points,
@@ -24,7 +24,6 @@ from .remnant import (
     fit_terms,
     magnetometers,
     read_models,
-    term_fields,
 )
 from .wires import Coil, Walls
 

@@ -5,7 +5,7 @@ from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
 from .._utils.arguments import check_number
-from ..viz.data import UserAxes, finish, get_axes
+from .._utils.figures import UserAxes, finish, get_axes
 from .biplanar import BiplanarDesign
 from .currents import CoilSystem
 from .remnant import FieldModel, as_points

@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import mne
 import numpy as np
@@ -40,6 +40,8 @@ from ..stream.recording import (
 )
 from ..stream.stream import Plan, RmsMonitor, readable, run_plan
 from ..stream.tsss import Protected, TemporalStep, check_input, protect, window_length
+from ..wearable.motion import without_motion
+from ..wearable.sensor_table import check_uncalibrated, with_info
 from .fitted import PROJECTOR_NAME, FittedFilter
 
 _SAME_POSE_METRES = 0.002
@@ -145,9 +147,22 @@ def check_known_channels(fitted: FittedFilter, info: mne.Info, what: str) -> Non
         )
 
 
+def with_fitted_sensors(fitted: FittedFilter, inst: Any) -> Any:
+    """Return data, or an Info, with the sensors of any calibration in a filter."""
+    if fitted.header.gains is None:
+        return inst
+    check_uncalibrated(info := getattr(inst, "info", inst).copy())
+    rows = find_names(fitted.names, info["ch_names"])
+    for ch, row in zip(fitted.header.chs, rows, strict=True):
+        if row >= 0:
+            info["chs"][row]["loc"] = ch["loc"].copy()
+    return with_info(inst, info)
+
+
 def _remapped(
     fitted: FittedFilter, inst: Inst, added: Channels = ()
 ) -> tuple[Inst, SensorRemapping]:
+    inst = with_fitted_sensors(fitted, inst)
     header, layout = fitted.header, [*inst.info["chs"], *added]
     return remap(
         inst, header.chs, "the data", fitted.time.skipped, layout, header.is_calibrated
@@ -351,6 +366,17 @@ def run_filter(
     return _carry_out(fitted, inst, plan, preload, faults)
 
 
+def as_prepared(fitted: FittedFilter, inst: Inst, preload: bool) -> Inst:
+    """Return an operator's own run after the steps that came before its filter."""
+    if not isinstance(inst, BaseRaw):
+        return inst
+    if (movement := fitted.movement) and movement.n_times == inst.n_times:
+        inst = as_tracked(inst, movement.trajectory.corrections, preload)
+    if (motion := fitted.motion) and motion.is_of(inst):
+        inst = without_motion(inst, motion, preload)
+    return inst
+
+
 def apply_to_data(fitted: FittedFilter, inst: Inst, part: str, preload: bool) -> Inst:
     """Apply the spatial step alone, to any data of the same sensors."""
     inst, read, spatial_filters = match_data(fitted, readable(inst, preload), part)
@@ -362,6 +388,12 @@ def apply_to_data(fitted: FittedFilter, inst: Inst, part: str, preload: bool) ->
 
 def rerun(fitted: FittedFilter, inst: Inst, preload: bool) -> Inst:
     """Filter a run again as the call did, from the recording as it was passed."""
+    if fitted.subtracts_motion and not (fitted.motion and fitted.motion.is_of(inst)):
+        raise ValueError(
+            "This operator does not hold this recording's movement, as none from a "
+            "file does. Filter the recording again with its motion capture."
+        )
+    inst = as_prepared(fitted, inst, preload)
     time, movement = fitted.time, fitted.movement
     if time.st_duration is None and not fitted.follows_head:
         return apply_to_data(fitted, inst, "internal", preload)
@@ -374,13 +406,11 @@ def rerun(fitted: FittedFilter, inst: Inst, preload: bool) -> Inst:
         )
     if fitted.lacks_tsss:
         raise ValueError("This operator was saved without its tSSS. Fit it again.")
-    if movement is not None:
-        if movement.n_times != inst.n_times:
-            raise ValueError(
-                f"This operator follows the head through {movement.n_times} samples, "
-                f"and the recording has {inst.n_times}. Pass the one it was fitted to."
-            )
-        inst = as_tracked(inst, movement.trajectory.corrections, preload)
+    if movement is not None and movement.n_times != inst.n_times:
+        raise ValueError(
+            f"This operator follows the head through {movement.n_times} samples, and "
+            f"the recording has {inst.n_times}. Pass the one it was fitted to."
+        )
     inst, read, _ = match_data(fitted, readable(inst, preload), "internal")
     if len(read) < fitted.good.sum():
         raise ValueError(
@@ -517,6 +547,11 @@ def apply_to_forward(
         mixture = remapping.matrix[find_names(read, fitted.names)]
         used = mixture.any(axis=0)
         matrix, columns = matrix @ mixture[:, used], rows[used]
+    if fitted.header.gains is not None:  # a forward model has sensors of unit gain
+        matrix = (
+            matrix
+            / fitted.header.gains[find_names([names[k] for k in columns], fitted.names)]
+        )
     out = forward.copy()
     if not found.is_same:
         set_info(out["info"], dev_head_t=info["dev_head_t"].copy())

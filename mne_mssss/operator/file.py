@@ -20,7 +20,7 @@ from .fitted import Component, Findings, FittedFilter, Header, Record, digest
 
 FORMAT = "mne-mssss operator"
 OPERATOR = kind_by_contents("Maxwell operator", rb"\x89HDF.*" + FORMAT.encode())
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 # The entries of each version, and their fields. Users' files have these names, so
 # they never change: something new goes into a new version.
 SCHEMAS: dict[int, dict[str, tuple[str, ...]]] = {
@@ -56,6 +56,10 @@ SCHEMAS[4] = SCHEMAS[3] | {
 }
 SCHEMAS[5] = SCHEMAS[4] | {
     "State": (*SCHEMAS[4]["State"], "fit_id", "protected", "as_fitted"),
+}
+SCHEMAS[6] = SCHEMAS[5] | {
+    "State": (*SCHEMAS[5]["State"], "subtracts_motion"),
+    "Header": (*SCHEMAS[5]["Header"], "gains"),
 }
 
 

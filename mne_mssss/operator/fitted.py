@@ -30,6 +30,7 @@ from ..forward.patterns import harmonic_azimuths, harmonic_degrees, n_harmonics
 from ..movement.compensation import Movement
 from ..options import TimeOptions
 from ..stream.tsss import SubspaceSplit, TemporalStep
+from ..wearable.motion import MotionArtefact
 
 _LONGEST_SHOWN = 48
 PROJECTOR_NAME = "Maxwell filter"
@@ -236,6 +237,8 @@ class Header:
         Whether the filter has applied them.
     kept_bads : list of str
         Channels that are reconstructed, and marked bad all the same.
+    gains : array, shape (n_channels,) | None
+        Those of a sensor calibration, which has also given the channels' locations.
     """
 
     method: str
@@ -246,6 +249,7 @@ class Header:
     projectors: FloatArray | None = None
     is_projected: bool = False
     kept_bads: Sequence[str] = ()
+    gains: FloatArray | None = None
 
     @property
     def is_calibrated(self) -> bool:
@@ -414,7 +418,11 @@ class FittedFilter:
     as_fitted : Decomposition | None
         The main band for the head position of the findings, if that is not ``pose``.
     movement : Movement | None
-        The filter along its run's head positions. This alone is not stored.
+        The filter along its run's head positions. It is not stored.
+    subtracts_motion : bool
+        Whether it was fitted to data without their movement artefact.
+    motion : MotionArtefact | None
+        That artefact. It is not stored.
     """
 
     header: Header
@@ -449,6 +457,8 @@ class FittedFilter:
     protected: FloatArray | None = None
     as_fitted: Decomposition | None = None
     movement: Movement | None = None
+    subtracts_motion: bool = False
+    motion: MotionArtefact | None = None
 
     @property
     def main(self) -> Decomposition:

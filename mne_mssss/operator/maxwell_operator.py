@@ -11,7 +11,7 @@ import numpy as np
 
 from .._utils.arguments import check_choice, check_number, check_type
 from .._utils.channels import find_names, names_where
-from .._utils.log import call_context, millimetres
+from .._utils.log import call_context, millimetres, warn
 from .._utils.types import DATA_TYPES, Data, FloatArray, Inst, PathLike, Verbose
 from ..fit.model import SpatialFilter, channel_noise_gains
 from ..stream.bands import FilterBank
@@ -284,6 +284,12 @@ class MaxwellOperator:
             return out
         with call_context(verbose):
             if isinstance(inst, DATA_TYPES):
+                if self._fitted.subtracts_motion:
+                    warn(
+                        "This operator was fitted to data from which their movement "
+                        "was subtracted, which apply does not do. That suits an empty "
+                        "room or a still subject; for its own recording, use rerun."
+                    )
                 return apply_to_data(self._all_bands, inst, part, preload)
             if isinstance(inst, mne.Covariance):
                 self._check_one_band("one for a covariance")

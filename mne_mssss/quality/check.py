@@ -11,13 +11,14 @@ from matplotlib.figure import Figure
 from mne.io import BaseRaw
 
 from .._utils.arguments import arg, check_type
+from .._utils.figures import UserAxes, finish, get_axes
 from .._utils.log import call_context, listed, log
 from .._utils.types import DATA_TYPES, Data, FloatArray, Verbose
 from ..filtering import fit_maxwell_operator
 from ..fit.diagnostics import LEAST_KEPT
 from ..fit.run import filter_for_run, fit_run, prepare_run
 from ..forward.patterns import gain_by_depth
-from ..operator.applying import as_read, match_data
+from ..operator.applying import as_prepared, as_read, match_data
 from ..operator.fitted import FittedFilter
 from ..operator.maxwell_operator import MaxwellOperator, fitted_of, html_table
 from ..options import resolve_options, uses_empty_room
@@ -25,7 +26,6 @@ from ..registry import PRESETS
 from ..stream.recording import open_recording
 from ..stream.statistics import measure, private_variance
 from ..stream.stream import readable
-from ..viz.data import UserAxes, finish, get_axes
 from .probes import UNSAMPLED, filtered_dipoles, take_sample
 from .trial import Measured, Trial
 
@@ -255,6 +255,8 @@ def _as_far_as_known(
     movement, unknown = fitted.movement, []
     if fitted.follows_head and not (movement and movement.n_times == inst.n_times):
         fitted, unknown = fitted.at_rest(), ["movement compensation"]
+    if fitted.subtracts_motion and not (fitted.motion and fitted.motion.is_of(inst)):
+        unknown.append("use of the motion capture")
     if fitted.lacks_tsss:
         fitted, unknown = fitted.with_time(st_duration=None), [*unknown, "tSSS"]
     return fitted, [
@@ -363,8 +365,11 @@ def check_filter(
             operator = _fitted_to_sample(raw, arguments)
         else:
             with call_context("error"):  # the verdict has the warnings
-                match_data(fitted_of(operator), readable(raw, True), "internal")
-        verdict = judge(raw, operator)
+                fitted = fitted_of(operator)
+                match_data(
+                    fitted, readable(as_prepared(fitted, raw, False), True), "internal"
+                )
+        verdict = judge(as_prepared(fitted_of(operator), raw, False), operator)
         log(f"The filter {'passes' if verdict.ok else 'fails'} its check")
     return verdict
 
@@ -492,7 +497,10 @@ def compare_methods(
         for label, arguments in choices.items():
             try:
                 op = fit_maxwell_operator(inst, **arguments)
-                verdict = verdicts[label] = judge(inst, op, trials)
+                own = as_prepared(fitted_of(op), inst, False)
+                verdict = verdicts[label] = judge(
+                    own, op, trials if own is inst else None
+                )
                 figures = {x: vars(verdict)[x] for x in ("kept", "detail", "remainder")}
                 rows[label] = _measure(op, inst, covs) | figures
             except (ValueError, RuntimeError) as error:

@@ -24,6 +24,7 @@ from ..forward.head import Head, find_head
 from ..forward.poses import pose_matrix, recorded_pose
 from ..forward.sensors import read_sensors
 from ..movement.trajectory import Trajectory
+from ..operator.applying import with_fitted_sensors
 from ..operator.fitted import FittedFilter
 from ..operator.maxwell_operator import MaxwellOperator, fitted_of
 from ..options import IDEAL, Anatomy, TimeOptions
@@ -326,7 +327,11 @@ def geometry_of(fitted: FittedFilter, info: mne.Info, pose: FloatArray) -> Geome
     for row in find_names(fitted.header.unusable, info["ch_names"]):
         if row >= 0:  # an operator of an earlier release has left reference OPMs out
             info["chs"][row]["loc"][:] = np.nan
+    info = with_fitted_sensors(fitted, info)
     sensors = read_sensors(info, replace(IDEAL, ignore_ref=fitted.ignore_ref))
+    if (gains := fitted.header.gains) is not None:
+        own = np.r_[gains, 1.0][find_names(sensors.names, fitted.names)]
+        sensors = replace(sensors, actual=sensors.nominal.mixed(np.diag(1 / own)))
     head = find_head(info, sensors, stored_anatomy(fitted), pose)
     moved = fitted.header.destination
     destination = recorded_pose(info) if moved is None else moved

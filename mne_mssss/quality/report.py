@@ -16,7 +16,7 @@ from .._utils.log import call_context, millimetres
 from .._utils.types import Data
 from ..forward.patterns import n_harmonics
 from ..movement.trajectory import CHPI
-from ..operator.applying import as_read
+from ..operator.applying import as_prepared, as_read
 from ..operator.fitted import Component, FittedFilter, is_placeholder
 from ..operator.maxwell_operator import MaxwellOperator, fitted_of, html_table
 from ..registry import BASES, ESSS, EXTERNAL_BASES, MNE, SOLVERS, SSS, TSSS
@@ -378,6 +378,8 @@ def add_to_report(
         )
     if not records[0]["max_st"]:  # op.apply leaves tSSS out
         fitted = fitted.with_time(st_duration=None)
-    found = verdict or verdict_on(before, MaxwellOperator(fitted))
+    found = verdict or verdict_on(
+        as_prepared(fitted, before, False), MaxwellOperator(fitted)
+    )
     fill_report(report, (before, after), op, found, (), comparison, section)
     return report

@@ -12,7 +12,8 @@ import numpy as np
 from mne.io import BaseRaw
 
 from .._utils.channels import find_names, names_where
-from .._utils.mne_private import ComputedRaw, annotated_spans, read_samples
+from .._utils.log import share_work
+from .._utils.mne_private import ComputedRaw, annotated_spans, read_samples, with_data
 from .._utils.types import BoolArray, Data, FloatArray, Inst, IntArray, Read, Span
 from ..forward.sensors import Sensors
 from ..options import DEFAULT_SKIPPED
@@ -359,6 +360,20 @@ def computed_raw(
 ) -> BaseRaw:
     """Return a Raw with the times and annotations of a source, and other samples."""
     return ComputedRaw(source, info, Reader(read), n_times)
+
+
+def changed_raw(raw: BaseRaw, read: Read, preload: bool, label: str) -> BaseRaw:
+    """Return a recording with other samples, computed now or on demand."""
+    if not preload:
+        return computed_raw(raw, raw.info.copy(), read)
+    data = np.empty((raw.info["nchan"], raw.n_times))
+
+    def work(spans: Iterator[Span]) -> None:
+        for start, stop in spans:
+            data[:, start:stop] = read(start, stop)
+
+    share_work(work, blocks([(0, int(raw.n_times))], 2 * BLOCK_SAMPLES), label)
+    return with_data(raw, data, raw.info.copy())
 
 
 def find_segments(raw: BaseRaw, skip: Sequence[str]) -> list[Span]:

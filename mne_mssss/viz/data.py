@@ -1,22 +1,20 @@
 """Figures of data before and after filtering, and of what was removed from them."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import matplotlib.pyplot as plt
 import mne
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 from matplotlib.ticker import MaxNLocator
-from mne.viz.utils import plt_show
 from scipy.cluster.hierarchy import fclusterdata
 from scipy.signal import periodogram, welch
 
 from .._utils.arguments import check_count
 from .._utils.channels import find_names, names_where
+from .._utils.figures import UserAxes, finish, get_axes
 from .._utils.linalg import eigh_descending
 from .._utils.log import call_context
 from .._utils.types import DATA_TYPES, Data, FloatArray, IntArray
@@ -35,7 +33,6 @@ from ..stream.recording import (
 from ..stream.statistics import private_variance
 from ..stream.stream import readable
 
-UserAxes = Axes | Sequence[Axes] | np.ndarray | None
 # A figure needs only a sample of a long recording.
 _MAX_WINDOWS, _MAX_VALUES = 24, 2_500_000
 UNITS = {"mag": (1e15, "fT"), "grad": (1e13, "fT/cm")}
@@ -43,27 +40,6 @@ Map = tuple[FloatArray, FloatArray, bool]
 _N_SHOWN = 8
 # A time course is drawn as the range within each of this many stretches.
 _N_STRETCHES = 2000
-
-
-def get_axes(
-    axes: UserAxes, shape: tuple[int, int], cell: tuple[float, float]
-) -> tuple[Figure, np.ndarray]:
-    """Return the user's axes as a grid, or new ones with cells of a size in inches."""
-    if axes is None:
-        size = (shape[1] * cell[0], shape[0] * cell[1])
-        return plt.subplots(*shape, figsize=size, layout="constrained", squeeze=False)
-    grid = np.array(axes, object)
-    if grid.size != shape[0] * shape[1]:
-        raise ValueError(
-            f"This figure needs {shape[0]} × {shape[1]} axes, not {grid.size}."
-        )
-    return grid.flat[0].figure, grid.reshape(shape)
-
-
-def finish(figure: Figure, show: bool) -> Figure:
-    """Show a figure if asked to, and return it."""
-    plt_show(show)
-    return figure
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ from matplotlib.figure import Figure
 from scipy.spatial import ConvexHull
 from scipy.spatial.transform import Rotation
 
+from .._utils.figures import UserAxes, finish, get_axes
 from .._utils.linalg import singular_values, unit_columns
 from .._utils.types import FloatArray
 from ..fit.bases import Spherical
@@ -15,7 +16,6 @@ from ..movement.trajectory import CoilFits, Trajectory
 from ..operator.maxwell_operator import MaxwellOperator, fitted_of
 from ..quality.probes import filtered_dipoles
 from ..registry import BASES
-from .data import UserAxes, finish, get_axes
 
 _VIEWS = {"From the right": (1, 2), "From behind": (0, 2), "From above": (0, 1)}
 

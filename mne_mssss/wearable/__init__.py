@@ -1,0 +1,1 @@
+"""A wearable session: calibrating sensors, locating the head, and motion capture."""

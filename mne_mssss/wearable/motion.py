@@ -1,0 +1,341 @@
+"""Subtracting what worn sensors read of their own movement through the room's field."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from mne.io import BaseRaw
+from scipy import sparse
+from scipy.ndimage import binary_opening
+
+from .._utils.arguments import arg
+from .._utils.channels import find_names, meg_channels
+from .._utils.linalg import orthonormal, unit_columns
+from .._utils.log import log, map_work, warn
+from .._utils.mne_private import read_samples
+from .._utils.types import Data, FloatArray, IntArray, Span
+from ..forward.sensors import fit_helmet_sphere, is_squid, read_sensors
+from ..movement.trajectory import Trajectory
+from ..options import Options
+from ..stream.recording import (
+    BLOCK_SAMPLES,
+    Recording,
+    annotated,
+    blocks,
+    changed_raw,
+    constant_channels,
+    evenly,
+    nan_channels,
+    open_recording,
+    overlaps,
+    some_of,
+    spread_indices,
+    true_spans,
+)
+from .capture import MotionCapture
+from .helmet_path import N_MEASURED, ORDER, HelmetPath, find_mounting
+from .response import (
+    FIT_RATE,
+    PRIORS,
+    ResponseFit,
+    group_means,
+    local_fields,
+    modelled_readings,
+)
+
+_FRAME_RATE = 125.0  # Hz; the least rate at which the correction is computed
+_BLOCK_SECONDS, _MOST_BLOCKS, _LEAST_SECONDS = 30.0, 8, 4.0
+_MOST_CHANNELS = 102  # in one fit, whose cost rises with the cube of their number
+_LEAST_EXPLAINED, _NOTABLE_LEAD = 0.5, 0.05
+_MOST_MARKED = 0.1  # of a recording, as lacking a pose
+UNCAPTURED = "BAD_motion_capture"
+_STALL_SECONDS = 0.02
+
+
+def _frames(recording: Recording, step: int, span: Span) -> FloatArray:
+    """Return some frames, each the mean of ``step`` samples, as rows."""
+    return group_means(recording.good(span[0] * step, span[1] * step).T, step)
+
+
+class _Measured:
+    """The terms up to order 2, as the sensors measure them, frame by frame."""
+
+    def __init__(self, recording: Recording, fields: FloatArray, rate: float) -> None:
+        self.step = step = max(1, int(recording.sfreq // rate))
+        count, unmix = recording.n_times // step, np.linalg.pinv(fields[:, :N_MEASURED])
+        self.weights = np.linalg.qr(fields[:, :N_MEASURED])[1]
+        self.times = (
+            recording.first_samp + step * np.arange(count) + (step - 1) / 2
+        ) / recording.sfreq
+        self.rate, self.is_clean = recording.sfreq / step, np.zeros(count, bool)
+        for start, stop in recording.clean:
+            self.is_clean[-(-start // step) : stop // step] = True
+        is_recorded = np.zeros(count, bool)
+        for start, stop in recording.unbroken:
+            is_recorded[-(-start // step) : stop // step] = True
+
+        def measure(span: Span) -> FloatArray:
+            return _frames(recording, step, span) @ unmix.T
+
+        spans = blocks([(0, count)], 1 + BLOCK_SAMPLES // step)
+        terms = np.vstack(map_work(measure, spans, "Measuring the room's field"))
+        self.terms = np.array(
+            [
+                np.interp(self.times, self.times[is_recorded], x[is_recorded])
+                for x in terms.T
+            ]
+        ).T
+
+
+class _RoomTerms:
+    """The room's field in the device frame, in any frames of a recording.
+
+    Where the camera has no pose, the measured field continues it.
+    """
+
+    def __init__(self, fit: ResponseFit, measured: _Measured) -> None:
+        self._mounting, self._room, self._zero = fit.mounting, fit.room, fit.zero
+        self._times, self._measured = measured.times, measured.terms
+        self.is_covered = fit.mounting.path.covers(
+            fit.mounting.camera_times(self._times)
+        )
+        rows = np.flatnonzero(self.is_covered & measured.is_clean)
+        rows = rows[spread_indices(len(rows), 4000)]
+        own = self._measured[rows] - self._measured[rows].mean(axis=0)
+        self._matrix = np.linalg.lstsq(own, self._of_poses(rows), rcond=None)[0]
+        ends = [
+            k for start, stop in true_spans(self.is_covered) for k in (start, stop - 1)
+        ]
+        self._ends = np.array(ends)
+        self._misses = self._of_poses(self._ends) - self._measured[ends] @ self._matrix
+
+    def _of_poses(self, frames: IntArray) -> FloatArray:
+        return (
+            self._mounting.terms(self._times[frames], self._room[:, np.newaxis])[..., 0]
+            - self._zero
+        )
+
+    def at(self, frames: IntArray) -> FloatArray:
+        terms = self._of_poses(frames := frames.clip(0, len(self._times) - 1))
+        if len(lost := frames[is_lost := ~self.is_covered[frames]]):
+            misses = [np.interp(lost, self._ends, x) for x in self._misses.T]
+            terms[is_lost] = self._measured[lost] @ self._matrix + np.transpose(misses)
+        return terms
+
+
+@dataclass(frozen=True)
+class MotionArtefact:
+    """What some channels have read of their movement, throughout one recording.
+
+    Attributes
+    ----------
+    terms : callable
+        From frames of ``step`` samples to the room's field in the device frame.
+    local : array, shape (n_channels, 6, n_terms)
+    responses : array, shape (n_channels, n_regressors)
+    segments : list of Span
+        The stretches of the recording that are filtered.
+    uncaptured : list of Span
+        Brief stretches without a pose, which are cleaned less well, and marked.
+    sentence : str
+        What was done, for a methods paragraph.
+    """
+
+    names: list[str]
+    terms: Callable[[IntArray], FloatArray]
+    step: int
+    local: FloatArray
+    responses: FloatArray
+    segments: Sequence[Span]
+    uncaptured: Sequence[Span]
+    first_samp: int
+    n_times: int
+    sentence: str
+
+    def is_of(self, inst: Data) -> bool:
+        """Tell whether it has the samples of a recording."""
+        return isinstance(inst, BaseRaw) and (inst.first_samp, inst.n_times) == (
+            self.first_samp,
+            self.n_times,
+        )
+
+    def at(self, start: int, stop: int, sfreq: float) -> FloatArray:
+        """Return its samples, by cubic interpolation between the frames."""
+        places = (np.arange(start, stop) - (self.step - 1) / 2) / self.step
+        before = np.floor(places).astype(int)
+        frames = np.arange(before[0] - 2, before[-1] + 4)
+        values = modelled_readings(
+            self.local,
+            self.responses,
+            self.terms(frames),
+            sfreq / self.step,
+        )
+        if self.step == 1:
+            return values[:, 2:-3]
+        x, nodes = places - before, range(-1, 3)
+        weights = [
+            np.prod([(x - m) / (k - m) for m in nodes if m != k], 0) for k in nodes
+        ]
+        columns = np.add.outer(before - before[0] + 2, nodes).ravel()
+        matrix = sparse.csr_array(
+            (np.transpose(weights).ravel(), columns, 4 * np.arange(len(x) + 1)),
+            (len(x), len(frames)),
+        )
+        return np.asarray(matrix @ values.T).T
+
+
+def _read_corrected(
+    raw: BaseRaw, artefact: MotionArtefact, start: int, stop: int
+) -> FloatArray:
+    sfreq, rows = raw.info["sfreq"], find_names(artefact.names, raw.ch_names)
+    reach = max(4, round(_STALL_SECONDS * sfreq))
+    first, last = max(start - reach - 1, 0), min(stop + reach, raw.n_times)
+    data = read_samples(raw, first, last)
+    out, own = data[:, start - first : stop - first].copy(), data[rows]
+    # A sensor that has stalled reads no movement, and is later known by being flat.
+    is_stalled = np.pad(own[:, 1:] == own[:, :-1], ((0, 0), (1, 0)))
+    some = is_stalled.sum(axis=1) >= reach
+    is_stalled[~some] = False
+    is_stalled[some] = binary_opening(is_stalled[some], np.ones((1, reach)))
+    for _, (a, b) in overlaps(artefact.segments, start, stop):
+        out[rows, a - start : b - start] -= (
+            artefact.at(a, b, sfreq) * ~is_stalled[:, a - first : b - first]
+        )
+    return out
+
+
+def without_motion(raw: BaseRaw, artefact: MotionArtefact, preload: bool) -> BaseRaw:
+    """Return a recording from which its movement artefact is subtracted."""
+    corrected = changed_raw(
+        raw,
+        partial(_read_corrected, raw, artefact),
+        preload,
+        "Subtracting the movement",
+    )
+    return annotated(corrected, artefact.uncaptured, UNCAPTURED)
+
+
+def _open_worn(raw: BaseRaw, options: Options) -> tuple[Recording, FloatArray]:
+    sensors = read_sensors(raw.info, options.sensors)
+    names, skipped = sensors.good_names, options.time.skipped
+    sensors = sensors.without(
+        [*nan_channels(raw, names, skipped), *constant_channels(raw, names, skipped)]
+    )
+    chs = [ch for ch, is_good in zip(sensors.chs, sensors.good, strict=True) if is_good]
+    local = local_fields(chs, fit_helmet_sphere(sensors.positions)[0])
+    return open_recording(raw, sensors.good_names, skipped), local
+
+
+def fit_motion(
+    raw: BaseRaw, motion: MotionCapture, options: Options
+) -> MotionArtefact | None:
+    """Fit what the movement explains, or warn that the capture does not fit."""
+    if any(map(is_squid, meg_channels(raw.info))):
+        raise ValueError(
+            f"{arg('motion')} is for sensors that are worn, and these lie in a Dewar. "
+            f"Pass the head's positions as {arg('head_pos')}."
+        )
+    (recording, local), path = _open_worn(raw, options), HelmetPath(motion)
+    if (
+        min(np.diff(recording.clean).max(initial=0) / recording.sfreq, path.duration)
+        < _LEAST_SECONDS
+    ):
+        raise ValueError(
+            f"{arg('motion')} needs at least {_LEAST_SECONDS:g} s of capture, and as "
+            "much of unbroken data outside BAD annotations. Leave it out."
+        )
+    measured = _Measured(recording, local[:, 2], _FRAME_RATE)
+    times, rate = measured.times, measured.rate
+    share, mounting, room = find_mounting(
+        path, times, measured.terms, measured.is_clean, measured.weights
+    )
+    is_covered = path.covers(mounting.camera_times(times))
+    spans = evenly(true_spans(is_covered & measured.is_clean), _BLOCK_SECONDS * rate)
+    spans = [(a, b) for a, b in spans if b - a > _LEAST_SECONDS * rate / 2]
+    if share < _LEAST_EXPLAINED or not spans:
+        warn(
+            f"The motion capture explains {max(share, 0):.0%} of the field's slow "
+            "changes, at its best timing, so it is not used. Either the subject hardly "
+            "moved, or it is another recording's take, or of another rigid body."
+        )
+        return None
+    spans, count = some_of(spans, _MOST_BLOCKS), max(1, round(rate / FIT_RATE))
+    data = [group_means(_frames(recording, measured.step, x), count) for x in spans]
+    fit = ResponseFit(mounting, room, [times[a:b] for a, b in spans], count)
+    responses, n_groups = (
+        np.empty((len(local), len(PRIORS))),
+        -(-len(local) // _MOST_CHANNELS),
+    )
+    for group in range(n_groups):
+        own = np.arange(len(local)) // 3 % n_groups == group  # each all over the head
+        responses[own] = fit.responses(local[own], [x[:, own] for x in data], not group)
+    terms = _RoomTerms(fit, measured)
+    if abs(lead := fit.mounting.parameters[6]) > _NOTABLE_LEAD:
+        warn(
+            f"The motion capture fits the data {abs(lead):.2f} s "
+            f"{'earlier' if lead > 0 else 'later'} than its trigger or start says, and "
+            "is used at that timing. Check that it is this recording's take."
+        )
+    lost = [
+        (a * measured.step, b * measured.step) for a, b in true_spans(~terms.is_covered)
+    ]
+    missing = np.mean(~terms.is_covered)
+    start = f"The motion capture has no pose for {missing:.0%} of the time."
+    if missing > _MOST_MARKED:
+        lost = []  # or most analyses would drop all that
+        warn(
+            f"{start} There the movement is estimated from the MEG data, and more of "
+            "it remains."
+        )
+    elif lost:
+        log(f"{start} That is cleaned less well, and is annotated {UNCAPTURED}.")
+    sentence = (
+        "The field that the sensors read by moving through the room was modelled from "
+        f"a motion capture, with harmonics up to order {ORDER} and each sensor's "
+        f"nonlinear response, and subtracted. It explained {share:.0%} of the slow "
+        f"changes of a room field of {1e9 * np.linalg.norm(fit.room[:3]):.1f} nT."
+    )
+    log(sentence)
+    return MotionArtefact(
+        recording.names,
+        terms.at,
+        measured.step,
+        local,
+        responses,
+        recording.segments,
+        lost,
+        raw.first_samp,
+        raw.n_times,
+        sentence,
+    )
+
+
+def warn_if_worn(raw: BaseRaw, path: Trajectory, options: Options) -> None:
+    """Warn if the room's field follows head positions, as it does for worn sensors."""
+    rows = np.flatnonzero((path.samples >= 0) & (path.samples < raw.n_times))
+    if len(rows) < 10 or any(map(is_squid, meg_channels(raw.info))):
+        return
+    recording, local = _open_worn(raw, options)
+    if not recording.unbroken or raw.n_times < _LEAST_SECONDS * recording.sfreq:
+        return
+    measured = _Measured(recording, local[:, 2], FIT_RATE)
+    # Positions are compared a few times a second, or as often as there are any.
+    rows = rows[
+        np.unique(path.samples[rows] // (0.3 * recording.sfreq), return_index=True)[1]
+    ]
+    frames = (path.samples[rows] // measured.step).clip(max=len(measured.times) - 1)
+    fields, moves = (
+        np.diff(x, axis=0) for x in (measured.terms[frames, :3], path.rows[rows, :6])
+    )
+    basis = orthonormal(unit_columns(moves[:, moves.any(axis=0)]))
+    if len(moves) < 2 * basis.shape[1] + 3 or not fields.any():
+        return
+    left = 1 - np.sum((basis.T @ fields) ** 2) / np.sum(fields**2)
+    if (share := 1 - left * len(moves) / (len(moves) - basis.shape[1])) > 0.7:
+        warn(
+            f"The poses in {arg('head_pos')} explain {share:.0%} of the changes in the "
+            "room's field, so the sensors seem to move with the head. Then "
+            f"{arg('head_pos')}, which is for a fixed helmet, distorts the data. Pass "
+            f"the poses as {arg('motion', ...)}: see read_motion_capture."
+        )

@@ -1,0 +1,323 @@
+"""A calibration of each sensor's position, direction and gain, and SPM's table."""
+
+import csv
+import os
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from typing import TYPE_CHECKING, Any
+
+import mne
+import numpy as np
+from mne.io import BaseRaw
+from mne.io.constants import FIFF
+
+from .._utils.arguments import check_type
+from .._utils.channels import (
+    applied_projectors,
+    check_unprocessed,
+    find_names,
+    meg_channels,
+    names_where,
+)
+from .._utils.log import listed, log, warn
+from .._utils.mne_private import stored_samples, with_data
+from .._utils.types import DATA_TYPES, BoolArray, FloatArray, Inst, PathLike
+from ..io.text import find_heading, numeric_columns, read_cells, read_lines, to_metres
+from ..io.writing import kind_by_contents, staged
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+MOST_ERROR = 0.1  # SPM takes a channel with a larger residual as bad
+_COLUMNS = ("name", "Px", "Py", "Pz", "Ox", "Oy", "Oz", "gain", "cal_error")
+_UNCERTAINTIES = {"position_sd": 1e3, "angle_sd": 180 / np.pi, "gain_sd": 1.0}
+CALIBRATION = kind_by_contents(
+    "table of a sensor calibration", rb"name\tPx\t.*\tcal_error"
+)
+_MARK = "Sensors calibrated by mne-mssss."
+
+
+def turned_axes(loc: FloatArray, direction: FloatArray) -> FloatArray:
+    """Return a channel's three axes as rows, with the last turned to a direction."""
+    candidates = np.vstack([np.nan_to_num(loc[3:6]), 0.1 * np.eye(3)])
+    across = candidates - np.outer(candidates @ direction, direction)
+    first = across[np.linalg.norm(across, axis=1).argmax()]
+    first /= np.linalg.norm(first)
+    return np.array([first, np.cross(direction, first), direction])
+
+
+def check_uncalibrated(info: mne.Info) -> None:
+    """Refuse data whose gains have been corrected already."""
+    if _MARK in (info["description"] or ""):
+        raise ValueError(
+            "A sensor calibration has been applied to these data already, and its "
+            "gains must not count twice. Use the data as they were recorded."
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class SensorCalibration:
+    """Where each channel's sensor is, which way it points, and how much it reads.
+
+    :func:`calibrate_sensors` and :func:`read_sensor_calibration` return one. Pass it to
+    the filter as ``calibration``, or :meth:`apply` it to the data.
+
+    Attributes
+    ----------
+    ch_names : list of str
+        The channels.
+    positions, orientations : array, shape (n_channels, 3)
+        In the device frame: metres, and unit vectors. They are NaN where unknown.
+    gains : array, shape (n_channels,)
+        The factors by which the data are to be multiplied.
+    residuals : array, shape (n_channels,)
+        The share of the coils' amplitudes that the fit misses. Under 0.02 is good, and
+        over 0.1 the channel has failed.
+    position_sd, angle_sd, gain_sd : array, shape (n_channels,)
+        The expected errors, in metres, in radians and as a share. NaN if unknown.
+    """
+
+    ch_names: list[str]
+    positions: FloatArray
+    orientations: FloatArray
+    gains: FloatArray
+    residuals: FloatArray
+    position_sd: FloatArray
+    angle_sd: FloatArray
+    gain_sd: FloatArray
+
+    @property
+    def _is_known(self) -> BoolArray:
+        is_finite = np.isfinite(
+            np.c_[self.positions, self.orientations, self.gains]
+        ).all(axis=1)
+        return np.asarray(
+            is_finite & (self.gains != 0) & ~(self.residuals > MOST_ERROR)
+        )
+
+    @property
+    def failed(self) -> list[str]:
+        """The channels that could not be calibrated."""
+        return names_where(self.ch_names, ~self._is_known)
+
+    def apply(self, inst: Inst) -> Inst:
+        """Return a loaded copy of some data with these positions, axes and gains.
+
+        Parameters
+        ----------
+        inst : Raw | Epochs | Evoked
+            Unfiltered data, which are not modified.
+
+        Returns
+        -------
+        calibrated : Raw | Epochs | Evoked
+            Channels that failed, or that the calibration lacks, are marked bad.
+        """
+        check_type(inst, DATA_TYPES, "Raw, Epochs or Evoked")
+        check_unprocessed(inst.info)
+        info, out = placed_info(self, inst.info), inst.copy()
+        if applied_projectors(info):
+            raise ValueError(
+                "Projectors have mixed these channels. Calibrate before applying any."
+            )
+        if not isinstance(out, mne.Evoked) and not out.preload:
+            out.load_data(verbose="warning")
+        info["description"] = " ".join(filter(None, [info["description"], _MARK]))
+        data = out.data if isinstance(out, mne.Evoked) else stored_samples(out)
+        data *= gains_of(self, inst.ch_names)[:, np.newaxis]
+        return with_data(out, data, info)
+
+    def save(self, fname: PathLike, *, overwrite: bool = False) -> None:
+        """Write SPM's table, in millimetres, with the uncertainties as further columns.
+
+        Parameters
+        ----------
+        fname : path-like
+            By convention it ends in ``.tsv``.
+        overwrite : bool
+            Whether an earlier calibration may be replaced.
+        """
+        more = [scale * getattr(self, name) for name, scale in _UNCERTAINTIES.items()]
+        table = np.c_[
+            1e3 * self.positions,
+            self.orientations,
+            self.gains,
+            self.residuals,
+            np.transpose(more),
+        ]
+        with (
+            staged(fname, overwrite, CALIBRATION) as draft,
+            draft.open("w", newline="", encoding="utf-8") as file,
+        ):
+            writer = csv.writer(file, delimiter="\t", lineterminator="\n")
+            writer.writerow([*_COLUMNS, *_UNCERTAINTIES])
+            for name, row in zip(self.ch_names, table, strict=True):
+                writer.writerow(
+                    [name, *(f"{x:.7g}".replace("nan", "NaN") for x in row)]
+                )
+
+    def plot(self, *, axes: Any = None, show: bool = True) -> "Figure":
+        """Draw the sensors with their residuals, and each channel's gain and errors.
+
+        Parameters
+        ----------
+        axes : array of Axes | None
+            Two rows of three.
+        show : bool
+            Whether to show the figure.
+
+        Returns
+        -------
+        figure : Figure
+            Channels that failed are crosses.
+        """
+        from .plots import plot_calibration
+
+        own = {x.name: getattr(self, x.name) for x in fields(self)}
+        return plot_calibration(own, self._is_known, axes, show)
+
+    def __repr__(self) -> str:
+        known = self._is_known
+        typical = [
+            np.median(getattr(self, x)[known]) if known.any() else np.nan
+            for x in _UNCERTAINTIES
+        ]
+        within = (
+            f", typically to {1e3 * typical[0]:.2f} mm, "
+            f"{np.degrees(typical[1]):.2f}° and {typical[2]:.2%}"
+        )
+        return (
+            f"<SensorCalibration | {known.sum()} of {len(known)} channels"
+            f"{within * bool(np.isfinite(typical).all())}; failed: "
+            f"{listed(self.failed) or 'none'}>"
+        )
+
+
+def gains_of(calibration: SensorCalibration, names: Sequence[str]) -> FloatArray:
+    """Return the factor for each named channel, and one where there is none."""
+    gains = np.where(
+        np.isin(calibration.ch_names, calibration.failed), 1.0, calibration.gains
+    )
+    return np.r_[gains, 1.0][find_names(names, calibration.ch_names)]
+
+
+def placed_info(calibration: SensorCalibration, info: mne.Info) -> mne.Info:
+    """Return an info with calibrated positions and axes, and failed channels bad."""
+    check_uncalibrated(info)
+    info, failed, shifts = info.copy(), calibration.failed, []
+    chs = meg_channels(info)
+    rows = find_names(names := [ch["ch_name"] for ch in chs], calibration.ch_names)
+    if np.mean(rows < 0) > 0.5:
+        raise ValueError(
+            f"The sensor calibration lacks {listed(names_where(names, rows < 0))}. It "
+            "is of another array, or the channels have been renamed."
+        )
+    for ch, row in zip(chs, rows.tolist(), strict=True):
+        if row >= 0 and calibration.ch_names[row] not in failed:
+            place, axes = (
+                calibration.positions[row],
+                turned_axes(ch["loc"], calibration.orientations[row]),
+            )
+            if np.isfinite(ch["loc"][:3]).all() and ch["loc"][:3].any():
+                shifts.append(np.linalg.norm(place - ch["loc"][:3]))
+            ch["loc"] = np.r_[place, axes.ravel()]
+    is_meg = [ch["kind"] == FIFF.FIFFV_MEG_CH for ch in chs]
+    is_new = ~np.isin(names, info["bads"])
+    if lacking := names_where(names, is_new & (rows < 0) & is_meg):
+        warn(f"The sensor calibration lacks {listed(lacking)}, which are marked bad.")
+    if own := names_where(names, is_new & (find_names(names, failed) >= 0)):
+        log(f"The sensor calibration has failed for {listed(own)}: marking them bad")
+    info["bads"] += [*lacking, *own]
+    if shifts and np.median(shifts) > 0.02 and info["dev_head_t"] is not None:
+        warn(
+            f"The calibration puts the sensors {1e3 * np.median(shifts):.0f} mm from "
+            'where the header has them, so it is in another frame. info["dev_head_t"] '
+            "is "
+            "then wrong, unless it was found with this calibration: see locate_head."
+        )
+    return info
+
+
+def with_info(inst: Any, info: mne.Info) -> Any:
+    """Return data, or an Info, with another header and the very same samples."""
+    if isinstance(inst, mne.Info):
+        return info
+    if isinstance(inst, BaseRaw) and not inst.preload:
+        out = inst.copy()
+        out.info = info
+        return out
+    return with_data(
+        inst, inst.data if isinstance(inst, mne.Evoked) else stored_samples(inst), info
+    )
+
+
+def placed(inst: Any, calibration: SensorCalibration | None) -> Any:
+    """Return data, or an Info, with the sensors where any calibration has them."""
+    if calibration is None:
+        return inst
+    return with_info(inst, placed_info(calibration, getattr(inst, "info", inst)))
+
+
+def _is_table(path: PathLike) -> bool:
+    heading = " ".join(read_lines(path, "calibration file")[:20]).lower()
+    return all(re.search(rf"\b{x}\b", heading) for x in ("px", "ox"))
+
+
+def as_sensor_calibration(source: object) -> SensorCalibration | None:
+    """Return the ``calibration`` argument as a table of sensors, if it is one."""
+    if (
+        isinstance(source, str | os.PathLike)
+        and os.path.isfile(os.path.expanduser(source))
+        and _is_table(source)
+    ):
+        return read_sensor_calibration(source)
+    return source if isinstance(source, SensorCalibration) else None
+
+
+def read_sensor_calibration(fname: PathLike) -> SensorCalibration:
+    """Read a table of sensors, as SPM and :meth:`SensorCalibration.save` write it.
+
+    Parameters
+    ----------
+    fname : path-like
+        It has the columns ``name, Px, Py, Pz, Ox, Oy, Oz, gain, cal_error``, with
+        positions in millimetres. Other columns are passed over.
+
+    Returns
+    -------
+    calibration : SensorCalibration
+        A channel has failed if its position is NaN or its error is over 0.1.
+    """
+    rows, delimiter = read_cells(fname, "sensor calibration")
+    wanted = [x.lower() for x in _COLUMNS]
+    columns, rows = find_heading(rows, wanted, fname, "sensor calibration")
+    more = [x for x in _UNCERTAINTIES if x in columns]
+    table = numeric_columns(
+        rows, [columns[x][0] for x in (*wanted[1:], *more)], delimiter, fname
+    )
+    names = [cells[columns["name"][0]] for _, cells in rows]
+    if not names or len(set(names)) < len(names) or not all(names):
+        raise ValueError(
+            f"{fname} must list each channel once, by name. Check its rows."
+        )
+    positions = table[:, :3] * [
+        to_metres(columns[x][1] or "mm", fname) for x in wanted[1:4]
+    ]
+    known = positions[np.isfinite(positions).all(axis=1)]
+    if len(known) > 3 and not 0.002 < np.ptp(known, axis=0).max() < 5:
+        raise ValueError(
+            f"The sensors of {fname} span {1e3 * np.ptp(known, axis=0).max():.3g} mm. "
+            'Its positions must be in millimetres, or name their unit: "Px (m)".'
+        )
+    lengths = np.linalg.norm(table[:, 3:6], axis=1, keepdims=True)
+    orientations = table[:, 3:6] / np.where(lengths > 0, lengths, np.nan)
+    own = {
+        x: table[:, 8 + more.index(x)] / scale
+        if x in more
+        else np.full(len(names), np.nan)
+        for x, scale in _UNCERTAINTIES.items()
+    }
+    return SensorCalibration(
+        names, positions, orientations, table[:, 6], table[:, 7], **own
+    )
