@@ -12,6 +12,7 @@ import mne
 import numpy as np
 import pytest
 from helpers import Known, code_blocks, head_centre, may_warn, sphere_forward, wandering
+from scoreboard import wearable
 from scoreboard.chpi import make_moving
 
 import mne_mssss as ms
@@ -24,6 +25,19 @@ PAGES = [ROOT / "README.rst", *sorted((ROOT / "doc").glob("*.rst"))]
 def moving_head(request):
     request.getfixturevalue("data")
     return make_moving(1, 6)[0]
+
+
+def wearable_session(request):
+    """Write and return a calibration run, a run with head coils, and a walk."""
+    request.getfixturevalue("data")
+    array = "fil_dual_axis"
+    run = wearable.make_calibration(array, one_drive=True)
+    return {
+        "coil_run": run.raw,
+        "coils": run.coils,
+        "hpi_run": wearable.make_head_coils(array).raw,
+        "raw": wearable.make_walk(array, Path("take.csv")).raw.crop(0, 20),
+    }
 
 
 def blocks(page, language):
@@ -46,7 +60,7 @@ COMMANDS = {
     [x for x in PAGES if blocks(x, "python") and x.stem != "architecture"],
     ids=lambda x: x.name,
 )
-@may_warn(Known.FAR_MOVE)
+@may_warn(Known.FAR_MOVE, "The head's position is uncertain", "Coil . .* is left out")
 def test_python_examples(page, opm, tmp_path, monkeypatch, request):
     monkeypatch.chdir(tmp_path)
     raw = (moving_head(request) if page.stem == "maxfilter" else opm.raw).copy()
@@ -65,6 +79,8 @@ def test_python_examples(page, opm, tmp_path, monkeypatch, request):
         "block": raw.get_data(stop=10),
         "device_to_room": np.eye(4),
     }
+    if page.stem == "wearable":
+        known |= wearable_session(request)
     for table in blocks(page, "text"):
         Path("map.csv").write_text(table)
     if page.stem == "pipeline":
@@ -76,7 +92,10 @@ def test_python_examples(page, opm, tmp_path, monkeypatch, request):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("command", sorted(x for x in COMMANDS if "mssss filter" in x))
+@pytest.mark.parametrize(
+    "command",
+    sorted(x for x in COMMANDS if "mssss filter" in x and "--motion" not in x),
+)
 def test_commands(command, squid, calibrations, tmp_path, monkeypatch, request):
     monkeypatch.chdir(tmp_path)
     (moving_head(request) if "chpi" in command else squid.raw).save("run_raw.fif")
@@ -84,6 +103,13 @@ def test_commands(command, squid, calibrations, tmp_path, monkeypatch, request):
     shutil.copyfile(calibrations / "cal_1d.dat", "sss_cal.dat")
     shutil.copyfile(calibrations / "ct.fif", "ct_sparse.fif")
     Path("cleaned").mkdir()
+    if "bids/" in command:
+        mne_bids = pytest.importorskip("mne_bids")
+        path = mne_bids.BIDSPath(
+            "01", task="rest", root=tmp_path / "bids", datatype="meg"
+        )
+        mne_bids.write_raw_bids(mne.io.read_raw("run_raw.fif"), path, verbose="error")
+        Path("bids/derivatives/sss").mkdir(parents=True)
     before = set(tmp_path.rglob("*"))
     words = [x for word in shlex.split(command)[1:] for x in glob.glob(word) or [word]]
     assert main(words) == 0
@@ -119,3 +145,20 @@ def test_docstring_examples(name, tmp_path, monkeypatch):
     for added in set(ms.__all__) & vars(mne.preprocessing).keys() - lent.keys():
         delattr(mne.preprocessing, added)  # register() is for good
     assert tried and not failed
+
+
+@pytest.mark.slow
+def test_the_commands_of_a_wearable_session(tmp_path, monkeypatch, request):
+    monkeypatch.chdir(tmp_path)
+    known = wearable_session(request)
+    for name, key in (("coils", "coil_run"), ("hpi", "hpi_run"), ("walk", "raw")):
+        known[key].save(f"{name}_raw.fif")
+    # The simulated board is numbered otherwise than the HALO, and a file wins by name.
+    np.savetxt("halo", known["coils"], header="x y z mx my mz")
+    (block,) = blocks(ROOT / "doc/wearable.rst", "console")
+    for line in filter(None, block.replace("\\\n", "").splitlines()):
+        assert main(shlex.split(line)[1:]) == 0
+    before, after = (
+        mne.io.read_raw(f"{x}_raw.fif").get_data("meg") for x in ("walk", "clean")
+    )
+    assert 1e-14 < after.std(axis=1).mean() < before.std(axis=1).mean() / 50
