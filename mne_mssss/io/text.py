@@ -181,7 +181,9 @@ def numeric_columns(
     """Return some columns as numbers, with NaN for cells that are empty or missing."""
     picked = []
     for number, cells in rows:
-        if len(cells) <= max(columns) and len(cells) > 2:
+        if len(cells) <= max(columns) and (
+            len(cells) > 2 or to_number(cells[0]) is None
+        ):
             raise ValueError(
                 f"{path}, line {number} has only {len(cells)} cells. If the file is "
                 "cut short, copy it again."
@@ -219,7 +221,9 @@ def find_heading(
             if twice := [x for x in names if [name for name, _ in found].count(x) > 1]:
                 raise ValueError(f"{path} has the column {twice[0]} twice. Delete one.")
             body = [row for row in rows[index + 1 :] if row[1] != cells]
-            marked = [k for k, own in body if own[0].startswith("#")]
+            marked = [
+                k for k, own in body if re.match(r"#(?![A-Z0-9/]+[!?]?$)", own[0])
+            ]
             warn_of_skipped(
                 [
                     k

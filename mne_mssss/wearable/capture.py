@@ -259,7 +259,8 @@ def read_motion_capture(
         else:
             table = _read_plain(rows, delimiter, fname)
         with add_filename_to_error(fname):
-            table = table[np.isfinite(table[:, 0])]
+            if not np.isfinite(table[:, 0]).all():
+                raise ValueError("A frame has no time. Fill it in, or delete its row.")
             own = MotionCapture(table[:, 0] - table[:1, 0], table[:, 1:4], table[:, 4:])
         times = (
             (start or 0.0) + own.times

@@ -76,6 +76,16 @@ def test_several_bodies_and_a_plain_table(opm, tmp_path):
         ms.read_motion_capture(file, opm.raw, start=0)
 
 
+@pytest.mark.parametrize("row", [",0,0,0,0,0,0,1", "#DIV/0!,0,0,0,0,0,0,1", "Total,3"])
+def test_no_damaged_frame_is_dropped_without_a_word(opm, tmp_path, row):
+    rows = [f"{k / 100},0,0,{k},0,0,0,1" for k in range(30)]
+    file = tmp_path / "poses.csv"
+    rows[12] = row
+    file.write_text("\n".join(["time,x_mm,y_mm,z_mm,qx,qy,qz,qw", *rows]))
+    with pytest.raises(ValueError, match=r"no time|line 14"):
+        ms.read_motion_capture(file, opm.raw, start=0)
+
+
 @pytest.mark.slow
 @may_warn(Known.CORTEX_REMOVED, Known.DOUBT)
 def test_walking_is_cleaned_and_the_brain_is_kept(walking, tmp_path):
