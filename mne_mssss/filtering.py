@@ -87,6 +87,7 @@ class Arguments(TypedDict, total=False):
     keep: str | Sequence[str] | None
     protect: "mne.Dipole | PathLike | ArrayLike | None"
     projectors: bool | None
+    follow_time: bool | None
     keep_bads: bool
     auto_bad: bool
     bad_limit: float | None
@@ -156,7 +157,8 @@ def maxwell_filter_extended(
     - **The iterative solver**: ``n_sweeps``
     - **Foster's inverse**: ``noise_cov``, ``noise_diag``, ``baseline``,
       ``noise_ratio``, ``prior``
-    - **The auto method**: ``shrinkage``, ``band_edges``, ``keep``, ``protect``
+    - **The auto method**: ``shrinkage``, ``band_edges``, ``keep``, ``protect``,
+      ``follow_time``
 
     Parameters
     ----------
@@ -320,6 +322,10 @@ def maxwell_filter_extended(
         For ``"auto"``: sources or field patterns that must pass at unit gain, such as
         an epileptic focus. tSSS spares them too. A path is that of a ``.dip`` or
         ``.bdip`` file. An array is in SI units, with a row for each MEG channel.
+    follow_time : bool | None
+        For ``"auto"``. Unless it is False, an artefact that comes once and goes is left
+        out of the fit, and subtracted where it occurs. What cannot be cleaned is
+        annotated ``BAD_artefact``.
 
     Returns
     -------

@@ -62,6 +62,7 @@ LOCATED_SHARES = (0.02, 3.0, 100.0)
 # The probability of being brain from which a component counts as kept.
 KEPT_FROM = 0.25
 _N_SWEEPS = 4
+_LARGEST_MOMENT = 1e-6  # A m rms, of a large seizure
 
 
 class SpectralEvidence(NamedTuple):
@@ -193,6 +194,19 @@ def with_calibration_error(cov: FloatArray, error: float) -> FloatArray:
     """
     cov = unit_trace(cov)
     return cov + error**2 * np.diag(np.diag(cov) + 1 / len(cov)) / 2
+
+
+def episode_shapes(prior: SourcePrior) -> FloatArray:
+    """Return the covariances of the brain's fields and of others', in SI units."""
+    outside = prior.passing_cov + prior.remote_cov + 0.1 * prior.near_cov
+    # The brain's has the size of the strongest activity that there can be.
+    strongest = np.quantile(np.sum(prior.leads**2, axis=0), 0.9) * _LARGEST_MOMENT**2
+    shapes = (
+        strongest * with_calibration_error(prior.brain_cov, LOCAL_ERROR),
+        with_calibration_error(outside, MODEL_ERROR),
+    )
+    scale = prior.geometry.sensors.good_scale
+    return (np.array(shapes) / np.outer(scale, scale)).astype(np.float32)
 
 
 class Family:

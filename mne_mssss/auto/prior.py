@@ -18,6 +18,7 @@ from ..forward.dipoles import (
     magnetic_dipole_basis,
 )
 from ..forward.head import Head, surface_normals
+from ..forward.sensors import fit_helmet_sphere
 from ..stream.statistics import Excess, SampleCovariance, find_excess, private_variance
 
 # This many sources on the scalp lie about 2 cm apart.
@@ -28,6 +29,7 @@ _SHELLS = ((0.6, 2), (0.8, 1), (1.2, 1), (1.4, 2), (1.7, 3), (2.2, 8), (3.0, 16)
 # Nearer than this to a sensor, a source is no more than that sensor's own noise. The
 # skull is as thick.
 CLEARANCE = 0.004
+_PASSING = (0.07, 0.4)  # metres from the helmet, of things that pass it
 # A gyral crown's field changes within millimetres. This many dipoles on the skull lie
 # about as far apart as their layers, in metres.
 _N_CORTEX_SOURCES, _LAYER_GAP = 1200, 0.008
@@ -216,6 +218,21 @@ class SourcePrior:
         distances = KDTree(self.geometry.positions).query(self.near.positions)[0]
         is_remote = distances >= np.quantile(distances, 0.7)
         fields = self.near.fields[:, np.repeat(is_remote, 3)]
+        return unit_trace(fields @ fields.T)
+
+    @cached_property
+    def passing_cov(self) -> FloatArray:
+        """The same for magnets all around the array, as on a hand that passes."""
+        centre, radius = fit_helmet_sphere(self.geometry.positions)
+        ways = unit_columns(
+            np.random.default_rng(0).standard_normal((3, _N_SCALP_SOURCES))
+        ).T
+        places = (
+            centre + ways * (radius + np.geomspace(*_PASSING, len(ways)))[:, np.newaxis]
+        )
+        fields = source_set(
+            _read(magnetic_dipole_basis, self.geometry, places), places
+        ).fields
         return unit_trace(fields @ fields.T)
 
     @cached_property

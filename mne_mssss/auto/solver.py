@@ -21,8 +21,9 @@ from ..fit.solvers import Problem, Solution, Solver
 from ..forward.patterns import Patterns
 from ..options import Options, as_numbers
 from ..registry import FOSTER
+from ..stream.episodes import Episodes, find_episodes
 from ..stream.statistics import find_excess
-from .classification import spectral_evidence
+from .classification import episode_shapes, spectral_evidence
 from .covariances import (
     Band,
     BandCovariances,
@@ -210,6 +211,7 @@ class Learned(Solver):
     keep: str | Sequence[str] | None = None
     protect: "mne.Dipole | PathLike | ArrayLike | None" = None
     projectors: bool | None = None
+    follow_time: bool | None = None
 
     def __post_init__(self) -> None:
         check_number("shrinkage", self.shrinkage, 0, 1)
@@ -250,7 +252,11 @@ class Learned(Solver):
         )
 
     def _details(
-        self, has_room: bool, n_protected: int, sensor_faults: SensorFaults
+        self,
+        has_room: bool,
+        n_protected: int,
+        sensor_faults: SensorFaults,
+        episodes: Episodes,
     ) -> list[str]:
         gains = f"Components were weighted with a shrinkage of {self.shrinkage or 0:g}."
         if self.shrinkage is None:
@@ -272,6 +278,12 @@ class Learned(Solver):
             )
         if sensor_faults.faults:
             details.append("Transient faults of single sensors were interpolated.")
+        if episodes.spans:
+            details.append(
+                f"Artefacts that came and went ({len(episodes.spans)}) were left out "
+                "of the fit. Where they occurred, their waveforms were estimated from "
+                "the directions that the filter discards, and regressed out."
+            )
         return details
 
     def _choice(self, geometry: Geometry) -> Choice:
@@ -340,13 +352,17 @@ class Learned(Solver):
         log_progress("Computing the fields of the brain")
         brain, leads = _brain_basis(problem)
         protected = protected_patterns(self.protect, geometry)
-        bands, total, low = measure_bands(
-            faults.for_fitting(recording), measurements, self._edges
-        )
-        lacking = removed_directions(sensors, total, bands[-1].high, external.offered)
         log_progress("Computing the fields of sources around the head")
         harmonics = external.harmonics[sensors.good]
         prior = SourcePrior(geometry, leads, harmonics, external.degrees)
+        shapes, episodes = None, Episodes()
+        if self.follow_time is not False and recording.times is None:
+            log_progress("Looking for artefacts that come and go")
+            shapes = episode_shapes(prior)
+            episodes = find_episodes(faults.for_fitting(recording), shapes)
+        steady = episodes.for_fitting(faults.for_fitting(recording))
+        bands, total, low = measure_bands(steady, measurements, self._edges)
+        lacking = removed_directions(sensors, total, bands[-1].high, external.offered)
         ignored = orthonormal(np.c_[lacking, external.offered])
         read = partial(read_waveforms, measurements.inst, low)
         estimator = _Estimator(prior, ignored, protected, read, self._kept)
@@ -368,9 +384,11 @@ class Learned(Solver):
             findings=findings,
             source_fields=source_fields,
             sensor_faults=faults,
+            episodes=episodes,
+            episode_shapes=shapes,
             protected=to_all @ protected if protected.size else None,
             details=self._details(
-                measurements.room is not None, protected.shape[1], faults
+                measurements.room is not None, protected.shape[1], faults, episodes
             ),
             warnings=[*(x for part in parts for x in part.warnings), *losses],
             remedy=self._remedy,

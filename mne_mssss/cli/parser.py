@@ -96,6 +96,12 @@ def _add_filter_options(parser: argparse.ArgumentParser) -> None:
     add("--band-edge", "for auto, in Hz; repeat", dest="band_edges", **number, **many)
     add("--keep", "for auto: eyes, heart or muscle; repeat for each", **many)
     add("--protect", "for auto: dipoles (.dip or .bdip) to keep at unit gain", **file)
+    add(
+        "--steady",
+        "for auto: one filter for all times",
+        dest="follow_time",
+        action="store_false",
+    )
     add("--projectors", "add projectors for forward models", action="store_true")
     add("--forward", "a forward solution, as the brain's lead fields", **file)
     add("--bem", "inner skull or scalp surfaces; repeat for each", **files)

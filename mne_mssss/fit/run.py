@@ -308,6 +308,8 @@ def filter_for_run(fit: Fit, run: Run) -> FittedFilter:
         protected=solution.protected,
         as_fitted=as_fitted,
         movement=_movement(fit, run),
+        episode_shapes=solution.episode_shapes,
+        episodes=solution.episodes and solution.episodes.table(info["sfreq"]),
         subtracts_motion=run.motion is not None,
         motion=run.motion,
     ).warned([*run.warnings, *warnings])
@@ -315,7 +317,9 @@ def filter_for_run(fit: Fit, run: Run) -> FittedFilter:
 
 def apply_fit(fit: Fit, run: Run, preload: bool) -> tuple[Any, MaxwellOperator]:
     """Return a run at the destination, and its operator."""
-    fitted, faults = filter_for_run(fit, run), fit.solution.sensor_faults
+    fitted, solution = filter_for_run(fit, run), fit.solution
     with capture_warnings() as warnings:
-        clean = run_filter(fitted, run.inst, preload, faults)
-    return clean, MaxwellOperator(fitted.warned(warnings))
+        clean, table = run_filter(
+            fitted, run.inst, preload, solution.sensor_faults, solution.episodes
+        )
+    return clean, MaxwellOperator(replace(fitted, episodes=table).warned(warnings))

@@ -17,6 +17,7 @@ from ..forward.sensors import Sensors
 from ..operator.fitted import Findings
 from ..options import MAX_FILL, Options
 from ..registry import Reference
+from ..stream.episodes import Episodes
 from .bases import InternalSpace
 from .diagnostics import MAX_PROJECTORS
 from .external import ExternalSpace
@@ -76,6 +77,10 @@ class Solution:
         If set, the sensors' faults are repaired first, and these fields are no fault.
     sensor_faults : SensorFaults | None
         Those of the recording that was fitted.
+    episodes : Episodes | None
+        Its brief artefacts, and its typical covariance.
+    episode_shapes : array, shape (2, n_good, n_good) | None
+        If set, brief artefacts are subtracted; these tell them from brain activity.
     protected : array, shape (n_channels, n_patterns) | None
         The fields that tSSS must spare, in SI units.
     details : list of str
@@ -95,6 +100,8 @@ class Solution:
     findings: Sequence[Findings] = ()
     source_fields: FloatArray | None = None
     sensor_faults: SensorFaults | None = None
+    episodes: Episodes | None = None
+    episode_shapes: FloatArray | None = None
     protected: FloatArray | None = None
     details: Sequence[str] = ()
     warnings: Sequence[str] = ()

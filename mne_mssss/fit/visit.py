@@ -341,8 +341,8 @@ def _fit_joined(runs: Sequence[Run], options: Options) -> Fit:
     time = replace(options.time, skip_by_annotation=[JOINT, *options.time.skipped])
     own = replace(options, time=time, movement=MovementOptions(None, destination))
     fit = fit_filter(joined, own, common_subspace=True)
-    # The faults that it found lie on the joined recording's time axis.
-    solution = replace(fit.solution, sensor_faults=None)
+    # The faults and episodes that it found lie on the joined recording's time axis.
+    solution = replace(fit.solution, sensor_faults=None, episodes=None)
     return replace(fit, options=replace(own, time=options.time), solution=solution)
 
 

@@ -20,7 +20,7 @@ from .._utils.channels import (
     touches_meg,
 )
 from .._utils.linalg import orthonormal, pseudo_inverse, svd
-from .._utils.log import listed, warn
+from .._utils.log import listed, log, warn
 from .._utils.mne_private import forward_matrices, set_info
 from .._utils.types import BoolArray, Channels, Data, FloatArray, Inst, Span
 from ..channels.denoising import check_covariance
@@ -31,6 +31,7 @@ from ..forward.poses import recorded_pose, reframed
 from ..forward.sensors import check_same_grade
 from ..movement.tracking import as_tracked
 from ..stream.bands import FilterBank
+from ..stream.episodes import Episodes, find_episodes
 from ..stream.recording import (
     BLOCK_SAMPLES,
     Recording,
@@ -39,6 +40,7 @@ from ..stream.recording import (
     open_recording,
 )
 from ..stream.stream import Plan, RmsMonitor, readable, run_plan
+from ..stream.subtraction import UNCLEANED, without_episodes
 from ..stream.tsss import Protected, TemporalStep, check_input, protect, window_length
 from ..wearable.motion import without_motion
 from ..wearable.sensor_table import check_uncalibrated, with_info
@@ -327,32 +329,69 @@ def _temporal(fitted: FittedFilter, recording: Recording) -> TemporalStep | None
     )
 
 
+def _follow_time(
+    fitted: FittedFilter, recording: Recording, episodes: Episodes | None
+) -> tuple[Recording, FloatArray, list[Span]]:
+    """Subtract the artefacts that come and go, after finding them if need be."""
+    assert fitted.episode_shapes is not None
+    rows = find_names(recording.names, names_where(fitted.names, fitted.good))
+    if episodes is None:
+        episodes = find_episodes(recording, fitted.episode_shapes[:, rows][:, :, rows])
+    brain = fitted.as_recorded(fitted.kept_patterns)[rows]
+    recording, table, left = without_episodes(
+        recording, episodes, brain, fitted.scale[fitted.good][rows]
+    )
+    if len(table):
+        log(
+            f"Subtracting {len(table)} brief artefacts, in "
+            f"{np.sum(table[:, 1] - table[:, 0]):.0f} s of the recording"
+        )
+    if left:
+        times = [
+            f"{a / recording.sfreq:.1f} to {b / recording.sfreq:.1f} s" for a, b in left
+        ]
+        warn(
+            f"An artefact from {listed(times, 5)} cannot be removed well, and is "
+            f"marked {UNCLEANED}."
+        )
+    return recording, table, left
+
+
 def _carry_out(
     fitted: FittedFilter,
     inst: Inst,
     plan: Plan,
     preload: bool,
     faults: SensorFaults | None = None,
-) -> Inst:
-    """Repair the sensors' faults, filter, and write the header."""
+    episodes: Episodes | None = None,
+) -> tuple[Inst, FloatArray | None]:
+    """Repair faults, subtract brief artefacts, filter; return the episodes too."""
     recording = plan.recording
     beyond_repair: Sequence[Span] = ()
+    table, uncleaned = None, list[Span]()
     is_spatial = not (plan.temporal and plan.temporal.options.st_only)
     if is_spatial and fitted.source_fields is not None and isinstance(inst, BaseRaw):
         rows = find_names(recording.names, fitted.names)
         recording, beyond_repair = repair(recording, fitted.source_fields[rows], faults)
+        if fitted.episode_shapes is not None:
+            recording, table, uncleaned = _follow_time(fitted, recording, episodes)
     if plan.adds_positions and fitted.movement is not None:
         recording = fitted.movement.prepare(recording)
     plan = replace(plan, recording=recording, monitor=_rms_monitor(fitted, recording))
     header = fitted.header.with_tsss(plan.temporal, recording.sfreq)
     info = header.applied_to(inst.info, fitted.fit_id, plan.adds_positions)
-    return annotated(run_plan(inst, plan, info, preload), beyond_repair, BEYOND_REPAIR)
+    clean = annotated(run_plan(inst, plan, info, preload), beyond_repair, BEYOND_REPAIR)
+    return annotated(clean, uncleaned, UNCLEANED), table
 
 
 def run_filter(
-    fitted: FittedFilter, inst: Inst, preload: bool, faults: SensorFaults | None = None
-) -> Inst:
-    """Filter the run that a filter is for, with tSSS and movement compensation."""
+    fitted: FittedFilter,
+    inst: Inst,
+    preload: bool,
+    faults: SensorFaults | None = None,
+    episodes: Episodes | None = None,
+) -> tuple[Inst, FloatArray | None]:
+    """Filter a filter's own run, with tSSS and movement; return its episodes too."""
     read = names_where(fitted.names, fitted.good)
     plan = _plan(fitted, inst, read, [band.spatial_filter for band in fitted.bands])
     if not plan.recording.segments:
@@ -363,7 +402,7 @@ def run_filter(
         )
     temporal = _temporal(fitted, plan.recording)
     plan = replace(plan, temporal=temporal, movement=fitted.movement)
-    return _carry_out(fitted, inst, plan, preload, faults)
+    return _carry_out(fitted, inst, plan, preload, faults, episodes)
 
 
 def as_prepared(fitted: FittedFilter, inst: Inst, preload: bool) -> Inst:
@@ -383,7 +422,7 @@ def apply_to_data(fitted: FittedFilter, inst: Inst, part: str, preload: bool) ->
     plan = _plan(fitted, inst, read, spatial_filters)
     if part != "internal":
         return run_plan(inst, plan, inst.info.copy(), preload)
-    return _carry_out(fitted, inst, plan, preload)
+    return _carry_out(fitted, inst, plan, preload)[0]
 
 
 def rerun(fitted: FittedFilter, inst: Inst, preload: bool) -> Inst:
@@ -417,7 +456,7 @@ def rerun(fitted: FittedFilter, inst: Inst, preload: bool) -> Inst:
             "tSSS and movement compensation need every channel that the operator "
             "reads. Fit it again with this recording's bad channels."
         )
-    return run_filter(fitted, inst, preload)
+    return run_filter(fitted, inst, preload)[0]
 
 
 def moments_of(fitted: FittedFilter, inst: Data, part: str) -> FloatArray:

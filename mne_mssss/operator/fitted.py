@@ -419,6 +419,11 @@ class FittedFilter:
         The main band for the head position of the findings, if that is not ``pose``.
     movement : Movement | None
         The filter along its run's head positions. It is not stored.
+    episode_shapes : array, shape (2, n_good, n_good) | None
+        The covariances that tell brain activity from brief artefacts. None if those are
+        not subtracted.
+    episodes : array, shape (n_episodes, 3) | None
+        The start and end of each in its run, in seconds, and its rms field in T.
     subtracts_motion : bool
         Whether it was fitted to data without their movement artefact.
     motion : MotionArtefact | None
@@ -457,6 +462,8 @@ class FittedFilter:
     protected: FloatArray | None = None
     as_fitted: Decomposition | None = None
     movement: Movement | None = None
+    episode_shapes: FloatArray | None = None
+    episodes: FloatArray | None = None
     subtracts_motion: bool = False
     motion: MotionArtefact | None = None
 
@@ -464,6 +471,12 @@ class FittedFilter:
     def main(self) -> Decomposition:
         """The band that stands for all, or else the first."""
         return self.bands[self.main_band or 0]
+
+    @property
+    def kept_patterns(self) -> FloatArray:
+        """The fields that pass in its widest band, at the head's recorded position."""
+        band = max(self.bands, key=lambda x: x.recon.shape[1])
+        return band.patterns[:, : band.recon.shape[1]]
 
     def as_recorded(self, patterns: FloatArray) -> FloatArray:
         """Return fields as the good channels record them, with their cross-talk."""

@@ -150,6 +150,16 @@ class MaxwellOperator:
         return self._fitted.recorded_findings()
 
     @property
+    def episodes(self) -> FloatArray:
+        """The brief artefacts that ``"auto"`` found in its recording, shape (n, 3).
+
+        The columns are the start and the end, in seconds from the first sample, and the
+        rms field that was subtracted, in T. That is NaN after a fit alone.
+        """
+        table = self._fitted.episodes
+        return np.zeros((0, 3)) if table is None else table.copy()
+
+    @property
     def parameters(self) -> dict[str, Any]:
         """The arguments that it was fitted with. Large ones appear by their type."""
         return copy.deepcopy(self._fitted.record.parameters)

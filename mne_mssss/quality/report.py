@@ -1,5 +1,6 @@
 """Sections of an MNE report that show what a filter did, and its methods paragraph."""
 
+import math
 import re
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
@@ -21,6 +22,7 @@ from ..operator.fitted import Component, FittedFilter, is_placeholder
 from ..operator.maxwell_operator import MaxwellOperator, fitted_of, html_table
 from ..registry import BASES, ESSS, EXTERNAL_BASES, MNE, SOLVERS, SSS, TSSS
 from ..stream.stream import readable
+from ..stream.subtraction import UNCLEANED
 from ..viz.filters import plot_coil_fits, plot_head_path
 from .check import Comparison, Verdict, verdict_on
 
@@ -244,6 +246,21 @@ def _component_tables(op: MaxwellOperator) -> Iterator[str]:
         )
 
 
+def _episode_table(op: MaxwellOperator) -> str:
+    rows = {
+        f"{start:.1f} to {stop:.1f} s": "left out of the fit"
+        if math.isnan(size)
+        else f"{1e12 * size:.2f} pT rms subtracted"
+        for start, stop, size in op.episodes
+    }
+    return html_table(
+        rows.items(),
+        "Artefacts that came and went, in the recording that the filter was fitted to. "
+        "Good: few, and at times when something moved near the subject. The data are "
+        f"noisier there, and what could not be cleaned is annotated {UNCLEANED}.",
+    )
+
+
 def _in_use(op: MaxwellOperator, has_tsss: bool) -> dict[str, Any]:
     """Return the parameters that had a bearing on the result."""
     given, fitted = op.parameters, fitted_of(op)
@@ -318,6 +335,8 @@ def fill_report(
         draw(*figure)
     if tables := "".join(_component_tables(op)):
         report.add_html(tables, "All components", **place("removed"))
+    if len(op.episodes):
+        report.add_html(_episode_table(op), "Brief artefacts", **place("removed"))
     report.add_html(_summary(before, op), "Summary", **place("model"))
     text, references = methods_paragraph(op, record)
     report.add_html(

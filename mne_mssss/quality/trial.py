@@ -203,7 +203,7 @@ class Trial:
         if fitted.movement is None and fitted.time.st_duration is None:
             clean = apply_to_data(on_sample(fitted), inst, "internal", preload)
         else:
-            clean = run_filter(on_sample(fitted), inst, preload)
+            clean = run_filter(on_sample(fitted), inst, preload)[0]
         return self._cosines(clean)[self._is_meg]
 
     def _spatial_step(

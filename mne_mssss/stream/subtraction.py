@@ -1,0 +1,282 @@
+"""Subtracting an episode's artefact, by what the discarded directions show of it.
+
+The data are whitened by their typical covariance, and divided into the brain's patterns
+that the filter keeps and the rest. The rest gives the artefact's waveforms, and those
+are regressed out of what is kept. This is done on the cosine coefficients of a window.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.fft import dct, idct
+from scipy.ndimage import uniform_filter1d
+
+from .._utils.linalg import eigh_descending, orthonormal, svd, unit_columns
+from .._utils.log import map_work
+from .._utils.types import FloatArray, IntArray, Read, Span
+from .episodes import (
+    BLOCK_SECONDS,
+    LIKELY_BRAIN,
+    MOST_PATTERNS,
+    Episodes,
+    Typical,
+    averaged_samples,
+    excess_patterns,
+)
+from .recording import Recording, Windows, evenly, overlaps, union
+
+UNCLEANED = "BAD_artefact"
+# A regression takes some brain signal by chance, and more so in a shorter window.
+_WINDOW_SECONDS = 4.0
+# A slow pattern stands out sooner in a narrow band: these shares of the brain's.
+_BAND_SHARES, _BEYOND_CHANCE = (1, 1 / 4, 1 / 16, 1 / 32), 1.05
+_LOUD = 2.0  # times the usual power, for a frequency above the brain's to be treated
+_N_MOVEMENTS = 8  # a rigid body's six degrees of freedom, and its changing strength
+_DRIFT_SHARE = 1 / 64  # of the brain's band: under 2 Hz
+_MOST_LEFT = 4.0  # times the typical power of the output
+
+
+class Artefact(NamedTuple):
+    """An artefact in whitened cosine coefficients: ``patterns @ waveforms``.
+
+    ``left`` is what remains in the kept directions, but for any burst of the brain's.
+    """
+
+    patterns: FloatArray
+    waveforms: FloatArray
+    left: FloatArray
+
+
+def _spectrum(coefficients: FloatArray) -> FloatArray:
+    """Return each frequency's power in most rows, whatever a few loud ones have."""
+    median = np.median(coefficients**2, axis=0) / 0.455  # that of χ² with one degree
+    return np.asarray(uniform_filter1d(median, 5) + 1e-12)
+
+
+def _waveforms(
+    rest: FloatArray, rank: int, n_low: int
+) -> tuple[FloatArray, FloatArray]:
+    """Return the axes that stand out in the discarded directions, and their signals."""
+    powers, axes = eigh_descending(rest @ rest.T)
+    n_strong = np.sum(powers > 2.25 * (np.sqrt(rank) + np.sqrt(rest.shape[1])) ** 2)
+    noise = _spectrum(axes[:, min(n_strong, rank - 2) : rank][:, :64].T @ rest)
+    axes, others = axes[:, :0], rest / np.sqrt(noise)
+    for share in _BAND_SHARES:
+        own = others if share == 1 else others[:, : max(round(share * n_low), 4)]
+        chance = (_BEYOND_CHANCE * (np.sqrt(rank) + np.sqrt(own.shape[1]))) ** 2
+        if own.shape[1] < len(own):
+            powers, mixtures = eigh_descending(own.T @ own)
+            found = unit_columns(own @ mixtures[:, powers > chance])
+        else:
+            powers, found = eigh_descending(own @ own.T)
+            found = found[:, powers > chance]
+        axes, others = np.c_[axes, found], others - found @ (found.T @ others)
+    signals = axes[:, :MOST_PATTERNS].T @ rest
+    # Wiener gains for each frequency keep the discarded directions' noise out.
+    ratios = uniform_filter1d(signals**2 / noise, 31, axis=1)
+    return axes[:, :MOST_PATTERNS], signals * np.clip(
+        1 - 1.5 / ratios.clip(1e-12), 0, 1
+    )
+
+
+def _products(waveforms: FloatArray, n_low: int) -> FloatArray:
+    """Return the products of the strongest waveforms, as large as the weakest of them.
+
+    The field of a moving source has such terms. They can be lost in the noise of the
+    discarded directions, and yet be large in the kept ones.
+    """
+    leading = waveforms[:_N_MOVEMENTS, :n_low]
+    courses = idct(unit_columns(leading.T).T, norm="ortho")
+    first, second = np.triu_indices(len(courses))
+    products = np.zeros((len(first), waveforms.shape[1]))
+    products[:, :n_low] = dct(courses[first] * courses[second], norm="ortho")
+    return unit_columns(products.T).T * np.linalg.norm(leading, axis=1).min()
+
+
+def _regress(
+    data: FloatArray, waveforms: FloatArray, weights: FloatArray
+) -> FloatArray:
+    """Return how data follow some waveforms beyond chance: the rest would be brain."""
+    mixing, sizes, basis = svd(waveforms * weights)
+    used = sizes > 1e-3
+    u, along, vt = svd((data * weights) @ basis[used].T)
+    chance = np.sqrt(len(data)) + np.sqrt(used.sum())
+    along *= np.clip(1 - (chance / along.clip(1e-12)) ** 2, 0, 1)
+    return (u * along) @ vt / sizes[used] @ mixing[:, used].T
+
+
+def fit_artefact(
+    white: FloatArray, n_low: int, kept: FloatArray, typical: Typical
+) -> Artefact:
+    """Return what the discarded directions show of an artefact, in one window.
+
+    Parameters
+    ----------
+    white : array, shape (n_channels, n_coefficients)
+        The window's whitened cosine coefficients: the first ``n_low``, and any others.
+    kept : array, shape (n_channels, n_kept)
+        An orthonormal basis of the brain's patterns that the filter keeps.
+    """
+    excess = excess_patterns(white)
+    brain = excess[:, typical.outside_evidence(excess) < LIKELY_BRAIN]
+    if brain.shape == excess.shape:
+        return Artefact(white[:, :0], white[:0], white[:0])
+    # A spike leaks into the discarded directions, so they are made blind to it.
+    spared = orthonormal(np.c_[kept, unit_columns(brain)], 1e-6) if brain.size else kept
+    inside, rank = spared.T @ white, len(white) - spared.shape[1]
+    patterns, waveforms = white[:, :0], white[:0]
+    if rank >= 3:
+        patterns, waveforms = _waveforms(white - spared @ inside, rank, n_low)
+    if waveforms.any():
+        span = orthonormal(waveforms.T)
+        weights = np.maximum(_spectrum(inside - inside @ span @ span.T), 1) ** -0.5
+        leaks = _regress(inside, waveforms, weights)
+        # The products come second, so that they take no brain signal for nothing.
+        products = _products(waveforms, n_low)
+        overlap = np.linalg.lstsq((waveforms * weights).T, (products * weights).T, None)
+        products -= overlap[0].T @ waveforms
+        more = _regress(inside - leaks @ waveforms, products, weights)
+        inside = inside - leaks @ waveforms - more @ products
+        patterns = np.c_[patterns + spared @ leaks, spared @ more]
+        waveforms = np.r_[waveforms, products]
+    bursts = orthonormal(spared.T @ brain)
+    return Artefact(patterns, waveforms, inside - bursts @ (bursts.T @ inside))
+
+
+class _Window(NamedTuple):
+    """An artefact's field: ``patterns``, times cosines of some ``frequencies``."""
+
+    span: Span
+    weights: FloatArray
+    patterns: FloatArray
+    frequencies: IntArray
+    coefficients: FloatArray
+
+    def waveforms(self) -> FloatArray:
+        every = np.zeros((len(self.coefficients), len(self.weights)))
+        every[:, self.frequencies] = self.coefficients
+        return np.asarray(idct(every, norm="ortho") * self.weights)
+
+
+@dataclass(frozen=True)
+class _Subtraction:
+    """Reads a recording, repaired as before, without its episodes' artefacts."""
+
+    earlier: Recording
+    windows: Sequence[_Window]
+
+    def __call__(self, read: Read, start: int, stop: int) -> FloatArray:
+        repair = self.earlier.repair
+        data = read(start, stop) if repair is None else repair(read, start, stop)
+        own = [x for x in self.windows if x.span[0] < stop and x.span[1] > start]
+        data = data.copy() if own else data
+        for window in own:
+            zero, end = window.span
+            first, last = max(zero, start), min(end, stop)
+            waveforms = window.waveforms()[:, first - zero : last - zero]
+            data[:, first - start : last - start] -= window.patterns @ waveforms
+        return data
+
+
+def _fit_window(
+    data: FloatArray, sfreq: float, kept: FloatArray, typical: Typical
+) -> tuple[Artefact, IntArray, FloatArray]:
+    """Return a window's artefact, its frequencies, and the power left over time."""
+    step = averaged_samples(sfreq)
+    every, n_low = dct(data, norm="ortho") / np.sqrt(step), data.shape[1] // step
+    frequencies: IntArray = np.arange(n_low)
+    if step > 1:
+        powers = np.sum((typical.whiten[-32:] @ every[:, n_low:]) ** 2, axis=0)
+        powers = uniform_filter1d(powers / min(32, len(data)), 5)
+        frequencies = np.r_[frequencies, n_low + np.flatnonzero(powers > _LOUD)]
+    found = fit_artefact(typical.whiten @ every[:, frequencies], n_low, kept, typical)
+    left = found.left[:, :n_low] * (np.arange(n_low) > _DRIFT_SHARE * n_low)
+    powers = np.sum(idct(left, norm="ortho") ** 2, axis=0) / kept.shape[1]
+    return (
+        found._replace(waveforms=found.waveforms * np.sqrt(step)),
+        frequencies,
+        powers,
+    )
+
+
+def _fit_episode(
+    recording: Recording, span: Span, kept: FloatArray, typical: Typical
+) -> tuple[list[_Window], list[Span]]:
+    """Return an episode's artefact in windows, and the stretches that stay spoilt."""
+    sfreq, (start, stop) = recording.sfreq, span
+    ramp = round(BLOCK_SECONDS * sfreq / 2)
+    if stop - start <= 2 * ramp:
+        return [], [span]
+    # The subtraction fades in and out, unless the clean data themselves end there.
+    ends = next(overlaps(recording.clean, *span))[0]
+    corners = [start, start + ramp, stop - ramp, stop]
+    fade = np.interp(range(*span), corners, [start == ends[0], 1, 1, stop == ends[1]])
+    # The artefact is measured from the level on either side of it.
+    before, after = (
+        recording.good(x, x + ramp).mean(axis=1, keepdims=True) for x in corners[::2]
+    )
+    half = (stop - start) // max(2, round(2 * (stop - start) / sfreq / _WINDOW_SECONDS))
+    windows, found, spoilt = Windows(span, 2 * half, half), [], []
+    for index, (first, last) in enumerate(windows.spans()):
+        shares = (np.arange(first, last) - start) / (stop - start)
+        data = recording.good(first, last) - before - (after - before) * shares
+        artefact, frequencies, powers = _fit_window(data, sfreq, kept, typical)
+        weights = windows.weights(index)
+        if artefact.waveforms.any():
+            found.append(
+                _Window(
+                    (first, last),
+                    (weights * fade[first - start : last - start]).astype(np.float32),
+                    typical.root @ artefact.patterns,
+                    frequencies,
+                    artefact.waveforms.astype(np.float32),
+                )
+            )
+        step = averaged_samples(sfreq)
+        for a, b in evenly([(0, last - first)], 2 * ramp):
+            if (
+                weights[a:b].mean() >= 0.4
+                and powers[a // step : b // step].mean() > _MOST_LEFT
+            ):
+                spoilt.append((first + a, first + b))
+    return found, spoilt
+
+
+def _rms(windows: Sequence[_Window], span: Span, scale: FloatArray) -> float:
+    """Return the rms field that some windows subtract, in T."""
+    total = 0.0
+    for window in windows:
+        patterns, own = scale[:, np.newaxis] * window.patterns, window.coefficients
+        power = np.sum(patterns.T @ patterns * (own.astype(float) @ own.T))
+        # The windows overlap, and their weights sum to one.
+        total += power * float(window.weights.mean())
+    return float(np.sqrt(total / len(scale) / (span[1] - span[0])) / scale.max())
+
+
+def without_episodes(
+    recording: Recording, episodes: Episodes, brain: FloatArray, scale: FloatArray
+) -> tuple[Recording, FloatArray, list[Span]]:
+    """Return a recording without its episodes' artefacts, their table, and the rest.
+
+    ``brain`` are the patterns that the filter keeps. The table has the start and end of
+    each episode in seconds, and the rms field that was subtracted in it, in T. The last
+    result is the stretches that could not be cleaned.
+    """
+    typical, spans = episodes.typical, list(episodes.spans)
+    if typical is None or not spans:
+        return recording, np.zeros((0, 3)), []
+    kept = orthonormal(typical.whiten @ brain)
+    results = map_work(
+        lambda span: _fit_episode(recording, span, kept, typical),
+        spans,
+        "Subtracting brief artefacts",
+    )
+    sizes = [_rms(x[0], span, scale) for x, span in zip(results, spans, strict=True)]
+    subtraction = _Subtraction(recording, [x for own, _ in results for x in own])
+    return (
+        replace(recording, repair=subtraction),
+        episodes.table(recording.sfreq, sizes),
+        union([x for _, own in results for x in own]),
+    )
