@@ -14,7 +14,7 @@ from mne.io.kit.kit import RawKIT
 from .._utils.channels import projected_patterns
 from .._utils.linalg import orthonormal
 from .._utils.log import capture_mne_warnings, share_work
-from .._utils.types import FloatArray, IntArray, Span
+from .._utils.types import BoolArray, FloatArray, IntArray, Span
 from ..forward.dipoles import magnetic_dipole_basis, magnetic_dipole_slopes
 from ..forward.harmonics import spherical_basis
 from ..forward.sensors import Sensors, fit_helmet_sphere
@@ -23,6 +23,7 @@ from ..stream.recording import (
     Recording,
     blocks,
 )
+from ..stream.statistics import flat_channels
 from .matching import HeaderCoils, read_header_coils
 from .tones import AUDIBLE, LEAKED, Tones, amplitudes, window_groups
 
@@ -176,12 +177,15 @@ class _Follower:
         phases = np.linalg.eigh(pairs @ pairs.swapaxes(-1, -2))[1][..., -1]
         return np.einsum("...p,...pc->...c", phases, pairs)
 
-    def fit(self, pairs: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
+    def fit(
+        self, pairs: FloatArray, is_flat: BoolArray
+    ) -> tuple[FloatArray, FloatArray, FloatArray]:
         """Return places, goodness and the noise's share, from the tones' amplitudes."""
         pairs, noise_lines = np.split(pairs, [len(self._last)], axis=1)
         noise = np.mean(noise_lines**2, axis=(0, 1, 2))
         loudness = np.median(np.mean(pairs**2, (0, 1, 2)))
-        floor = np.median(noise) + _MODEL_ERROR**2 * loudness
+        # A flat sensor has no noise, and would count the most.
+        floor = np.median(noise) + loudness * np.where(is_flat, 1e9, _MODEL_ERROR**2)
         self._weigh(noise + floor + 1e-60)
         noise_power = np.mean(np.sum(self._white(noise_lines) ** 2, axis=-1))
         fields = self._in_phase(pairs)
@@ -199,7 +203,7 @@ class _Follower:
         if lost.any():
             anew = self._search(fields[lost])
             misfits[lost], found[lost] = self._descend(fields[lost], anew), anew
-        # A sensor that is flat or wrongly calibrated shows in every coil's misfit.
+        # A sensor that is wrongly calibrated shows in every coil's misfit.
         shares = np.sum(misfits**2, axis=1) / np.sum(fields**2, axis=1)
         typical = misfits[shares <= 3 * np.median(shares)] / self._weights
         wrong = np.mean(typical**2, axis=0)
@@ -233,7 +237,9 @@ def fit_coil_places(
         for windows in share:
             pairs = amplitudes(recording.good, windows, tones)
             scaled = pairs.reshape(-1, pairs.shape[-1]) @ array.to_scaled.T
-            found.append(follower.fit(scaled.reshape(pairs.shape)))
+            powers = np.mean(pairs**2, axis=(0, 1, 2)) * sensors.good_scale**2
+            is_flat = flat_channels(powers)
+            found.append(follower.fit(scaled.reshape(pairs.shape), is_flat))
         return found
 
     shares = share_work(work, groups, "Following the head-position coils")

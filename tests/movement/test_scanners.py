@@ -218,9 +218,10 @@ def test_ctfs_fit_error_counts_from_three_percent(data, error, n_marks):
     assert len(ms.compute_head_pos(raw, return_annotations=True)[1]) == n_marks
 
 
-def test_unmarked_flat_and_loud_channels_do_not_move_the_head(still):
+@pytest.mark.parametrize("level", [0, 1e-10])
+def test_unmarked_flat_and_loud_channels_do_not_move_the_head(still, level):
     raw, rng = still[0].copy(), np.random.default_rng(0)
     strongest = np.argsort(-scaled(raw).std(axis=1))[:12]
-    raw._data[strongest[::2]] = 0
+    raw._data[strongest[::2]] = level
     raw._data[strongest[1::2]] *= 1 + 10 * rng.standard_normal((6, raw.n_times))
     assert worst(ms.compute_head_pos(raw), still[1]) < CLOSE
