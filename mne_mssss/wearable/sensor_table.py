@@ -288,6 +288,15 @@ def read_sensor_calibration(fname: PathLike) -> SensorCalibration:
     -------
     calibration : SensorCalibration
         A channel has failed if its position is NaN or its error is over 0.1.
+
+    Examples
+    --------
+    >>> import mne_mssss as ms
+    >>> with open("cal.csv", "w") as file:
+    ...     print("name,Px,Py,Pz,Ox,Oy,Oz,gain,cal_error", file=file)
+    ...     print("A1 Z,0,20,100,0,0,1,1.02,0.01", file=file)
+    >>> ms.read_sensor_calibration("cal.csv").ch_names
+    ['A1 Z']
     """
     rows, delimiter = read_cells(fname, "sensor calibration")
     wanted = [x.lower() for x in _COLUMNS]
