@@ -108,9 +108,10 @@ FLAGS = [
 @pytest.mark.parametrize("name", FLAGS)
 def test_a_flag_is_true_or_false(opm, name):
     assert len(FLAGS) >= 10
+    method = "auto" if name == "follow_time" else "foster"
     for value in ["no", 0.5, 2, *[None] * name.startswith(("st_", "keep"))]:
         with pytest.raises(TypeError, match=f"{name} must be True or False"):
-            ms.maxwell_filter_extended(opm.raw, method="foster", **{name: value})
+            ms.maxwell_filter_extended(opm.raw, method=method, **{name: value})
 
 
 def test_a_flag_may_be_zero_or_one(opm):

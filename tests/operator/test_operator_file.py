@@ -98,7 +98,7 @@ def test_version_3_file_opens_whole(tmp_path):
         info = ms.simulation.make_opm_array("dual", 12)
         raw, expected = mne.io.RawArray(stored["input"], info), stored["output"]
     fitted = fitted_of(op, all_bands=True)
-    assert relative_error(run_filter(fitted, raw, True).get_data(), expected) < 1e-9
+    assert relative_error(run_filter(fitted, raw, True)[0].get_data(), expected) < 1e-9
     assert relative_error(op.apply(raw).get_data(), expected) > 0.5  # without tSSS
     assert fitted.record.runs == [2.0] and fitted.user_patterns.shape == (24, 1)
     op.save(tmp_path / "again.h5")
