@@ -5,15 +5,15 @@ patterns that are not the brain's and that do not recur. The steady filter is fi
 without it.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from functools import cached_property
+from itertools import compress, islice
 from typing import NamedTuple
 
 import numpy as np
 
-from .._utils.linalg import orthonormal, whitened, whitener
-from .._utils.log import map_work
+from .._utils.linalg import svd
+from .._utils.log import map_work, share_work
 from .._utils.types import BoolArray, FloatArray, IntArray, Span
 from .recording import (
     Recording,
@@ -25,6 +25,7 @@ from .recording import (
     subtract,
     union,
 )
+from .typical import SURELY_OUTSIDE, Typical
 
 _RATE = 250.0  # Hz; the least rate at which episodes are looked for
 BLOCK_SECONDS = 0.5
@@ -35,64 +36,14 @@ _OUTLYING = 2.0  # times the usual power of the whitened data
 # A pattern is an excess from this many times its typical power, which a burst of a
 # rhythm stays under. At most so many are told apart.
 EXCESS, MOST_PATTERNS = 30.0, 40
-# A stretch recurs if so many others hold this share of its patterns.
-_RECURRENCES, _SAME = 2, 0.75
+# A stretch recurs if so many others hold this share of its patterns, and leave no more
+# than this power of any. The steady filter then learns them with less sampling error.
+_RECURRENCES, _SHARED, _MOST_NEW = 2, 0.5, 10 * EXCESS
 _MOST_COVERED = 0.5  # of a recording; what lasts longer is typical of it
-# Limits of the evidence that a pattern comes from outside the brain. Chance adds a
-# share of the typical data to each pattern.
-LIKELY_BRAIN, SURELY_OUTSIDE, _CHANCE = -0.5, 0.3, 0.1
 
 
-class Typical:
-    """A recording's typical covariance, and the shapes of brain and outside sources.
-
-    Parameters
-    ----------
-    cov : array, shape (n_channels, n_channels)
-    shapes : array, shape (2, n_channels, n_channels)
-        The covariances of fields from the brain and from outside it. The first is
-        at the largest size that the brain reaches.
-    """
-
-    def __init__(self, cov: FloatArray, shapes: FloatArray) -> None:
-        self.cov, self._shapes = cov, shapes
-        # The loading stands in for the noise that projected data lack.
-        self.root, self.whiten = whitener(cov + 1e-9 * np.diag(np.diag(cov)))
-
-    @cached_property
-    def _families(self) -> list[tuple[FloatArray, FloatArray]]:
-        """For brain and outside: the variances at each likely size, and their axes."""
-        found = []
-        for is_brain, shape in zip((True, False), self._shapes, strict=True):
-            values, axes = np.linalg.eigh(whitened(shape.astype(float), self.whiten))
-            sizes = (
-                np.logspace(-9, 0, 28)
-                if is_brain
-                else np.logspace(-3, 12, 46) / values.mean()
-            )
-            found.append((np.outer(sizes, np.maximum(values, 0)) + _CHANCE, axes))
-        return found
-
-    def outside_evidence(self, patterns: FloatArray) -> FloatArray:
-        """Return the evidence that whitened patterns are from outside the brain.
-
-        It is their negative log-likelihood per channel as brain, less that as outside.
-        """
-        if not patterns.size:
-            return np.zeros(0)
-        brain, outside = (
-            np.min(
-                (1 / x) @ (axes.T @ patterns) ** 2 / len(axes)
-                + np.log(x).mean(axis=1, keepdims=True),
-                axis=0,
-            )
-            for x, axes in self._families
-        )
-        return np.asarray(brain - outside)
-
-
-def excess_patterns(white: FloatArray) -> FloatArray:
-    """Return the patterns that stand out in whitened samples, at their rms size."""
+def excess_patterns(white: FloatArray, least: float = EXCESS) -> FloatArray:
+    """Return the patterns of whitened samples from a power on, at their rms size."""
     if min(white.shape) > 2 * MOST_PATTERNS:  # a random sketch finds the strongest
         mixed = white @ np.random.default_rng(0).standard_normal(
             (white.shape[1], MOST_PATTERNS)
@@ -101,7 +52,7 @@ def excess_patterns(white: FloatArray) -> FloatArray:
     else:
         basis = np.linalg.qr(white)[0]
     powers, axes = np.linalg.eigh((own := basis.T @ white) @ own.T / white.shape[1])
-    return basis @ axes[:, powers > EXCESS] * np.sqrt(powers[powers > EXCESS])
+    return basis @ axes[:, powers > least] * np.sqrt(powers[powers > least])
 
 
 def averaged_samples(sfreq: float) -> int:
@@ -130,31 +81,51 @@ def _block_powers(whiten: FloatArray, parts: FloatArray) -> FloatArray:
     return np.einsum("cbt,cbt->b", white, white) / (white.size / parts.shape[1])
 
 
-def _quiet(parts: FloatArray, shapes: FloatArray) -> Typical:
+def _quiet(
+    read: Callable[[Span], FloatArray], spans: Sequence[Span], shapes: FloatArray
+) -> Typical | None:
     """Return the covariance of the quietest blocks, by concentration steps."""
-    chosen = np.ones(parts.shape[1], bool)
+    # Single precision halves the excerpt, and is ample once trends are out.
+    parts = map_work(lambda x: read(x).astype(np.float32), spans, "Measuring")
+
+    def scatter(share: Iterator[FloatArray]) -> FloatArray:
+        total = np.zeros(shapes.shape[1:])
+        while some := list(islice(share, 8)):
+            flat = np.hstack(some, dtype=float).reshape(len(total), -1)
+            total += flat @ flat.T
+        return total
+
+    chosen, total = np.zeros(len(parts), bool), np.zeros(shapes.shape[1:])
+    wanted = ~chosen
     for turn in range(4):
-        flat = parts[:, chosen].reshape(len(parts), -1)
-        typical = Typical(flat @ flat.T / flat.shape[1], shapes)
+        # An artefact's rounding error would stay in a sum that it was taken out of.
+        if np.any(chosen & ~wanted):
+            chosen, total = np.zeros_like(chosen), 0 * total
+        added = list(compress(parts, wanted & ~chosen))
+        chosen, total = wanted, sum(share_work(scatter, added, "Measuring"), total)
+        if not np.all(np.diag(total) > 0):
+            return None
+        typical = Typical(total / (chosen.sum() * parts[0].shape[-1]), shapes)
         if turn < 3:
-            powers = _block_powers(typical.whiten, parts[:, :, :: 4 if turn < 2 else 1])
-            chosen = powers <= np.quantile(powers, _QUIET_SHARE)
+            some = np.hstack([x[..., :: 8 if turn < 2 else 3] for x in parts])
+            powers = _block_powers(typical.whiten, some)
+            wanted = powers <= np.quantile(powers, _QUIET_SHARE)
             if turn == 2:  # those that are merely not the quietest come back
-                chosen = powers < _OUTLYING * np.median(powers[chosen])
+                wanted = chosen | (powers < _OUTLYING * np.median(powers[wanted]))
     return typical
 
 
 def _is_recurring(patterns: Sequence[FloatArray], owners: IntArray) -> BoolArray:
     """Tell which stretches have patterns that stretches elsewhere have too."""
-    bases = [orthonormal(x) for x in patterns]
-    stacked, starts = (
-        np.hstack(bases),
-        np.cumsum([0, *(x.shape[1] for x in bases[:-1])]),
-    )
+    axes = [svd(x)[:2] for x in patterns]
+    stacked = np.hstack([basis for basis, _ in axes])
+    starts = np.cumsum([0, *(len(sizes) for _, sizes in axes[:-1])])
     found = []
-    for basis, owner in zip(bases, owners, strict=True):
-        shares = np.add.reduceat(np.mean((basis.T @ stacked) ** 2, axis=0), starts)
-        found.append(len(set(owners[shares > _SAME]) - {owner}) >= _RECURRENCES)
+    for (basis, sizes), owner in zip(axes, owners, strict=True):
+        shares = np.add.reduceat((basis.T @ stacked) ** 2, starts, axis=1)
+        new = np.max(sizes[:, np.newaxis] ** 2 * (1 - shares), axis=0)
+        is_same = (shares.mean(axis=0) > _SHARED) & (new < _MOST_NEW)
+        found.append(len(set(owners[is_same]) - {owner}) >= _RECURRENCES)
     return np.array(found)
 
 
@@ -193,11 +164,9 @@ def find_episodes(recording: Recording, shapes: FloatArray) -> Episodes:
     def read(span: Span) -> FloatArray:
         return as_blocks(recording.good(*span), step, length)
 
-    excerpt = np.hstack(map_work(read, some_of(spans, most), "Measuring"))
-    if not np.all(np.einsum("cbt,cbt->c", excerpt, excerpt) > 0):
+    if (typical := _quiet(read, some_of(spans, most), shapes)) is None:
         return Episodes()
-    typical, groups = _quiet(excerpt, shapes), blocks(union(spans), 8 * size)
-    del excerpt
+    groups = blocks(union(spans), 8 * size)
     powers = np.hstack(
         map_work(
             lambda x: _block_powers(typical.whiten, read(x)),
@@ -216,9 +185,10 @@ def find_episodes(recording: Recording, shapes: FloatArray) -> Episodes:
 
     def outside(piece: tuple[int, Span]) -> FloatArray:
         excess = excess_patterns(typical.whiten @ read(piece[1]).reshape(n, -1))
-        evidence = typical.outside_evidence(excess)
         # An artefact's weaker patterns say little by themselves, and go with the rest.
-        return excess[:, (evidence > LIKELY_BRAIN) & np.any(evidence > SURELY_OUTSIDE)]
+        if not np.any(typical.outside_evidence(excess) > SURELY_OUTSIDE):
+            return excess[:, :0]
+        return excess @ typical.split(excess)[1]
 
     patterns = [outside(x) for x in pieces[:1]] + map_work(
         outside, pieces[1:], "Comparing artefacts"

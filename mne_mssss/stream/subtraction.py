@@ -18,14 +18,13 @@ from .._utils.log import map_work
 from .._utils.types import FloatArray, IntArray, Read, Span
 from .episodes import (
     BLOCK_SECONDS,
-    LIKELY_BRAIN,
     MOST_PATTERNS,
     Episodes,
-    Typical,
     averaged_samples,
     excess_patterns,
 )
 from .recording import Recording, Windows, evenly, overlaps, union
+from .typical import Typical
 
 UNCLEANED = "BAD_artefact"
 # A regression takes some brain signal by chance, and more so in a shorter window.
@@ -35,6 +34,9 @@ _BAND_SHARES, _BEYOND_CHANCE = (1, 1 / 4, 1 / 16, 1 / 32), 1.05
 _LOUD = 2.0  # times the usual power, for a frequency above the brain's to be treated
 _N_MOVEMENTS = 8  # a rigid body's six degrees of freedom, and its changing strength
 _DRIFT_SHARE = 1 / 64  # of the brain's band: under 2 Hz
+_BEYOND_EDGE = 1.5  # times the largest power that chance gives
+# Of a spike or a seizure with one of an artefact's waveforms, which are just as brief.
+_CHANCE_CORRELATION = 0.3
 _MOST_LEFT = 4.0  # times the typical power of the output
 
 
@@ -55,10 +57,8 @@ def _spectrum(coefficients: FloatArray) -> FloatArray:
     return np.asarray(uniform_filter1d(median, 5) + 1e-12)
 
 
-def _waveforms(
-    rest: FloatArray, rank: int, n_low: int
-) -> tuple[FloatArray, FloatArray]:
-    """Return the axes that stand out in the discarded directions, and their signals."""
+def _waveforms(rest: FloatArray, rank: int, n_low: int) -> FloatArray:
+    """Return the signals that stand out in the discarded directions."""
     powers, axes = eigh_descending(rest @ rest.T)
     n_strong = np.sum(powers > 2.25 * (np.sqrt(rank) + np.sqrt(rest.shape[1])) ** 2)
     noise = _spectrum(axes[:, min(n_strong, rank - 2) : rank][:, :64].T @ rest)
@@ -76,9 +76,7 @@ def _waveforms(
     signals = axes[:, :MOST_PATTERNS].T @ rest
     # Wiener gains for each frequency keep the discarded directions' noise out.
     ratios = uniform_filter1d(signals**2 / noise, 31, axis=1)
-    return axes[:, :MOST_PATTERNS], signals * np.clip(
-        1 - 1.5 / ratios.clip(1e-12), 0, 1
-    )
+    return signals * np.clip(1 - _BEYOND_EDGE / ratios.clip(1e-12), 0, 1)
 
 
 def _products(waveforms: FloatArray, n_low: int) -> FloatArray:
@@ -97,14 +95,68 @@ def _products(waveforms: FloatArray, n_low: int) -> FloatArray:
 
 def _regress(
     data: FloatArray, waveforms: FloatArray, weights: FloatArray
+) -> tuple[FloatArray, FloatArray]:
+    """Return the patterns that go with some waveforms, and uncorrelated waveforms.
+
+    The patterns are at their rms size, so chance adds 1 / n_coefficients to them.
+    """
+    _, sizes, basis = svd(waveforms * weights)
+    basis, count = basis[sizes > 1e-3], np.sqrt(len(weights))
+    u, along, vt = svd((data * weights) @ basis.T)
+    return u * along / count, count * vt @ basis / weights
+
+
+def _further_terms(
+    white: FloatArray,
+    waveforms: FloatArray,
+    weights: FloatArray,
+    n_low: int,
+    typical: Typical,
+) -> tuple[FloatArray, FloatArray]:
+    """Return the patterns and waveforms of those products that the data hold."""
+    products, chance = _products(waveforms, n_low), 1 / len(weights)
+    overlap = np.linalg.lstsq((waveforms * weights).T, (products * weights).T, None)[0]
+    patterns, products = _regress(white, products - overlap.T @ waveforms, weights)
+    edge = np.sum(np.sqrt(patterns.shape)) ** 2 * chance
+    is_held = np.sum(patterns**2, axis=0) > edge
+    outside = typical.split(patterns[:, is_held], chance)[1]
+    return patterns[:, is_held] @ outside, outside.T @ products[is_held]
+
+
+def _taken_by_chance(
+    patterns: FloatArray, left: FloatArray, spared: FloatArray, typical: Typical
 ) -> FloatArray:
-    """Return how data follow some waveforms beyond chance: the rest would be brain."""
-    mixing, sizes, basis = svd(waveforms * weights)
-    used = sizes > 1e-3
-    u, along, vt = svd((data * weights) @ basis[used].T)
-    chance = np.sqrt(len(data)) + np.sqrt(used.sum())
-    along *= np.clip(1 - (chance / along.clip(1e-12)) ** 2, 0, 1)
-    return (u * along) @ vt / sizes[used] @ mixing[:, used].T
+    """Return the part of an artefact's patterns that is the brain's, mixed in by chance.
+
+    ``left`` are the weighted coefficients that the artefact leaves along ``spared``.
+    """
+    chance = 1 / left.shape[1]
+    edge = (1 + np.sqrt(len(left) * chance)) ** 2
+    bursts = spared @ excess_patterns(left, _BEYOND_EDGE * edge)
+    bursts = _CHANCE_CORRELATION * bursts @ typical.split(bursts, chance)[0]
+    taken = spared.T @ (patterns - typical.expected_outside(patterns, chance, bursts))
+    # More than chance can add shows an artefact of another shape, which is left as is.
+    most = _BEYOND_EDGE * (len(left) * chance + np.sum(bursts**2))
+    return spared @ (taken / np.maximum(np.sum(taken**2, axis=0) / most, 1))
+
+
+def _fit_beside(
+    white: FloatArray, n_low: int, spared: FloatArray, typical: Typical
+) -> tuple[FloatArray, FloatArray, FloatArray]:
+    """Return an artefact's patterns and waveforms, and any bursts taken along."""
+    inside, rank = spared.T @ white, len(white) - spared.shape[1]
+    if rank < 3 or not (own := _waveforms(white - spared @ inside, rank, n_low)).any():
+        return white[:, :0], white[:0], white[:, :0]
+    span = orthonormal(own.T)
+    weights = np.maximum(_spectrum(inside - inside @ span @ span.T), 1) ** -0.5
+    patterns, waveforms = _regress(white, own, weights)
+    bursts = patterns @ typical.split(patterns, 1 / len(weights))[0]
+    # The products come second, so that they take no brain signal for nothing.
+    more, products = _further_terms(white, own, weights, n_low, typical)
+    patterns, waveforms = np.c_[patterns, more], np.r_[waveforms, products]
+    left = (inside - spared.T @ patterns @ waveforms) * weights
+    patterns -= _taken_by_chance(patterns, left, spared, typical)
+    return patterns, waveforms, bursts
 
 
 def fit_artefact(
@@ -120,29 +172,21 @@ def fit_artefact(
         An orthonormal basis of the brain's patterns that the filter keeps.
     """
     excess = excess_patterns(white)
-    brain = excess[:, typical.outside_evidence(excess) < LIKELY_BRAIN]
-    if brain.shape == excess.shape:
+    bursts = excess @ typical.split(excess)[0]
+    if bursts.shape == excess.shape:
         return Artefact(white[:, :0], white[:0], white[:0])
     # A spike leaks into the discarded directions, so they are made blind to it.
-    spared = orthonormal(np.c_[kept, unit_columns(brain)], 1e-6) if brain.size else kept
-    inside, rank = spared.T @ white, len(white) - spared.shape[1]
-    patterns, waveforms = white[:, :0], white[:0]
-    if rank >= 3:
-        patterns, waveforms = _waveforms(white - spared @ inside, rank, n_low)
-    if waveforms.any():
-        span = orthonormal(waveforms.T)
-        weights = np.maximum(_spectrum(inside - inside @ span @ span.T), 1) ** -0.5
-        leaks = _regress(inside, waveforms, weights)
-        # The products come second, so that they take no brain signal for nothing.
-        products = _products(waveforms, n_low)
-        overlap = np.linalg.lstsq((waveforms * weights).T, (products * weights).T, None)
-        products -= overlap[0].T @ waveforms
-        more = _regress(inside - leaks @ waveforms, products, weights)
-        inside = inside - leaks @ waveforms - more @ products
-        patterns = np.c_[patterns + spared @ leaks, spared @ more]
-        waveforms = np.r_[waveforms, products]
-    bursts = orthonormal(spared.T @ brain)
-    return Artefact(patterns, waveforms, inside - bursts @ (bursts.T @ inside))
+    for _ in range(3):
+        spared = kept
+        if bursts.size:
+            spared = orthonormal(np.c_[kept, unit_columns(bursts)], 1e-6)
+        patterns, waveforms, more = _fit_beside(white, n_low, spared, typical)
+        if not more.size:
+            break
+        bursts = np.c_[bursts, more]
+    left = spared.T @ (white - patterns @ waveforms)
+    along = orthonormal(spared.T @ bursts)
+    return Artefact(patterns, waveforms, left - along @ (along.T @ left))
 
 
 class _Window(NamedTuple):
