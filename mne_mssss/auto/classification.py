@@ -32,6 +32,9 @@ MIXING_PENALTY = 10.0
 SIZE_PENALTY, _SIZE_RANGE = 0.12, 5.0
 # For each further factor e over 70 Hz: head-position coils are that loud, cortex not.
 HIGH_PENALTY, _HIGH_FROM = 1.0, 3.0
+# For each of the first three such factors, if it also has this many times more drift
+# than other activity. Even deep sleep stays well under that ratio.
+DRIFT_PENALTY, _DRIFT_RANGE, DRIFT_RATIO = 0.5, 3.0, 10.0
 # For a near source no stronger than ongoing activity, which has many patterns that
 # could be mistaken for one. It falls to zero over this many factors e in power.
 NEAR_PENALTY, _NEAR_RANGE = 1.0, 3.0
@@ -76,6 +79,8 @@ class SpectralEvidence(NamedTuple):
         One where nearly all of it lies over 70 Hz, as that of head-position coils does.
     emg : array, shape (n_patterns, n_patterns)
         One where it lies mostly over 30 Hz and is broadband, as that of muscles is.
+    drifting : array, shape (n_patterns, n_patterns)
+        One where it drifts far more than it varies otherwise, as when sensors move.
     bands : array, shape (n_bands, n_patterns, n_patterns)
         In each frequency band.
     """
@@ -83,6 +88,7 @@ class SpectralEvidence(NamedTuple):
     slow: FloatArray
     high: FloatArray
     emg: FloatArray
+    drifting: FloatArray
     bands: FloatArray
 
 
@@ -111,15 +117,22 @@ def spectral_evidence(
     unmix = excess.patterns.T @ excess.precision
     unit = np.eye(len(unmix))
     if scales is None or not len(unmix):
-        return SpectralEvidence(unit / 2, 0 * unit, 0 * unit, unit[np.newaxis])
-    bands = unmix @ np.r_[[with_drift * scales.drift.cov], scales.bands] @ unmix.T
+        none = 0 * unit
+        return SpectralEvidence(unit / 2, none, none, none, unit[np.newaxis])
+    drift = unmix @ scales.drift.cov @ unmix.T
+    bands = np.r_[[with_drift * drift], unmix @ scales.bands @ unmix.T]
     values, vectors = np.linalg.eigh(bands.sum(axis=0))
     # A pattern of almost no weight has no waveform, and must not be magnified.
     scale = (vectors / np.sqrt(np.maximum(values, 0.01))) @ vectors.T
     bands = scale @ bands @ scale
     slow, high = bands[:3].sum(axis=0), bands[-2:].sum(axis=0)
-    emg = _emg_form(bands[-4:], excess, scales)
-    return SpectralEvidence(ramp(slow, 0.5, 0.75), ramp(high, 0.8, 0.95), emg, bands)
+    return SpectralEvidence(
+        slow=ramp(slow, 0.5, 0.75),
+        high=ramp(high, 0.8, 0.95),
+        emg=_emg_form(bands[-4:], excess, scales),
+        drifting=ramp(scale @ drift @ scale, DRIFT_RATIO, 3 * DRIFT_RATIO),
+        bands=bands,
+    )
 
 
 class Shape(NamedTuple):
@@ -161,6 +174,7 @@ def prior_penalties(
         common = SIZE_PENALTY * np.clip(sizes, 0, _SIZE_RANGE) * unit
         common += ROOM_PENALTY * in_room
         common += HIGH_PENALTY * np.maximum(sizes - _HIGH_FROM, 0) * evidence.high
+        common += DRIFT_PENALTY * np.clip(sizes, 0, _DRIFT_RANGE) * evidence.drifting
         # Cortex may have a muscle's spectrum, but the rest of it holds none of that. In
         # one class, a little of a muscle would be mixed into many brain patterns.
         emg = evidence.emg

@@ -23,7 +23,7 @@ from ..options import Options, as_numbers
 from ..registry import FOSTER
 from ..stream.episodes import Episodes, find_episodes
 from ..stream.statistics import find_excess
-from .classification import episode_shapes, spectral_evidence
+from .classification import DRIFT_RATIO, episode_shapes, spectral_evidence
 from .covariances import (
     Band,
     BandCovariances,
@@ -66,8 +66,6 @@ from .prior import SourcePrior
 # A pattern that the user names is given this many times the data's total power, so that
 # it outweighs anything else along it.
 _NAMED_POWER = 30
-# Drift over the rest, as when sensors move. Even deep sleep stays well under it.
-_DRIFT_RATIO = 10.0
 # A channel that is stalled for more of the time is better left out than repaired.
 _MOST_STALLED = 0.2
 # The sources nearest to the sensors, whose spikes must not be taken for faults.
@@ -121,7 +119,7 @@ class _Estimator:
         waveforms = self.read(self.prior.geometry.sensors.for_recorded(model.unmix))
         is_drifting = is_locked = np.zeros(len(model.unmix), bool)
         if band.scales is not None:
-            excess = band.scales.drift.cov - _DRIFT_RATIO * band.scales.fast.cov
+            excess = band.scales.drift.cov - DRIFT_RATIO * band.scales.fast.cov
             is_drifting = np.sum(model.unmix @ excess * model.unmix, axis=1) > 0
         # Events at a fixed interval lock the mains too, but no response is a tone.
         locked = locked_shares(waveforms, model.is_outside & ~waveforms.are_tones)
