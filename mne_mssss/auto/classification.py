@@ -451,12 +451,16 @@ def classify(
     ):
         found = assign_classes(focal, found.multiplier)
     shares, (owner, size) = by_kind(found), np.divmod(found.classes, len(powers))
-    inside = ramp(shares[BRAIN], 0.1, 0.9)
+    probabilities, axes = np.linalg.eigh(shares[BRAIN])
+    side = np.array([np.interp(probabilities, (0.1, 0.9), (0, 1)), probabilities])
     white = np.zeros(excess.patterns.shape)
     for k in np.unique(owner):
         family, at = families[k], owner == k
-        others = np.eye(len(inside)) - inside if family.kind == BRAIN else inside
-        white += family.expected(powers[size[at]], found.shares[at], others)
+        wanted, given = side if family.kind == BRAIN else 1 - side
+        # A vague class that got a little of the other side would leave it mixed in.
+        own = axes * np.sqrt(wanted / np.maximum(given, 1e-9)) @ axes.T
+        others = axes * (1 - wanted) @ axes.T
+        white += family.expected(powers[size[at]], own @ found.shares[at] @ own, others)
     patterns = solve_triangular(excess.whiten, white, lower=True)
     return Classification(
         patterns, shares, np.tensordot(sizes[size], found.shares, 1), in_room
