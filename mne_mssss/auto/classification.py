@@ -43,6 +43,8 @@ NEAR_PENALTY, _NEAR_RANGE = 1.0, 3.0
 EYE_PENALTY = 1.0
 # Blinks are as strong as ongoing activity, or within so many factors e of it.
 _BLINK_RANGE = 2.0
+# For noise that consecutive channels share. Their sensors are often neighbours too.
+WIRING_PENALTY, _WIRING_ERRORS = 0.2, (0.1, 0.4)
 # A sensor 2 cm from a source misreads it by this share if it is misplaced by 1 mm.
 LOCAL_ERROR = 0.1
 _N_STEPS = 16
@@ -362,6 +364,7 @@ def broad_shapes(prior: SourcePrior, background: Background) -> dict[str, Shape]
     shapes = {
         "brain": Shape(BRAIN, brain, _ERRORS),
         "sensors": Shape(SENSORS, np.diag(background.noise), [1.0]),
+        "wiring": Shape(SENSORS, prior.wiring_cov, _WIRING_ERRORS, WIRING_PENALTY),
         "body": Shape(NEAR, prior.remote_cov, [MODEL_ERROR]),
         "eyes": Shape(EYES, eyes, [0.05]),
         "room": Shape(FAR, prior.far_cov, (*_ERRORS, _FAR_ERROR)),

@@ -30,6 +30,7 @@ _SHELLS = ((0.6, 2), (0.8, 1), (1.2, 1), (1.4, 2), (1.7, 3), (2.2, 8), (3.0, 16)
 # skull is as thick.
 CLEARANCE = 0.004
 _PASSING = (0.07, 0.4)  # metres from the helmet, of things that pass it
+_PER_BOARD = 8  # consecutive channels, about; the groups may start anywhere
 # A gyral crown's field changes within millimetres. This many dipoles on the skull lie
 # about as far apart as their layers, in metres.
 _N_CORTEX_SOURCES, _LAYER_GAP = 1200, 0.008
@@ -234,6 +235,15 @@ class SourcePrior:
             _read(magnetic_dipole_basis, self.geometry, places), places
         ).fields
         return unit_trace(fields @ fields.T)
+
+    @cached_property
+    def wiring_cov(self) -> FloatArray:
+        """The same for noise that channels share through a board or a power supply."""
+        sensors = self.geometry.sensors
+        # A channel keeps its number when the channels are reordered or saved.
+        order = np.lexsort([sensors.names, [ch["logno"] for ch in sensors.chs]])
+        places = np.argsort(order)[sensors.good]
+        return np.clip(1 - abs(places[:, np.newaxis] - places) / _PER_BOARD, 0, 1)
 
     @cached_property
     def cortex(self) -> SourceSet:
