@@ -1,9 +1,10 @@
 """Lead fields of current dipoles in a sphere, and of magnetic dipoles."""
 
 from collections.abc import Callable, Iterable
-from functools import partial, wraps
+from functools import wraps
 
 import numpy as np
+from scipy import sparse
 
 from .._utils.log import map_work
 from .._utils.types import FloatArray
@@ -12,6 +13,22 @@ from .coils import Coils
 _MU_0_OVER_4PI = 1e-7
 _SOURCES_AT_ONCE = 24  # keeps the work arrays in the processor's cache
 Formula = Callable[[Coils, FloatArray], FloatArray]
+
+
+def _for_each_part(fill: Callable[[int], None], n_sources: int) -> None:
+    """Call a function with the first of every few sources, on several threads."""
+    firsts = range(0, n_sources, _SOURCES_AT_ONCE)
+    if len(firsts) < 4:
+        for first in firsts:
+            fill(first)
+    else:
+        map_work(fill, firsts, "Computing fields")
+
+
+def _scaled(weights: sparse.csr_array, factors: FloatArray) -> sparse.csr_array:
+    """Return the weights of the integration points, each times a factor."""
+    parts = weights.data * factors[weights.indices], weights.indices, weights.indptr
+    return sparse.csr_array(parts, weights.shape)
 
 
 def current_dipole_basis(
@@ -29,10 +46,14 @@ def current_dipole_basis(
     points = coils.points - centre
     r = np.linalg.norm(points, axis=1, keepdims=True)
     r_n = np.sum(points * coils.normals, axis=1, keepdims=True)
-    along_n = [coils.weights.multiply(axis).tocsr() for axis in coils.normals.T]
-    along_r = [coils.weights.multiply(axis).tocsr() for axis in points.T]
-    parts = []
-    for first in range(0, len(positions), _SOURCES_AT_ONCE):
+    weights = coils.weights.tocsr()
+    along_n, along_r = (
+        sparse.vstack([_scaled(weights, axis) for axis in x.T], "csr")
+        for x in (coils.normals, points)
+    )
+    basis = np.empty((coils.weights.shape[0], len(positions), 3))
+
+    def fill(first: int) -> None:
         r0 = positions[first : first + _SOURCES_AT_ONCE] - centre
         a_r = r**2 - points @ r0.T
         a = np.sqrt(2 * a_r - r**2 + np.sum(r0**2, axis=1))
@@ -40,10 +61,12 @@ def current_dipole_basis(
         shared = a + 2 * r + a_r / a
         d_f = (a**2 / r + a + shared) * r_n - shared * (coils.normals @ r0.T)
         d_f *= inverse_f**2
-        pairs = zip(along_n, along_r, strict=True)
-        lever = np.stack([wn @ inverse_f - wr @ d_f for wn, wr in pairs], axis=-1)
-        parts.append(np.cross(r0, lever).reshape(len(lever), -1))
-    return _MU_0_OVER_4PI * np.hstack(parts)
+        lever = along_n @ inverse_f - along_r @ d_f
+        lever = lever.reshape(3, len(basis), -1).transpose(1, 2, 0)
+        basis[:, first : first + len(r0)] = np.cross(_MU_0_OVER_4PI * r0, lever)
+
+    _for_each_part(fill, len(positions))
+    return basis.reshape(len(basis), -1)
 
 
 def _offsets(coils: Coils, positions: FloatArray) -> tuple[FloatArray, FloatArray]:
@@ -66,10 +89,14 @@ def _in_parts(formula: Formula) -> Formula:
 
     @wraps(formula)
     def in_parts(coils: Coils, positions: FloatArray) -> FloatArray:
-        if len(positions) < 2 * _SOURCES_AT_ONCE:
-            return formula(coils, positions)
-        parts = np.array_split(positions, len(positions) // _SOURCES_AT_ONCE + 1)
-        return np.hstack(map_work(partial(formula, coils), parts, "Computing fields"))
+        basis = np.empty((coils.weights.shape[0], 3 * len(positions)))
+
+        def fill(first: int) -> None:
+            part = formula(coils, positions[first : first + _SOURCES_AT_ONCE])
+            basis[:, 3 * first : 3 * first + part.shape[1]] = part
+
+        _for_each_part(fill, len(positions))
+        return basis
 
     return in_parts
 
