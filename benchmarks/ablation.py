@@ -18,7 +18,7 @@ from real_data import unless_missing
 from scoreboard import draws, hazards, scenarios, trust
 
 import mne_mssss as ms
-from mne_mssss.auto import classification, prior, solver
+from mne_mssss.auto import classification, localisation, prior, solver
 
 HAZARDS = ("body", "metal", "coils", "stimulator")
 _ALL_SHAPES = classification.broad_shapes
@@ -34,7 +34,7 @@ def without_shape(name):
 SWITCHES = {
     **{f"{x} class": without_shape(x) for x in ("sensors", "body", "eyes")},
     "localisation": (classification, "LOCATED_SHARES", ()),
-    "local error": (classification, "LOCAL_ERROR", 0.0),
+    "local error": (localisation, "LOCAL_ERROR", 0.0),
     **{
         f"{x.lower()} penalty": (classification, f"{x}_PENALTY", 0.0)
         for x in ("EMG", "MIXING", "SIZE", "HIGH", "NEAR", "EYE")

@@ -4,11 +4,43 @@ import numpy as np
 import scipy.linalg
 from scipy.linalg import blas, lapack
 
+from .log import map_work
 from .types import FloatArray
 
 EPS = float(np.finfo(float).eps)
 # Up to this limit, solving by a Gram matrix keeps nine digits or more.
 TRUSTED_GRAM = 1e6
+_THREADED_FROM = 4e7  # multiplications, which take longer than starting threads
+
+
+def _quarters(count: int) -> list[slice]:
+    """Return fixed shares, so that no result depends on the number of threads."""
+    return [slice(count * k // 4, count * (k + 1) // 4) for k in range(4)]
+
+
+def product(left: FloatArray, right: FloatArray) -> FloatArray:
+    """Return ``left @ right``, from several threads if it is large."""
+    if left.size * right.shape[1] < _THREADED_FROM:
+        return left @ right
+    out = np.empty((len(left), right.shape[1]))
+    map_work(
+        lambda at: np.matmul(left, right[:, at], out=out[:, at]),
+        _quarters(right.shape[1]),
+        "Multiplying",
+    )
+    return out
+
+
+def gram(root: FloatArray) -> FloatArray:
+    """Return ``root @ root.T``, from several threads if it is large."""
+    if root.size * len(root) < 2 * _THREADED_FROM:
+        return root @ root.T
+    total, *others = map_work(
+        lambda at: root[:, at] @ root[:, at].T, _quarters(root.shape[1]), "Multiplying"
+    )
+    for other in others:
+        total += other
+    return total
 
 
 def svd(matrix: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
@@ -43,6 +75,11 @@ def column_norms(matrix: FloatArray) -> FloatArray:
 def unit_columns(matrix: FloatArray) -> FloatArray:
     """Return the matrix with its columns scaled to unit length."""
     return matrix / column_norms(matrix)
+
+
+def flush_to_zero(values: FloatArray) -> FloatArray:
+    """Return zeros for values that have faded so far that they would be slow to use."""
+    return values * (np.abs(values) > 1e-30)
 
 
 def orthonormal(matrix: FloatArray, rtol: float = 1e-10) -> FloatArray:
@@ -82,6 +119,8 @@ def floored_inverse(cov: FloatArray) -> FloatArray:
     """Invert a covariance, raising eigenvalues lost to rounding to that level."""
     correlation, deviation = to_correlation(cov)
     np.fill_diagonal(correlation, 1.0)  # a flat channel then stands apart
+    if (inverse := gram_inverse_root(correlation, 1e-4 / EPS)) is not None:
+        return gram(inverse.T / deviation[:, np.newaxis])
     values, vectors = np.linalg.eigh(correlation)
     values = np.maximum(values, EPS * values[-1])
     return (vectors / values) @ vectors.T / np.outer(deviation, deviation)

@@ -16,6 +16,7 @@ import numpy as np
 from scipy.linalg import lapack
 from scipy.sparse.linalg import LinearOperator, cg
 
+from .._utils.log import map_work
 from .._utils.types import FloatArray, IntArray
 
 # A class whose shares are all under exp(−this) is left out, to save time.
@@ -33,6 +34,14 @@ class Assignment(NamedTuple):
     multiplier: FloatArray
 
 
+def _eigh_each(matrices: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """Diagonalise a stack of matrices, on several threads if that pays."""
+    if matrices.size < 50_000:
+        return np.linalg.eigh(matrices)
+    parts = map_work(np.linalg.eigh, np.array_split(matrices, 4), "Comparing classes")
+    return np.concatenate([x[0] for x in parts]), np.concatenate([x[1] for x in parts])
+
+
 class Dual:
     """The dual problem at one value of the multiplier."""
 
@@ -40,7 +49,7 @@ class Dual:
         self, costs: FloatArray, multiplier: FloatArray, temperature: float
     ) -> None:
         self.multiplier, self.temperature = multiplier, temperature
-        self.logs, self.axes = np.linalg.eigh((multiplier - costs) / temperature)
+        self.logs, self.axes = _eigh_each((multiplier - costs) / temperature)
         # Far from the optimum only the sign of the error matters.
         self.weights = np.exp(np.minimum(self.logs, 25.0))
         self.value = np.trace(multiplier) - temperature * self.weights.sum()

@@ -12,13 +12,21 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from .._utils.linalg import eigh_descending, ramp, unit_columns, whitened, whitener
+from .._utils.linalg import eigh_descending, gram, product, ramp, whitened
 from .._utils.log import map_work
-from .._utils.types import BoolArray, FloatArray, IntArray
+from .._utils.types import BoolArray, FloatArray
 from ..fit.geometry import MODEL_ERROR
 from ..stream.statistics import Excess, TimeScales
 from .assignment import Assignment, assign
-from .prior import Background, SourcePrior, source_set, unit_trace
+from .localisation import LOCAL_ERROR, localise, source_covariance
+from .prior import (
+    MANY_CHANNELS,
+    Background,
+    SourcePrior,
+    leading_axes,
+    source_set,
+    unit_trace,
+)
 
 BRAIN, FAR, NEAR, EYES, SENSORS = KINDS = range(5)
 
@@ -45,12 +53,6 @@ EYE_PENALTY = 1.0
 _BLINK_RANGE = 2.0
 # For noise that consecutive channels share. Their sensors are often neighbours too.
 WIRING_PENALTY, _WIRING_ERRORS = 0.2, (0.1, 0.4)
-# A sensor 2 cm from a source misreads it by this share if it is misplaced by 1 mm.
-LOCAL_ERROR = 0.1
-_N_STEPS = 16
-# To save time, each step drops about the weakest quarter of more sources than this.
-_MANY = 500
-_MOST_DIRECTIONS, _AT_ONCE = 320, 400
 # A class that costs this much more than another is e times less probable. That counts
 # a pattern as 20 independent channels, since the model is not exact enough for more.
 TEMPERATURE = 0.1
@@ -103,8 +105,11 @@ def _emg_form(bands: FloatArray, excess: Excess, scales: TimeScales) -> FloatArr
     form = ramp((over - typical * unit) / (1 - typical), 0.25, 0.5)
     # A gamma rhythm is as fast, but does not reach from under 70 to over 90 Hz.
     # Most directions hold sensor noise, which shows what a flat spectrum has in each.
-    rows = excess.unmix
-    flat = np.median(np.sum(rows @ scales.bands[-len(bands) :] * rows, axis=2), axis=1)
+    rows = excess.unmix[:: 1 + len(excess.unmix) // MANY_CHANNELS].copy()
+    flat = np.median(
+        [np.sum(product(rows, x) * rows, axis=1) for x in scales.bands[-len(bands) :]],
+        axis=1,
+    )
     for band in (-1, 1):
         if flat[band] > 0.05 * flat.sum() > 0:
             present = ramp(bands[band] * flat.sum() / flat[band], 0.2, 0.5)
@@ -116,7 +121,7 @@ def spectral_evidence(
     excess: Excess, scales: TimeScales | None, with_drift: bool
 ) -> SpectralEvidence:
     """Return what is known of the waveforms, which without ``scales`` is nothing."""
-    unmix = excess.patterns.T @ excess.precision
+    unmix = excess.weigh(excess.patterns).T
     unit = np.eye(len(unmix))
     if scales is None or not len(unmix):
         none = 0 * unit
@@ -197,8 +202,8 @@ def blink_forms(
     The errors of a far stronger class cover any pattern, and its likelihood hardly
     depends on the eyes' few fields. Slowness alone would give it every drift.
     """
-    gram = excess.patterns.T @ excess.patterns
-    reached = np.array([ramp(gram / power, 0.03, 0.12) for power in powers])
+    sizes = gram(excess.patterns.T)
+    reached = np.array([ramp(sizes / power, 0.03, 0.12) for power in powers])
     return reached @ evidence.slow @ reached
 
 
@@ -209,7 +214,8 @@ def with_calibration_error(cov: FloatArray, error: float) -> FloatArray:
     a gradiometer leaks the uniform field about as much as a magnetometer misreads it.
     """
     cov = unit_trace(cov)
-    return cov + error**2 * np.diag(np.diag(cov) + 1 / len(cov)) / 2
+    np.fill_diagonal(cov, np.diag(cov) + error**2 * (np.diag(cov) + 1 / len(cov)) / 2)
+    return cov
 
 
 def episode_shapes(prior: SourcePrior) -> FloatArray:
@@ -225,24 +231,55 @@ def episode_shapes(prior: SourcePrior) -> FloatArray:
     return (np.array(shapes) / np.outer(scale, scale)).astype(np.float32)
 
 
+class Space:
+    """Whitened coordinates that hold the strong patterns and the shapes' main axes.
+
+    On a large array the others are left out: every shape is nearly flat in them.
+    """
+
+    def __init__(self, excess: Excess, prior: SourcePrior) -> None:
+        self.excess, self.axes = excess, None
+        self.patterns = excess.whiten @ excess.patterns
+        if len(excess.whiten) > MANY_CHANNELS:
+            shapes = prior.brain_cov, prior.near_cov, prior.remote_cov, prior.wiring_cov
+            cov = whitened(sum(map(unit_trace, shapes), prior.far_cov), excess.whiten)
+            count = MANY_CHANNELS - self.patterns.shape[1]
+            self.axes = leading_axes(cov, self.patterns, count)
+            self._rows = product(self.axes.T, excess.whiten)
+            self._precision = gram(excess.whiten.T)
+            self.patterns = self.axes.T @ self.patterns
+
+    def diagonalise(self, cov: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Return the variances, first along the axes and then along those left out."""
+        if self.axes is None:
+            return np.linalg.eigh(whitened(cov, self.excess.whiten))
+        values, axes = np.linalg.eigh(self._rows @ cov @ self._rows.T)
+        count = len(cov) - len(axes)
+        rest = (np.vdot(self._precision, cov) - values.sum()) / count
+        return np.r_[values, np.full(count, rest)], axes
+
+    def at_channels(self, white: FloatArray) -> FloatArray:
+        """Return patterns that are given in these coordinates."""
+        white = white if self.axes is None else self.axes @ white
+        return np.asarray(solve_triangular(self.excess.whiten, white, lower=True))
+
+
 class Family:
     """The classes of one shape and error, in axes where K and Σ₀ are both diagonal."""
 
-    def __init__(self, shape: Shape, error: float, excess: Excess) -> None:
-        inverse = excess.whiten
-        cov = whitened(with_calibration_error(shape.cov, error), inverse)
-        values, self._axes = np.linalg.eigh(cov)
+    def __init__(self, shape: Shape, error: float, space: Space) -> None:
+        values, self._axes = space.diagonalise(with_calibration_error(shape.cov, error))
         self.kind, self._values = shape.kind, np.maximum(values, 0)
-        self._patterns = self._axes.T @ (inverse @ excess.patterns)
-        self._chance, self._doubt = 1 / excess.n_independent_strong, shape.penalty
+        self._patterns, self._doubt = self._axes.T @ space.patterns, shape.penalty
+        self._chance = 1 / space.excess.n_independent_strong
 
     def negative_log_likelihood(self, powers: FloatArray) -> FloatArray:
         """Return it for each power, as a quadratic form on mixtures of the excess."""
         variances = np.outer(powers, self._values) + self._chance
-        n, count = self._patterns.shape
-        forms = (self._patterns.T / variances[:, np.newaxis]) @ self._patterns / n
+        rank, count = self._patterns.shape
+        forms = (self._patterns.T / variances[:, np.newaxis, :rank]) @ self._patterns
         volumes = np.log(variances).mean(axis=1) + self._doubt
-        return forms + np.multiply.outer(volumes, np.eye(count))
+        return forms / len(self._values) + np.multiply.outer(volumes, np.eye(count))
 
     def expected(
         self, powers: FloatArray, shares: FloatArray, others: FloatArray
@@ -252,90 +289,13 @@ class Family:
         Chance mixes into them some of the background, and of the strong sources onto
         which ``others`` projects.
         """
-        own = np.outer(powers, self._values)[:, :, np.newaxis]
+        own = np.outer(powers, self._values[: len(self._axes)])[:, :, np.newaxis]
         mixed = self._patterns @ others
         weighted = (mixed / (own + self._chance)).transpose(0, 2, 1)
-        gram = weighted @ mixed + np.eye(len(others)) / self._chance
+        precision = weighted @ mixed + np.eye(len(others)) / self._chance
         parts = self._patterns @ shares
-        parts -= mixed @ np.linalg.solve(gram, weighted @ parts)
+        parts -= mixed @ np.linalg.solve(precision, weighted @ parts)
         return self._axes @ np.sum(parts * own / (own + self._chance), axis=0)
-
-
-def localise(
-    sources: FloatArray,
-    allowed: BoolArray,
-    patterns: FloatArray,
-    weights: FloatArray,
-    nuisance: FloatArray,
-) -> FloatArray:
-    """Return the few source powers that explain some patterns, whatever their sizes.
-
-    Brain and surroundings compete in one fit. Each alone could imitate the other.
-
-    Parameters
-    ----------
-    sources : array, shape (n_channels, 3 * n_sources)
-    allowed : array of bool, shape (n_sources,)
-    patterns : array, shape (n_channels, n_patterns)
-    weights : array, shape (n_patterns,)
-        How much each counts.
-    nuisance : array, shape (n_channels, n_nuisance)
-        As much of these may be mixed into a pattern of unit length.
-
-    Returns
-    -------
-    powers : array, shape (n_sources,)
-    """
-    n, active = len(sources), np.flatnonzero(allowed)
-    noise = MODEL_ERROR**2 / n
-    # Under an error that is the same on all channels, sources just outside the skull
-    # would be found above any shallow dipole, to fit the nearest sensors' errors.
-    local = LOCAL_ERROR**2 * unit_columns(patterns) ** 2 @ (weights / weights.sum())
-    damp = whitener(np.diag(1 + local / noise) + nuisance @ nuisance.T / noise)[1]
-    targets = unit_columns(damp @ patterns) * np.sqrt(weights / weights.sum())
-
-    def blocks() -> Iterator[tuple[IntArray, FloatArray]]:
-        """Yield a few of the active sources at a time: copies of all would be large."""
-        for part in np.array_split(np.arange(len(active)), 1 + len(active) // _AT_ONCE):
-            columns = 3 * active[part, np.newaxis] + np.arange(3)
-            yield part, sources[:, columns.ravel()]
-
-    def covariance(power: FloatArray) -> FloatArray:
-        roots = (x * np.repeat(np.sqrt(power[part]), 3) for part, x in blocks())
-        return damp @ sum(x @ x.T for x in roots) @ damp.T
-
-    spread = covariance(np.ones(len(active)))
-    power = np.full(len(active), 1 / np.trace(spread))
-    if n > _MOST_DIRECTIONS:  # the others hold little but noise
-        spread += len(active) * targets @ targets.T
-        axes = eigh_descending(spread)[1][:, :_MOST_DIRECTIONS].T
-        sources, targets = axes @ damp @ sources, axes @ targets
-        damp = np.eye(n := _MOST_DIRECTIONS)
-    for _ in range(_N_STEPS):
-        whiten = whitener(covariance(power) + noise * np.eye(n))[1]
-        rows, seen = whiten @ damp, (whiten @ targets).T
-        observed, expected = np.empty((2, len(active)))
-        for part, fields in blocks():
-            white = rows @ fields
-            for sums, x in ((observed, seen @ white), (expected, white)):
-                sums[part] = np.einsum("ij,ij->j", x, x).reshape(-1, 3).sum(axis=1)
-        power *= observed / np.maximum(expected, 1e-300)  # MacKay's update
-        shares = power * expected
-        least = np.quantile(shares, 0.25) if len(shares) > _MANY else 0.0
-        # Weak sources are tapered, since the later steps would magnify any jump.
-        least = max(least / 1.5, 1e-5 * shares.max())
-        power *= np.interp(shares, (least, 2 * least), (0, 1))
-        power, active = power[power > 0], active[power > 0]
-    powers = np.zeros(len(allowed))
-    powers[active] = power
-    return powers
-
-
-def source_covariance(fields: FloatArray, powers: FloatArray) -> FloatArray:
-    """Return the covariance of independent sources with three patterns each."""
-    used = np.repeat(powers > 0, 3)
-    root = fields[:, used] * np.repeat(np.sqrt(powers), 3)[used]
-    return root @ root.T
 
 
 class Classification(NamedTuple):
@@ -385,24 +345,24 @@ def _focal_shapes(
     values, vectors = np.linalg.eigh(shares[FAR])
     local = excess @ vectors * np.sqrt(np.interp(values, (0.1, 0.9), (1, 0)))
     powers, axes = eigh_descending(local.T @ local)
-    local, near = local @ axes, prior.near
-    brain = source_set(prior.leads, prior.positions).plus(prior.cortex)
-    fields = brain.plus(near).fields
-    found = np.ones(fields.shape[1] // 3)
+    local = local @ axes
+    sets = source_set(prior.leads.copy(), prior.positions), prior.cortex, prior.near
+    ends = np.cumsum([len(x.positions) for x in sets])
+    found = np.ones(ends[-1])
     for least in total * np.array(LOCATED_SHARES):
         weights = np.interp(powers / least, (0.5, 2), (0, 1))
         if not weights.any():
             return
         # The weakest of them may hold about a tenth of the far fields' power.
         nuisance, used = far * np.sqrt(0.1 / least), weights > 0
-        found = localise(fields, found > 0, local[:, used], weights[used], nuisance)
-        inside, outside = np.split(found / found.sum(), [len(brain.positions)])
-        for kind, sources, own, broad in (
-            (BRAIN, brain, inside, unit_trace(typical)),
-            (NEAR, near, outside, prior.near_cov),
+        found = localise(sets, found > 0, local[:, used], weights[used], nuisance)
+        parts = np.split(found / found.sum(), ends[:-1])
+        deep, crowns, near = map(source_covariance, sets, parts)
+        for kind, cov, broad in (
+            (BRAIN, deep + crowns, unit_trace(typical)),
+            (NEAR, near, prior.near_cov),
         ):
-            rest = 1e-3 * (own.sum() + 0.01) * broad  # those found are never quite all
-            cov = source_covariance(sources.fields, own) + rest
+            cov += 1e-3 * (np.trace(cov) + 0.01) * broad  # those found are never all
             yield Shape(kind, cov, _ERRORS, -np.log(weights.max()))  # no sudden start
 
 
@@ -415,7 +375,7 @@ def classify(
 ) -> Classification:
     """Classify the excess, first by broad shapes and then by where its sources are."""
     excess = background.excess
-    seen = room.T @ excess.precision @ excess.patterns
+    seen = room.T @ excess.weigh(excess.patterns)
     in_room = ramp(seen.T @ seen, 0.2, 0.8)
     if not excess.patterns.size:
         return Classification(
@@ -426,6 +386,7 @@ def classify(
     powers = least * _POWER_STEP ** np.arange(reach / np.log(_POWER_STEP) + 1.5)
     sizes = np.log(powers / (_USUAL_SHARE * np.trace(background.brain)))
     blinks = blink_forms(excess, evidence, powers)
+    space = Space(excess, prior)
     families: list[Family] = []
     costs = np.zeros((0, *in_room.shape))
 
@@ -434,13 +395,15 @@ def classify(
     ) -> Assignment:
         nonlocal costs
         pairs = [(shape, error) for shape in shapes for error in shape.errors]
-        for family in map_work(lambda x: Family(*x, excess), pairs, "Comparing shapes"):
+        forms = [costs]
+        for family in map_work(lambda x: Family(*x, space), pairs, "Comparing shapes"):
             own = family.negative_log_likelihood(powers)
             for penalty in prior_penalties(
                 family.kind, sizes, evidence, in_room, blinks
             ):
                 families.append(family)
-                costs = np.concatenate([costs, own + penalty])
+                forms.append(own + penalty)
+        costs = np.concatenate(forms)
         return assign(costs, TEMPERATURE, multiplier)
 
     def by_kind(found: Assignment) -> FloatArray:
@@ -456,7 +419,7 @@ def classify(
     shares, (owner, size) = by_kind(found), np.divmod(found.classes, len(powers))
     probabilities, axes = np.linalg.eigh(shares[BRAIN])
     side = np.array([np.interp(probabilities, (0.1, 0.9), (0, 1)), probabilities])
-    white = np.zeros(excess.patterns.shape)
+    white = np.zeros(space.patterns.shape)
     for k in np.unique(owner):
         family, at = families[k], owner == k
         wanted, given = side if family.kind == BRAIN else 1 - side
@@ -464,10 +427,8 @@ def classify(
         own = axes * np.sqrt(wanted / np.maximum(given, 1e-9)) @ axes.T
         others = axes * (1 - wanted) @ axes.T
         white += family.expected(powers[size[at]], own @ found.shares[at] @ own, others)
-    patterns = solve_triangular(excess.whiten, white, lower=True)
-    return Classification(
-        patterns, shares, np.tensordot(sizes[size], found.shares, 1), in_room
-    )
+    size_form = np.tensordot(sizes[size], found.shares, 1)
+    return Classification(space.at_channels(white), shares, size_form, in_room)
 
 
 def common_axes(forms: FloatArray) -> FloatArray:

@@ -11,7 +11,7 @@ from scipy.spatial import KDTree
 from .._utils.arguments import arg
 from .._utils.channels import names_where
 from .._utils.linalg import orthonormal, svd, unit_columns
-from .._utils.log import listed, log, millimetres
+from .._utils.log import listed, log, map_work, millimetres
 from .._utils.types import FloatArray
 from ..fit.geometry import Geometry, spread_out
 from ..fit.model import SpatialModel
@@ -248,7 +248,7 @@ class _Search:
         is_inside = geometry.head.height(places) <= geometry.head.error
         is_clear = sources.sensors.query(places)[0] > CLEARANCE
         places = places[(is_inside == self._inside) & is_clear]
-        return places, self._formula(geometry.coils, places)[geometry.sensors.good]
+        return places, self._formula(sources.coils, places)[geometry.sensors.good]
 
     def best(self, pattern: FloatArray, others: FloatArray) -> tuple[float, FloatArray]:
         """Return the goodness and the place, for a unit pattern outside some others."""
@@ -281,6 +281,7 @@ class SourceFits:
         self.geometry, local = geometry, geometry.head.skull - geometry.head.centre
         self.skull = local[spread_out(local, _INSIDE[0][1])]
         self.sensors = KDTree(geometry.coils.points)
+        self.coils = geometry.coils.simplified()
         in_sphere = partial(current_dipole_basis, centre=geometry.head.centre)
         self._dipole = _Search(self, in_sphere, inside=True)
 
@@ -315,7 +316,7 @@ class SourceFits:
         return inside, max(single, spread), place
 
     def cortical(self, findings: Findings) -> Iterator[CorticalFit]:
-        """Yield the removed components that a dipole in the brain explains as well."""
+        """Return the removed components that a dipole in the brain explains as well."""
         sensors, components = self.geometry.sensors, findings.components
         removed = [k for k, x in enumerate(components) if x.is_removed]
         patterns = np.reshape(
@@ -325,14 +326,15 @@ class SourceFits:
         sizes = np.linalg.norm(patterns, axis=0)
         directions = unit_columns(patterns)
         noise = np.median((findings.noise * sensors.scale)[sensors.good])
-        for column, index in enumerate(removed):
-            if sizes[column] < _LEAST_SIZE * noise:
-                continue
+
+        def fit(column: int) -> CorticalFit | None:
             is_mixed = sizes > _MIXED_FROM * sizes[column]
             is_mixed &= np.abs(directions[:, column] @ directions) < _SAME_PATTERN
-            others = orthonormal(patterns[:, is_mixed])
-            if found := self._fit(patterns[:, [column]], others):
-                yield CorticalFit(index, *found)
+            found = self._fit(patterns[:, [column]], orthonormal(patterns[:, is_mixed]))
+            return found and CorticalFit(removed[column], *found)
+
+        strong = np.flatnonzero(sizes >= _LEAST_SIZE * noise).tolist()
+        return filter(None, map_work(fit, strong, "Fitting sources"))
 
 
 def cortical_losses(

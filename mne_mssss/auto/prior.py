@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
 
-from .._utils.linalg import unit_columns
+from .._utils.linalg import gram, product, unit_columns
 from .._utils.log import log_progress
 from .._utils.types import BoolArray, FloatArray, IntArray
 from ..fit.geometry import MODEL_ERROR, Geometry, spread_out
@@ -57,6 +58,8 @@ _PRIOR_SAMPLES = 0.3
 # The first steps scale the whole brain, since local powers mean nothing before that;
 # the likelihood has stopped rising well before the last.
 _N_GLOBAL_STEPS, _N_STEPS, _N_SCALING_STEPS = 3, 18, 6
+# An array of more channels is fitted in a subspace, where the brain gets these axes.
+MANY_CHANNELS, _N_AXES = 450, 250
 
 
 @dataclass(frozen=True)
@@ -75,26 +78,20 @@ class SourceSet:
     positions: FloatArray
     is_magnet: BoolArray
 
-    def plus(self, other: "SourceSet") -> "SourceSet":
-        """Return both sets as one."""
-        return SourceSet(
-            np.c_[self.fields, other.fields],
-            np.r_[self.positions, other.positions],
-            np.r_[self.is_magnet, other.is_magnet],
-        )
-
 
 def source_set(
-    fields: FloatArray, positions: FloatArray, is_magnet: bool = False
+    fields: FloatArray, positions: FloatArray, is_magnet: BoolArray | bool = False
 ) -> SourceSet:
-    """Scale the fields of some sources, so that none is favoured for being near."""
-    powers = np.sum(fields**2, axis=0).reshape(-1, 3).sum(axis=1)
-    scaled = fields / np.repeat(np.sqrt(np.where(powers > 0, powers, 1.0)), 3)
-    return SourceSet(scaled, positions, np.full(len(positions), is_magnet))
+    """Scale some sources' fields in place, so that none is favoured for being near."""
+    powers = np.einsum("ij,ij->j", fields, fields).reshape(-1, 3).sum(axis=1)
+    fields /= np.repeat(np.sqrt(np.where(powers > 0, powers, 1.0)), 3)
+    return SourceSet(fields, positions, np.full(len(positions), is_magnet))
 
 
 def _read(formula: Formula, geometry: Geometry, positions: FloatArray) -> FloatArray:
-    return formula(geometry.coils, positions)[geometry.sensors.good]
+    good = geometry.sensors.good
+    fields = formula(geometry.coils.simplified(), positions)
+    return fields if good.all() else fields[good]
 
 
 def _places(head: Head, sensors: FloatArray) -> FloatArray:
@@ -114,10 +111,12 @@ def _places(head: Head, sensors: FloatArray) -> FloatArray:
 def surroundings(geometry: Geometry) -> SourceSet:
     """Return a current and a magnet for each place outside the skull."""
     places = _places(geometry.head, geometry.coils.points)
-    currents = source_set(_read(current_element_basis, geometry, places), places)
-    return currents.plus(
-        source_set(_read(magnetic_dipole_basis, geometry, places), places, True)
-    )
+    fields = [
+        _read(x, geometry, places)
+        for x in (current_element_basis, magnetic_dipole_basis)
+    ]
+    is_magnet = np.repeat([False, True], len(places))
+    return source_set(np.hstack(fields), np.r_[places, places], is_magnet)
 
 
 def volume_currents(geometry: Geometry) -> SourceSet:
@@ -148,8 +147,8 @@ def cortex(geometry: Geometry) -> SourceSet:
     heights = np.arange(-_LAYER_GAP, head.error, _LAYER_GAP)
     places = np.vstack([places + height * outward for height in heights])
     places = places[KDTree(geometry.positions).query(places)[0] > 2 * CLEARANCE]
-    fields = current_dipole_basis(geometry.coils, places, geometry.origins.middle)
-    return source_set(fields[geometry.sensors.good], places)
+    in_sphere = partial(current_dipole_basis, centre=geometry.origins.middle)
+    return source_set(_read(in_sphere, geometry, places), places)
 
 
 def in_head(head: Head, points: FloatArray) -> FloatArray:
@@ -211,7 +210,7 @@ class SourcePrior:
     @cached_property
     def near_cov(self) -> FloatArray:
         """Their covariance, if all are equally strong."""
-        return unit_trace(self.near.fields @ self.near.fields.T)
+        return unit_trace(gram(self.near.fields))
 
     @cached_property
     def remote_cov(self) -> FloatArray:
@@ -219,7 +218,7 @@ class SourcePrior:
         distances = KDTree(self.geometry.positions).query(self.near.positions)[0]
         is_remote = distances >= np.quantile(distances, 0.7)
         fields = self.near.fields[:, np.repeat(is_remote, 3)]
-        return unit_trace(fields @ fields.T)
+        return unit_trace(gram(fields))
 
     @cached_property
     def passing_cov(self) -> FloatArray:
@@ -260,7 +259,7 @@ class SourcePrior:
     def brain_cov(self) -> FloatArray:
         """The covariance of a brain that is equally active everywhere."""
         roots = self.leads, volume_currents(self.geometry).fields, self.cortex.fields
-        inside, currents, crowns = (unit_trace(x @ x.T) for x in roots)
+        inside, currents, crowns = (unit_trace(gram(x)) for x in roots)
         return inside + _SHAPE_ERROR * (currents + 2 * crowns) / 3
 
     @cached_property
@@ -289,30 +288,44 @@ class _Regions:
     """Source power as a sum of overlapping blobs, one around each source."""
 
     def __init__(self, prior: SourcePrior) -> None:
-        offsets = prior.positions[:, np.newaxis] - prior.positions
-        blobs = np.exp(-np.sum(offsets**2, axis=-1) / (2 * _SMOOTHING**2))
+        squares = cdist(prior.positions, prior.positions, "sqeuclidean")
+        blobs = np.exp(-squares / (2 * _SMOOTHING**2))
         self.blobs = blobs / blobs.sum(axis=1, keepdims=True)
-        self.leads = prior.leads
 
     def amplitudes(self, power: FloatArray) -> FloatArray:
         return np.repeat(np.sqrt(self.blobs @ power), 3)
-
-    def covariance(self, power: FloatArray) -> FloatArray:
-        root = self.leads * self.amplitudes(power)
-        return root @ root.T
 
     def total(self, per_lead: FloatArray) -> FloatArray:
         """Sum quantities over the lead fields of each blob."""
         return per_lead.reshape(len(per_lead), -1, 3).sum(axis=-1) @ self.blobs
 
 
-def _starting_power(cov: FloatArray, brain: FloatArray, noise: FloatArray) -> float:
-    """Match the prior to the middle of the spectrum, below any interference."""
-    scale = np.outer(noise, noise) ** -0.5
-    measured, expected = (np.linalg.eigvalsh(x * scale)[::-1] for x in (cov, brain))
+def _starting_power(cov: FloatArray, brain: FloatArray) -> float:
+    """Match the prior to the middle of the spectrum, below any interference.
+
+    Both covariances are in units of each channel's noise.
+    """
+    measured, expected = (np.linalg.eigvalsh(x)[::-1] for x in (cov, brain))
     rank = min(np.sum(measured > 1e-3), np.sum(expected > 1e-9 * expected[0]))
     middle = slice(rank // 10, rank // 5 + 1)
     return float(np.median(measured[middle] / expected[middle]) / 2)
+
+
+def leading_axes(cov: FloatArray, patterns: FloatArray, count: int) -> FloatArray:
+    """Return an orthonormal basis of some patterns and a covariance's leading axes."""
+    # Two steps of subspace iteration are enough: the last axes hold next to nothing.
+    axes = np.random.default_rng(0).standard_normal((len(cov), count))
+    for _ in range(2):
+        axes = np.linalg.qr(product(cov, axes))[0]
+    return np.linalg.qr(np.c_[patterns, axes])[0]
+
+
+class _Subspace(NamedTuple):
+    """Virtual channels, which span the brain's fields and the interference."""
+
+    rows: FloatArray
+    sample: SampleCovariance
+    leads: FloatArray
 
 
 class Background(NamedTuple):
@@ -336,33 +349,49 @@ def fit_background(
     regions, (degrees, roots) = _Regions(prior), prior.orders
     noise = first_noise = private_variance(sample.cov)
     power = np.ones(len(prior.positions)) if like is None else like
-    brain, ambient = regions.covariance(power), np.zeros(len(degrees))
-    size = _starting_power(sample.cov, brain, noise)
-    power, brain = size * power, size * brain
+    ambient, squares = np.zeros(len(degrees)), prior.leads**2
+    scale = np.outer(noise, noise) ** -0.5
+    shape = scale * gram(prior.leads * regions.amplitudes(power))
+    power = power * _starting_power(scale * sample.cov, shape)
     n_global, n_steps = (
         (_N_GLOBAL_STEPS, _N_STEPS) if like is None else (_N_SCALING_STEPS,) * 2
     )
+    subspace = None
     for step in range(n_steps + 1):
         count = f"round {step + 1} of {n_steps + 1}"
         log_progress(f"Fitting the brain and the noise: {count}")
-        ambient = np.maximum(ambient, np.trace(brain) * prior.ambient_floors)
+        amplitudes = regions.amplitudes(power)
+        own = squares @ amplitudes**2
+        ambient = np.maximum(ambient, own.sum() * prior.ambient_floors)
         harmonics = [root * np.sqrt(x) for root, x in zip(roots, ambient, strict=True)]
         steady = np.hstack([known, *harmonics])
-        diagonal = np.diag(noise + MODEL_ERROR**2 * np.diag(brain))
-        excess = find_excess(sample, brain + steady @ steady.T + diagonal)
-        if step == n_steps:
-            break
+        diagonal = noise + MODEL_ERROR**2 * own
+        # Only the sensors' noise needs all channels, and it settles in a few rounds.
+        if subspace is None or step in (_N_STEPS // 2, n_steps - 1, n_steps):
+            brain = gram(prior.leads * amplitudes)
+            excess = find_excess(sample, brain + steady @ steady.T + np.diag(diagonal))
+            if step == n_steps:
+                break
+            leads, seen = prior.leads, roots
+            noise = np.maximum(noise * np.divide(*excess.shares()), 1e-3 * first_noise)
+        else:
+            rows, leads = subspace.rows, subspace.leads
+            root = np.c_[leads * amplitudes, rows @ steady, rows * np.sqrt(diagonal)]
+            excess = find_excess(subspace.sample, gram(root))
+            seen = [rows @ x for x in roots]
+        if not step and len(noise) > MANY_CHANNELS:
+            unit = first_noise[:, np.newaxis] ** -0.5
+            patterns = unit * np.c_[excess.patterns, steady]
+            rows = (unit * leading_axes(shape, patterns, _N_AXES)).T
+            subspace = _Subspace(rows, sample.transformed(rows), product(rows, leads))
         # Each power is scaled by its observed over its expected share (MacKay).
-        observed, expected = power * regions.total(excess.shares(prior.leads))
+        observed, expected = power * regions.total(excess.shares(leads))
         if step < n_global:
-            size = observed.sum() / expected.sum()
-            power, brain = size * power, size * brain
+            power = power * observed.sum() / expected.sum()
         else:
             pull = _PRIOR_SAMPLES / excess.n_independent
             mean = power @ observed / expected.sum()
             power = (power * observed + pull * mean) / (expected + pull)
-            brain = regions.covariance(power)
-        noise = np.maximum(noise * np.divide(*excess.shares()), 1e-3 * first_noise)
-        ambient *= [np.divide(*excess.shares(x).sum(axis=1)) for x in roots]
+        ambient *= [np.divide(*excess.shares(x).sum(axis=1)) for x in seen]
     steady = np.hstack([known[:, :0], *harmonics])
-    return Background(power, regions.amplitudes(power), brain, noise, steady, excess)
+    return Background(power, amplitudes, brain, noise, steady, excess)

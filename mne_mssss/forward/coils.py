@@ -10,6 +10,8 @@ from scipy import sparse
 from .._utils.mne_private import coil_definitions
 from .._utils.types import FloatArray
 
+_SMALL = 0.003  # metres from a sensor's centre to its farthest point
+
 
 @dataclass(frozen=True)
 class Coils:
@@ -34,6 +36,23 @@ class Coils:
     def mixed(self, matrix: Any) -> "Coils":
         """Return channels that are linear combinations of these."""
         return replace(self, weights=sparse.csr_array(matrix) @ self.weights)
+
+    def simplified(self) -> "Coils":
+        """Return them as one point each, if all are magnetometers as small as an OPM.
+
+        That is many times quicker. It errs by 2 % for a magnet 1 cm away, as moving the
+        sensor by 0.1 mm would.
+        """
+        weights = self.weights.tocoo()
+        totals = self.weights.sum(axis=1)[:, np.newaxis]
+        if np.any(weights.data <= 0) or not totals.all():
+            return self
+        centres = self.weights @ self.points / totals
+        offsets = self.points[weights.col] - centres[weights.row]
+        if np.linalg.norm(offsets, axis=1).max() > _SMALL:
+            return self
+        normals = self.weights @ self.normals / totals
+        return Coils(centres, normals, sparse.diags_array(totals[:, 0], format="csr"))
 
     def plus(self, other: "Coils") -> "Coils":
         """Return channels that read the sum of both sets."""

@@ -2,13 +2,20 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import lru_cache, reduce
+from operator import iadd
 from typing import Any
 
 import numpy as np
 from numpy.polynomial.legendre import legvander
 
-from .._utils.linalg import eigh_descending, floored_inverse, whitened, whitener
+from .._utils.linalg import (
+    eigh_descending,
+    floored_inverse,
+    product,
+    whitened,
+    whitener,
+)
 from .._utils.log import share_work
 from .._utils.types import BoolArray, FloatArray, IntArray, Span
 from .bands import FilterBank, drift_blocks
@@ -28,6 +35,16 @@ _MOST_COUNTED = 320  # rows, whose pairs are ample to count the samples by
 _EMPTY = 1e-3  # of the modelled variance
 
 
+def _transformed(covs: FloatArray, matrix: FloatArray) -> FloatArray:
+    """Return M C Mᵀ for one covariance or several; M often only scales channels."""
+    scale = np.diag(matrix)
+    if len(matrix) == covs.shape[-1] == np.count_nonzero(matrix) and scale.all():
+        return covs * np.outer(scale, scale)
+    if covs.ndim == 3:
+        return np.array([_transformed(x, matrix) for x in covs])
+    return product(product(matrix, covs), matrix.T)
+
+
 @dataclass(frozen=True)
 class SampleCovariance:
     """A measured covariance, and a draw of its sampling error.
@@ -44,7 +61,7 @@ class SampleCovariance:
 
     def transformed(self, matrix: FloatArray) -> "SampleCovariance":
         """Return the covariance of ``matrix @ data``."""
-        cov, error = (matrix @ x @ matrix.T for x in (self.cov, self.error))
+        cov, error = (_transformed(x, matrix) for x in (self.cov, self.error))
         mean = None if self.mean is None else matrix @ self.mean
         return SampleCovariance((cov + cov.T) / 2, error, self.n_samples, mean)
 
@@ -63,8 +80,9 @@ def _from_halves(
     """
     n, total = halves.shape[1] - 1, halves[:, -1, -1].sum()
     mean = halves[:, n, :n].sum(axis=0) / total
-    centre = np.c_[np.eye(n), -mean]
-    scatter = centre @ halves @ centre.T
+    rest = halves[:, n:, :n] - halves[:, n:, n:] * mean / 2
+    cross = mean[:, np.newaxis] * rest
+    scatter = halves[:, :n, :n] - cross - cross.transpose(0, 2, 1)
     covs = scatter / halves[:, n:, n:]
     cov = scatter.sum(axis=0) / (total - 1)
     return SampleCovariance(cov, (covs[0] - covs[1]) / 2, n_samples, mean + level)
@@ -100,7 +118,7 @@ def measure(
                 half[n, n] += stop - start
         return sums
 
-    sums = np.sum(share_work(work, list(enumerate(spans)), "Measuring"), axis=0)
+    sums = reduce(iadd, share_work(work, list(enumerate(spans)), "Measuring"))
     return [_from_halves(x, total, level[:, 0] * (k == 0)) for k, x in enumerate(sums)]
 
 
@@ -144,7 +162,7 @@ class TimeScales:
     def transformed(self, matrix: FloatArray) -> "TimeScales":
         """Return the parts of ``matrix @ data``."""
         drift, fast = self.drift.transformed(matrix), self.fast.transformed(matrix)
-        return TimeScales(drift, fast, matrix @ self.bands @ matrix.T, self.counts)
+        return TimeScales(drift, fast, _transformed(self.bands, matrix), self.counts)
 
     def below(self, edge: float) -> "TimeScales":
         """Return them with zeros for the bands that reach above a frequency."""
@@ -193,13 +211,14 @@ def measure_apart(recording: Recording) -> TimeScales:
                 scatter[:n, :n] += part @ part.T
         return sums
 
-    sums = np.sum(share_work(work, list(enumerate(spans)), "Measuring"), axis=0)
+    sums = reduce(iadd, share_work(work, list(enumerate(spans)), "Measuring"))
     ends = np.sum([block_terms(b - a, recording.sfreq)[1] for a, b in spans], axis=0)
     fast = _from_halves(sums[2:4], total - int(ends[0]))
-    bands = list(sums[4:, :n, :n] / (total - 1))
-    bands.append(fast.cov - np.sum(bands, axis=0))
+    bands = sums[3:, :n, :n]  # the halves are done with, so their room is free
+    bands[:-1] = bands[1:] / (total - 1)
+    bands[-1] = fast.cov - bands[:-1].sum(axis=0)
     drift = _from_halves(sums[:2], int(ends[0]))
-    return TimeScales(drift, fast, np.array(bands), np.diff([*ends, total]))
+    return TimeScales(drift, fast, bands, np.diff([*ends, total]))
 
 
 @dataclass(frozen=True)
@@ -229,17 +248,17 @@ class Excess:
     n_independent: float
     n_independent_strong: float
 
-    @cached_property
-    def precision(self) -> FloatArray:
-        """Σ⁻¹."""
-        return self.unmix.T @ self.unmix
+    def weigh(self, patterns: FloatArray) -> FloatArray:
+        """Return Σ⁻¹ times some patterns."""
+        return self.unmix.T @ (self.unmix @ patterns)
 
     def shares(self, patterns: FloatArray | None = None) -> FloatArray:
         """Return aᵀ Σ⁻¹ C Σ⁻¹ a and aᵀ Σ⁻¹ a for each pattern a, or each channel.
 
         The likelihood grows with a pattern's power where the first is the larger.
         """
-        squares = np.square(self.unmix if patterns is None else self.unmix @ patterns)
+        seen = self.unmix if patterns is None else product(self.unmix, patterns)
+        squares = np.square(seen)
         return np.array([self.variances @ squares, squares.sum(axis=0)])
 
 
@@ -265,7 +284,7 @@ def find_excess(sample: SampleCovariance, model: FloatArray) -> Excess:
     root, inverse = whitener(model)
     ratios, vectors = eigh_descending(whitened(sample.cov, inverse))
     ratios, order = np.maximum(ratios, 0.0), np.arange(n)
-    unmix = vectors.T @ inverse
+    unmix = product(np.ascontiguousarray(vectors.T), inverse)
     level = unmix / np.sqrt(np.maximum(ratios, 1.0))[:, np.newaxis]
     # Only directions in which the data vary say anything about sampling error.
     varies = np.maximum(np.interp(ratios, (0.05, 0.15), (0, 1)), order < 2)
@@ -305,7 +324,9 @@ def private_variance(cov: FloatArray) -> FloatArray:
         values, vectors = eigh_descending(cov / np.sqrt(np.outer(variance, variance)))
         first = int(np.sum(values > 1e-13 * values[0])) // 3
         tail = vectors[:, first:] ** 2 @ np.maximum(values[first:], 0.0)
-        variance = np.maximum(unpredicted, tail * variance)
+        before, variance = variance, np.maximum(unpredicted, tail * variance)
+        if np.array_equal(before, variance):
+            break
     return np.maximum(variance, 1e-13 * np.diag(cov))
 
 

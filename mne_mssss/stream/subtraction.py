@@ -126,7 +126,7 @@ def _further_terms(
 def _taken_by_chance(
     patterns: FloatArray, left: FloatArray, spared: FloatArray, typical: Typical
 ) -> FloatArray:
-    """Return the part of an artefact's patterns that is the brain's, mixed in by chance.
+    """Return the brain's part of an artefact's patterns, which chance has mixed in.
 
     ``left`` are the weighted coefficients that the artefact leaves along ``spared``.
     """

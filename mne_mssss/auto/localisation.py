@@ -1,0 +1,134 @@
+"""Finding the few sources, in the brain or around it, that explain strong patterns."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+
+from .._utils.linalg import eigh_descending, gram, product, unit_columns, whitener
+from .._utils.log import map_work
+from .._utils.types import BoolArray, FloatArray, IntArray
+from ..fit.geometry import MODEL_ERROR
+from .prior import SourceSet
+
+# A sensor 2 cm from a source misreads it by this share if it is misplaced by 1 mm.
+LOCAL_ERROR = 0.1
+_N_STEPS = 16
+# To save time, each step drops about the weakest quarter of more sources than this.
+_MANY = 500
+# Directions that hold less of the sources' power together are little but noise.
+_LEAST_SHARE, _MOST_DIRECTIONS = 1e-4, 320
+_AT_ONCE = 200
+
+
+def _parts(indices: IntArray) -> list[IntArray]:
+    """Return a few of the sources at a time: copies of all would be large."""
+    return np.array_split(indices, 1 + len(indices) // _AT_ONCE)
+
+
+def _as_seen(
+    sets: Sequence[SourceSet], active: IntArray, rows: FloatArray | None = None
+) -> FloatArray:
+    """Return some sources' fields along some rows, shape (n_active, 3, n_rows)."""
+    n = len(sets[0].fields)
+    seen = np.empty((len(active), 3, n if rows is None else len(rows)))
+    starts = np.cumsum([0, *(len(x.positions) for x in sets)])
+    owners = np.searchsorted(starts, active, "right") - 1
+
+    def fill(part: IntArray) -> None:
+        owner = owners[part[0]]
+        columns = 3 * (active[part, np.newaxis] - starts[owner]) + np.arange(3)
+        fields = sets[owner].fields.take(columns.ravel(), axis=1).T
+        fields = fields if rows is None else fields @ rows.T
+        seen[part] = fields.reshape(len(part), 3, -1)
+
+    parts = [x for k in np.unique(owners) for x in _parts(np.flatnonzero(owners == k))]
+    map_work(fill, parts, "Localising")
+    return seen
+
+
+def _directions(
+    fields: FloatArray, damp: FloatArray, targets: FloatArray
+) -> FloatArray:
+    """Return orthonormal rows that hold the targets and nearly all of the fields."""
+    spread = product(product(damp, gram(fields.reshape(-1, len(damp)).T)), damp.T)
+    powers, axes = eigh_descending(spread / np.trace(spread) + targets @ targets.T)
+    count = np.sum(np.cumsum(powers[::-1]) > _LEAST_SHARE)
+    return axes[:, : min(count, _MOST_DIRECTIONS)].T
+
+
+def _covariance(fields: FloatArray, power: FloatArray, part: IntArray) -> FloatArray:
+    root = fields[part] * np.sqrt(power[part, np.newaxis, np.newaxis])
+    return (root := root.reshape(-1, fields.shape[2])).T @ root
+
+
+def _shares(
+    fields: FloatArray, whiten: FloatArray, targets: FloatArray, part: IntArray
+) -> FloatArray:
+    """Return each source's observed and expected share of the targets."""
+    white = fields[part].reshape(-1, len(whiten)) @ whiten.T
+    both = (x.reshape(len(part), -1) for x in (white @ targets, white))
+    return np.array([np.einsum("ij,ij->i", x, x) for x in both])
+
+
+def localise(
+    sets: Sequence[SourceSet],
+    allowed: BoolArray,
+    patterns: FloatArray,
+    weights: FloatArray,
+    nuisance: FloatArray,
+) -> FloatArray:
+    """Return the few source powers that explain some patterns, whatever their sizes.
+
+    Brain and surroundings compete in one fit. Each alone could imitate the other.
+
+    Parameters
+    ----------
+    sets : list of SourceSet
+    allowed : array of bool, shape (n_sources,)
+        For the sources of all the sets in turn.
+    patterns : array, shape (n_channels, n_patterns)
+    weights : array, shape (n_patterns,)
+        How much each counts.
+    nuisance : array, shape (n_channels, n_nuisance)
+        As much of these may be mixed into a pattern of unit length.
+
+    Returns
+    -------
+    powers : array, shape (n_sources,)
+    """
+    noise, chosen = MODEL_ERROR**2 / len(patterns), np.flatnonzero(allowed)
+    # Under an error that is the same on all channels, sources just outside the skull
+    # would be found above any shallow dipole, to fit the nearest sensors' errors.
+    local = LOCAL_ERROR**2 * unit_columns(patterns) ** 2 @ (weights / weights.sum())
+    damp = whitener(np.diag(1 + local / noise) + nuisance @ nuisance.T / noise)[1]
+    targets = unit_columns(damp @ patterns) * np.sqrt(weights / weights.sum())
+    # One in a few of many sources shows their directions as well as all would.
+    rows = _directions(
+        _as_seen(sets, chosen[:: 1 + len(chosen) // 1500]), damp, targets
+    )
+    fields, targets = _as_seen(sets, chosen, rows @ damp), rows @ targets
+    power = np.full(len(chosen), 1 / np.vdot(fields, fields))
+    for _ in range(_N_STEPS):
+        parts = _parts(active := np.flatnonzero(power))
+        cov = noise * np.eye(len(rows))
+        for some in map_work(partial(_covariance, fields, power), parts, "Localising"):
+            cov += some
+        whiten = whitener(cov)[1]
+        work = partial(_shares, fields, whiten, whiten @ targets)
+        observed, expected = np.hstack(map_work(work, parts, "Localising"))
+        power[active] *= observed / np.maximum(expected, 1e-300)  # MacKay's update
+        shares = power[active] * expected
+        least = np.quantile(shares, 0.25) if len(shares) > _MANY else 0.0
+        # Weak sources are tapered, since the later steps would magnify any jump.
+        least = max(least / 1.5, 1e-5 * shares.max())
+        power[active] *= np.interp(shares, (least, 2 * least), (0, 1))
+    powers = np.zeros(len(allowed))
+    powers[chosen] = power
+    return powers
+
+
+def source_covariance(sources: SourceSet, powers: FloatArray) -> FloatArray:
+    """Return the covariance of independent sources with three patterns each."""
+    used = np.repeat(powers > 0, 3)
+    return gram(sources.fields[:, used] * np.repeat(np.sqrt(powers), 3)[used])
