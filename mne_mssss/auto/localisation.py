@@ -16,8 +16,7 @@ LOCAL_ERROR = 0.1
 _N_STEPS = 16
 # To save time, each step drops about the weakest quarter of more sources than this.
 _MANY = 500
-# Directions that hold less of the sources' power together are little but noise.
-_LEAST_SHARE, _MOST_DIRECTIONS = 1e-4, 320
+_MOST_DIRECTIONS = 320  # the others hold little but noise
 _AT_ONCE = 200
 
 
@@ -52,9 +51,8 @@ def _directions(
 ) -> FloatArray:
     """Return orthonormal rows that hold the targets and nearly all of the fields."""
     spread = product(product(damp, gram(fields.reshape(-1, len(damp)).T)), damp.T)
-    powers, axes = eigh_descending(spread / np.trace(spread) + targets @ targets.T)
-    count = np.sum(np.cumsum(powers[::-1]) > _LEAST_SHARE)
-    return axes[:, : min(count, _MOST_DIRECTIONS)].T
+    axes = eigh_descending(spread / np.trace(spread) + targets @ targets.T)[1]
+    return axes[:, :_MOST_DIRECTIONS].T
 
 
 def _covariance(fields: FloatArray, power: FloatArray, part: IntArray) -> FloatArray:
@@ -103,15 +101,16 @@ def localise(
     local = LOCAL_ERROR**2 * unit_columns(patterns) ** 2 @ (weights / weights.sum())
     damp = whitener(np.diag(1 + local / noise) + nuisance @ nuisance.T / noise)[1]
     targets = unit_columns(damp @ patterns) * np.sqrt(weights / weights.sum())
-    # One in a few of many sources shows their directions as well as all would.
-    rows = _directions(
-        _as_seen(sets, chosen[:: 1 + len(chosen) // 1500]), damp, targets
-    )
-    fields, targets = _as_seen(sets, chosen, rows @ damp), rows @ targets
+    if len(damp) > _MOST_DIRECTIONS:
+        # One in a few of many sources shows their directions as well as all would.
+        some = _as_seen(sets, chosen[:: 1 + len(chosen) // 1500])
+        rows = _directions(some, damp, targets)
+        damp, targets = rows @ damp, rows @ targets
+    fields = _as_seen(sets, chosen, damp)
     power = np.full(len(chosen), 1 / np.vdot(fields, fields))
     for _ in range(_N_STEPS):
         parts = _parts(active := np.flatnonzero(power))
-        cov = noise * np.eye(len(rows))
+        cov = noise * np.eye(len(damp))
         for some in map_work(partial(_covariance, fields, power), parts, "Localising"):
             cov += some
         whiten = whitener(cov)[1]
