@@ -32,12 +32,15 @@ def product(left: FloatArray, right: FloatArray) -> FloatArray:
 
 
 def gram(root: FloatArray) -> FloatArray:
-    """Return ``root @ root.T``, from several threads if it is large."""
+    """Return ``root @ root.T`` in double precision, from several threads if large."""
+
+    def part(at: slice) -> FloatArray:
+        own = root[:, at].astype(float, copy=False)
+        return own @ own.T
+
     if root.size * len(root) < 2 * _THREADED_FROM:
-        return root @ root.T
-    total, *others = map_work(
-        lambda at: root[:, at] @ root[:, at].T, _quarters(root.shape[1]), "Multiplying"
-    )
+        return part(slice(None))
+    total, *others = map_work(part, _quarters(root.shape[1]), "Multiplying")
     for other in others:
         total += other
     return total

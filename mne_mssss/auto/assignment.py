@@ -9,6 +9,7 @@ multiplier Λ maximises the dual, tr Λ − T Σ tr Mₖ. If all Hₖ are diagon
 Bayes' rule for each axis. Otherwise it also finds the axes, without any search.
 """
 
+from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -24,6 +25,7 @@ _NEGLIGIBLE = 8.0
 # Of Σ Mₖ: an error turns the axes, and so mixes loud interference into the brain.
 _TOLERANCE = 1e-4
 _MAX_STEPS = 40
+_AT_ONCE, _THREADED_FROM = 4, 50_000  # classes, and values in all their forms
 
 
 class Assignment(NamedTuple):
@@ -34,22 +36,25 @@ class Assignment(NamedTuple):
     multiplier: FloatArray
 
 
-def _eigh_each(matrices: FloatArray) -> tuple[FloatArray, FloatArray]:
-    """Diagonalise a stack of matrices, on several threads if that pays."""
-    if matrices.size < 50_000:
-        return np.linalg.eigh(matrices)
-    parts = map_work(np.linalg.eigh, np.array_split(matrices, 4), "Comparing classes")
-    return np.concatenate([x[0] for x in parts]), np.concatenate([x[1] for x in parts])
-
-
 class Dual:
     """The dual problem at one value of the multiplier."""
 
     def __init__(
-        self, costs: FloatArray, multiplier: FloatArray, temperature: float
+        self, costs: Sequence[FloatArray], multiplier: FloatArray, temperature: float
     ) -> None:
         self.multiplier, self.temperature = multiplier, temperature
-        self.logs, self.axes = _eigh_each((multiplier - costs) / temperature)
+        self.logs = np.empty((len(costs), len(multiplier)))
+        self.axes = np.empty((len(costs), *multiplier.shape))
+
+        def diagonalise(at: slice) -> None:
+            exponents = (multiplier - np.array(costs[at])) / temperature
+            self.logs[at], self.axes[at] = np.linalg.eigh(exponents)
+
+        parts = [slice(k, k + _AT_ONCE) for k in range(0, len(costs), _AT_ONCE)]
+        if self.axes.size < _THREADED_FROM:
+            diagonalise(slice(None))
+        else:
+            map_work(diagonalise, parts, "Comparing classes")
         # Far from the optimum only the sign of the error matters.
         self.weights = np.exp(np.minimum(self.logs, 25.0))
         self.value = np.trace(multiplier) - temperature * self.weights.sum()
@@ -107,14 +112,19 @@ class Dual:
         return self.temperature * step.reshape(surplus.shape)
 
 
-def _within_reach(costs: FloatArray, multiplier: FloatArray, reach: float) -> IntArray:
+def _within_reach(
+    costs: Sequence[FloatArray], multiplier: FloatArray, reach: float
+) -> IntArray:
     """Return the classes in which some direction costs less than Λ + reach."""
     limit = multiplier + reach * np.eye(len(multiplier))
     return np.flatnonzero([lapack.dpotrf(x - limit, clean=0)[1] for x in costs])
 
 
 def _maximise(
-    costs: FloatArray, multiplier: FloatArray, temperature: float, tolerance: float
+    costs: Sequence[FloatArray],
+    multiplier: FloatArray,
+    temperature: float,
+    tolerance: float,
 ) -> Dual:
     """Maximise the dual by Newton's method."""
     dual = Dual(costs, multiplier, temperature)
@@ -139,13 +149,15 @@ def _maximise(
 
 
 def assign(
-    costs: FloatArray, temperature: float, multiplier: FloatArray | None = None
+    costs: Sequence[FloatArray],
+    temperature: float,
+    multiplier: FloatArray | None = None,
 ) -> Assignment:
     """Return the best shares.
 
     Parameters
     ----------
-    costs : array, shape (n_classes, n, n)
+    costs : list of array, shape (n, n)
         Symmetric.
     temperature : float
         A class that costs this much more than another is e times less probable.
@@ -154,11 +166,12 @@ def assign(
     """
     warmer = (4, 1) if multiplier is not None else (16, 4, 1)
     if multiplier is None:
-        multiplier = np.diag(np.diagonal(costs, 0, 1, 2).min(axis=0))
+        multiplier = np.diag(np.min([np.diag(x) for x in costs], axis=0))
     for factor in warmer:
         classes = _within_reach(costs, multiplier, (_NEGLIGIBLE + factor) * temperature)
         tolerance = _TOLERANCE if factor == 1 else 0.3
-        dual = _maximise(costs[classes], multiplier, factor * temperature, tolerance)
+        own = [costs[k] for k in classes]
+        dual = _maximise(own, multiplier, factor * temperature, tolerance)
         # To first order, this keeps Σ Mₖ as it is at a quarter of the temperature.
         multiplier = dual.multiplier - 0.75 * dual.temperature * dual.summed(dual.logs)
     roots = dual.axes * np.sqrt(dual.weights)[:, np.newaxis]

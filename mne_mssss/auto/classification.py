@@ -388,22 +388,19 @@ def classify(
     blinks = blink_forms(excess, evidence, powers)
     space = Space(excess, prior)
     families: list[Family] = []
-    costs = np.zeros((0, *in_room.shape))
+    costs: list[FloatArray] = []
 
     def assign_classes(
         shapes: list[Shape], multiplier: FloatArray | None
     ) -> Assignment:
-        nonlocal costs
         pairs = [(shape, error) for shape in shapes for error in shape.errors]
-        forms = [costs]
         for family in map_work(lambda x: Family(*x, space), pairs, "Comparing shapes"):
             own = family.negative_log_likelihood(powers)
             for penalty in prior_penalties(
                 family.kind, sizes, evidence, in_room, blinks
             ):
                 families.append(family)
-                forms.append(own + penalty)
-        costs = np.concatenate(forms)
+                costs.extend(own + penalty)
         return assign(costs, TEMPERATURE, multiplier)
 
     def by_kind(found: Assignment) -> FloatArray:
@@ -416,17 +413,19 @@ def classify(
         _focal_shapes(prior, background, by_kind(found), known, broad["brain"].cov)
     ):
         found = assign_classes(focal, found.multiplier)
+    costs.clear()
     shares, (owner, size) = by_kind(found), np.divmod(found.classes, len(powers))
-    probabilities, axes = np.linalg.eigh(shares[BRAIN])
-    side = np.array([np.interp(probabilities, (0.1, 0.9), (0, 1)), probabilities])
-    white = np.zeros(space.patterns.shape)
+    inside = ramp(shares[BRAIN], 0.1, 0.9)
+    outside = np.eye(len(inside)) - inside
+    far = outside @ ramp(shares[FAR], 0.1, 0.9) @ outside
+    # The room's vaguest class cannot correct its terms that cross over to the brain, so
+    # a seizure would stay mixed into the room. They are summed over all classes first.
+    white = space.patterns @ (inside @ far + far @ inside)
     for k in np.unique(owner):
-        family, at = families[k], owner == k
-        wanted, given = side if family.kind == BRAIN else 1 - side
-        # A vague class that got a little of the other side would leave it mixed in.
-        own = axes * np.sqrt(wanted / np.maximum(given, 1e-9)) @ axes.T
-        others = axes * (1 - wanted) @ axes.T
-        white += family.expected(powers[size[at]], own @ found.shares[at] @ own, others)
+        family, own = families[k], found.shares[at := owner == k]
+        own -= inside @ own @ far + far @ own @ inside
+        others = outside if family.kind == BRAIN else inside
+        white += family.expected(powers[size[at]], own, others)
     size_form = np.tensordot(sizes[size], found.shares, 1)
     return Classification(space.at_channels(white), shares, size_form, in_room)
 

@@ -185,10 +185,12 @@ def _best_sources(
     """Return the place of the one source that best explains each, and if a magnet."""
     head, near = prior.geometry.head, prior.near
     uniform = orthonormal(prior.external[:, prior.degrees == 1])
-    fields, patterns = (x - uniform @ (uniform.T @ x) for x in (near.fields, patterns))
-    fields = fields.T.reshape(-1, 3, len(fields))
-    along = fields @ unit_columns(patterns)
-    gram = fields @ fields.transpose(0, 2, 1) + 1e-4 * np.eye(3)
+    fields = near.fields.T.astype(float)
+    shared = (fields @ uniform).reshape(len(near.positions), 3, -1)
+    fields = fields.reshape(-1, 3, len(uniform))
+    along = fields @ unit_columns(patterns - uniform @ (uniform.T @ patterns))
+    gram = fields @ fields.swapaxes(1, 2) - shared @ shared.swapaxes(1, 2)
+    gram += 1e-4 * np.eye(3)
     fits = np.sum(along * np.linalg.solve(gram, along), axis=1)
     best = fits.argmax(axis=0)
     is_magnet = near.is_magnet[best] & (fits.max(axis=0) > _ONE_SOURCE)

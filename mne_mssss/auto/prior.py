@@ -69,6 +69,7 @@ class SourceSet:
     Attributes
     ----------
     fields : array, shape (n_channels, 3 * n_sources)
+        In single precision, since they are most of a fit's memory.
     positions : array, shape (n_sources, 3)
     is_magnet : array of bool, shape (n_sources,)
         Whether each is a magnetic dipole, and not a current.
@@ -85,7 +86,9 @@ def source_set(
     """Scale some sources' fields in place, so that none is favoured for being near."""
     powers = np.einsum("ij,ij->j", fields, fields).reshape(-1, 3).sum(axis=1)
     fields /= np.repeat(np.sqrt(np.where(powers > 0, powers, 1.0)), 3)
-    return SourceSet(fields, positions, np.full(len(positions), is_magnet))
+    return SourceSet(
+        fields.astype(np.float32), positions, np.full(len(positions), is_magnet)
+    )
 
 
 def _read(formula: Formula, geometry: Geometry, positions: FloatArray) -> FloatArray:
@@ -233,7 +236,7 @@ class SourcePrior:
         fields = source_set(
             _read(magnetic_dipole_basis, self.geometry, places), places
         ).fields
-        return unit_trace(fields @ fields.T)
+        return unit_trace(gram(fields))
 
     @cached_property
     def wiring_cov(self) -> FloatArray:

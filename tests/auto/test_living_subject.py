@@ -1,6 +1,7 @@
 """Hazards with a known answer: the scoreboard's, our own, and a real subject."""
 
 import warnings
+from dataclasses import replace
 
 import mne
 import numpy as np
@@ -17,8 +18,8 @@ from helpers import (
     simulate,
     with_samples,
 )
-from scipy.signal import find_peaks
-from scoreboard import hazards
+from scipy.signal import find_peaks, lfilter
+from scoreboard import hazards, scenarios
 
 import mne_mssss as ms
 from mne_mssss.simulation import add_hazards, current_dipole_fields
@@ -64,6 +65,43 @@ def test_scoreboard_with_and_without_the_room(array, names, seed, margin):
     )
     assert min(alone, helped) > max(case.score(case.best()) - margin, 1)
     assert helped > alone - 0.5
+
+
+@pytest.mark.slow
+@may_warn(Known.LOSS, "An artefact from")
+def test_movement_is_not_kept_as_a_seizure(data):
+    case = hazards.make_visit("fieldline_beta2", "walking", seed=0)
+    clean = auto(case.raw, shrinkage=1).get_data()
+    assert case.score(clean) > max(case.score(case.best()) - 3, 1)
+
+
+@pytest.mark.slow
+def test_the_room_does_not_pass_along_a_seizure(data):
+    case = scenarios.make_scenario("cerca_adult_L", "seizure", 5)
+    clean = auto(case.raw, shrinkage=1).get_data()
+    assert case.score(clean) > case.score(case.oracle @ case.raw.get_data()) - 3
+
+
+@pytest.mark.parametrize("first", [0, 3])
+def test_noise_that_groups_of_channels_share(opm, first):
+    groups = (first + np.arange(opm.raw.info["nchan"])) // 8
+    white = np.random.default_rng(0).standard_normal((groups[-1] + 1, opm.raw.n_times))
+    noise = lfilter([3e-13], [1, -0.85], white)[groups]  # as slow as the brain signal
+    case = replace(opm, raw=with_samples(opm.raw, opm.raw.get_data() + noise))
+    assert below_limit(case, auto(case.raw, shrinkage=1)) < 2.5
+
+
+@pytest.mark.slow
+def test_a_subspace_gives_the_fit_of_all_channels(monkeypatch):
+    case = simulate(ms.simulation.make_opm_array("triaxial", 80), 30)
+    case = add_hazards(case, "metal", "eyes", "epileptic spikes")
+    whole = auto(case.raw, shrinkage=1)
+    for module in ("prior", "classification"):
+        monkeypatch.setattr(f"mne_mssss.auto.{module}.MANY_CHANNELS", 170)
+    monkeypatch.setattr("mne_mssss.auto.prior._N_AXES", 100)
+    reduced = auto(case.raw, shrinkage=1)
+    assert 1e-6 < relative_error(reduced, whole) < 0.15
+    assert score(case, reduced) > score(case, whole) - 0.3
 
 
 @pytest.mark.slow
