@@ -65,6 +65,12 @@ def opm():
 
 
 @pytest.fixture(scope="session")
+def minute():
+    """Return 60 s on 32 triaxial OPMs. Tests must not change it."""
+    return simulate(ms.simulation.make_opm_array("triaxial", 32), 60, seed=3)
+
+
+@pytest.fixture(scope="session")
 def squid():
     """Return 12 s on the Neuromag array. Tests must not change it."""
     return simulate(ms.simulation.make_squid_array(), 12)

@@ -209,6 +209,36 @@ def assert_brain_passes(op, info, least=None):
     assert (least or 0.75 * share) < gain < 1.1
 
 
+def passing_magnet(info, seed, peak=200e-12, seconds=3):
+    """Return the field of a magnet that wanders and turns 30 cm from the head."""
+    rng, n = np.random.default_rng(seed), round(seconds * info["sfreq"])
+    phases = np.linspace(0, seconds, n)[:, np.newaxis] * rng.uniform(2, 15, 6)
+    wander, away = np.sin(phases + rng.uniform(0, 7, 6)), rng.standard_normal(3)
+    places = (
+        head_centre(info) + 0.3 * away / np.linalg.norm(away) + 0.02 * wander[:, :3]
+    )
+    moments = rng.standard_normal(3) + 0.3 * wander[:, 3:]
+    field = ms.simulation.magnetic_dipole_fields(info, places, moments) * np.hanning(n)
+    return field * peak / np.abs(field).max()
+
+
+def added_at(raw, *parts):
+    """Return a copy with some fields added, each from a time in seconds on."""
+    samples = raw.get_data()
+    for time, field in parts:
+        start = round(time * raw.info["sfreq"])
+        samples[:, start : start + field.shape[1]] += field
+    return with_samples(raw, samples)
+
+
+def cortical_burst(info, waveform, direction=(0.6, 0.1, 0.8)):
+    """Return the field of 500 nAm about 15 mm under the skull, times a waveform."""
+    centre = head_centre(info)
+    moment = 500e-9 * np.cross(direction, [0, 1, 0])
+    place = centre + 0.06 * np.array(direction)
+    return ms.simulation.current_dipole_fields(info, place, moment, centre) * waveform
+
+
 def half_of_the_pairs(names, first, second):
     """Parametrise a slow test so that each value meets half of the other list."""
     pairs = itertools.product(enumerate(first), enumerate(second))

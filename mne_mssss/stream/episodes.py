@@ -5,7 +5,7 @@ patterns that are not the brain's and that do not recur. The steady filter is fi
 without it.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import compress, islice
 from typing import NamedTuple
@@ -25,7 +25,7 @@ from .recording import (
     subtract,
     union,
 )
-from .typical import SURELY_OUTSIDE, Typical
+from .typical import LIKELY_BRAIN, SURELY_OUTSIDE, Typical
 
 _RATE = 250.0  # Hz; the least rate at which episodes are looked for
 BLOCK_SECONDS = 0.5
@@ -39,6 +39,7 @@ EXCESS, MOST_PATTERNS = 30.0, 40
 # A stretch recurs if so many others hold this share of its patterns, and leave no more
 # than this power of any. The steady filter then learns them with less sampling error.
 _RECURRENCES, _SHARED, _MOST_NEW = 2, 0.5, 10 * EXCESS
+_MOVING = 5  # patterns: the degrees of freedom of a magnet's place and direction
 _MOST_COVERED = 0.5  # of a recording; what lasts longer is typical of it
 
 
@@ -81,20 +82,54 @@ def _block_powers(whiten: FloatArray, parts: FloatArray) -> FloatArray:
     return np.einsum("cbt,cbt->b", white, white) / (white.size / parts.shape[1])
 
 
-def _quiet(
-    read: Callable[[Span], FloatArray], spans: Sequence[Span], shapes: FloatArray
-) -> Typical | None:
+def _scatter(parts: Iterator[FloatArray]) -> FloatArray:
+    """Return the sum of the products of some blocks, in double precision."""
+    total: FloatArray = np.zeros(())
+    while some := list(islice(parts, 8)):
+        flat = np.hstack(some, dtype=float).reshape(len(some[0]), -1)
+        total = total + flat @ flat.T
+    return total
+
+
+class _Blocks:
+    """A recording's clean blocks, and an excerpt of them if there are enough."""
+
+    def __init__(self, recording: Recording) -> None:
+        self._recording, n = recording, len(recording.picks)
+        self._step = averaged_samples(recording.sfreq)
+        self.length = round(BLOCK_SECONDS * recording.sfreq / self._step)
+        self.size = self._step * self.length
+        self.spans, self.excerpt = list[Span](), list[Span]()
+        if self.length >= 16:
+            spans = on_grid(recording.clean, self.size, recording.first_samp)
+            self.spans = [x for x in spans if x[1] - x[0] == self.size]
+            least, most = (
+                max(x * n // self.length, _LEAST_BLOCKS * x // _SAMPLES_PER_CHANNEL[0])
+                for x in _SAMPLES_PER_CHANNEL
+            )
+            if len(self.spans) >= least:
+                self.excerpt = list(some_of(self.spans, most))
+
+    def read(self, span: Span) -> FloatArray:
+        """Return whole blocks, averaged and without their trends."""
+        return as_blocks(self._recording.good(*span), self._step, self.length)
+
+
+def block_covariance(recording: Recording) -> FloatArray | None:
+    """Return the covariance against which a live filter looks for artefacts."""
+    if not (own := _Blocks(recording)).excerpt:
+        return None
+    sums = share_work(lambda x: _scatter(map(own.read, x)), own.excerpt, "Measuring")
+    cov = np.sum(sums, axis=0) / (len(own.excerpt) * own.length)
+    return cov if np.all(np.diag(cov) > 0) else None
+
+
+def _quiet(own: _Blocks, shapes: FloatArray) -> Typical | None:
     """Return the covariance of the quietest blocks, by concentration steps."""
     # Single precision halves the excerpt, and is ample once trends are out.
-    parts = map_work(lambda x: read(x).astype(np.float32), spans, "Measuring")
-
-    def scatter(share: Iterator[FloatArray]) -> FloatArray:
-        total = np.zeros(shapes.shape[1:])
-        while some := list(islice(share, 8)):
-            flat = np.hstack(some, dtype=float).reshape(len(total), -1)
-            total += flat @ flat.T
-        return total
-
+    parts: list[FloatArray] = map_work(
+        lambda x: own.read(x).astype(np.float32), own.excerpt, "Measuring"
+    )
     chosen, total = np.zeros(len(parts), bool), np.zeros(shapes.shape[1:])
     wanted = ~chosen
     for turn in range(4):
@@ -102,7 +137,9 @@ def _quiet(
         if np.any(chosen & ~wanted):
             chosen, total = np.zeros_like(chosen), 0 * total
         added = list(compress(parts, wanted & ~chosen))
-        chosen, total = wanted, sum(share_work(scatter, added, "Measuring"), total)
+        chosen = wanted
+        for more in share_work(_scatter, added, "Measuring"):
+            total += more
         if not np.all(np.diag(total) > 0):
             return None
         typical = Typical(total / (chosen.sum() * parts[0].shape[-1]), shapes)
@@ -147,25 +184,10 @@ class Episodes(NamedTuple):
 
 def find_episodes(recording: Recording, shapes: FloatArray) -> Episodes:
     """Find the stretches with an artefact that is neither steady nor recurring."""
-    step, n = averaged_samples(recording.sfreq), len(recording.picks)
-    size = step * (length := round(BLOCK_SECONDS * recording.sfreq / step))
-    spans = [
-        x
-        for x in on_grid(recording.clean, size, recording.first_samp)
-        if x[1] - x[0] == size
-    ]
-    least, most = (
-        max(x * n // length, _LEAST_BLOCKS * x // _SAMPLES_PER_CHANNEL[0])
-        for x in _SAMPLES_PER_CHANNEL
-    )
-    if len(spans) < least or length < 16:
+    own, n = _Blocks(recording), len(recording.picks)
+    if not own.excerpt or (typical := _quiet(own, shapes)) is None:
         return Episodes()
-
-    def read(span: Span) -> FloatArray:
-        return as_blocks(recording.good(*span), step, length)
-
-    if (typical := _quiet(read, some_of(spans, most), shapes)) is None:
-        return Episodes()
+    spans, size, read = own.spans, own.size, own.read
     groups = blocks(union(spans), 8 * size)
     powers = np.hstack(
         map_work(
@@ -185,8 +207,11 @@ def find_episodes(recording: Recording, shapes: FloatArray) -> Episodes:
 
     def outside(piece: tuple[int, Span]) -> FloatArray:
         excess = excess_patterns(typical.whiten @ read(piece[1]).reshape(n, -1))
-        # An artefact's weaker patterns say little by themselves, and go with the rest.
-        if not np.any(typical.outside_evidence(excess) > SURELY_OUTSIDE):
+        evidence = typical.outside_evidence(excess)
+        # A radial array may be sure of no pattern. But a source that moves has many
+        # doubtful ones, where a seizure that spreads has many that are the brain's.
+        is_moving = len(evidence) >= _MOVING and np.median(evidence) > LIKELY_BRAIN
+        if not (is_moving or np.any(evidence > SURELY_OUTSIDE)):
             return excess[:, :0]
         return excess @ typical.split(excess)[1]
 

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.fft import dct, idct
 from scipy.ndimage import uniform_filter1d
 
-from .._utils.linalg import eigh_descending, orthonormal, svd, unit_columns
+from .._utils.linalg import eigh_descending, orthonormal, pinv, svd, unit_columns
 from .._utils.log import map_work
 from .._utils.types import FloatArray, IntArray, Read, Span
 from .episodes import (
@@ -37,13 +37,18 @@ _DRIFT_SHARE = 1 / 64  # of the brain's band: under 2 Hz
 _BEYOND_EDGE = 1.5  # times the largest power that chance gives
 # Of a spike or a seizure with one of an artefact's waveforms, which are just as brief.
 _CHANCE_CORRELATION = 0.3
+# The products' patterns lie mostly in the kept directions, so they need more evidence
+# to count as the brain's.
+_PRODUCT_PENALTY = 0.2
 _MOST_LEFT = 4.0  # times the typical power of the output
+_MOST_DOUBT = 100.0  # times the typical power of one pattern
 
 
 class Artefact(NamedTuple):
     """An artefact in whitened cosine coefficients: ``patterns @ waveforms``.
 
-    ``left`` is what remains in the kept directions, but for any burst of the brain's.
+    ``left`` is what remains in the kept directions, but for any burst of the brain's,
+    and what was subtracted in doubt. Where its power is over one, the data are spoilt.
     """
 
     patterns: FloatArray
@@ -119,7 +124,7 @@ def _further_terms(
     patterns, products = _regress(white, products - overlap.T @ waveforms, weights)
     edge = np.sum(np.sqrt(patterns.shape)) ** 2 * chance
     is_held = np.sum(patterns**2, axis=0) > edge
-    outside = typical.split(patterns[:, is_held], chance)[1]
+    outside = typical.split(patterns[:, is_held], chance, _PRODUCT_PENALTY)[1]
     return patterns[:, is_held] @ outside, outside.T @ products[is_held]
 
 
@@ -186,7 +191,15 @@ def fit_artefact(
         bursts = np.c_[bursts, more]
     left = spared.T @ (white - patterns @ waveforms)
     along = orthonormal(spared.T @ bursts)
-    return Artefact(patterns, waveforms, left - along @ (along.T @ left))
+    left -= along @ (along.T @ left)
+    # A strong pattern that may have been the brain's must not vanish unannounced.
+    excess = excess_patterns(subtracted := patterns @ waveforms)
+    mixtures = typical.in_doubt(excess)
+    sizes = np.linalg.norm(excess @ mixtures, axis=0)[:, np.newaxis]
+    doubt = sizes * mixtures.T @ pinv(excess) @ subtracted / np.sqrt(_MOST_DOUBT)
+    return Artefact(
+        patterns, waveforms, np.r_[left / np.sqrt(_MOST_LEFT * len(left)), doubt]
+    )
 
 
 class _Window(NamedTuple):
@@ -237,7 +250,7 @@ def _fit_window(
         frequencies = np.r_[frequencies, n_low + np.flatnonzero(powers > _LOUD)]
     found = fit_artefact(typical.whiten @ every[:, frequencies], n_low, kept, typical)
     left = found.left[:, :n_low] * (np.arange(n_low) > _DRIFT_SHARE * n_low)
-    powers = np.sum(idct(left, norm="ortho") ** 2, axis=0) / kept.shape[1]
+    powers = np.sum(idct(left, norm="ortho") ** 2, axis=0)
     return (
         found._replace(waveforms=found.waveforms * np.sqrt(step)),
         frequencies,
@@ -280,23 +293,20 @@ def _fit_episode(
             )
         step = averaged_samples(sfreq)
         for a, b in evenly([(0, last - first)], 2 * ramp):
-            if (
-                weights[a:b].mean() >= 0.4
-                and powers[a // step : b // step].mean() > _MOST_LEFT
-            ):
+            if weights[a:b].mean() >= 0.4 and powers[a // step : b // step].mean() > 1:
                 spoilt.append((first + a, first + b))
     return found, spoilt
 
 
-def _rms(windows: Sequence[_Window], span: Span, scale: FloatArray) -> float:
-    """Return the rms field that some windows subtract, in T."""
+def _rms(windows: Sequence[_Window], span: Span, seen: FloatArray) -> float:
+    """Return the rms of what some windows subtract, after the matrix ``seen``."""
     total = 0.0
     for window in windows:
-        patterns, own = scale[:, np.newaxis] * window.patterns, window.coefficients
+        patterns, own = seen @ window.patterns, window.coefficients
         power = np.sum(patterns.T @ patterns * (own.astype(float) @ own.T))
         # The windows overlap, and their weights sum to one.
         total += power * float(window.weights.mean())
-    return float(np.sqrt(total / len(scale) / (span[1] - span[0])) / scale.max())
+    return float(np.sqrt(total / len(seen) / (span[1] - span[0])))
 
 
 def without_episodes(
@@ -305,8 +315,8 @@ def without_episodes(
     """Return a recording without its episodes' artefacts, their table, and the rest.
 
     ``brain`` are the patterns that the filter keeps. The table has the start and end of
-    each episode in seconds, and the rms field that was subtracted in it, in T. The last
-    result is the stretches that could not be cleaned.
+    each episode in seconds, and the rms field that the output loses in it, in T. The
+    last result is the stretches that could not be cleaned.
     """
     typical, spans = episodes.typical, list(episodes.spans)
     if typical is None or not spans:
@@ -317,7 +327,9 @@ def without_episodes(
         spans,
         "Subtracting brief artefacts",
     )
-    sizes = [_rms(x[0], span, scale) for x, span in zip(results, spans, strict=True)]
+    seen = (scale / scale.max())[:, np.newaxis] * typical.root @ kept
+    seen = seen @ (kept.T @ typical.whiten)
+    sizes = [_rms(x[0], span, seen) for x, span in zip(results, spans, strict=True)]
     subtraction = _Subtraction(recording, [x for own, _ in results for x in own])
     return (
         replace(recording, repair=subtraction),

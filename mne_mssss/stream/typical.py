@@ -19,8 +19,10 @@ LIKELY_BRAIN, SURELY_OUTSIDE = -0.2, 0.3
 _CHANCE = 0.1
 _MOST_BURSTS = 12
 # On a sparse array, some mixture of a moving magnet's patterns looks like the brain's.
-# Those are far stronger than a spike, so each factor e in power needs more evidence.
-_SIZE_PENALTY, _USUAL_POWER = 0.1, 3.0
+# Those are far stronger than a spike, so each factor e in power needs more evidence,
+# up to a limit that a seizure still passes.
+_SIZE_PENALTY, _USUAL_POWER, _SIZE_RANGE = 0.15, 3.0, 5.0
+_DOUBTFUL = -0.5
 _MOST_MIXED = 4.0  # times the power that chance is expected to mix in
 
 
@@ -55,7 +57,7 @@ class Typical:
     """
 
     def __init__(self, cov: FloatArray, shapes: FloatArray) -> None:
-        self.cov, self._shapes = cov, shapes
+        self._shapes = shapes
         # The loading stands in for the noise that projected data lack.
         self.root, self.whiten = whitener(cov + 1e-9 * np.diag(np.diag(cov)))
 
@@ -88,12 +90,12 @@ class Typical:
         return np.asarray(brain - outside)
 
     def split(
-        self, patterns: FloatArray, chance: float = _CHANCE
+        self, patterns: FloatArray, chance: float = _CHANCE, penalty: float = 0.0
     ) -> tuple[FloatArray, FloatArray]:
         """Return the orthonormal mixtures of patterns that are brain, and the others.
 
         A burst that occurs during an artefact is mixed into all its principal
-        components, so it must be searched for.
+        components, so it must be searched for. ``penalty`` counts against the brain.
         """
         rest, n_found = np.eye(patterns.shape[1]), 0
         if not patterns.size:
@@ -112,12 +114,19 @@ class Typical:
             evidence = brain.costs(inner @ mixtures, chance).min(axis=0)
             evidence -= outside.costs(outer @ mixtures, chance).min(axis=0)
             powers = np.sum((inner @ mixtures) ** 2, axis=0)
-            evidence += _SIZE_PENALTY * np.log1p(powers / _USUAL_POWER)
-            if evidence.min() > LIKELY_BRAIN:
+            evidence += _SIZE_PENALTY * np.log1p(powers / _USUAL_POWER).clip(
+                0, _SIZE_RANGE
+            )
+            if evidence.min() + penalty > LIKELY_BRAIN:
                 break
             rest[:, n_found:] = left @ turns[evidence.argmin()]
             n_found += 1
         return rest[:, :n_found], rest[:, n_found:]
+
+    def in_doubt(self, patterns: FloatArray) -> FloatArray:
+        """Return the mixtures that would be the brain's, but for their size."""
+        found = self.split(patterns, penalty=-_SIZE_PENALTY * _SIZE_RANGE)[0]
+        return found[:, self.outside_evidence(patterns @ found) < _DOUBTFUL]
 
     def expected_outside(
         self, patterns: FloatArray, chance: float, bursts: FloatArray

@@ -1,0 +1,170 @@
+"""Artefacts that come once and go are subtracted, and the brain's bursts are not."""
+
+import mne
+import numpy as np
+import pytest
+from helpers import (
+    Known,
+    added_at,
+    cortical_burst,
+    declared_rank,
+    may_warn,
+    passing_magnet,
+    relative_error,
+    said,
+    true_rank,
+    with_samples,
+)
+from scoreboard import brains, episodes, hazards
+
+import mne_mssss as ms
+
+ONSETS = (10, 28, 45)
+SPIKE = np.hanning(20)
+SEIZURE = np.sin(2 * np.pi * 5 * np.arange(750) / 250) * np.hanning(750) ** 0.5
+
+
+def auto(raw, **kwargs):
+    return ms.maxwell_filter_extended(
+        raw, method="auto", return_operator=True, **kwargs
+    )
+
+
+def with_magnets(raw):
+    return added_at(raw, *((x, passing_magnet(raw.info, x)) for x in ONSETS))
+
+
+def errors(case, clean):
+    """Return the error over the brain signal above 2 Hz, during and between."""
+    times, brain = case.raw.times, case.brain.get_data()
+    during = np.any([(times >= x) & (times < x + 3) for x in ONSETS], axis=0)
+    clean, brain = hazards.in_band(clean.get_data()), hazards.in_band(brain)
+    return np.array(
+        [relative_error(clean[:, k], brain[:, k]) for k in (during, ~during)]
+    )
+
+
+@pytest.fixture(scope="module")
+def calm(minute):
+    return auto(minute.raw)
+
+
+@pytest.fixture(scope="module")
+def disturbed(minute):
+    return with_magnets(minute.raw), *auto(with_magnets(minute.raw))
+
+
+def test_a_steady_recording_is_left_to_the_steady_filter(minute, calm):
+    steady = auto(minute.raw, follow_time=False)[0]
+    np.testing.assert_array_equal(calm[0].get_data(), steady.get_data())
+    assert calm[1].episodes.shape == (0, 3) and errors(minute, steady).max() < 0.6
+
+
+def test_artefacts_are_subtracted_and_spoil_nothing_else(minute, calm, disturbed):
+    raw, clean, _ = disturbed
+    loss = 20 * np.log10(errors(minute, clean) / errors(minute, calm[0]))
+    assert loss[0] < 2 and loss[1] < 0.5 and errors(minute, clean).max() < 0.7
+    unfollowed = with_samples(raw, calm[1].apply(raw.get_data()))
+    assert errors(minute, unfollowed)[0] > 2 * errors(minute, clean)[0]
+    assert true_rank(clean) == declared_rank(clean) and not clean.annotations
+
+
+def test_the_operator_says_when_and_how_much(disturbed):
+    raw, clean, op = disturbed
+    starts, stops, _ = op.episodes.T
+    np.testing.assert_allclose(starts, ONSETS, atol=1)
+    np.testing.assert_allclose(stops, np.add(ONSETS, 3), atol=1)
+    change = op.apply(raw.get_data()) - clean.get_data()
+    for start, stop, size in op.episodes:
+        at = slice(round(250 * start), round(250 * stop))
+        assert size == pytest.approx(change[:, at].std(), rel=0.35, abs=0)
+
+
+@pytest.mark.slow
+def test_the_report_lists_them(disturbed):
+    raw, clean, op = disturbed
+    ms.add_to_report(report := mne.Report(), raw, clean, op)
+    page = "".join(report.html)
+    assert page.count("pT rms subtracted") == 3 and "came and went (3)" in page
+
+
+def test_lazy_and_saved_filters_follow_time_too(disturbed, tmp_path):
+    raw, clean, op = disturbed
+    op.save(tmp_path / "op.h5")
+    lazy = ms.read_maxwell_operator(tmp_path / "op.h5").apply(raw, preload=False)
+    assert relative_error(lazy, clean) < 1e-6
+    at = {"start": 2800, "stop": 2811}  # within an artefact
+    assert relative_error(lazy.get_data(**at), clean.get_data(**at)) < 1e-6
+
+
+def test_artefacts_that_the_fit_never_saw_are_subtracted(minute, calm, disturbed):
+    clean = calm[1].apply(disturbed[0])
+    assert 20 * np.log10(errors(minute, clean)[0] / errors(minute, calm[0])[0]) < 2
+
+
+@pytest.mark.parametrize("waveform", [SPIKE, SEIZURE], ids=["spike", "seizure"])
+@pytest.mark.parametrize("is_during", [False, True])
+def test_bursts_of_the_brain_keep_their_size(minute, calm, waveform, is_during):
+    raw, op = with_magnets(minute.raw) if is_during else minute.raw, calm[1]
+    burst = cortical_burst(raw.info, waveform)
+    for onset in ONSETS:
+        time = onset + 1.5 - len(waveform) / 500
+        after, before = (
+            op.apply(x).get_data() for x in (added_at(raw, (time, burst)), raw)
+        )
+        start, expected = round(250 * time), op.matrix @ burst
+        seen = (after - before)[:, start : start + len(waveform)]
+        gain = np.sum(seen * expected) / np.sum(expected**2)
+        assert gain == pytest.approx(1, abs=0.1 if is_during else 0.005)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("array", ["fieldline_beta2", "fil_dual_axis"])
+@may_warn(Known.BIAS)
+def test_a_seizure_that_spreads_is_no_artefact(data, array):
+    def spreading(world, _):
+        aims = np.c_[np.ones(8), np.linspace(-1, 1, 8), np.tile([0.1, 0.7], 4)]
+        return sum(
+            500e-9
+            * brains.cortex(world, aim, 0.02, (0, 0.5, 1), 0.01)
+            * brains.rhythm(world, 3, 12)
+            * (abs(world.times - 30 - aim[1]) < 2)
+            for aim in aims
+        )
+
+    study = brains.make_study(array, spreading, seed=1)
+    clean, op = auto(study.visit.raw)
+    assert not len(op.episodes) and 0.9 < study.kept(clean) < 1.05
+
+
+def test_what_cannot_be_cleaned_is_marked(minute, calm):
+    # More sources than the filter has discarded directions, all around the head.
+    rng, info = np.random.default_rng(0), minute.raw.info
+    ways = rng.standard_normal((150, 3))
+    places = [0, 0.01, 0.04] + 0.2 * ways / np.linalg.norm(ways, axis=1, keepdims=True)
+    fields = ms.simulation.magnetic_dipole_fields(
+        info, places, rng.normal(size=(150, 3))
+    )
+    waves = mne.filter.filter_data(rng.standard_normal((150, 500)), 250, None, 30)
+    field = fields @ waves * np.hanning(500)
+    raw = added_at(minute.raw, (20, 1e-9 * field / np.abs(field).max()))
+    clean, warning = said(lambda: calm[1].apply(raw))
+    (mark,) = [x for x in clean.annotations if x["description"] == "BAD_artefact"]
+    assert (
+        19.4 < mark["onset"] < 20.6 and 21.4 < mark["onset"] + mark["duration"] < 22.6
+    )
+    assert "cannot be removed well" in warning
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["watch", "phone", "knock"])
+@may_warn("An artefact from")
+def test_on_a_sparse_array(data, kind):
+    scores = []
+    for peak in (0, 200e-12):
+        case = episodes.make_episodes(
+            "fil_dual_axis", seed=5, duration=60, count=4, kind=kind, peak=peak
+        )
+        scores.append(case.score(auto(case.visit.raw)[0].get_data()))
+    during, between = np.subtract(*scores)
+    assert min(scores[0]) > 1 and during < 4 and between < 0.5
