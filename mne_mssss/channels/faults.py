@@ -29,16 +29,16 @@ from ..stream.recording import (
 )
 
 # A fault that ends this many times its expected error off has left a lasting jump.
-_JUMP = 8.0
-_SAMPLES_TO_DRIFT = 10  # over which the error of a sum of predictions doubles in power
+JUMP = 8.0
+SAMPLES_TO_DRIFT = 10  # over which the error of a sum of predictions doubles in power
 # Three equal samples never happen by chance to a sensor whose noise is resolved.
 _LEAST_STALL = 2
 # Faults are looked for in windows this long, and at least this many samples.
 _WINDOW_SECONDS, _WINDOW_SAMPLES = 0.04, 16
 # Deviations of one sample, and of a window's rms, that healthy sensors never reach.
-_PEAK, _RMS = 8.0, 4.0
+PEAK, RMS = 8.0, 4.0
 # More sensors than this do not fail at once, so what they see is a field.
-_MOST_AT_ONCE = 4
+MOST_AT_ONCE = 4
 # With this share of one type of sensor lost, a repair is no more than a guess.
 _BEYOND_REPAIR = 0.25
 # A stretch this many times the usual power is outlying; it is beyond repair if it
@@ -139,10 +139,10 @@ class Repairs:
             own = errors[:, -1].copy()
             spread = np.diag(np.linalg.inv(precision[np.ix_(channels, channels)]))
             totals[active] += own
-            variances[active] += spread * (1 + (stop - start) / _SAMPLES_TO_DRIFT)
+            variances[active] += spread * (1 + (stop - start) / SAMPLES_TO_DRIFT)
             found.append(((start, stop), active, own))
         self.sizes = np.sqrt(squares / sum(stop - start for start, stop in segments))
-        is_jump = totals**2 > _JUMP**2 * variances
+        is_jump = totals**2 > JUMP**2 * variances
         slopes = np.where(is_jump, 0, totals) / [x.stop - x.start for x in faults]
         self._pieces = [
             _Piece((a, b), channel_of[at], slopes[at], own - slopes[at] * (b - a))
@@ -310,53 +310,39 @@ class SensorFaults:
         return self.repairs.sizes[:, np.newaxis]
 
 
-class _Detector:
+class FaultTest:
     """Tells sensor faults from fields, by what the other sensors cannot predict.
 
-    It looks at second differences, where a fault's abruptness stands out and the
-    brain is weak.
+    Parameters
+    ----------
+    cov : array, shape (n_channels, n_channels)
+        Of the changes between samples.
+    leads : array, shape (n_channels, 3 * n_sources)
+        Fields of the brain, which are no fault.
+
+    Attributes
+    ----------
+    unit : array, shape (n_channels,)
+        One over the rms change that the other channels do not predict.
+    coupling : array, shape (n_channels, n_channels)
+        The precision in that unit. It turns changes into scores, of unit variance.
     """
 
-    def __init__(
-        self, recording: Recording, found: StepStatistics, leads: FloatArray
-    ) -> None:
-        self._recording, self._stalls = recording, found.stalls
-        self._stall_limits = np.array([x[:2] for x in found.stalls], int).reshape(-1, 2)
-        correlation, deviation = to_correlation(found.cov)
+    def __init__(self, cov: FloatArray, leads: FloatArray) -> None:
+        correlation, deviation = to_correlation(cov)
         # The loading stands in for the noise that simulated or projected data lack.
         inverse = np.linalg.inv(correlation + 1e-11 * np.eye(len(correlation)))
         self.precision = inverse / np.outer(deviation, deviation)
-        self._unit = np.sqrt(np.diag(self.precision))
-        self._coupling = self.precision / np.outer(self._unit, self._unit)
-        self._leads = np.asarray(leads, float) * self._unit[:, np.newaxis]
-        self._window = max(_WINDOW_SAMPLES, round(_WINDOW_SECONDS * recording.sfreq))
-        spans = step_blocks(recording, 128)
-        steps = [self._steps(*span) for span in some_of(spans, 24)]
-        scores = np.hstack([self._coupling @ np.diff(x, axis=1) for x in steps])
-        self.spread = 1.48 * np.median(np.abs(scores), axis=1, keepdims=True)
-        self.spread = np.maximum(self.spread, 1e-3 * np.median(self.spread) + 1e-12)
-        self._typical_power = np.median(
-            np.hstack([np.sum(x * (self._coupling @ x), axis=0) for x in steps])
-        )
-
-    def _steps(self, start: int, stop: int) -> FloatArray:
-        """Return the changes with stalls repaired, in units of each one's own noise."""
-        steps = read_steps(self._recording, start, stop) * self._unit[:, np.newaxis]
-        meets = (self._stall_limits[:, 0] < stop) & (self._stall_limits[:, 1] > start)
-        stalls = [
-            Fault(max(x.start, start) - start, min(x.stop, stop) - start, x.channel)
-            for x in map(self._stalls.__getitem__, np.flatnonzero(meets))
-        ]
-        for span, active in simultaneous(stalls):
-            channels, at = np.array([stalls[k].channel for k in active]), slice(*span)
-            steps[channels, at] -= unexplained(self._coupling, channels, steps[:, at])
-        return steps
+        self.unit = np.sqrt(np.diag(self.precision))
+        self.coupling = self.precision / np.outer(self.unit, self.unit)
+        self._leads = np.asarray(leads, float) * self.unit[:, np.newaxis]
+        self.spread = np.ones((len(cov), 1))
 
     @cached_property
-    def _dipoles(self) -> FloatArray:
+    def dipoles(self) -> FloatArray:
         """The lead fields, each source's three orthonormal under the precision."""
         fields = self._leads.reshape(len(self._leads), -1, 3).transpose(1, 0, 2)
-        weighted = (self._coupling @ self._leads).reshape(len(self._leads), -1, 3)
+        weighted = (self.coupling @ self._leads).reshape(len(self._leads), -1, 3)
         values, vectors = np.linalg.eigh(weighted.transpose(1, 2, 0) @ fields)
         sizes = np.where(values > 1e-6 * values[:, -1:], values, np.inf) ** -0.5
         orthonormal = fields @ (vectors * sizes[:, np.newaxis])
@@ -366,35 +352,68 @@ class _Detector:
         """Tell where scores, of shape (n_channels, ..., window), pass a limit."""
         squares = scores**2
         limit = (self.spread**2).reshape(-1, *[1] * (scores.ndim - 2))
-        is_peak = squares.max(axis=-1) > _PEAK**2 * limit
-        return is_peak | (squares.mean(axis=-1) > _RMS**2 * limit)
+        is_peak = squares.max(axis=-1) > PEAK**2 * limit
+        return is_peak | (squares.mean(axis=-1) > RMS**2 * limit)
 
-    def _faulty_channels(self, scores: FloatArray) -> list[int]:
+    def faulty_channels(self, scores: FloatArray) -> list[int]:
         """Return the few channels that explain a window, or none if a field does."""
         left, variance = scores.copy(), np.ones(len(scores))
         faulty: list[int] = []
         taken, explained = np.zeros((len(scores), 0)), 0.0
         while self._exceeds(left).any():
-            if len(faulty) == _MOST_AT_ONCE:
+            if len(faulty) == MOST_AT_ONCE:
                 return []
             power = np.sum(left**2, axis=1) / np.maximum(variance, 1e-6)
             faulty.append(worst := int(power.argmax()))
-            column = self._coupling[worst] - taken @ taken[worst]
+            column = self.coupling[worst] - taken @ taken[worst]
             column /= np.sqrt(max(variance[worst], 1e-6))
             left -= np.outer(column, left[worst] / column[worst])
             taken, variance = np.c_[taken, column], variance - column**2
             explained += power[worst]
         # A sharp spike just under one sensor is seen by few others, but as a dipole.
         u, singular, _ = svd(scores)
-        by_dipole = (self._dipoles @ (u[:, :2] * singular[:2])) ** 2
+        by_dipole = (self.dipoles @ (u[:, :2] * singular[:2])) ** 2
         best = by_dipole.reshape(-1, 3 * by_dipole.shape[1]).sum(axis=1).max()
         is_brain = best > 0.8 * explained
         return [] if is_brain else faulty
 
+
+class _Detector(FaultTest):
+    """Searches second differences, where a fault is abrupt and the brain is weak."""
+
+    def __init__(
+        self, recording: Recording, found: StepStatistics, leads: FloatArray
+    ) -> None:
+        super().__init__(found.cov, leads)
+        self._recording, self._stalls = recording, found.stalls
+        self._stall_limits = np.array([x[:2] for x in found.stalls], int).reshape(-1, 2)
+        self._window = max(_WINDOW_SAMPLES, round(_WINDOW_SECONDS * recording.sfreq))
+        spans = step_blocks(recording, 128)
+        steps = [self._steps(*span) for span in some_of(spans, 24)]
+        scores = np.hstack([self.coupling @ np.diff(x, axis=1) for x in steps])
+        self.spread = 1.48 * np.median(np.abs(scores), axis=1, keepdims=True)
+        self.spread = np.maximum(self.spread, 1e-3 * np.median(self.spread) + 1e-12)
+        self._typical_power = np.median(
+            np.hstack([np.sum(x * (self.coupling @ x), axis=0) for x in steps])
+        )
+
+    def _steps(self, start: int, stop: int) -> FloatArray:
+        """Return the changes with stalls repaired, in units of each one's own noise."""
+        steps = read_steps(self._recording, start, stop) * self.unit[:, np.newaxis]
+        meets = (self._stall_limits[:, 0] < stop) & (self._stall_limits[:, 1] > start)
+        stalls = [
+            Fault(max(x.start, start) - start, min(x.stop, stop) - start, x.channel)
+            for x in map(self._stalls.__getitem__, np.flatnonzero(meets))
+        ]
+        for span, active in simultaneous(stalls):
+            channels, at = np.array([stalls[k].channel for k in active]), slice(*span)
+            steps[channels, at] -= unexplained(self.coupling, channels, steps[:, at])
+        return steps
+
     def is_high_rank(self, start: int, stop: int) -> bool:
         """Tell whether a stretch stands out in more patterns than few sources make."""
-        steps = self._steps(start, min(stop, start + 2 * len(self._unit)))
-        powers = np.linalg.eigvalsh(steps.T @ self._coupling @ steps)
+        steps = self._steps(start, min(stop, start + 2 * len(self.unit)))
+        powers = np.linalg.eigvalsh(steps.T @ self.coupling @ steps)
         chance = (np.sqrt(self._typical_power) + np.sqrt(steps.shape[1])) ** 2
         most = max(_MOST_PATTERNS * len(steps), 12)
         return np.sum(powers > _OUTLYING * chance) > most
@@ -404,7 +423,7 @@ class _Detector:
         clean = next(overlaps(self._recording.clean, start, stop))[0]
         first = max(start - 1, clean[0] + 1)
         steps = self._steps(first, stop)
-        weighted = self._coupling @ steps
+        weighted = self.coupling @ steps
         power = np.einsum("ij,ij->j", steps, weighted)[start - first :]
         lead = (first + self._recording.first_samp) % self._window
         end = lead + stop - first - 1
@@ -416,7 +435,7 @@ class _Detector:
         for index in np.flatnonzero(self._exceeds(scores).any(axis=0)).tolist():
             begin = first - lead + index * self._window
             begin, end = max(begin, first), min(begin + self._window + 1, stop)
-            faulty = self._faulty_channels(scores[:, index])
+            faulty = self.faulty_channels(scores[:, index])
             wider = max(begin - 2, clean[0] + 1), min(end + 2, clean[1])
             faults += [Fault(*wider, channel) for channel in faulty]
             own = power[max(begin + 1 - start, 0) : end - start]
@@ -428,7 +447,7 @@ class _Detector:
 def _widespread(faults: Sequence[Fault], groups: IntArray, share: float) -> list[Span]:
     """Return where more than a share of any one group of sensors is at fault."""
     sizes, group_of = np.bincount(groups), groups[[x.channel for x in faults]]
-    most = np.maximum(share * sizes, _MOST_AT_ONCE)
+    most = np.maximum(share * sizes, MOST_AT_ONCE)
     widespread = [
         Fault(*span, 0)
         for span, active in simultaneous(faults)
@@ -485,6 +504,20 @@ def find_faults(
         _widespread(faults, groups, _BEYOND_REPAIR),
         _widespread(faults, np.zeros(n, int), 0.9),
     )
+
+
+def healthy_step_covariance(
+    recording: Recording, found: StepStatistics, is_changed: bool
+) -> FloatArray | None:
+    """Return the covariance of the changes, if there are enough samples for one.
+
+    ``found`` is of the recording before it was repaired or cut, if it ``is_changed``.
+    """
+    n = len(recording.picks)
+    if is_changed:
+        excerpt = recording.excerpt(16 + n // 8, 512)
+        found = step_statistics(replace(recording, clean=excerpt))
+    return found.cov if found.n_samples >= _SAMPLES_PER_CHANNEL * n else None
 
 
 def repair(
