@@ -15,6 +15,7 @@ from .forward.spheres import SphereFit, fit_spheres
 from .movement.tracking import compute_head_pos
 from .operator.fitted import Component, Findings, get_fit_id
 from .operator.maxwell_operator import MaxwellOperator, read_maxwell_operator
+from .operator.online import OnlineFilter
 from .quality.check import Comparison, Verdict, check_filter, compare_methods
 from .quality.report import add_to_report
 from .wearable.calibration import calibrate_sensors
@@ -29,6 +30,7 @@ __all__ = [
     "HeadLocation",
     "MaxwellOperator",
     "MotionCapture",
+    "OnlineFilter",
     "SensorCalibration",
     "SphereFit",
     "Verdict",

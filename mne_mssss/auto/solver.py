@@ -13,7 +13,7 @@ from .._utils.arguments import arg, check_choice, check_number
 from .._utils.linalg import orthonormal, pseudo_inverse
 from .._utils.log import log, log_progress
 from .._utils.types import FloatArray, PathLike
-from ..channels.faults import SensorFaults, find_faults
+from ..channels.faults import SensorFaults, find_faults, healthy_step_covariance
 from ..fit.diagnostics import MAX_PROJECTORS, dipole_contrasts
 from ..fit.geometry import Geometry
 from ..fit.measurements import ROOM_ADVICE, Measurements
@@ -21,7 +21,7 @@ from ..fit.solvers import Problem, Solution, Solver
 from ..forward.patterns import Patterns
 from ..options import Options, as_numbers
 from ..registry import FOSTER
-from ..stream.episodes import Episodes, find_episodes
+from ..stream.episodes import Episodes, block_covariance, find_episodes
 from ..stream.statistics import find_excess
 from .classification import DRIFT_RATIO, episode_shapes, spectral_evidence
 from .covariances import (
@@ -359,6 +359,15 @@ class Learned(Solver):
             shapes = episode_shapes(prior)
             episodes = find_episodes(faults.for_fitting(recording), shapes)
         steady = episodes.for_fitting(faults.for_fitting(recording))
+        step_cov, typical_cov = (
+            None,
+            None if shapes is None else block_covariance(steady),
+        )
+        if recording.times is None:
+            is_changed = bool(faults.faults or episodes.spans)
+            step_cov = healthy_step_covariance(
+                steady, measurements.step_statistics, is_changed
+            )
         bands, total, low = measure_bands(steady, measurements, self._edges)
         lacking = removed_directions(sensors, total, bands[-1].high, external.offered)
         ignored = orthonormal(np.c_[lacking, external.offered])
@@ -383,6 +392,8 @@ class Learned(Solver):
             source_fields=source_fields,
             sensor_faults=faults,
             episodes=episodes,
+            step_cov=step_cov,
+            typical_cov=typical_cov,
             episode_shapes=shapes,
             protected=to_all @ protected if protected.size else None,
             details=self._details(

@@ -308,6 +308,8 @@ def filter_for_run(fit: Fit, run: Run) -> FittedFilter:
         protected=solution.protected,
         as_fitted=as_fitted,
         movement=_movement(fit, run),
+        step_cov=solution.step_cov,
+        typical_cov=solution.typical_cov,
         episode_shapes=solution.episode_shapes,
         episodes=solution.episodes and solution.episodes.table(info["sfreq"]),
         subtracts_motion=run.motion is not None,

@@ -79,6 +79,8 @@ class Solution:
         Those of the recording that was fitted.
     episodes : Episodes | None
         Its brief artefacts, and its typical covariance.
+    step_cov, typical_cov : array, shape (n_good, n_good) | None
+        Of its changes between samples, and of its steady part, for a live filter.
     episode_shapes : array, shape (2, n_good, n_good) | None
         If set, brief artefacts are subtracted; these tell them from brain activity.
     protected : array, shape (n_channels, n_patterns) | None
@@ -101,6 +103,8 @@ class Solution:
     source_fields: FloatArray | None = None
     sensor_faults: SensorFaults | None = None
     episodes: Episodes | None = None
+    step_cov: FloatArray | None = None
+    typical_cov: FloatArray | None = None
     episode_shapes: FloatArray | None = None
     protected: FloatArray | None = None
     details: Sequence[str] = ()

@@ -58,7 +58,10 @@ SCHEMAS[5] = SCHEMAS[4] | {
     "State": (*SCHEMAS[4]["State"], "fit_id", "protected", "as_fitted"),
 }
 SCHEMAS[6] = SCHEMAS[5] | {
-    "State": (*SCHEMAS[5]["State"], "subtracts_motion", "episode_shapes", "episodes"),
+    "State": (
+        *SCHEMAS[5]["State"],
+        *("subtracts_motion", "step_cov", "typical_cov", "episode_shapes", "episodes"),
+    ),
     "Header": (*SCHEMAS[5]["Header"], "gains"),
 }
 

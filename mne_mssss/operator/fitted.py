@@ -419,9 +419,12 @@ class FittedFilter:
         The main band for the head position of the findings, if that is not ``pose``.
     movement : Movement | None
         The filter along its run's head positions. It is not stored.
+    step_cov, typical_cov : array, shape (n_good, n_good) | None
+        The covariances of the changes between samples, and of the steady signal. A
+        live filter finds sensor faults by the first, and brief artefacts by the second.
     episode_shapes : array, shape (2, n_good, n_good) | None
-        The covariances that tell brain activity from brief artefacts. None if those are
-        not subtracted.
+        The covariances that tell brain activity from brief artefacts. None if those
+        are not subtracted.
     episodes : array, shape (n_episodes, 3) | None
         The start and end of each in its run, in seconds, and its rms field in T.
     subtracts_motion : bool
@@ -462,6 +465,8 @@ class FittedFilter:
     protected: FloatArray | None = None
     as_fitted: Decomposition | None = None
     movement: Movement | None = None
+    step_cov: FloatArray | None = None
+    typical_cov: FloatArray | None = None
     episode_shapes: FloatArray | None = None
     episodes: FloatArray | None = None
     subtracts_motion: bool = False

@@ -27,6 +27,7 @@ from .applying import (
 from .editing import Picks, edit_filter
 from .file import read_filter, write_filter
 from .fitted import Findings, FittedFilter, one_band
+from .online import OnlineFilter, online_filter
 
 Filterable = TypeVar("Filterable")
 
@@ -154,7 +155,8 @@ class MaxwellOperator:
         """The brief artefacts that ``"auto"`` found in its recording, shape (n, 3).
 
         The columns are the start and the end, in seconds from the first sample, and the
-        rms field that was subtracted, in T. That is NaN after a fit alone.
+        rms field that was subtracted from the filtered data, in T. That is NaN after a
+        fit alone.
         """
         table = self._fitted.episodes
         return np.zeros((0, 3)) if table is None else table.copy()
@@ -248,6 +250,24 @@ class MaxwellOperator:
         check_type(raw, DATA_TYPES, "Raw, Epochs or Evoked")
         with call_context(verbose):
             return rerun(self._all_bands, raw, preload)
+
+    def online(self, channels: mne.Info | Sequence[str] | None = None) -> OnlineFilter:
+        """Return a causal filter with state, for a live stream.
+
+        Parameters
+        ----------
+        channels : Info | list of str | None
+            The stream's channels, in its order. Those that are absent, or bad in an
+            Info, are predicted from the others. None takes them as in the fit.
+
+        Returns
+        -------
+        live : OnlineFilter
+            With any method it survives missing values and dead sensors. With ``"auto"``
+            it also repairs glitches, and removes drifts and brief artefacts.
+        """
+        self._check_one_band("one for a stream")
+        return online_filter(self._all_bands, channels)
 
     def apply(
         self,

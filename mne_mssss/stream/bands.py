@@ -101,6 +101,23 @@ class FilterBank:
             yield above - below
 
 
+class CausalFilter:
+    """A Butterworth filter for one block after another, at rest on the first sample."""
+
+    def __init__(self, order: int, edge: float, kind: str, sfreq: float) -> None:
+        from scipy.signal import butter, lfilter, lfilter_zi  # slow to import
+
+        self._taps, self._lfilter = butter(order, edge, kind, fs=sfreq), lfilter
+        self._at_rest = lfilter_zi(*self._taps)
+        self._state: FloatArray | None = None
+
+    def __call__(self, data: FloatArray) -> FloatArray:
+        """Return the next samples of each row, filtered."""
+        state = data[:, :1] * self._at_rest if self._state is None else self._state
+        filtered, self._state = self._lfilter(*self._taps, data, zi=state)
+        return np.asarray(filtered)
+
+
 def _padded(recording: Recording, segment: Span, span: Span, margin: int) -> FloatArray:
     """Read around a span; beyond its segment, the signal turned about its end."""
     first, last = max(span[0] - margin, segment[0]), min(span[1] + margin, segment[1])

@@ -139,6 +139,26 @@ def test_version_5_file_opens_whole(tmp_path):
         assert dict(old.attrs) == dict(new.attrs) and old.attrs["version"] == 5
 
 
+def test_version_6_file_opens_whole(tmp_path):
+    op = ms.read_maxwell_operator(file := STORED / "version6-maxwell.h5")
+    with np.load(STORED / "version6-samples.npz") as stored:
+        assert relative_error(op.apply(stored["input"]), stored["output"]) < 1e-9
+        assert relative_error(op.online().apply(stored["input"]), stored["live"]) < 0.05
+        assert relative_error(stored["output"], stored["live"]) > 1
+        np.testing.assert_array_equal(op.episodes, stored["episodes"])
+    assert op.episodes.shape == (1, 3) and fitted_of(op).typical_cov.shape == (24, 24)
+    op.save(tmp_path / "again.h5")
+    with h5py.File(file) as old, h5py.File(tmp_path / "again.h5") as new:
+        assert dict(old.attrs) == dict(new.attrs) and old.attrs["version"] == 6
+
+
+def test_an_earlier_version_runs_live():
+    op = ms.read_maxwell_operator(STORED / "version5-maxwell.h5")
+    with np.load(STORED / "version5-samples.npz") as stored:
+        live = op.online().apply(stored["input"])
+        assert relative_error(live, op.matrix @ stored["input"]) < 1e-9
+
+
 def test_an_earlier_version_has_no_components_to_edit():
     op = ms.read_maxwell_operator(STORED / "version2-auto-maxwell.h5")
     with pytest.raises(ValueError, match="Fit it again"):

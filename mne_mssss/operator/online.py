@@ -1,0 +1,267 @@
+"""A fitted filter that runs live, on one block of a stream after another."""
+
+from collections.abc import Sequence
+
+import mne
+import numpy as np
+
+from .._utils.channels import find_names, meg_names, names_where
+from .._utils.linalg import unit_columns
+from .._utils.log import call_context, listed, warn
+from .._utils.types import FloatArray
+from ..channels.faults import FaultTest
+from ..stream.bands import CausalFilter
+from ..stream.live_artefacts import LiveSubtraction
+from ..stream.live_faults import LiveRepair
+from ..stream.recording import as_rows
+from ..stream.typical import Typical
+from .fitted import FittedFilter
+
+_AT_ONCE = 128  # samples; a fault makes the rest of these be looked at again
+_MOST_ABSENT = 0.25  # of the channels that are read
+# Without measured covariances, fields are taken to have this power over the noise.
+_FIELD_POWER = 1e4
+
+
+def _fault_test(fitted: FittedFilter) -> FaultTest:
+    if fitted.step_cov is not None and fitted.source_fields is not None:
+        test = FaultTest(fitted.step_cov, fitted.source_fields[fitted.good])
+        assert test.dipoles.size  # its set-up must not delay a block
+        return test
+    scale = fitted.scale[fitted.good, np.newaxis]
+    fields = unit_columns(scale * fitted.as_recorded(fitted.main.patterns))
+    cov = (_FIELD_POWER * fields @ fields.T + np.eye(len(scale))) / (scale * scale.T)
+    return FaultTest(cov, fields[:, :0])
+
+
+class OnlineFilter:
+    """A Maxwell filter that cleans a stream as it arrives.
+
+    Get one from :meth:`MaxwellOperator.online`. Each output sample depends only on that
+    sample and earlier ones, so the result is the same however the stream is cut into
+    blocks. It remembers the stream: use one for each, and from one thread at a time.
+
+    Examples
+    --------
+    >>> import mne_mssss as ms
+    >>> raw = ms.simulation.simulate_recording(ms.simulation.make_opm_array(), 2).raw
+    >>> live = ms.fit_maxwell_operator(raw, verbose=False).online(raw.info)
+    >>> live.apply(raw.get_data(stop=10)).shape[1]
+    10
+    """
+
+    def __init__(
+        self, _fitted: FittedFilter, _channels: mne.Info | Sequence[str] | None
+    ) -> None:
+        self._fitted = fitted = _fitted
+        self._read = names_where(fitted.names, fitted.good)
+        # The top band's filter removes any coils' tones too, without a band split.
+        self._filter = fitted.bands[-1].spatial_filter
+        self._test, self._typical = _fault_test(fitted), None
+        if fitted.typical_cov is not None and fitted.episode_shapes is not None:
+            self._typical = Typical(fitted.typical_cov, fitted.episode_shapes)
+        self._names: list[str] | None = None
+        self._is_named = False
+        if _channels is not None:
+            self._name_channels(_channels)
+        self.reset()
+
+    def reset(self) -> None:
+        """Forget the stream so far, as before a new run."""
+        fitted, sfreq = self._fitted, self._fitted.sfreq
+        self._repair = LiveRepair(self._test, sfreq, fitted.step_cov is not None)
+        self._subtraction, self._low_pass = None, None
+        if self._typical is not None:
+            brain = fitted.as_recorded(fitted.kept_patterns)
+            self._subtraction = LiveSubtraction(self._typical, brain, sfreq)
+        if fitted.main_band:
+            # Both filters pass the brain's fields, so their difference delays none.
+            self._for_drifts = fitted.bands[0].spatial_filter.unmix - self._filter.unmix
+            # A steeper filter would lag, and so add noise just above the edge.
+            self._low_pass = CausalFilter(1, fitted.edges[0], "low", sfreq)
+        self._is_told, self._has_told_of_gap = np.zeros(len(self._read), bool), False
+
+    @property
+    def delay(self) -> float:
+        """How far the brain signal lags behind the input, in seconds: not at all."""
+        return 0.0
+
+    @property
+    def faulty_channels(self) -> list[str]:
+        """The channels that were predicted from the others at the latest sample."""
+        return [self._read[index] for index in self._repair.faulty]
+
+    @property
+    def in_artefact(self) -> bool:
+        """Whether a brief artefact is being subtracted, which leaves more noise."""
+        return self._subtraction is not None and self._subtraction.is_active
+
+    @property
+    def n_missing(self) -> int:
+        """The samples so far at which most channels reported nothing, or one value.
+
+        The output holds its last value there.
+        """
+        return self._repair.n_missing
+
+    def _lay_out(self, names: Sequence[str]) -> None:
+        fitted, reads = self._fitted, find_names(self._read, names)
+        if np.mean(reads < 0) > _MOST_ABSENT:
+            raise ValueError(
+                f"The stream lacks {np.sum(reads < 0)} of the {len(reads)} channels "
+                "that the operator reads: "
+                f"{listed(names_where(self._read, reads < 0))}. Give its channels the "
+                "names that they had in the fit, and pick none."
+            )
+        writes = find_names(fitted.names, names)
+        self._names, self._reads = list(names), as_rows(np.maximum(reads, 0))
+        self._unread = np.flatnonzero(reads < 0)
+        self._writes = as_rows(writes[writes >= 0])
+        self._recon = self._filter.recon[writes >= 0]
+
+    def _name_channels(self, channels: mne.Info | Sequence[str]) -> None:
+        fitted = self._fitted
+        if not isinstance(channels, mne.Info):
+            if isinstance(channels, str) or not all(
+                isinstance(x, str) for x in channels
+            ):
+                raise TypeError(
+                    "Pass the stream's Info, or a list of its channels' names."
+                )
+            self._lay_out(channels)
+        else:
+            is_timed = fitted.edges or fitted.step_cov is not None
+            if is_timed and not np.isclose(channels["sfreq"], fitted.sfreq, rtol=0.01):
+                raise ValueError(
+                    f"The stream has {channels['sfreq']:g} samples a second, and the "
+                    f"operator was fitted at {fitted.sfreq:g}. Fit it at the stream's "
+                    "rate."
+                )
+            self._lay_out(channels["ch_names"])
+            marked = np.flatnonzero(find_names(self._read, channels["bads"]) >= 0)
+            self._unread, meg = np.union1d(self._unread, marked), meg_names(channels)
+            if unknown := names_where(meg, find_names(meg, fitted.names) < 0):
+                warn(
+                    f"The operator does not filter {listed(unknown)}, so they pass as "
+                    "they are. Leave them out of your analysis."
+                )
+        self._is_named = True
+
+    def _guess_channels(self, count: int) -> None:
+        for names in (self._fitted.names, self._fitted.all_names):
+            if count == len(names):
+                return self._lay_out(names)
+
+    def _tell_of_losses(self) -> None:
+        repair = self._repair
+        if (is_new := repair.was_lost & ~self._is_told).any():
+            self._is_told |= is_new
+            warn(
+                f"{listed(names_where(self._read, is_new))} reported nothing, or one "
+                "value. They are predicted from the other channels while that lasts."
+            )
+        if repair.n_missing and not self._has_told_of_gap:
+            self._has_told_of_gap = True
+            warn(
+                "The stream has a gap: most channels reported nothing, or one value. "
+                "The output holds its last value there, and n_missing counts those "
+                "samples."
+            )
+
+    def apply(self, block: FloatArray) -> FloatArray:
+        """Filter the next samples.
+
+        Parameters
+        ----------
+        block : array, shape (n_channels, n_times)
+            In SI units, and of any length. It is not modified. Its rows are the
+            channels that :meth:`MaxwellOperator.online` was given. If it was given
+            none, they are the operator's ``ch_names``, or all those of its recording.
+
+        Returns
+        -------
+        clean : array, shape (n_channels, n_times)
+            Channels that are not MEG are left as they are.
+        """
+        block = np.asarray(block)
+        if block.dtype.kind not in "fiu":
+            raise TypeError(f"The block must hold real numbers, not {block.dtype}.")
+        if block.ndim == 1:
+            return self.apply(block[:, np.newaxis])[:, 0]
+        if self._names is None and block.ndim == 2:
+            self._guess_channels(len(block))
+        if self._names is None or block.shape[:-1] != (len(self._names),):
+            raise ValueError(
+                f"The block has shape {block.shape}. It needs a row for each of "
+                f"{len(self._names or self._fitted.names)} channels, and a column for "
+                "each sample. For other channels, pass their names to op.online."
+            )
+        out = np.array(block, float, order="C")
+        for start in range(0, out.shape[1], _AT_ONCE):
+            at = slice(start, start + _AT_ONCE)
+            data = out[self._reads, at].copy()
+            data[self._unread] = np.nan
+            data = self._repair(data)
+            if self._subtraction is not None:
+                data = self._subtraction(data)
+            moments = self._filter.moments(data)
+            if self._low_pass is not None:
+                moments += self._low_pass(self._for_drifts @ data)
+            out[self._writes, at] = self._recon @ moments
+        self._tell_of_losses()
+        return out
+
+    def callback(
+        self, data: FloatArray, timestamps: FloatArray, info: mne.Info
+    ) -> tuple[FloatArray, FloatArray]:
+        """Filter the next samples of an mne-lsl stream: pass this to ``add_callback``.
+
+        Parameters
+        ----------
+        data : array, shape (n_times, n_channels)
+            In SI units. It is not modified.
+        timestamps : array, shape (n_times,)
+            They are returned as they are.
+        info : Info
+            The stream's, which names its channels.
+
+        Returns
+        -------
+        clean : array, shape (n_times, n_channels)
+            Of the same type as ``data``.
+        timestamps : array, shape (n_times,)
+            Those that were passed.
+        """
+        if not self._is_named or info["ch_names"] != self._names:
+            self._name_channels(info)
+        if data.dtype.kind != "f":
+            raise TypeError(
+                f"The stream holds {data.dtype}, which cannot be a field in T. Stream "
+                "floating-point numbers."
+            )
+        return self.apply(data.T).T.astype(data.dtype), timestamps
+
+    def __repr__(self) -> str:
+        return (
+            f"<OnlineFilter | method: {self._fitted.header.method}, "
+            f"{len(self._fitted.names)} channels at {self._fitted.sfreq:g} Hz, no "
+            "delay>"
+        )
+
+
+def online_filter(
+    fitted: FittedFilter, channels: mne.Info | Sequence[str] | None
+) -> OnlineFilter:
+    """Return a live filter, and warn of the steps of the fit that cannot run live."""
+    steps = {
+        "tSSS": fitted.time.st_duration is not None,
+        "movement compensation": fitted.follows_head,
+        "the motion capture": fitted.subtracts_motion,
+    }
+    with call_context():
+        if absent := [name for name, is_used in steps.items() if is_used]:
+            warn(
+                f"The live filter does without {' and '.join(absent)}, which the fit "
+                "reckoned with. Fit an operator without, for live use."
+            )
+        return OnlineFilter(fitted, channels)
