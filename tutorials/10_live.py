@@ -51,9 +51,9 @@ for block in np.split(stream, 250, axis=1):
 print(f"delay {live.delay} s, faulty now: {live.faulty_channels}")
 
 # %%
-# The operator's matrix alone lets the jump and the pulses through, and turns the missing
-# values into NaN on every channel. The shading marks where the live filter reported an
-# artefact. An experiment should hold back its feedback there.
+# The operator's matrix alone lets the jump and the pulses through, and turns the
+# missing values into NaN on every channel. The shading marks where the live filter
+# reported an artefact. An experiment should hold back its feedback there.
 
 times = np.arange(stream.shape[1]) / info["sfreq"]
 figure, axes = plt.subplots(2, sharex=True, figsize=(7, 4), layout="constrained")
