@@ -20,13 +20,13 @@ from .applying import (
     apply_to_covariance,
     apply_to_data,
     apply_to_forward,
-    filter_for_part,
     moments_of,
     rerun,
 )
 from .editing import Picks, edit_filter
 from .file import read_filter, write_filter
 from .fitted import Findings, FittedFilter, one_band
+from .matching import filter_for_part
 from .online import OnlineFilter, online_filter
 
 Filterable = TypeVar("Filterable")

@@ -18,8 +18,9 @@ from ..filtering import fit_maxwell_operator
 from ..fit.diagnostics import LEAST_KEPT
 from ..fit.run import filter_for_run, fit_run, prepare_run
 from ..forward.patterns import gain_by_depth
-from ..operator.applying import as_prepared, as_read, match_data
+from ..operator.applying import as_prepared
 from ..operator.fitted import FittedFilter
+from ..operator.matching import as_read, match_data
 from ..operator.maxwell_operator import MaxwellOperator, fitted_of, html_table
 from ..options import resolve_options, uses_empty_room
 from ..registry import PRESETS

@@ -24,8 +24,8 @@ from ..forward.head import Head, find_head
 from ..forward.poses import pose_matrix, recorded_pose
 from ..forward.sensors import read_sensors
 from ..movement.trajectory import Trajectory
-from ..operator.applying import with_fitted_sensors
 from ..operator.fitted import FittedFilter
+from ..operator.matching import with_fitted_sensors
 from ..operator.maxwell_operator import MaxwellOperator, fitted_of
 from ..options import IDEAL, Anatomy, TimeOptions
 from ..stream.recording import (

@@ -17,8 +17,9 @@ from .._utils.log import call_context, millimetres
 from .._utils.types import Data
 from ..forward.patterns import n_harmonics
 from ..movement.trajectory import CHPI
-from ..operator.applying import as_prepared, as_read
+from ..operator.applying import as_prepared
 from ..operator.fitted import Component, FittedFilter, is_placeholder
+from ..operator.matching import as_read
 from ..operator.maxwell_operator import MaxwellOperator, fitted_of, html_table
 from ..registry import BASES, ESSS, EXTERNAL_BASES, MNE, SOLVERS, SSS, TSSS
 from ..stream.stream import readable

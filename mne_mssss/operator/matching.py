@@ -1,0 +1,250 @@
+"""Matching a fitted filter to data with other channels, sensors or projectors."""
+
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+import mne
+import numpy as np
+
+from .._utils.channels import (
+    check_unprocessed,
+    find_names,
+    meg_channels,
+    meg_names,
+    names_where,
+    projected_patterns,
+)
+from .._utils.linalg import pseudo_inverse, svd
+from .._utils.log import listed, warn
+from .._utils.types import BoolArray, Channels, FloatArray, Inst
+from ..channels.remapping import SensorRemapping, remap
+from ..fit.model import Decomposition, SpatialFilter
+from ..forward.poses import recorded_pose
+from ..forward.sensors import check_same_grade
+from ..wearable.sensor_table import check_uncalibrated, with_info
+from .fitted import FittedFilter
+
+_SAME_POSE_METRES = 0.002
+# The usual size of sensor noise over the brain's signal, and a gain that is rounding.
+_NOISE_OVER_BRAIN, _UNSEEN = 0.1, 1e-5
+
+
+def filter_for_part(
+    fitted: FittedFilter, band: Decomposition, part: str
+) -> SpatialFilter:
+    """Return the filter for the internal, external or residual part."""
+    if part == "internal":
+        return band.spatial_filter
+    k, good = band.recon.shape[1], fitted.good
+    offset = np.zeros(len(band.unmix)) if band.offset is None else band.offset
+    if part == "external":
+        return SpatialFilter(band.patterns[:, k:], band.unmix[k:], offset[k:])
+    decoupler = np.eye(len(good)) if fitted.decoupler is None else fitted.decoupler
+    decoupled = decoupler[good][:, good]
+    rest = decoupled - band.patterns[good] @ band.unmix
+    everywhere = np.eye(len(good))[:, good]
+    return SpatialFilter(everywhere, rest, -band.patterns[good] @ offset)
+
+
+def _predictor(
+    fitted: FittedFilter, band: Decomposition, lost: BoolArray, inside_only: bool
+) -> FloatArray:
+    """Return the matrix from the remaining good channels to all good channels."""
+    scale = fitted.scale[fitted.good]
+    patterns = band.patterns[fitted.good] * scale[:, np.newaxis]
+    if inside_only:
+        patterns = patterns[:, : band.recon.shape[1]]
+    matrix = np.eye(len(lost))[:, ~lost]
+    if lost.any():
+        matrix[lost] = patterns[lost] @ pseudo_inverse(patterns[~lost])
+    return matrix * scale[~lost] / scale[:, np.newaxis]
+
+
+def _refuse_other_array(
+    fitted: FittedFilter, names: Sequence[str], what: str
+) -> NoReturn:
+    raise ValueError(
+        f"The operator does not fit the {what}. It was fitted to {len(fitted.names)} "
+        f"MEG channels ({listed(fitted.names, 3)}), and not to {listed(names, 3)}. Use "
+        "an operator of this array, or give the channels their earlier names."
+    )
+
+
+def match_channels(
+    fitted: FittedFilter,
+    names: Sequence[str],
+    bads: Sequence[str],
+    what: str,
+    displaced: Sequence[str] = (),
+) -> tuple[list[str], BoolArray]:
+    """Return the channels to read, and which good channels must be predicted.
+
+    The user has been told of those ``displaced``, in whose place no sensor is.
+    """
+    good = names_where(fitted.names, fitted.good)
+    if (absent := find_names(good, names) < 0).all():
+        _refuse_other_array(fitted, names, what)
+    # MNE's forward solutions never hold the reference sensors.
+    missing = absent & (fitted.is_meg[fitted.good] | (what != "forward solution"))
+    if missing.any():
+        raise ValueError(
+            f"The {what} lacks channels that the operator reads: "
+            f"{listed(names_where(good, missing))}. Apply it before picking "
+            "channels, or fit it with these marked bad."
+        )
+    is_displaced = (find_names(good, displaced) >= 0) & ~absent
+    marked = (find_names(good, bads) >= 0) & ~absent & ~is_displaced
+    if (unread := marked | is_displaced).sum() > len(good) / 10:
+        raise ValueError(
+            f"The {what} marks {unread.sum()} channels bad that the operator reads, or "
+            f"has them elsewhere: {listed(names_where(good, unread))}. Fit it with "
+            "these marked bad."
+        )
+    if marked.any():
+        warn(
+            f"{listed(names_where(good, marked))} are bad in the {what} but were good "
+            "when the operator was fitted. They are predicted from the others; for "
+            "the same filter on both, fit with these marked bad."
+        )
+    lost = absent | unread
+    return names_where(good, ~lost), lost
+
+
+def check_known_channels(fitted: FittedFilter, info: mne.Info, what: str) -> None:
+    """Refuse MEG channels that the filter does not know."""
+    names = meg_names(info)
+    unknown = find_names(names, fitted.names + fitted.header.unusable) < 0
+    if unknown.any() and np.mean(find_names(fitted.names, names) < 0) > 0.5:
+        _refuse_other_array(fitted, names_where(names, unknown), what)
+    if unknown.any():
+        raise ValueError(
+            f"The {what} has MEG channels that the operator does not know: "
+            f"{listed(names_where(names, unknown))}. They would stay unfiltered; drop "
+            "them, or fit the operator with them."
+        )
+
+
+def with_fitted_sensors(fitted: FittedFilter, inst: Any) -> Any:
+    """Return data, or an Info, with the sensors of any calibration in a filter."""
+    if fitted.header.gains is None:
+        return inst
+    check_uncalibrated(info := getattr(inst, "info", inst).copy())
+    rows = find_names(fitted.names, info["ch_names"])
+    for ch, row in zip(fitted.header.chs, rows, strict=True):
+        if row >= 0:
+            info["chs"][row]["loc"] = ch["loc"].copy()
+    return with_info(inst, info)
+
+
+def _remapped(
+    fitted: FittedFilter, inst: Inst, added: Channels = ()
+) -> tuple[Inst, SensorRemapping]:
+    inst = with_fitted_sensors(fitted, inst)
+    header, layout = fitted.header, [*inst.info["chs"], *added]
+    return remap(
+        inst, header.chs, "the data", fitted.time.skipped, layout, header.is_calibrated
+    )
+
+
+def as_read(fitted: FittedFilter, inst: Inst) -> Inst:
+    """Return data with a filter's sensors; a Raw gets any bad ones that it lacks."""
+    absent = find_names(fitted.names, inst.ch_names) < 0
+    absent &= ~fitted.good & isinstance(inst, mne.io.BaseRaw)
+    like = meg_channels(inst.info)[0]
+    added = [like | fitted.header.chs[k] for k in np.flatnonzero(absent)]
+    return _remapped(fitted, inst, added)[0]
+
+
+def report_remapping(remapping: SensorRemapping, what: str) -> list[str]:
+    """Tell which sensors have moved since the fit; return those that leave a gap."""
+    warn(*remapping.warnings(f"the {what}", "the fit"))
+    found = remapping.placement
+    is_displaced = found.unplaced | found.exchanged
+    return names_where(remapping.names, remapping.lost & is_displaced)
+
+
+def pose_distance(first: FloatArray, second: FloatArray) -> float:
+    """Return how far a point 7 cm from the origin can move between two poses."""
+    change = first - second
+    shift, turn = np.linalg.norm(change[:3, 3]), np.linalg.norm(change[:3, :3], 2)
+    return float(shift + 0.07 * turn)
+
+
+def check_pose(fitted: FittedFilter, info: mne.Info, what: str) -> None:
+    """Object to a head that is not where the filter has it."""
+    if fitted.pose is None or np.array_equal(recorded_pose(info), np.eye(4)):
+        return  # an empty room has no transform, or the identity
+    if (
+        shift := pose_distance(fitted.pose, info["dev_head_t"]["trans"])
+    ) > _SAME_POSE_METRES:
+        message = (
+            f"The head in the {what} is up to {1e3 * shift:.0f} mm from where it was "
+            "when the operator was fitted. Fit an operator for this position."
+        )
+        if fitted.header.destination is not None:
+            raise ValueError(f"{message} Moving it to the destination would go wrong.")
+        warn(message)
+
+
+def _restorer(
+    fitted: FittedFilter, band: Decomposition, inputs: FloatArray, changed: FloatArray
+) -> FloatArray:
+    """Return the matrix that puts back the likeliest amounts of projected patterns.
+
+    Those are the ones that leave the least residual, and then the least output.
+    ``inputs`` makes all good channels from those that are read.
+    """
+    scale = fitted.scale[:, np.newaxis]
+    parts = (filter_for_part(fitted, band, x) for x in ("residual", "internal"))
+    residual, output = (scale * x.recon @ x.unmix @ inputs for x in parts)
+    cost = np.vstack([residual, _NOISE_OVER_BRAIN * output])
+    sizes = np.linalg.norm(scale[fitted.good] * inputs @ changed, axis=0)
+    changed = changed[:, sizes > 0] / sizes[sizes > 0]
+    u, singular, vt = svd(cost @ changed)
+    seen = singular > _UNSEEN  # the amount of the others does not matter
+    amounts = vt[seen].T / singular[seen] @ u[:, seen].T @ cost
+    return np.eye(inputs.shape[1]) - changed @ amounts
+
+
+def adapt(
+    fitted: FittedFilter,
+    band: Decomposition,
+    spatial_filter: SpatialFilter,
+    lost: BoolArray,
+    projected: FloatArray | None = None,
+    inside_only: bool = False,
+) -> SpatialFilter:
+    """Return a filter that predicts lost channels, and what projectors have removed."""
+    has_projected = projected is not None and projected.any()
+    if not (lost.any() or has_projected):
+        return spatial_filter
+    inputs = _predictor(fitted, band, lost, inside_only)
+    if projected is not None and has_projected:
+        inputs = inputs @ _restorer(fitted, band, inputs, projected)
+    return spatial_filter._replace(unmix=spatial_filter.unmix @ inputs)
+
+
+def match_data(
+    fitted: FittedFilter, inst: Inst, part: str
+) -> tuple[Inst, list[str], list[SpatialFilter]]:
+    """Return data with the filter's sensors, those to read, and each band's filter."""
+    what = "data"
+    check_unprocessed(inst.info, what=what)
+    check_known_channels(fitted, inst.info, what)
+    inst, remapping = _remapped(fitted, inst)
+    info, displaced = inst.info, report_remapping(remapping, what)
+    read, lost = match_channels(fitted, inst.ch_names, info["bads"], what, displaced)
+    check_pose(fitted, info, what)
+    check_same_grade(fitted.header.chs, info, what)
+    projected = projected_patterns(info, read)
+    spatial_filters = [
+        adapt(fitted, band, filter_for_part(fitted, band, part), lost, projected)
+        for band in fitted.bands
+    ]
+    if (
+        getattr(inst, "baseline", None) is not None
+        or info["highpass"] > fitted.highpass
+    ):
+        # The mean that Foster's offset restores has been taken out of these data.
+        spatial_filters = [x._replace(offset=None) for x in spatial_filters]
+    return inst, read, spatial_filters
