@@ -15,6 +15,13 @@ from mne_mssss.operator.maxwell_operator import fitted_of
 STORED = Path(__file__).parents[1] / "data"
 
 
+def assert_saves_as_before(op, file, folder, version):
+    op.save(folder / "again.h5")
+    with h5py.File(file) as old, h5py.File(folder / "again.h5") as new:
+        assert dict(old.attrs) == dict(new.attrs)  # the checksum among them
+        assert old.attrs["version"] == version
+
+
 def test_calibration_survives_saving(vectorview, data, tmp_path):
     folder = data / "neuromag"
     files = {
@@ -68,9 +75,7 @@ def test_version_1_file_of_every_method(method, tmp_path):
         for part, key in (("internal", method), ("residual", f"{method} residual")):
             actual = op.apply(stored["input"], part=part)
             assert relative_error(actual, stored[key]) < 1e-12
-    op.save(tmp_path / "again.h5")
-    with h5py.File(file) as old, h5py.File(tmp_path / "again.h5") as new:
-        assert dict(old.attrs) == dict(new.attrs)  # the checksum among them
+    assert_saves_as_before(op, file, tmp_path, version=1)
 
 
 @pytest.mark.parametrize("method", ["auto", "amm"])
@@ -87,9 +92,7 @@ def test_version_2_file_opens_whole(method, tmp_path):
     assert {proj["active"] for proj in clean.info["projs"]} == {method == "amm"}
     assert clean.info["bads"] == ["OPM002 Z"]
     assert op.matrix_band[0] == (1.5 if method == "auto" else 0)
-    op.save(tmp_path / "again.h5")
-    with h5py.File(file) as old, h5py.File(tmp_path / "again.h5") as new:
-        assert dict(old.attrs) == dict(new.attrs) and old.attrs["version"] == 2
+    assert_saves_as_before(op, file, tmp_path, version=2)
 
 
 def test_version_3_file_opens_whole(tmp_path):
@@ -101,9 +104,7 @@ def test_version_3_file_opens_whole(tmp_path):
     assert relative_error(run_filter(fitted, raw, True)[0].get_data(), expected) < 1e-9
     assert relative_error(op.apply(raw).get_data(), expected) > 0.5  # without tSSS
     assert fitted.record.runs == [2.0] and fitted.user_patterns.shape == (24, 1)
-    op.save(tmp_path / "again.h5")
-    with h5py.File(file) as old, h5py.File(tmp_path / "again.h5") as new:
-        assert dict(old.attrs) == dict(new.attrs) and old.attrs["version"] == 3
+    assert_saves_as_before(op, file, tmp_path, version=3)
 
 
 def test_version_4_file_opens_whole(tmp_path):
@@ -120,9 +121,7 @@ def test_version_4_file_opens_whole(tmp_path):
         relative_error(op.edit(restore=4).apply(eyes.pattern[:, None]).T, eyes.pattern)
         < 1e-9
     )
-    op.save(tmp_path / "again.h5")
-    with h5py.File(file) as old, h5py.File(tmp_path / "again.h5") as new:
-        assert dict(old.attrs) == dict(new.attrs) and old.attrs["version"] == 4
+    assert_saves_as_before(op, file, tmp_path, version=4)
 
 
 def test_version_5_file_opens_whole(tmp_path):
@@ -134,9 +133,7 @@ def test_version_5_file_opens_whole(tmp_path):
         edited = op.edit(restore=0).apply(stored["input"])
         assert relative_error(edited, stored["edited"]) < 1e-6
     assert fitted_of(op).protected.shape == (24, 1) and fitted_of(op).as_fitted
-    op.save(tmp_path / "again.h5")
-    with h5py.File(file) as old, h5py.File(tmp_path / "again.h5") as new:
-        assert dict(old.attrs) == dict(new.attrs) and old.attrs["version"] == 5
+    assert_saves_as_before(op, file, tmp_path, version=5)
 
 
 def test_version_6_file_opens_whole(tmp_path):
@@ -147,9 +144,7 @@ def test_version_6_file_opens_whole(tmp_path):
         assert relative_error(stored["output"], stored["live"]) > 1
         np.testing.assert_array_equal(op.episodes, stored["episodes"])
     assert op.episodes.shape == (1, 3) and fitted_of(op).typical_cov.shape == (24, 24)
-    op.save(tmp_path / "again.h5")
-    with h5py.File(file) as old, h5py.File(tmp_path / "again.h5") as new:
-        assert dict(old.attrs) == dict(new.attrs) and old.attrs["version"] == 6
+    assert_saves_as_before(op, file, tmp_path, version=6)
 
 
 def test_an_earlier_version_runs_live():
