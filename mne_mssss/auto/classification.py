@@ -53,6 +53,10 @@ EYE_PENALTY = 1.0
 _BLINK_RANGE = 2.0
 # For noise that consecutive channels share. Their sensors are often neighbours too.
 WIRING_PENALTY, _WIRING_ERRORS = 0.2, (0.1, 0.4)
+# Any smooth field then looks a little like it. But such noise comes in many patterns,
+# so the class bears this further penalty until between so many are surely its own.
+_UNPROVEN_PENALTY, _PROVEN_FROM = 1.0, (1.0, 2.0)
+_SURE_LOG_ODDS = (1.0, 3.0)
 # A class that costs this much more than another is e times less probable. That counts
 # a pattern as 20 independent channels, since the model is not exact enough for more.
 TEMPERATURE = 0.1
@@ -324,7 +328,6 @@ def broad_shapes(prior: SourcePrior, background: Background) -> dict[str, Shape]
     shapes = {
         "brain": Shape(BRAIN, brain, _ERRORS),
         "sensors": Shape(SENSORS, np.diag(background.noise), [1.0]),
-        "wiring": Shape(SENSORS, prior.wiring_cov, _WIRING_ERRORS, WIRING_PENALTY),
         "body": Shape(NEAR, prior.remote_cov, [MODEL_ERROR]),
         "eyes": Shape(EYES, eyes, [0.05]),
         "room": Shape(FAR, prior.far_cov, (*_ERRORS, _FAR_ERROR)),
@@ -366,6 +369,16 @@ def _focal_shapes(
             yield Shape(kind, cov, _ERRORS, -np.log(weights.max()))  # no sudden start
 
 
+def _wiring_doubt(costs: Sequence[FloatArray], multiplier: FloatArray) -> float:
+    """Return from 0 to 1 how far the wiring's classes lack patterns of their own.
+
+    ``multiplier`` is that of the assignment without them.
+    """
+    log_odds = np.linalg.eigvalsh(multiplier - np.array(costs)) / TEMPERATURE
+    count = np.interp(log_odds, _SURE_LOG_ODDS, (0, 1)).sum(axis=1).max()
+    return float(np.interp(count, _PROVEN_FROM, (1, 0)))
+
+
 def classify(
     background: Background,
     prior: SourcePrior,
@@ -390,17 +403,23 @@ def classify(
     families: list[Family] = []
     costs: list[FloatArray] = []
 
-    def assign_classes(
-        shapes: list[Shape], multiplier: FloatArray | None
-    ) -> Assignment:
+    def classes(shapes: list[Shape]) -> tuple[list[Family], list[FloatArray]]:
         pairs = [(shape, error) for shape in shapes for error in shape.errors]
+        owners, forms = [], list[FloatArray]()
         for family in map_work(lambda x: Family(*x, space), pairs, "Comparing shapes"):
             own = family.negative_log_likelihood(powers)
             for penalty in prior_penalties(
                 family.kind, sizes, evidence, in_room, blinks
             ):
-                families.append(family)
-                costs.extend(own + penalty)
+                owners.append(family)
+                forms.extend(own + penalty)
+        return owners, forms
+
+    def assign_with(
+        owners: list[Family], forms: list[FloatArray], multiplier: FloatArray | None
+    ) -> Assignment:
+        families.extend(owners)
+        costs.extend(forms)
         return assign(costs, TEMPERATURE, multiplier)
 
     def by_kind(found: Assignment) -> FloatArray:
@@ -408,11 +427,16 @@ def classify(
         return np.array([found.shares[kinds == kind].sum(axis=0) for kind in KINDS])
 
     broad = broad_shapes(prior, background)
-    found = assign_classes(list(broad.values()), None)
+    found = assign_with(*classes(list(broad.values())), None)
+    wiring = Shape(SENSORS, prior.wiring_cov, _WIRING_ERRORS, WIRING_PENALTY)
+    owners, forms = classes([wiring])
+    if (doubt := _wiring_doubt(forms, found.multiplier)) < 1:
+        penalty = doubt * _UNPROVEN_PENALTY * np.eye(len(in_room))
+        found = assign_with(owners, [x + penalty for x in forms], found.multiplier)
     if focal := list(
         _focal_shapes(prior, background, by_kind(found), known, broad["brain"].cov)
     ):
-        found = assign_classes(focal, found.multiplier)
+        found = assign_with(*classes(focal), found.multiplier)
     costs.clear()
     shares, (owner, size) = by_kind(found), np.divmod(found.classes, len(powers))
     inside = ramp(shares[BRAIN], 0.1, 0.9)
