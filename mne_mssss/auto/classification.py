@@ -441,13 +441,15 @@ def classify(
     shares, (owner, size) = by_kind(found), np.divmod(found.classes, len(powers))
     inside = ramp(shares[BRAIN], 0.1, 0.9)
     outside = np.eye(len(inside)) - inside
-    far = outside @ ramp(shares[FAR], 0.1, 0.9) @ outside
     # The room's vaguest class cannot correct its terms that cross over to the brain, so
-    # a seizure would stay mixed into the room. They are summed over all classes first.
-    white = space.patterns @ (inside @ far + far @ inside)
+    # a seizure would stay mixed into the room. Those terms sum to zero over the classes
+    # if the two sides have no direction in common, and are then left out.
+    brain, other = ramp(shares[BRAIN], 0.5, 0.9), ramp(-shares[BRAIN], -0.5, -0.1)
+    far = other @ ramp(shares[FAR], 0.1, 0.9) @ other
+    white = np.zeros(space.patterns.shape)
     for k in np.unique(owner):
         family, own = families[k], found.shares[at := owner == k]
-        own -= inside @ own @ far + far @ own @ inside
+        own -= brain @ own @ far + far @ own @ brain
         others = outside if family.kind == BRAIN else inside
         white += family.expected(powers[size[at]], own, others)
     size_form = np.tensordot(sizes[size], found.shares, 1)
