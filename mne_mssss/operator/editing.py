@@ -117,9 +117,13 @@ def _solve_passing(
 
 
 def _solve_blocking(
-    solve: Solve, row: Sequence[FloatArray], *patterns: FloatArray
+    solve: Solve,
+    weights: FloatArray,
+    field: Sequence[FloatArray],
+    *patterns: FloatArray,
 ) -> FloatArray:
-    return _blocking(solve(*patterns), *row)[:-1]
+    moments, rest = field
+    return _blocking(solve(*patterns), weights, patterns[0] @ moments + rest)[:-1]
 
 
 def _on_all_channels(fitted: FittedFilter, pattern: FloatArray) -> FloatArray:
@@ -180,7 +184,7 @@ def _restoring(fitted: FittedFilter, pattern: FloatArray) -> _Edit:
     )
 
 
-def _removing(fitted: FittedFilter, pattern: FloatArray) -> _Edit:
+def _removing(fitted: FittedFilter, pattern: FloatArray, on_head: bool) -> _Edit:
     """Return the edit that takes an internal pattern out, the same in all bands."""
     field, reference = fitted.as_recorded(pattern), fitted.as_fitted or fitted.main
     count, patterns = reference.recon.shape[1], fitted.as_recorded(reference.patterns)
@@ -202,9 +206,10 @@ def _removing(fitted: FittedFilter, pattern: FloatArray) -> _Edit:
         bases = main.patterns(movement.fitted_pose)[0][good], main.external[good]
         unmix, scaled = main.solve(*bases)[: bases[0].shape[1]], pattern[good] * scale
         weights = _quietest_mixture(unmix, np.hstack(bases), noise * scale, scaled)
-        return replace(
-            band, solve=partial(_solve_blocking, band.solve, (weights, scaled))
-        )
+        internal = band.patterns(movement.fitted_pose)[0]
+        moments = on_head * _moving_part(fitted, internal, pattern * fitted.scale)[0]
+        field = moments, scaled - internal[good] @ moments
+        return replace(band, solve=partial(_solve_blocking, band.solve, weights, field))
 
     return _Edit(at_rest, lambda x, _: rows(x)[:-1], moving)
 
@@ -234,7 +239,9 @@ def _toggled(findings: Findings, index: int) -> Findings:
 def _edited(fitted: FittedFilter, index: int) -> FittedFilter:
     one = fitted.findings[0].components[index]
     record, path = fitted.record, fitted.movement
-    edit = (_restoring if one.is_removed else _removing)(fitted, one.pattern)
+    # A field that passed for the brain's comes from the head, and moves with it.
+    removing = partial(_removing, on_head=one.kind == "brain")
+    edit = (_restoring if one.is_removed else removing)(fitted, one.pattern)
     rank = fitted.rank + (1 if one.is_removed else -1)
     pairs = zip(fitted.unmix_at_destination or (), fitted.bands, strict=False)
     # tSSS spares what has been put back.

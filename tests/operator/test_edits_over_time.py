@@ -164,9 +164,9 @@ def test_edits_follow_a_moving_head(moving, tmp_path):
         result = edited.rerun(raw).pick("meg")
         for half in (raw.times < 10, raw.times >= 10):
             found = result.get_data()[:, half] @ wave[half] / np.sum(wave[half] ** 2)
-            assert np.linalg.norm(found - expected * field) < 0.15 * np.linalg.norm(
-                field
-            )
+            # The positions' fields differ by 0.21, so a fixed pattern misses by 0.1.
+            error = np.linalg.norm(found - expected * field)
+            assert error < 0.07 * np.linalg.norm(field)
         assert declared_rank(result) == matrix_rank(result.get_data(), 1e-9)
     with pytest.raises(ValueError, match="5000 samples"):
         again.rerun(raw.copy().crop(1))
