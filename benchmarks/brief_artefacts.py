@@ -1,12 +1,14 @@
 """What artefacts that come once and go cost "auto", at 1 kHz with its defaults.
 
-Each cell is the score less that of the same visit without them, in dB, during the
-artefacts and between them. It is the mean of the seeds, with the worst in brackets.
+Each cell is the score less that of the same visit without them, in dB: during the
+artefacts, in the part of them that has no BAD annotation, and between them. It is the
+mean of the seeds, with the worst in brackets.
 """
 
 import argparse
 import warnings
 from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
 
 import mne
 import numpy as np
@@ -19,23 +21,30 @@ import mne_mssss as ms
 
 
 def cleaned(case, rate, **options):
-    """Return the output at the scoreboard's rate, and the seconds marked as bad."""
+    """Return the output at the scoreboard's rate, and which samples are marked bad."""
     raw = rates.at_rate(case.visit.raw, rate)
     clean = ms.maxwell_filter_extended(raw, method="auto", **options)
-    marks = [x for x in clean.annotations if x["description"].startswith("BAD")]
-    return rates.at_rate(clean, SFREQ).get_data(), sum(x["duration"] for x in marks)
+    times, is_marked = case.visit.raw.times, np.zeros_like(case.is_during)
+    for mark in clean.annotations:
+        if mark["description"].startswith("BAD"):
+            lags = times - mark["onset"]
+            is_marked |= (lags >= 0) & (lags < mark["duration"])
+    return rates.at_rate(clean, SFREQ).get_data(), is_marked
 
 
 def run_visit(array, seed, args):
-    """Return the two losses and the share that is marked, for each kind."""
+    """Return the three losses and the share that is marked, for each kind."""
     with mne.use_log_level("error"), warnings.catch_warnings(action="ignore"):
         calm, found = make_episodes(array, seed=seed, peak=0), []
-        without = calm.score(cleaned(calm, args.rate)[0])
+        without = cleaned(calm, args.rate)[0]
         for kind in args.kinds:
             case = make_episodes(array, seed=seed, kind=kind)
-            samples, marked = cleaned(case, args.rate, follow_time=not args.steady)
-            losses = np.subtract(case.score(samples), without)
-            found.append([*losses, marked * SFREQ / case.is_during.sum()])
+            samples, is_marked = cleaned(case, args.rate, follow_time=not args.steady)
+            rest = replace(case, is_during=case.is_during & ~is_marked)
+            during, between, unmarked, _ = np.subtract(
+                *([*case.score(x), *rest.score(x)] for x in (samples, without))
+            )
+            found.append([during, unmarked, between, is_marked[case.is_during].mean()])
         return found
 
 
@@ -48,7 +57,7 @@ def main():
     parser.add_argument("--steady", action="store_true", help="do not follow time")
     parser.add_argument("--jobs", type=int, default=1)
     args = parser.parse_args()
-    print(f"{'':26}{'during':>16}{'between':>16}{'marked':>8}")
+    print(f"{'':26}{'during':>16}{'unmarked':>16}{'between':>16}{'marked':>8}")
     with ProcessPoolExecutor(args.jobs) as pool:
         cells = {
             array: [pool.submit(run_visit, array, x, args) for x in args.seeds]
