@@ -153,7 +153,9 @@ def _fit_beside(
     if rank < 3 or not (own := _waveforms(white - spared @ inside, rank, n_low)).any():
         return white[:, :0], white[:0], white[:, :0]
     span = orthonormal(own.T)
-    weights = np.maximum(_spectrum(inside - inside @ span @ span.T), 1) ** -0.5
+    # A mean over the rows, unlike a median, is the same in any basis of ``spared``.
+    powers = np.mean((inside - inside @ span @ span.T) ** 2, axis=0)
+    weights = np.maximum(uniform_filter1d(powers, 5), 1) ** -0.5
     patterns, waveforms = _regress(white, own, weights)
     bursts = patterns @ typical.split(patterns, 1 / len(weights))[0]
     # The products come second, so that they take no brain signal for nothing.

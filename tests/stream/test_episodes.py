@@ -69,6 +69,13 @@ def test_artefacts_are_subtracted_and_spoil_nothing_else(minute, calm, disturbed
     assert true_rank(clean) == declared_rank(clean) and not clean.annotations
 
 
+def test_a_spared_burst_does_not_make_the_result_depend_on_rounding(minute):
+    raw = added_at(with_magnets(minute.raw), (11, cortical_burst(minute.raw.info, SPIKE)))
+    nudged = with_samples(raw, raw.get_data() * (1 + 1e-12))
+    first, second = (hazards.in_band(auto(x)[0].get_data()) for x in (raw, nudged))
+    assert relative_error(first, second) < 1e-5 and first.any()
+
+
 def test_the_operator_says_when_and_how_much(disturbed):
     raw, clean, op = disturbed
     starts, stops, _ = op.episodes.T
