@@ -24,7 +24,7 @@ from .episodes import (
     excess_patterns,
 )
 from .recording import Recording, Windows, evenly, overlaps, union
-from .typical import Typical
+from .typical import SURELY_BRAIN, Typical
 
 UNCLEANED = "BAD_artefact"
 # A regression takes some brain signal by chance, and more so in a shorter window.
@@ -48,7 +48,8 @@ class Artefact(NamedTuple):
     """An artefact in whitened cosine coefficients: ``patterns @ waveforms``.
 
     ``left`` is what remains in the kept directions, but for any burst of the brain's,
-    and what was subtracted in doubt. Where its power is over one, the data are spoilt.
+    and what was subtracted or spared in doubt. Where its power is over one, the data
+    are spoilt.
     """
 
     patterns: FloatArray
@@ -166,6 +167,12 @@ def _fit_beside(
     return patterns, waveforms, bursts
 
 
+def _doubt(patterns: FloatArray, mixtures: FloatArray, data: FloatArray) -> FloatArray:
+    """Return the waveforms of some mixtures in the data, over the most in doubt."""
+    sizes = np.linalg.norm(patterns @ mixtures, axis=0)[:, np.newaxis]
+    return np.asarray(sizes * mixtures.T @ pinv(patterns) @ data / np.sqrt(_MOST_DOUBT))
+
+
 def fit_artefact(
     white: FloatArray, n_low: int, kept: FloatArray, typical: Typical
 ) -> Artefact:
@@ -194,14 +201,16 @@ def fit_artefact(
     left = spared.T @ (white - patterns @ waveforms)
     along = orthonormal(spared.T @ bursts)
     left -= along @ (along.T @ left)
+    left /= np.sqrt(_MOST_LEFT * len(left))
     # A strong pattern that may have been the brain's must not vanish unannounced.
     excess = excess_patterns(subtracted := patterns @ waveforms)
-    mixtures = typical.in_doubt(excess)
-    sizes = np.linalg.norm(excess @ mixtures, axis=0)[:, np.newaxis]
-    doubt = sizes * mixtures.T @ pinv(excess) @ subtracted / np.sqrt(_MOST_DOUBT)
-    return Artefact(
-        patterns, waveforms, np.r_[left / np.sqrt(_MOST_LEFT * len(left)), doubt]
-    )
+    doubts = [_doubt(excess, typical.in_doubt(excess), subtracted)]
+    if bursts.size:  # nor may a remnant of the artefact pass for a seizure
+        rest = white - subtracted
+        excess = excess_patterns(rest[:, round(_DRIFT_SHARE * n_low) :], _MOST_DOUBT)
+        is_unsure = typical.outside_evidence(excess) > SURELY_BRAIN
+        doubts.append(_doubt(excess, np.eye(len(is_unsure))[:, is_unsure], rest))
+    return Artefact(patterns, waveforms, np.vstack([left, *doubts]))
 
 
 class _Window(NamedTuple):

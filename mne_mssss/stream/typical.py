@@ -14,7 +14,7 @@ from .._utils.linalg import whitened, whitener
 from .._utils.types import FloatArray, IntArray
 
 # Limits of the evidence that a pattern comes from outside the brain.
-LIKELY_BRAIN, SURELY_OUTSIDE = -0.2, 0.3
+SURELY_BRAIN, LIKELY_BRAIN, SURELY_OUTSIDE = -1.4, -0.2, 0.3
 # A slow waveform that lasts a second or two has about ten independent samples.
 _CHANCE = 0.1
 _MOST_BURSTS = 12

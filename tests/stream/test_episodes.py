@@ -70,7 +70,9 @@ def test_artefacts_are_subtracted_and_spoil_nothing_else(minute, calm, disturbed
 
 
 def test_a_spared_burst_does_not_make_the_result_depend_on_rounding(minute):
-    raw = added_at(with_magnets(minute.raw), (11, cortical_burst(minute.raw.info, SPIKE)))
+    raw = added_at(
+        with_magnets(minute.raw), (11, cortical_burst(minute.raw.info, SPIKE))
+    )
     nudged = with_samples(raw, raw.get_data() * (1 + 1e-12))
     first, second = (hazards.in_band(auto(x)[0].get_data()) for x in (raw, nudged))
     assert relative_error(first, second) < 1e-5 and first.any()
@@ -161,6 +163,21 @@ def test_what_cannot_be_cleaned_is_marked(minute, calm):
         19.4 < mark["onset"] < 20.6 and 21.4 < mark["onset"] + mark["duration"] < 22.6
     )
     assert "cannot be removed well" in warning
+
+
+@pytest.mark.slow
+@may_warn("An artefact from", Known.BIAS, Known.LOSS)
+def test_no_remnant_passes_unmarked_for_a_seizure(data):
+    visit = episodes.make_episodes("fieldline_beta2", seed=101).visit
+    clean = auto(visit.raw)[0]
+    is_good = ~np.isnan(clean.get_data([0], reject_by_annotation="NaN")[0])
+    error, signal = (
+        (is_good * hazards.in_band(visit.weights * x)).reshape(len(x), 120, -1)
+        for x in (clean.get_data() - visit.brain, visit.brain)
+    )
+    each_second = np.linalg.norm(error, axis=(0, 2)) / np.linalg.norm(signal) * 120**0.5
+    assert each_second[2:-2].max() < 2.5 and np.median(each_second) < 0.9
+    assert is_good.mean() > 0.9
 
 
 @pytest.mark.slow
