@@ -38,6 +38,7 @@ from ..stream.recording import (
 from ..stream.stream import Plan, RmsMonitor, readable, run_plan
 from ..stream.subtraction import UNCLEANED, without_episodes
 from ..stream.tsss import Protected, TemporalStep, check_input, protect, window_length
+from ..stream.typical import Typical
 from ..wearable.motion import without_motion
 from .fitted import PROJECTOR_NAME, FittedFilter
 from .matching import (
@@ -116,9 +117,13 @@ def _follow_time(
     """Subtract the artefacts that come and go, after finding them if need be."""
     assert fitted.episode_shapes is not None
     rows = find_names(recording.names, names_where(fitted.names, fitted.good))
-    if episodes is None:
-        episodes = find_episodes(recording, fitted.episode_shapes[:, rows][:, :, rows])
     brain = fitted.as_recorded(fitted.kept_patterns)[rows]
+    if episodes is None:
+        shapes, passed = fitted.episode_shapes[:, rows][:, :, rows], None
+        if fitted.typical_cov is not None:
+            whiten = Typical(fitted.typical_cov[np.ix_(rows, rows)], shapes).whiten
+            passed = orthonormal(whiten @ brain).T @ whiten
+        episodes = find_episodes(recording, shapes, passed)
     recording, table, left = without_episodes(
         recording, episodes, brain, fitted.scale[fitted.good][rows]
     )

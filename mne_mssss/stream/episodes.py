@@ -39,6 +39,8 @@ EXCESS, MOST_PATTERNS = 30.0, 40
 # A stretch recurs if so many others hold this share of its patterns, and leave no more
 # than this power of any. The steady filter then learns them with less sampling error.
 _RECURRENCES, _SHARED, _MOST_NEW = 2, 0.5, 10 * EXCESS
+# A pattern of the fit has this power only if it was there for 1 % of the time.
+_MOST_PASSED = 100.0
 _MOVING = 5  # patterns: the degrees of freedom of a magnet's place and direction
 _MOST_COVERED = 0.5  # of a recording; what lasts longer is typical of it
 
@@ -182,8 +184,15 @@ class Episodes(NamedTuple):
         return np.c_[times, np.full(len(times), np.nan) if sizes is None else sizes]
 
 
-def find_episodes(recording: Recording, shapes: FloatArray) -> Episodes:
-    """Find the stretches with an artefact that is neither steady nor recurring."""
+def find_episodes(
+    recording: Recording, shapes: FloatArray, passed: FloatArray | None = None
+) -> Episodes:
+    """Find the stretches with an artefact that is neither steady nor recurring.
+
+    ``passed`` is for a filter that is fitted already. Its rows give what the filter
+    keeps, whitened by the data of the fit. An artefact that is strong in them was not
+    learned, so it counts even if it recurs.
+    """
     own, n = _Blocks(recording), len(recording.picks)
     if not own.excerpt or (typical := _quiet(own, shapes)) is None:
         return Episodes()
@@ -223,7 +232,12 @@ def find_episodes(recording: Recording, shapes: FloatArray) -> Episodes:
     )
     if not len(owners):
         return Episodes((), typical)
-    once = np.unique(owners[~_is_recurring([x for x in patterns if x.size], owners)])
+    patterns = [x for x in patterns if x.size]
+    is_steady = _is_recurring(patterns, owners)
+    if passed is not None:
+        seen = passed @ typical.root
+        is_steady &= [np.sum((seen @ x) ** 2) < _MOST_PASSED for x in patterns]
+    once = np.unique(owners[~is_steady])
     wider = union([(runs[k][0] - size, runs[k][1] + size) for k in once.tolist()])
     found = [x for span in wider for _, x in overlaps(recording.clean, *span)]
     is_brief = np.sum(np.diff(found)) < _MOST_COVERED * count_clean(recording)

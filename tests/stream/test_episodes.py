@@ -111,6 +111,19 @@ def test_artefacts_that_the_fit_never_saw_are_subtracted(minute, calm, disturbed
     assert 20 * np.log10(errors(minute, clean)[0] / errors(minute, calm[0])[0]) < 2
 
 
+def test_a_recurring_artefact_is_followed_only_if_the_fit_lacked_it(minute, calm):
+    field = ms.simulation.magnetic_dipole_fields(
+        minute.raw.info, [0.06, 0.08, -0.08], [1, 1, 0]
+    )
+    burst = 2e-11 * field / np.abs(field).max() * SEIZURE
+    raw = added_at(minute.raw, *((x, burst) for x in ONSETS))
+    clean, op = auto(raw)
+    assert not len(op.episodes) and relative_error(op.apply(raw), clean) < 1e-9
+    later, unfollowed = calm[1].apply(raw), calm[1].apply(raw.get_data())
+    assert errors(minute, later)[0] < 1.2 * errors(minute, calm[0])[0] < 0.7
+    assert errors(minute, with_samples(raw, unfollowed))[0] > 1
+
+
 @pytest.mark.parametrize("waveform", [SPIKE, SEIZURE], ids=["spike", "seizure"])
 @pytest.mark.parametrize("is_during", [False, True])
 def test_bursts_of_the_brain_keep_their_size(minute, calm, waveform, is_during):
