@@ -225,7 +225,7 @@ class SourcePrior:
 
     @cached_property
     def passing_cov(self) -> FloatArray:
-        """The same for magnets all around the array, as on a hand that passes."""
+        """The same for magnets and currents around the array, as of a passing hand."""
         centre, radius = fit_helmet_sphere(self.geometry.positions)
         ways = unit_columns(
             np.random.default_rng(0).standard_normal((3, _N_SCALP_SOURCES))
@@ -233,10 +233,9 @@ class SourcePrior:
         places = (
             centre + ways * (radius + np.geomspace(*_PASSING, len(ways)))[:, np.newaxis]
         )
-        fields = source_set(
-            _read(magnetic_dipole_basis, self.geometry, places), places
-        ).fields
-        return unit_trace(gram(fields))
+        formulas = magnetic_dipole_basis, current_element_basis
+        fields = np.hstack([_read(x, self.geometry, places) for x in formulas])
+        return unit_trace(gram(source_set(fields, np.r_[places, places]).fields))
 
     @cached_property
     def wiring_cov(self) -> FloatArray:

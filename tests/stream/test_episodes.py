@@ -205,3 +205,11 @@ def test_on_a_sparse_array(data, kind):
         scores.append(case.score(auto(case.visit.raw)[0].get_data()))
     during, between = np.subtract(*scores)
     assert min(scores[0]) > 1 and during < 4 and between < 0.5
+
+
+@pytest.mark.slow
+@may_warn("An artefact from")
+def test_a_passing_current_is_not_spared_as_a_seizure(data):
+    case = episodes.make_episodes("neuromag", seed=103, kind="cable")
+    during, between = case.score(auto(case.visit.raw)[0].get_data())
+    assert between > 8 and during > between - 6
