@@ -14,7 +14,7 @@ import numpy as np
 
 from .._utils.linalg import svd
 from .._utils.log import map_work, share_work
-from .._utils.types import BoolArray, FloatArray, IntArray, Span
+from .._utils.types import BoolArray, FloatArray, Span
 from .recording import (
     Recording,
     blocks,
@@ -154,13 +154,28 @@ def _quiet(own: _Blocks, shapes: FloatArray) -> Typical | None:
     return typical
 
 
-def _is_recurring(patterns: Sequence[FloatArray], owners: IntArray) -> BoolArray:
-    """Tell which stretches have patterns that stretches elsewhere have too."""
-    axes = [svd(x)[:2] for x in patterns]
-    stacked = np.hstack([basis for basis, _ in axes])
-    starts = np.cumsum([0, *(len(sizes) for _, sizes in axes[:-1])])
+class _Stretch(NamedTuple):
+    """Part of a run of outlying blocks: its excess, or the part from outside."""
+
+    run: int
+    patterns: FloatArray
+    is_outside: bool
+
+
+def _is_recurring(
+    artefacts: Sequence[_Stretch], every: Sequence[_Stretch]
+) -> BoolArray:
+    """Tell which artefacts have patterns that stretches elsewhere have too.
+
+    Those count whatever their source seems to be: of several clenches of the jaw, only
+    one may be surely outside the brain.
+    """
+    bases = [svd(x.patterns)[0] for x in every]
+    stacked, owners = np.hstack(bases), np.array([x.run for x in every])
+    starts = np.cumsum([0, *(x.shape[1] for x in bases[:-1])])
     found = []
-    for (basis, sizes), owner in zip(axes, owners, strict=True):
+    for owner, patterns, _ in artefacts:
+        basis, sizes, _ = svd(patterns)
         shares = np.add.reduceat((basis.T @ stacked) ** 2, starts, axis=1)
         new = np.max(sizes[:, np.newaxis] ** 2 * (1 - shares), axis=0)
         is_same = (shares.mean(axis=0) > _SHARED) & (new < _MOST_NEW)
@@ -214,31 +229,29 @@ def find_episodes(
     )
     pieces = [(k, x) for k, run in enumerate(runs) for x in blocks([run], 16 * size)]
 
-    def outside(piece: tuple[int, Span]) -> FloatArray:
+    def examine(piece: tuple[int, Span]) -> _Stretch:
         excess = excess_patterns(typical.whiten @ read(piece[1]).reshape(n, -1))
         evidence = typical.outside_evidence(excess)
         # A radial array may be sure of no pattern. But a source that moves has many
         # doubtful ones, where a seizure that spreads has many that are the brain's.
         is_moving = len(evidence) >= _MOVING and np.median(evidence) > LIKELY_BRAIN
         if not (is_moving or np.any(evidence > SURELY_OUTSIDE)):
-            return excess[:, :0]
-        return excess @ typical.split(excess)[1]
+            return _Stretch(piece[0], excess, False)
+        return _Stretch(piece[0], excess @ typical.split(excess)[1], True)
 
-    patterns = [outside(x) for x in pieces[:1]] + map_work(
-        outside, pieces[1:], "Comparing artefacts"
-    )
-    owners = np.array(
-        [k for (k, _), x in zip(pieces, patterns, strict=True) if x.size], int
-    )
-    if not len(owners):
+    stretches = [examine(x) for x in pieces[:1]]
+    stretches += map_work(examine, pieces[1:], "Comparing artefacts")
+    stretches = [x for x in stretches if x.patterns.size]
+    if not (artefacts := [x for x in stretches if x.is_outside]):
         return Episodes((), typical)
-    patterns = [x for x in patterns if x.size]
-    is_steady = _is_recurring(patterns, owners)
+    is_steady = _is_recurring(artefacts, stretches)
     if passed is not None:
         seen = passed @ typical.root
-        is_steady &= [np.sum((seen @ x) ** 2) < _MOST_PASSED for x in patterns]
-    once = np.unique(owners[~is_steady])
-    wider = union([(runs[k][0] - size, runs[k][1] + size) for k in once.tolist()])
+        is_steady &= [
+            np.sum((seen @ x.patterns) ** 2) < _MOST_PASSED for x in artefacts
+        ]
+    once = {x.run for x in compress(artefacts, ~is_steady)}
+    wider = union([(runs[k][0] - size, runs[k][1] + size) for k in sorted(once)])
     found = [x for span in wider for _, x in overlaps(recording.clean, *span)]
     is_brief = np.sum(np.diff(found)) < _MOST_COVERED * count_clean(recording)
     return Episodes(found if is_brief else (), typical)

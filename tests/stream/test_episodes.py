@@ -12,6 +12,7 @@ from helpers import (
     passing_magnet,
     relative_error,
     said,
+    simulate,
     true_rank,
     with_samples,
 )
@@ -122,6 +123,14 @@ def test_a_recurring_artefact_is_followed_only_if_the_fit_lacked_it(minute, calm
     later, unfollowed = calm[1].apply(raw), calm[1].apply(raw.get_data())
     assert errors(minute, later)[0] < 1.2 * errors(minute, calm[0])[0] < 0.7
     assert errors(minute, with_samples(raw, unfollowed))[0] > 1
+
+
+@pytest.mark.parametrize("seed", [1, 7])
+def test_a_jaw_that_is_surely_outside_only_now_and_then_recurs(seed):
+    case = simulate(ms.simulation.make_opm_array("triaxial", 40), 20, seed=seed)
+    raw = ms.simulation.add_hazards(case, "muscle", seed=seed).raw
+    op = ms.fit_maxwell_operator(raw, method="auto", shrinkage=1)
+    assert not len(op.episodes) and "muscle" in op.findings.removed
 
 
 @pytest.mark.parametrize("waveform", [SPIKE, SEIZURE], ids=["spike", "seizure"])
