@@ -26,7 +26,7 @@ from .coils import Coils, channel_coils
 # The low half of a coil type names the coil; the high half is the CTF grade.
 _COIL_BITS = 0xFFFF
 # MNE numbers the coils of cryogenic systems in these ranges, and OPMs after.
-_SQUID_COILS = (FIFF.FIFFV_COIL_NM_122, *range(3000, 8000), *range(9000, 9200))
+_SQUID_COILS = {FIFF.FIFFV_COIL_NM_122, *range(3000, 8000), *range(9000, 9200)}
 _OFF_HEAD_METRES = 0.06
 _MIN_CHANNELS = 10
 # From an infant's cap to the largest helmet. A patch of sensors that is nearly
