@@ -25,6 +25,7 @@ from numpy.polynomial.polynomial import polyvander
 from scipy import sparse
 from scipy.special import hyp2f1
 
+from .._utils.linalg import EPS
 from .._utils.types import FloatArray
 from .coils import Coils
 from .head import Spheroid
@@ -33,6 +34,7 @@ from .patterns import n_harmonics
 MU_0 = 4e-7 * np.pi
 
 # From a column of degrees l and one m, to f and df/da at every point.
+_N_TERMS = 100  # of a spheroidal series: enough for most sensors around a head
 Radial = Callable[[np.ndarray, int], tuple[FloatArray, FloatArray]]
 _POINTS_AT_ONCE = 8
 
@@ -231,6 +233,22 @@ def spherical_basis(
     return coils.weights @ fields
 
 
+def _hypergeometric(
+    alpha: FloatArray, beta: FloatArray, gamma: FloatArray, powers: FloatArray
+) -> FloatArray:
+    """Return ₂F₁(α, β; γ; t) for columns of parameters, given the rows t⁰, t¹, t², ….
+
+    One product sums the series at all points, many times faster than SciPy. That is
+    needed only where the series has not converged, close to a focus.
+    """
+    k = np.arange(len(powers) - 1)
+    terms = np.cumprod((alpha + k) * (beta + k) / ((gamma + k) * (k + 1)), axis=1)
+    sums = 1 + terms @ powers[1:]
+    rows, at = np.nonzero(np.abs(terms[:, -1:]) * powers[-1] > EPS * np.abs(sums))
+    sums[rows, at] = hyp2f1(*(x[rows, 0] for x in (alpha, beta, gamma)), powers[1, at])
+    return np.asarray(sums)
+
+
 def spheroidal_basis(
     coils: Coils, spheroid: Spheroid, order: int, internal: bool = True
 ) -> FloatArray:
@@ -253,15 +271,17 @@ def spheroidal_basis(
     a = distances.mean(axis=0)
     d_a = np.mean(np.sum(to_foci * normals, axis=-1) / distances, axis=0)
     t = (c / a) ** 2
+    powers = np.vander(t, _N_TERMS, increasing=True).T
 
     def radial(degree: np.ndarray, m: int) -> tuple[FloatArray, FloatArray]:
         n = -degree - 1 if internal else degree
         alpha, beta, gamma = (m - n) / 2, (m - n + 1) / 2, 0.5 - n
-        series = hyp2f1(alpha, beta, gamma, t)
+        series = _hypergeometric(alpha, beta, gamma, powers)
         factor = alpha * beta / gamma
         # Where the series is a constant, its derivative's series need not end.
         shift = factor != 0
-        d_series = factor * hyp2f1(alpha + shift, beta + shift, gamma + 1, t)
+        d_series = _hypergeometric(alpha + shift, beta + shift, gamma + 1, powers)
+        d_series *= factor
         power = a ** (n - m).astype(float)
         return power * series, power / a * ((n - m) * series - 2 * t * d_series)
 

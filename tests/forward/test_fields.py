@@ -47,8 +47,12 @@ def test_fields_have_no_divergence_and_no_curl(seed, focus, internal):
 
 @pytest.mark.parametrize("internal", [True, False])
 @pytest.mark.parametrize(("degree", "m"), [(1, 0), (3, 2), (8, 8), (15, 0), (15, 7)])
-def test_spheroidal_potential_is_legendres(degree, m, internal):
-    shape, probes, step = spheroid(0.06), random_probes(1), 1e-6
+@pytest.mark.parametrize("near_a_focus", [False, True])
+def test_spheroidal_potential_is_legendres(degree, m, internal, near_a_focus):
+    shape, probes, step = spheroid(0.06), random_probes(1), 1e-7
+    if near_a_focus:  # where the series of the radial functions converge slowly
+        middle = shape.centre + 0.064 * shape.axes[:, 2]
+        probes = point_coils(middle + 0.02 * probes.points, probes.normals)
 
     def potential(points):
         x, y, z = ((points - shape.centre) @ shape.axes).T
