@@ -7,6 +7,7 @@ from functools import cached_property
 import mne
 import numpy as np
 from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
 
 from .._utils.arguments import arg
 from .._utils.channels import find_names, names_where
@@ -226,11 +227,8 @@ class Geometry:
         positions : array, shape (n_dipoles, 3)
         """
         places = self.head.brain_points(_N_TEST_DIPOLES, _TEST_REACH)[::step]
-        recorded, ideal = (
-            current_dipole_basis(coils, places, self.head.centre)
-            for coils in (self.coils, self.destination_coils)
-        )
-        return recorded, ideal, places
+        fields = _DipoleFields(places, self.head.centre)  # the two are often the same
+        return fields(self.coils), fields(self.destination_coils), places
 
     def in_user_frame(self, points: FloatArray) -> FloatArray:
         """Return head-frame points in the frame that the user works in."""
@@ -359,17 +357,16 @@ def read_geometry(
 
 def spread_out(positions: FloatArray, count: int) -> IntArray:
     """Choose points one by one, each the farthest from those before."""
-    axes = np.ascontiguousarray(positions.T)
+    positions = np.ascontiguousarray(positions, float)
 
     def squares_to(point: FloatArray) -> FloatArray:
-        return np.sum((axes - point[:, np.newaxis]) ** 2, axis=0)
+        return np.asarray(cdist(point[np.newaxis], positions, "sqeuclidean")[0])
 
-    squares = squares_to(positions.mean(axis=0))
-    chosen: list[int] = []
-    while len(chosen) < count and (not chosen or squares.max() > 0):
-        chosen.append(int(squares.argmax()))
-        to_new = squares_to(positions[chosen[-1]])
-        squares = np.minimum(squares, to_new) if len(chosen) > 1 else to_new
+    chosen = [int(squares_to(positions.mean(axis=0)).argmax())]
+    squares = squares_to(positions[chosen[0]])
+    while len(chosen) < count and squares[farthest := int(squares.argmax())] > 0:
+        chosen.append(farthest)
+        np.minimum(squares, squares_to(positions[farthest]), out=squares)
     return np.array(chosen)
 
 

@@ -139,15 +139,21 @@ class Head:
         )
         return np.linalg.norm(local, axis=1) - np.linalg.norm(beneath, axis=1)
 
+    @cached_property
+    def _volume_shares(self) -> FloatArray:
+        """The share of the skull's volume that lies under the triangles up to each."""
+        corners = self.skull[self.triangles] - self.centre
+        volume = np.cumsum(np.abs(np.linalg.det(corners)))
+        return np.asarray(volume / volume[-1])
+
     def brain_points(self, count: int, reach: float = 1.0) -> FloatArray:
         """Fill the inner skull evenly, out to a fraction ``reach`` of its size.
 
         The points move with the head, so nothing depends on the frame.
         """
-        corners = self.skull[self.triangles] - self.centre
-        volume = np.cumsum(np.abs(np.linalg.det(corners)))
         steps = np.arange(count) + 0.5
-        corners = corners[np.searchsorted(volume / volume[-1], steps / count)]
+        chosen = self.triangles[np.searchsorted(self._volume_shares, steps / count)]
+        corners = self.skull[chosen] - self.centre
         # Multiples of these irrational numbers spread evenly over the unit cube.
         radial, u, v = np.outer([0.6180339887, 0.7548776662, 0.5698402910], steps) % 1
         weights = np.c_[1 - np.sqrt(u), np.sqrt(u) * (1 - v), np.sqrt(u) * v]
