@@ -240,6 +240,7 @@ def share_work(
     with call_context():
         n_workers = max(1, min(_serial_blas.n_workers, len(items) // 2))
         stop, done = threading.Event(), [0] * n_workers
+        progress = Progress(len(items), label)
 
         def share(worker: int) -> Iterator[Item]:
             first, last = (len(items) * k // n_workers for k in (worker, worker + 1))
@@ -248,8 +249,11 @@ def share_work(
                     return
                 yield item
                 done[worker] += 1
+                if n_workers == 1:
+                    progress.update(done[0])
 
-        progress = Progress(len(items), label)
+        if n_workers == 1:
+            return [work(share(0))]
         with ThreadPoolExecutor(n_workers) as pool:
             try:
                 jobs = [
