@@ -62,7 +62,7 @@ def test_known_source_gains_tenfold():
     Known.BIAS, ".*Epochs are not baseline corrected", ".*The noise given is as large"
 )
 def test_foster_withstands_a_magnetometer_artefact():
-    raw, sss, foster = figures(mcpherson.phantom())[1::2]
+    raw, sss, foster = figures(mcpherson.phantom(["diagonal"]))
     assert foster < raw < sss
 
 

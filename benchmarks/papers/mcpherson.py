@@ -210,7 +210,7 @@ def known_source():
     }
 
 
-def phantom():
+def phantom(kinds=("full", "diagonal")):
     """McPherson, Table 4.2: phantom's mean error, in mm."""
     raw, events = ms.simulation.simulate_phantom(neuromag(500.0), amplitude=200e-9)
     rng = np.random.default_rng(1)
@@ -241,7 +241,8 @@ def phantom():
         )
         evoked = mne.EvokedArray(peaks.T, clean.info)
         cov = mne.compute_covariance(clean, tmax=0, rank="info")
-        for kind, noise in (("full", cov), ("diagonal", cov.copy().as_diag())):
+        for kind in kinds:
+            noise = cov if kind == "full" else cov.copy().as_diag()
             errors = dipole_errors(evoked, noise, ms.simulation.phantom_dipoles()[0])
             rows[f"{name}, fitted with the {kind} covariance"] = errors.mean(), paper
     return rows
