@@ -165,7 +165,8 @@ class Stream:
 
     def __init__(self, plan: Plan) -> None:
         self.plan = plan
-        reach = 3 * plan.temporal.length if plan.temporal else 0
+        # tSSS reads a window ahead of the output, and overlapping windows half more.
+        reach = 2 * plan.temporal.length if plan.temporal else 0
         self._recording = plan.recording.remembering(reach + 4 * plan.bands.margin)
         channels = np.arange(plan.recording.info["nchan"])
         self._others = np.setdiff1d(channels, plan.written)

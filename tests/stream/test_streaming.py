@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import mne_mssss as ms
 from mne_mssss._utils.log import share_work
 from mne_mssss.stream.bands import FilterBank
-from mne_mssss.stream.recording import Windows, subtract
+from mne_mssss.stream.recording import BLOCK_SAMPLES, Windows, computed_raw, subtract
 
 
 @pytest.fixture(scope="module")
@@ -33,6 +33,24 @@ def on_disk(opm, tmp_path_factory):
     file = tmp_path_factory.mktemp("disk") / "run_raw.fif"
     assert len(raw.save(file, split_size="2MB")) > 1
     return mne.io.read_raw_fif(file).crop(1.3)
+
+
+@pytest.mark.parametrize("kwargs", [{}, {"st_overlap": False}, {"st_only": True}])
+def test_tsss_reads_each_block_of_a_file_once(kwargs):
+    info = ms.simulation.make_opm_array("triaxial", 12, sfreq=1000.0)
+    data = 1e-13 * np.random.default_rng(0).standard_normal((36, 80_000))
+    starts = []
+
+    def read(start, stop):
+        starts.append(start)
+        return data[:, start:stop]
+
+    raw = computed_raw(mne.io.RawArray(data, info), info, read)
+    options = {"int_order": 3, "ext_order": 1, "st_duration": 20, **kwargs}
+    lazy = ms.maxwell_filter_extended(raw, preload=False, **options)
+    starts.clear()
+    lazy.get_data()
+    assert sorted(starts) == list(range(0, 80_000, BLOCK_SAMPLES))
 
 
 @pytest.mark.slow
