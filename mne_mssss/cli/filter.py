@@ -65,7 +65,14 @@ from .files import (
     side_files,
     split_bytes,
 )
-from .terminal import FAILED, error_line, one_line, plain_warnings, tolerate_console
+from .terminal import (
+    FAILED,
+    error_line,
+    one_line,
+    plain_warnings,
+    share_one_heap,
+    tolerate_console,
+)
 
 TABLE_NAME = "maxwell_check.csv"
 _TABLE = kind_by_contents("table of verdicts", rb"(\xef\xbb\xbf)?file,verdict,")
@@ -355,6 +362,7 @@ def _warn_of_separate_fits(jobs: list[Job]) -> None:
 def _start_worker(n_threads: int) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent passes it on
     threadpool_limits(n_threads)
+    share_one_heap()
     tolerate_console()
 
 

@@ -15,6 +15,7 @@ from .terminal import (
     as_flag,
     error_line,
     plain_warnings,
+    share_one_heap,
     tolerate_console,
 )
 
@@ -218,6 +219,7 @@ def _make_parser() -> tuple[argparse.ArgumentParser, dict[str, str]]:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line, and return its exit status."""
+    share_one_heap()
     tolerate_console()
     parser, flags = _make_parser()
     arguments = vars(parser.parse_args(argv))

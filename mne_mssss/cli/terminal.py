@@ -1,6 +1,8 @@
-"""How the subcommands speak to a terminal."""
+"""How the subcommands set up their process, and speak to a terminal."""
 
+import ctypes
 import io
+import platform
 import sys
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
@@ -9,6 +11,16 @@ from contextlib import contextmanager
 from .._utils.arguments import BARE, in_python
 
 FAILED, INTERRUPTED = 1, 130
+_M_ARENA_MAX = -8  # an option of glibc's mallopt
+
+
+def share_one_heap() -> None:
+    """Let every thread reuse the memory that another has freed.
+
+    glibc gives each thread a heap of its own, which keeps up to 64 MB when it ends.
+    """
+    if platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).mallopt(_M_ARENA_MAX, 1)
 
 
 def tolerate_console() -> None:

@@ -1,6 +1,7 @@
 import csv
 import errno
 import os
+import platform
 import signal
 import subprocess
 import sys
@@ -203,6 +204,23 @@ def test_overwriting_removes_parts_that_are_no_longer_needed(source):
     assert run("filter", source, "out_raw.fif", "--split-size", "2MB") == 0
     assert run("filter", source, "out_raw.fif", "--overwrite") == 0
     assert sorted(os.listdir()) == [source.name, "out_raw.fif"]
+
+
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="it asks glibc")
+@pytest.mark.parametrize(("call", "n_heaps"), [("pass", 2), ("main(['--version'])", 1)])
+def test_the_threads_of_the_command_share_one_heap(call, n_heaps, monkeypatch):
+    monkeypatch.delenv("MALLOC_ARENA_MAX", raising=False)
+    code = f"""
+import contextlib, ctypes, threading
+from mne_mssss.cli import main
+with contextlib.suppress(SystemExit):
+    {call}
+(thread := threading.Thread(target=bytearray, args=[10_000])).start()
+thread.join()
+ctypes.CDLL(None).malloc_stats()
+"""
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, check=True)
+    assert done.stderr.count(b"Arena") == n_heaps
 
 
 def test_help_needs_no_heavy_import():
