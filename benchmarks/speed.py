@@ -20,7 +20,7 @@ from mne.preprocessing import (
     oversampled_temporal_projection,
 )
 from real_data import unless_missing
-from scoreboard import chpi, rates, scenarios
+from scoreboard import chpi, episodes, rates, scenarios
 from threadpoolctl import threadpool_limits
 
 import mne_mssss as ms
@@ -162,6 +162,22 @@ def auto_scaling():
     print(f"auto's fit, 30 s of 1002 channels: {timed(fit, 1)[0]:.1f} s")
 
 
+@unless_missing("Following time")
+def following_time():
+    for label, options in (("no artefacts", {"peak": 0}), ("eight artefacts", {})):
+        visit = episodes.make_episodes("neuromag", seed=101, **options).visit
+        raw = rates.at_rate(visit.raw, 1000)
+        operators = (
+            ms.fit_maxwell_operator(raw, method="auto", follow_time=x)
+            for x in (False, True)
+        )
+        steady, following = (timed(partial(x.apply, raw), 5)[0] for x in operators)
+        print(
+            f"Applying auto to 120 s with {label}: {following:.2f} s, and "
+            f"{steady:.2f} s without following time"
+        )
+
+
 def otp():
     raw = make_case(30).raw
     side_by_side(
@@ -249,7 +265,7 @@ def processes():
 
 def main():
     jobs = against_mne, loud_room, chain, otp, real_time, scaling, auto_scaling
-    parts = {x.__name__: x for x in (*jobs, processes)}
+    parts = {x.__name__: x for x in (*jobs, following_time, processes)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", default=list(parts), help=", ".join(parts))
     chosen = parser.parse_args().parts
