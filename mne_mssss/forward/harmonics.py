@@ -34,9 +34,9 @@ from .patterns import n_harmonics
 MU_0 = 4e-7 * np.pi
 
 # From a column of degrees l and one m, to f and df/da at every point.
-_N_TERMS = 100  # of a spheroidal series: enough for most sensors around a head
 Radial = Callable[[np.ndarray, int], tuple[FloatArray, FloatArray]]
 _POINTS_AT_ONCE = 8
+_N_TERMS = 100  # of a spheroidal series: enough for most sensors around a head
 
 
 def _legendre(order: int, m: int, x: FloatArray) -> FloatArray:
@@ -238,8 +238,8 @@ def _hypergeometric(
 ) -> FloatArray:
     """Return ₂F₁(α, β; γ; t) for columns of parameters, given the rows t⁰, t¹, t², ….
 
-    One product sums the series at all points, many times faster than SciPy. That is
-    needed only where the series has not converged, close to a focus.
+    One product sums the series at all points, many times faster than SciPy, which
+    is called only where the series has not converged, close to a focus.
     """
     k = np.arange(len(powers) - 1)
     terms = np.cumprod((alpha + k) * (beta + k) / ((gamma + k) * (k + 1)), axis=1)
