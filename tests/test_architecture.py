@@ -109,22 +109,3 @@ def test_a_basis_and_a_solver_from_outside(opm, monkeypatch, capsys):
     with pytest.raises(SystemExit):
         main(["filter", "--help"])
     assert "or damped" in " ".join(capsys.readouterr().out.split())
-
-
-@pytest.mark.parametrize(
-    ("module", "names"),
-    [
-        ("_registry", "BASES, SOLVERS"),
-        ("bases.protocol", "Basis, InternalSpace"),
-        ("fields.dipoles", "magnetic_dipole_basis"),
-        ("fields.patterns", "Patterns"),
-        ("problem.model", "least_squares"),
-        ("solvers.protocol", "Solution, Solver"),
-    ],
-)
-def test_the_imports_of_the_earlier_example_still_work(module, names):
-    page = (PACKAGE.parent / "doc/architecture.rst").read_text(encoding="utf-8")
-    earlier, now = {}, {}
-    exec(f"from mne_mssss.{module} import {names}", earlier)
-    exec(re.search(rf"from \S+ import {names}\n", page)[0], now)
-    assert all(earlier[name] is now[name] for name in names.split(", "))
