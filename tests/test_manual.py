@@ -31,7 +31,7 @@ def wearable_session(request):
     """Write and return a calibration run, a run with head coils, and a walk."""
     request.getfixturevalue("data")
     array = "fil_dual_axis"
-    run = wearable.make_calibration(array, one_drive=True)
+    run = wearable.make_calibration(array, one_drive=True, as_halo=True)
     return {
         "coil_run": run.raw,
         "coils": run.coils,
@@ -153,8 +153,6 @@ def test_the_commands_of_a_wearable_session(tmp_path, monkeypatch, request):
     known = wearable_session(request)
     for name, key in (("coils", "coil_run"), ("hpi", "hpi_run"), ("walk", "raw")):
         known[key].save(f"{name}_raw.fif")
-    # The simulated board is numbered otherwise than the HALO, and a file wins by name.
-    np.savetxt("halo", known["coils"], header="x y z mx my mz")
     (block,) = blocks(ROOT / "doc/wearable.rst", "console")
     for line in filter(None, block.replace("\\\n", "").splitlines()):
         assert main(shlex.split(line)[1:]) == 0

@@ -77,13 +77,14 @@ class HeadCoilRun:
 
 
 def make_calibration(
-    array: str, seed: int = 0, one_drive: bool = False
+    array: str, seed: int = 0, one_drive: bool = False, as_halo: bool = False
 ) -> CalibrationRun:
     """Drive 16 coils in turn at 10 Hz, four times, each time more strongly.
 
     Each coil's voltage is in a channel "coil01" and so on. With ``one_drive`` all are
     in "drive", and "trigger" is high while a coil is on. Sensors lag by about 3 ms, and
     are not linear above a nanotesla. The header is off by 3 mm, 4 degrees and 5 %.
+    With ``as_halo`` the coils are numbered as on QuSpin's board.
     """
     rng = np.random.default_rng(seed)
     info, scale = sc.make_array(array)
@@ -94,6 +95,8 @@ def make_calibration(
     angles = np.radians(np.r_[np.arange(12) * 30, 90, 210, 330, 0])
     radii = np.r_[[0.12] * 12, [0.0635] * 3, 0]
     places = np.c_[radii * np.cos(angles), radii * np.sin(angles), np.zeros(16)]
+    if as_halo:
+        places = places[[*((2 - np.arange(12)) % 12), 12, 15, 13, 14]]
     moments = np.tile([0, 0, 2.3e-5], (16, 1))
     centres = np.array([ch["loc"][:3] for ch in info["chs"]])
     tilt = Rotation.from_rotvec(rng.normal(0, [0.08, 0.08, 1.0]))

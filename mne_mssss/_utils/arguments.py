@@ -5,7 +5,6 @@ reads ``--st-duration 10``, where Python has ``st_duration=10``.
 """
 
 import math
-import os
 from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -84,8 +83,8 @@ def check_type(inst: object, types: tuple[type, ...], names: str) -> None:
 
 
 def is_keyword(value: object, *words: str) -> bool:
-    """Tell whether an argument is one of some words, and no file has that name."""
-    return isinstance(value, str) and value in words and not os.path.isfile(value)
+    """Tell whether an argument is one of some words. "./chpi" names a file."""
+    return isinstance(value, str) and value in words
 
 
 def check_flags(**flags: object) -> None:

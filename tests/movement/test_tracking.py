@@ -252,13 +252,15 @@ def test_runs_and_other_methods(moving):
         assert position_error(found, path[10 * int(run.first_time) :][:39]) < 2 * CLOSE
 
 
-def test_a_file_of_the_same_name_is_a_file(moving, tmp_path, monkeypatch):
+def test_a_keyword_is_no_file_and_a_path_is(moving, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     raw, path = moving[0].copy().crop(0, 0.5), moving[1]
     mne.chpi.write_head_pos("chpi", path[:1])
     mne.write_trans("there-trans.fif", raw.info["dev_head_t"])
     (tmp_path / "there-trans.fif").rename("default")
-    files = {"head_pos": "chpi", "destination": "default"}
+    moved = ms.maxwell_filter_extended(raw, destination="default", verbose="error")
+    np.testing.assert_allclose(moved.info["dev_head_t"]["trans"][:3, 3], [0, 0, 0.04])
+    files = {"head_pos": "./chpi", "destination": "./default"}
     clean = ms.maxwell_filter_extended(raw, **files, subtract_tones=False)
     assert relative_error(scaled(clean), scaled(ms.maxwell_filter_extended(raw))) < 1e-3
 
