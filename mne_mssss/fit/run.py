@@ -297,10 +297,6 @@ def filter_for_run(fit: Fit, run: Run) -> FittedFilter:
         follows_head=run.trajectory is not None,
         ignore_ref=options.sensors.ignore_ref,
         keep=getattr(options.solver, "keep", None),
-        is_from_forward=any(
-            x is not None
-            for x in (options.expansion.forward, getattr(options.solver, "prior", None))
-        ),
         user_patterns=to_all @ fit.user_patterns,
         main_band=solution.main_band,
         source_fields=solution.source_fields,

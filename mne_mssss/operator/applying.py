@@ -53,8 +53,6 @@ from .matching import (
 )
 
 _FORWARD_MARK = "Maxwell filtered by mne-mssss"
-# A source this far from the origin has a field that no basis holds in every digit.
-_SUPERFICIAL_METRES = 0.035
 
 
 def _rms_monitor(fitted: FittedFilter, recording: Recording) -> RmsMonitor:
@@ -270,23 +268,6 @@ def _lies_in_output(
     return span.shape[1] < len(cov) and inside > (1 - share) * np.trace(scaled)
 
 
-def _is_filtered(fitted: FittedFilter, forward: mne.Forward) -> bool:
-    """Recognise a filtered Forward by its mark, or failing that by its fields."""
-    if forward.get("maxwell_filtered") or _FORWARD_MARK in (
-        forward["info"].get("command_line") or ""
-    ):
-        return True
-    offsets = forward["source_rr"] - fitted.geometry["origins"].mean(axis=0)
-    if (
-        fitted.is_from_forward
-        or np.linalg.norm(offsets, axis=1).max() < _SUPERFICIAL_METRES
-    ):
-        return False
-    rows = find_names(fitted.names, forward["sol"]["row_names"])
-    gain = np.asarray(forward["sol"]["data"][rows[rows >= 0]], float)
-    return _lies_in_output(fitted, gain @ gain.T, rows >= 0, 1e-12)
-
-
 def _warn_if_filtered(fitted: FittedFilter, cov: FloatArray) -> None:
     """Warn of a covariance of the good channels that lies in the filter's output."""
     if _lies_in_output(fitted, cov, fitted.good, 1e-9):
@@ -349,7 +330,7 @@ def apply_to_forward(
     displaced = report_remapping(remapping, what)
     read, lost = match_channels(fitted, names, [], what, displaced)
     check_same_grade(chs, info, what)
-    if _is_filtered(fitted, forward):
+    if _FORWARD_MARK in (forward["info"].get("command_line") or ""):
         raise RuntimeError(
             "This forward solution is filtered already. Use it as it is."
         )
@@ -400,5 +381,4 @@ def apply_to_forward(
     # Of all that a Forward holds, FIF keeps only this free text.
     steps = [info.get("command_line"), _FORWARD_MARK]
     set_info(out["info"], command_line="; ".join(filter(None, steps)))
-    out["maxwell_filtered"] = True
     return out

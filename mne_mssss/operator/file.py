@@ -91,7 +91,6 @@ def _with_record(stored: dict[str, Any], version: int) -> dict[str, Any]:
         "follows_head": given["head_pos"] is not None,
         "ignore_ref": given["ignore_ref"],
         "keep": given.get("keep"),
-        "is_from_forward": given["forward"] is not None or given["prior"] is not None,
         "file_version": version,
     }
 

@@ -401,8 +401,6 @@ class FittedFilter:
         Whether its run is compensated for movement.
     ignore_ref, keep
         As the user gave them, for a check to model the same channels and signals.
-    is_from_forward : bool
-        Whether a Forward of the user's may have shaped its output space.
     user_patterns : array, shape (n_channels, n_patterns) | None
         What the user has named as interference, in SI units.
     file_version : int | None
@@ -456,7 +454,6 @@ class FittedFilter:
     follows_head: bool
     ignore_ref: bool | None
     keep: str | Sequence[str] | None
-    is_from_forward: bool
     user_patterns: FloatArray | None = None
     file_version: int | None = None
     main_band: int | None = None

@@ -278,18 +278,14 @@ def test_source_estimates_find_the_source(method, array, request, tmp_path):
 
 
 @pytest.mark.parametrize("method", ["sss", "auto"])
-@pytest.mark.parametrize("marked", [True, False])
-def test_saved_forward_is_not_filtered_twice(opm, method, marked, tmp_path):
+def test_saved_forward_is_not_filtered_twice(opm, method, tmp_path):
     centre = head_centre(opm.raw.info)
     forward = sphere_forward(opm.raw.info, centre + 0.045 * np.eye(3), centre)
     op = ms.fit_maxwell_operator(opm.raw, method=method)
-    filtered = op.apply(forward)
-    if not marked:  # as version 0.1 wrote it
-        filtered["info"] = forward["info"]
-    filtered.save(tmp_path / "a-fwd.fif")
+    op.apply(forward).save(tmp_path / "a-fwd.fif")
     saved = mne.read_forward_solution(tmp_path / "a-fwd.fif")
-    other = ms.fit_maxwell_operator(opm.raw.info, method="msss")
-    for again in (op, other) if marked else (op,):
+    saved = mne.pick_channels_forward(saved, opm.raw.ch_names[::-1])
+    for again in (op, ms.fit_maxwell_operator(opm.raw.info, method="msss")):
         with pytest.raises(RuntimeError, match="filtered already"):
             again.apply(mne.convert_forward_solution(saved, force_fixed=True))
 
