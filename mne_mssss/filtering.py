@@ -177,8 +177,8 @@ def maxwell_filter_extended(
         For ``"auto"``, ``"foster"`` and ``"iterative"``: whether to put projectors
         into the info where they make an uncorrected forward model fit better. None adds
         none. Epochs apply them and a Raw does not, so they spoil an ICA fitted on the
-        Raw, picking channels, joining sessions and grand averages. With them ``"auto"``
-        also keeps fewer components: cleaner single trials, and less information.
+        Raw, picking channels, joining sessions and grand averages. They change no
+        sample.
     verbose : bool | str | int | None
         MNE's log level for this call.
     origin : array-like, shape (3,) or (n_origins, 3) | ``"auto"``

@@ -15,10 +15,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._utils.linalg import eigh_descending, orthonormal, svd, whitener
+from .._utils.linalg import eigh_descending, svd, whitener
 from .._utils.log import log
 from .._utils.types import FloatArray
-from ..fit.diagnostics import MAX_PROJECTORS, Contrasts, find_projectors, typical_share
+from ..fit.diagnostics import Contrasts, typical_share
 from ..fit.geometry import Geometry, explain
 from ..fit.model import SpatialModel
 from ..fit.solvers import Solution
@@ -55,12 +55,6 @@ LOSS_RANGE = (1.0, 4.0)
 _ONE_FILTER_LOSS = 0.05
 # A band that ends at this share of the lowest tone has its transition done before it.
 _COIL_EDGE = 0.78
-# Unit gains may have this much more error than the best gains: 1.8 dB.
-_UNIT_GAIN_LOSS = 0.52
-# Components with λ under −10 dB only add noise to single trials.
-_USEFUL_RATIO = 0.1
-# Unit gains amplify noise along the few fields that brain and room have in common.
-_N_SPARED = 6
 
 
 @dataclass(frozen=True)
@@ -314,75 +308,3 @@ def design_filter(
         edges.append(round(_COIL_EDGE * tone))
         log(f"Coils and other fast interference are removed only above {edges[-1]} Hz")
     return Solution(bands, edges, main_band if edges else None, spectrum)
-
-
-def _amplified_noise(
-    patterns: FloatArray, rows: FloatArray, ratios: FloatArray
-) -> tuple[FloatArray, FloatArray]:
-    """Return where unit gains err more than the best, outside the filter's rows.
-
-    The results are orthonormal patterns, the worst first, and the power along each.
-    """
-    span = orthonormal(rows.T)
-    outside = patterns - span @ (span.T @ patterns)
-    directions, sizes, _ = svd(outside / np.sqrt(ratios * (1 + ratios)))
-    return directions, sizes**2
-
-
-def _at_unit_gain(components: Components, rank: int) -> ComponentGains:
-    gains = partial(unit_gains, least=unit_gain_limit(components, rank))
-    # Unit gain on a pattern that is buried in drifts would let those through.
-    return ComponentGains(rank, gains, partial(unit_gains, least=1.0))
-
-
-def choose_clean(components: Components, spared: int = 0) -> ComponentGains:
-    """Keep as many components as can have unit gain, for a bounded rise of the error.
-
-    One of power p has the error p if it is dropped, p / λ at unit gain, and
-    p / (1 + λ) at best. Along ``spared`` patterns unit gains are not needed.
-    """
-    patterns, ratios = components.brain @ components.weights, components.ratios
-    powers, total = np.sum(patterns**2, axis=0), np.sum(components.brain**2)
-    wiener_gains = ratios / (1 + ratios) * (ratios > MIN_RATIO)
-    allowed = (1 + _UNIT_GAIN_LOSS) * (total - powers @ wiener_gains)
-    errors = total - np.cumsum(powers * (1 - 1 / ratios))
-    for count in range(components.count_above(_USEFUL_RATIO), 1, -1):
-        own, saved = slice(count), 0.0
-        if spared:
-            rows = components.rows[own]
-            worst = _amplified_noise(patterns[:, own], rows, ratios[own])[1]
-            saved = worst[:spared].sum()
-        if ratios[count - 1] > 1 or errors[count - 1] - saved < allowed:
-            return _at_unit_gain(components, count)
-    return _at_unit_gain(components, 1)
-
-
-def widen_for_projectors(
-    design: FilterDesign, band: BandCovariances, solution: Solution
-) -> Solution:
-    """Return a filter of more components, if projectors are needed and allow it.
-
-    Source estimates never see what lies along a projector, so the patterns in which
-    unit gain amplifies noise most become projectors, and get the least-error gains.
-    """
-    geometry, good = design.geometry, design.geometry.sensors.good
-    if (
-        bias := find_projectors(geometry, solution.main, MAX_PROJECTORS, None)
-    ).projectors is None:
-        return solution
-    choose = partial(choose_clean, spared=_N_SPARED)
-    wider = design_filter(replace(design, choose=choose), band, may_divide=True)
-    assert wider.spectrum is not None
-    model = wider.main
-    ratios = wider.spectrum[: model.recon.shape[1]] ** 2
-    # The rows are those of the head at its destination, as forward models have it.
-    rows = np.zeros(model.recon.T.shape)
-    rows[:, good] = model.solve(model.recon[good], model.external[good, :0])
-    along = _amplified_noise(model.recon, rows, ratios)[0][:, :_N_SPARED]
-    recon = model.recon - along @ (along.T @ model.recon) / (1 + ratios)
-    around = ~geometry.sensors.is_reference
-    first = orthonormal((along / geometry.sensors.scale[:, np.newaxis])[around])
-    bands = [replace(x, recon=recon) for x in wider.bands]
-    wider = replace(wider, bands=bands, projectors=np.eye(len(good))[:, around] @ first)
-    trial = find_projectors(geometry, wider.main, MAX_PROJECTORS, wider.projectors)
-    return wider if trial.is_as_good_as(bias) else solution

@@ -47,11 +47,9 @@ from .diagnostics import (
 from .filter import (
     Choice,
     FilterDesign,
-    choose_clean,
     choose_informative,
     choose_shrunken,
     design_filter,
-    widen_for_projectors,
 )
 from .labels import (
     LOCKED_SHARE,
@@ -258,12 +256,10 @@ class Learned(Solver):
     ) -> list[str]:
         gains = f"Components were weighted with a shrinkage of {self.shrinkage or 0:g}."
         if self.shrinkage is None:
-            which = (
-                "stood out from interference and noise"
-                if self.projectors
-                else "held information about cortical sources"
+            gains = (
+                "Components that held information about cortical sources passed at "
+                "unit gain."
             )
-            gains = f"Components that {which} passed at unit gain."
         details = [
             gains,
             f"{'An' if has_room else 'No'} empty-room measurement informed the fit.",
@@ -287,8 +283,6 @@ class Learned(Solver):
     def _choice(self, geometry: Geometry) -> Choice:
         if self.shrinkage is not None:
             return partial(choose_shrunken, shrinkage=self.shrinkage)
-        if self.projectors:
-            return choose_clean
         contrasts = dipole_contrasts(geometry.head, geometry.coils)
         return partial(
             choose_informative, contrasts=contrasts.at(geometry.sensors.good)
@@ -326,8 +320,6 @@ class Learned(Solver):
         learned, warnings = estimator.estimate(band)
         log_progress("Choosing the patterns to keep")
         solution = design_filter(design, learned, may_divide=not self._edges)
-        if design.choose is choose_clean and not self._edges:
-            solution = widen_for_projectors(design, learned, solution)
         findings = describe(design.geometry, band, learned, solution.main, faults)
         log_findings(findings)
         where = f" of the band from {band.lowest:g} Hz" if self._edges else ""
@@ -373,10 +365,8 @@ class Learned(Solver):
         ignored = orthonormal(np.c_[lacking, external.offered])
         read = partial(read_waveforms, measurements.inst, low)
         estimator = _Estimator(prior, ignored, protected, read, self._kept)
-        is_default = self.shrinkage is None and not self.projectors
-        design = FilterDesign(
-            geometry, brain, leads, self._choice(geometry), is_default
-        )
+        choice, is_stable = self._choice(geometry), self.shrinkage is None
+        design = FilterDesign(geometry, brain, leads, choice, is_stable)
         repairs = faults.pattern(len(leads)) * sensors.good_scale[:, np.newaxis]
         parts = [self._fit_band(estimator, design, band, repairs) for band in bands]
         findings = [x for part in parts for x in part.findings]

@@ -90,13 +90,11 @@ def _test_sources(geometry: Geometry, model: SpatialModel) -> _TestSources:
     return _TestSources(span, ideal * weights, filtered * weights, whiten)
 
 
-def _trials(
-    sources: _TestSources, projectors: FloatArray, most: int
-) -> list[tuple[float, float, FloatArray]]:
+def _trials(sources: _TestSources, most: int) -> list[tuple[float, float, FloatArray]]:
     """Add projectors one by one; return the mismatch and the amplitude with each."""
     discarded = sources.ideal - sources.span @ sources.filtered
     actual = sources.whiten @ sources.filtered
-    trials = []
+    trials, projectors = [], sources.span[:, :0]
     while (modelled := sources.modelled(projectors)) is not None:
         expected = sources.whiten @ modelled
         error = expected - actual
@@ -128,10 +126,6 @@ class ForwardBias:
     mismatch: float
     amplitude: float
 
-    def is_as_good_as(self, other: "ForwardBias") -> bool:
-        """Tell whether its mismatch is no larger, or does not matter."""
-        return self.mismatch <= max(other.mismatch, _TOLERATED)
-
     def warnings(self) -> Iterator[str]:
         """Warn of a bias that remains."""
         if abs(self.amplitude - 1) > _WARNED_BIAS or self.mismatch > _WARNED_MISMATCH:
@@ -143,19 +137,15 @@ class ForwardBias:
             )
 
 
-def find_projectors(
-    geometry: Geometry, model: SpatialModel, most: int, first: FloatArray | None
-) -> ForwardBias:
+def find_projectors(geometry: Geometry, model: SpatialModel, most: int) -> ForwardBias:
     """Find the fewest projectors, up to ``most``, that do about as well as any number.
 
     MNE projects a forward model orthogonally onto the data's range. A filter is an
     oblique projection, so what it discards of a field shows in that range. Projectors
-    on the worst of those parts correct this, and cost no rank or information. They
-    begin with the orthonormal patterns ``first``, unless those would cost rank.
+    on the worst of those parts correct this, and cost no rank or information.
     """
     sources, rows = _test_sources(geometry, model), ~geometry.sensors.is_reference
-    trials = [] if first is None else _trials(sources, first[rows], most)
-    trials = trials or _trials(sources, sources.span[:, :0], most)
+    trials = _trials(sources, most)
     enough = max(1.25 * min(mismatch for mismatch, *_ in trials), _AIM)
     mismatch, amplitude, found = next(x for x in trials if x[0] <= enough)
     projectors = np.eye(len(rows))[:, rows] @ found

@@ -205,9 +205,7 @@ def fit_fixed_subspace(
     log_progress("Checking the filter")
     solution, rank = _with_definite_rank(solution, geometry.pose)
     if solution.max_projectors is not None and not options.time.st_only:
-        bias = find_projectors(
-            geometry, solution.main, solution.max_projectors, solution.projectors
-        )
+        bias = find_projectors(geometry, solution.main, solution.max_projectors)
         solution = replace(solution, projectors=bias.projectors)
         warnings += bias.warnings()
     fit = replace(fit, internal=internal, least_squares=model, solution=solution)

@@ -182,11 +182,8 @@ def _remedy(fitted: FittedFilter, found: Measured) -> str:
             f"Use {arg('method', 'auto')}. For a loss of size, apply the operator to "
             "the forward model."
         )
-    if given["shrinkage"] or given.get("projectors"):
-        return (
-            f"Leave {arg('shrinkage')} and {arg('projectors')} out, unless you look at "
-            "single trials."
-        )
+    if given["shrinkage"]:
+        return f"Leave {arg('shrinkage')} out, unless you look at single trials."
     return (
         'Check info["dev_head_t"] and the sensor positions. If they are right, this '
         "array cannot tell the interference from a brain."

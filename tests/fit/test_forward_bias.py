@@ -64,9 +64,6 @@ def test_projectors_on_request_cost_no_rank(radial, tmp_path):
     error, amplitude = scan(radial, op, tmp_path)
     assert error < 1 and amplitude == pytest.approx(1, abs=0.05)
     assert scan(radial, op, tmp_path, with_projectors=False)[1] < 0.92
-    least = ms.maxwell_filter_extended(radial.raw, method="auto", shrinkage=1)
-    assert not least.info["projs"]
-    assert radial.score(clean) > max(radial.score(least) - 2, 1)
     op.save(tmp_path / "op.h5")
     assert (
         ms.read_maxwell_operator(tmp_path / "op.h5").apply(radial.raw).info["projs"]
@@ -76,7 +73,8 @@ def test_projectors_on_request_cost_no_rank(radial, tmp_path):
 
 @pytest.mark.parametrize(
     "arguments",
-    [{"method": "foster"}, {"method": "iterative"}, {"method": "auto", "shrinkage": 1}],
+    [{"method": x} for x in ("foster", "iterative", "auto")]
+    + [{"method": "auto", "shrinkage": 1}],
     ids=str,
 )
 @may_warn(Known.BIAS, Known.LOSS)
