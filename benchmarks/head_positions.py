@@ -10,9 +10,9 @@ from real_data import unless_missing
 from scoreboard import chpi, rates, scenarios
 
 import mne_mssss as ms
+from mne_mssss.fit.options import resolve_options
 from mne_mssss.fit.run import prepare_run
 from mne_mssss.forward.poses import pose_row, rigid_fit
-from mne_mssss.options import resolve_options
 
 TROUBLES = ("none", "loud room", "bad channel", "failing coil")
 

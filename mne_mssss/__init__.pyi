@@ -1,19 +1,21 @@
 from . import bids_pipeline, datasets, metrics, simulation, viz
 from ._register import register
-from .channels.bad_channels import find_bad_channels, find_bad_channels_maxwell
-from .channels.denoising import (
-    compute_sensor_noise_cov,
-    oversampled_temporal_projection,
-    sensor_noise_suppression,
-)
 from .filtering import (
     fit_maxwell_operator,
     maxwell_filter_extended,
     maxwell_filter_runs,
 )
+from .fit.bad_channels import find_bad_channels, find_bad_channels_maxwell
+from .fit.denoising import (
+    compute_sensor_noise_cov,
+    oversampled_temporal_projection,
+    sensor_noise_suppression,
+)
+from .forward.sensor_table import SensorCalibration, read_sensor_calibration
 from .forward.spheres import SphereFit, fit_spheres
 from .movement.tracking import compute_head_pos
-from .operator.fitted import Component, Findings, get_fit_id
+from .operator.findings import Component, Findings
+from .operator.header import get_fit_id
 from .operator.maxwell_operator import MaxwellOperator, read_maxwell_operator
 from .operator.online import OnlineFilter
 from .quality.check import Comparison, Verdict, check_filter, compare_methods
@@ -21,7 +23,6 @@ from .quality.report import add_to_report
 from .wearable.calibration import calibrate_sensors
 from .wearable.capture import MotionCapture, read_motion_capture
 from .wearable.head_location import HeadLocation, locate_head
-from .wearable.sensor_table import SensorCalibration, read_sensor_calibration
 
 __all__ = [
     "Comparison",

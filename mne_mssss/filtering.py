@@ -11,7 +11,7 @@ from mne.io import BaseRaw
 from numpy.typing import ArrayLike
 
 from ._utils.arguments import arg, check_flags, check_type, is_keyword
-from ._utils.log import call_context
+from ._utils.threads import call_context
 from ._utils.types import (
     DATA_TYPES,
     Baseline,
@@ -24,16 +24,16 @@ from ._utils.types import (
     PathLike,
     Verbose,
 )
+from .data.lazy import readable
+from .fit.options import declared_arguments, resolve_options
 from .fit.run import apply_fit, filter_for_run, fit_run, prepare_run
 from .fit.visit import VisitFit, add_run_to_error, note_separate_fit
 from .forward.poses import MEAN
+from .forward.sensor_table import SensorCalibration
 from .io.bids import read_with_side_files
 from .movement.trajectory import CHPI
 from .operator.maxwell_operator import MaxwellOperator
-from .options import declared_arguments, resolve_options
-from .stream.stream import readable
 from .wearable.capture import MotionCapture
-from .wearable.sensor_table import SensorCalibration
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 

@@ -59,6 +59,17 @@ def test_imports_run_one_way():
     assert sum(map(len, graph.values())) > len(FILES)
 
 
+def test_each_folder_imports_only_from_those_below_it():
+    """The table of the architecture page is the order of the layers."""
+    page = (PACKAGE.parent / "doc/architecture.rst").read_text(encoding="utf-8")
+    layers = re.findall(r"(?m)^   ``(\w+)(?:/|\.py)``, ", page)
+    assert layers[-1] == "_utils"
+    for name in FILES:
+        if not (own := name.split(".")[1]).startswith(("__", "_register")):
+            below = layers[layers.index(own) :]
+            assert {x.split(".")[1] for x in imported(name)} <= set(below), name
+
+
 def test_the_architecture_page_names_every_folder():
     page = (PACKAGE.parent / "doc/architecture.rst").read_text(encoding="utf-8")
     folders = {x.parent.name for x in PACKAGE.glob("*/__init__.py")}

@@ -9,10 +9,9 @@ from mne_mssss import metrics
 from mne_mssss.forward.coils import move, point_coils
 from mne_mssss.forward.dipoles import magnetic_dipole_basis
 from mne_mssss.forward.harmonics import spheroidal_basis
-from mne_mssss.forward.head import Spheroid, find_head, fit_spheroid
-from mne_mssss.forward.sensors import read_sensors
+from mne_mssss.forward.head import Anatomy, Spheroid, find_head, fit_spheroid
+from mne_mssss.forward.sensors import IDEAL, read_sensors
 from mne_mssss.forward.spheres import measure_spheres
-from mne_mssss.options import IDEAL, Anatomy
 from mne_mssss.simulation import current_dipole_fields
 
 from . import CENTRE, dipole_errors, is_mag, neuromag

@@ -93,3 +93,16 @@ def check_flags(**flags: object) -> None:
         is_bool = type(value).__name__ in ("bool", "bool_")  # NumPy's too
         if not (is_bool or (isinstance(value, Integral) and value in (0, 1))):
             raise TypeError(f"{arg(name)} must be True or False, not {value!r}.")
+
+
+def as_numbers(name: str, value: object, example: str) -> Any:
+    """Return an array of finite numbers."""
+    import numpy as np  # the command line starts without it
+
+    try:
+        array = np.array(value, float)
+    except (TypeError, ValueError):
+        array = np.array(np.nan)
+    if not np.isfinite(array).all():
+        raise ValueError(f"{arg(name)} must be finite numbers, such as {example}.")
+    return array

@@ -4,7 +4,7 @@ import numpy as np
 import scipy.linalg
 from scipy.linalg import blas, lapack
 
-from .log import map_work
+from .threads import map_work
 from .types import FloatArray
 
 EPS = float(np.finfo(float).eps)

@@ -116,7 +116,7 @@ def source_files(raw: BaseRaw) -> list[Path]:
 
 
 class ComputedRaw(BaseRaw):
-    """A Raw whose samples come from a ``stream.recording.Reader``."""
+    """A Raw whose samples come from a ``data.lazy.Reader``."""
 
     def __init__(
         self, source: BaseRaw, info: mne.Info, reader: Any, n_times: int | None = None

@@ -17,7 +17,7 @@ import numpy as np
 from scipy.linalg import lapack
 from scipy.sparse.linalg import LinearOperator, cg
 
-from .._utils.log import map_work
+from .._utils.threads import map_work
 from .._utils.types import FloatArray, IntArray
 
 # A class whose shares are all under exp(−this) is left out, to save time.

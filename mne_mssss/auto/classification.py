@@ -13,10 +13,10 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from .._utils.linalg import eigh_descending, gram, product, ramp, whitened
-from .._utils.log import map_work
+from .._utils.threads import map_work
 from .._utils.types import BoolArray, FloatArray
-from ..fit.geometry import MODEL_ERROR
-from ..stream.statistics import Excess, TimeScales
+from ..data.statistics import Excess, TimeScales
+from ..forward.patterns import MODEL_ERROR
 from .assignment import Assignment, assign
 from .localisation import LOCAL_ERROR, localise, source_covariance
 from .prior import (

@@ -28,11 +28,7 @@ from .._utils.linalg import (
 )
 from .._utils.log import log, log_progress
 from .._utils.types import BoolArray, FloatArray, PathLike
-from ..fit.geometry import MODEL_ERROR, Geometry, dipole_sources
-from ..fit.measurements import Measurements
-from ..forward.sensors import Sensors
-from ..io.reading import add_filename_to_error, read_dipoles
-from ..stream.bands import (
+from ..data.bands import (
     SAMPLES_PER_CHANNEL,
     drift_blocks,
     high_band,
@@ -40,8 +36,8 @@ from ..stream.bands import (
     noise_factor,
     top_frequency,
 )
-from ..stream.recording import Recording, count_clean
-from ..stream.statistics import (
+from ..data.recording import Recording, count_clean
+from ..data.statistics import (
     PART_EDGES,
     Excess,
     SampleCovariance,
@@ -51,6 +47,11 @@ from ..stream.statistics import (
     measure_apart,
     private_variance,
 )
+from ..fit.geometry import Geometry, dipole_sources
+from ..fit.measurements import Measurements
+from ..forward.patterns import MODEL_ERROR
+from ..forward.sensors import Sensors
+from ..io.reading import add_filename_to_error, read_dipoles
 from .classification import BRAIN, KEPT_FROM, SpectralEvidence, classify, split_excess
 from .prior import SourcePrior, fit_background
 

@@ -11,10 +11,11 @@ from scipy.spatial import KDTree
 from .._utils.arguments import arg
 from .._utils.channels import names_where
 from .._utils.linalg import orthonormal, svd, unit_columns
-from .._utils.log import listed, log, map_work, millimetres
+from .._utils.log import listed, log, millimetres
+from .._utils.threads import map_work
 from .._utils.types import FloatArray
+from ..data.bands import SAMPLES_PER_CHANNEL
 from ..fit.geometry import Geometry, spread_out
-from ..fit.model import SpatialModel
 from ..forward.dipoles import (
     Formula,
     current_dipole_basis,
@@ -24,8 +25,8 @@ from ..forward.dipoles import (
 from ..forward.harmonics import spherical_basis
 from ..forward.patterns import gain_by_depth
 from ..forward.sensors import Sensors, channel_kinds
-from ..operator.fitted import Component, Findings
-from ..stream.bands import SAMPLES_PER_CHANNEL
+from ..operator.findings import Component, Findings
+from ..spatial.model import SpatialModel
 from .classification import BRAIN
 from .covariances import Band, BandCovariances, LearnedModel
 from .prior import CLEARANCE, SourcePrior, eye_fields

@@ -18,12 +18,12 @@ import numpy as np
 from .._utils.linalg import eigh_descending, svd, whitener
 from .._utils.log import log
 from .._utils.types import FloatArray
+from ..data.statistics import DRIFT_EDGE
 from ..fit.diagnostics import Contrasts, typical_share
-from ..fit.geometry import Geometry, explain
-from ..fit.model import SpatialModel
+from ..fit.geometry import Geometry
 from ..fit.solvers import Solution
-from ..forward.patterns import Patterns
-from ..stream.statistics import DRIFT_EDGE
+from ..forward.patterns import Patterns, explain
+from ..spatial.model import SpatialModel
 from .classification import EYES
 from .covariances import BandCovariances, LearnedModel
 

@@ -18,8 +18,9 @@ from .._utils.linalg import (
     unit_columns,
 )
 from .._utils.types import BoolArray, Data, FloatArray, IntArray
-from ..stream.recording import Recording, evenly, some_of
-from ..stream.statistics import LOWEST_COIL, block_terms
+from ..data.recording import Recording
+from ..data.spans import evenly, some_of
+from ..data.statistics import LOWEST_COIL, block_terms
 from .classification import BRAIN, EYES, FAR, NEAR, SENSORS
 from .covariances import LearnedModel
 from .prior import SourcePrior

@@ -6,9 +6,9 @@ from functools import partial
 import numpy as np
 
 from .._utils.linalg import eigh_descending, gram, product, unit_columns, whitener
-from .._utils.log import map_work
+from .._utils.threads import map_work
 from .._utils.types import BoolArray, FloatArray, IntArray
-from ..fit.geometry import MODEL_ERROR
+from ..forward.patterns import MODEL_ERROR
 from .prior import SourceSet
 
 # A sensor 2 cm from a source misreads it by this share if it is misplaced by 1 mm.

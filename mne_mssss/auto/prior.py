@@ -11,7 +11,8 @@ from scipy.spatial.distance import cdist
 from .._utils.linalg import gram, product, unit_columns
 from .._utils.log import log_progress
 from .._utils.types import BoolArray, FloatArray, IntArray
-from ..fit.geometry import MODEL_ERROR, Geometry, spread_out
+from ..data.statistics import Excess, SampleCovariance, find_excess, private_variance
+from ..fit.geometry import Geometry, spread_out
 from ..forward.dipoles import (
     Formula,
     current_dipole_basis,
@@ -19,8 +20,8 @@ from ..forward.dipoles import (
     magnetic_dipole_basis,
 )
 from ..forward.head import Head, surface_normals
+from ..forward.patterns import MODEL_ERROR
 from ..forward.sensors import fit_helmet_sphere
-from ..stream.statistics import Excess, SampleCovariance, find_excess, private_variance
 
 # This many sources on the scalp lie about 2 cm apart.
 _N_SCALP_SOURCES = 400

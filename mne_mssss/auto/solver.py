@@ -9,20 +9,21 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 
-from .._utils.arguments import arg, check_choice, check_number
+from .._utils.arguments import arg, as_numbers, check_choice, check_number
 from .._utils.linalg import orthonormal, pseudo_inverse
 from .._utils.log import log, log_progress
 from .._utils.types import FloatArray, PathLike
-from ..channels.faults import SensorFaults, find_faults, healthy_step_covariance
+from ..data.statistics import find_excess
 from ..fit.diagnostics import MAX_PROJECTORS, dipole_contrasts
 from ..fit.geometry import Geometry
 from ..fit.measurements import ROOM_ADVICE, Measurements
-from ..fit.solvers import Problem, Solution, Solver
+from ..fit.model import Problem
+from ..fit.options import Options
+from ..fit.solvers import Solution, Solver
 from ..forward.patterns import Patterns
-from ..options import Options, as_numbers
 from ..registry import FOSTER
-from ..stream.episodes import Episodes, block_covariance, find_episodes
-from ..stream.statistics import find_excess
+from ..steps.episodes import Episodes, block_covariance, find_episodes
+from ..steps.faults import SensorFaults, find_faults, healthy_step_covariance
 from .classification import DRIFT_RATIO, episode_shapes, spectral_evidence
 from .covariances import (
     Band,

@@ -20,18 +20,19 @@ from mne.io import BaseRaw
 
 from .. import __version__
 from .._utils.arguments import BARE, in_python, spelled
-from .._utils.log import call_context, listed, log, warn
+from .._utils.log import listed, log, warn
+from .._utils.threads import call_context
 from .._utils.types import FloatArray
-from ..channels.bad_channels import Found, find_bad_channels_maxwell
+from ..data.lazy import on_disk
 from ..filtering import maxwell_filter_extended
+from ..fit.bad_channels import Found, find_bad_channels_maxwell
+from ..fit.options import Options, resolve_options, uses_empty_room
 from ..fit.run import prepare_run
 from ..fit.visit import VisitFit
 from ..movement.tracking import compute_head_pos
 from ..operator.maxwell_operator import MaxwellOperator
-from ..options import Options, resolve_options, uses_empty_room
 from ..quality.check import verdict_on
 from ..quality.report import verdict_html
-from ..stream.stream import on_disk
 from .step import (
     FINDING_BADS,
     KEY,

@@ -22,9 +22,12 @@ from threadpoolctl import threadpool_limits
 from .. import __version__
 from .._utils.arguments import Spelling, arg, check_count, spelled
 from .._utils.channels import find_names
-from .._utils.log import call_context, listed, log, log_level, shows_progress, warn
+from .._utils.log import listed, log, log_level, shows_progress, warn
 from .._utils.mne_private import set_info, source_files
+from .._utils.threads import call_context
+from ..data.lazy import FilteredRaw
 from ..fit.measurements import Run
+from ..fit.options import Options, resolve_options
 from ..fit.run import apply_fit, fit_run, prepare_run
 from ..fit.visit import WHY_TOGETHER, Visit, VisitFit, read_visit
 from ..forward.poses import read_destination
@@ -34,6 +37,7 @@ from ..io.bids import (
     site_files,
 )
 from ..io.derivatives import describe_dataset, write_sidecars
+from ..io.fif import write_draft
 from ..io.reading import (
     add_filename_to_error,
     read_digitisation,
@@ -49,10 +53,8 @@ from ..io.writing import (
 )
 from ..operator.file import OPERATOR
 from ..operator.maxwell_operator import MaxwellOperator
-from ..options import Options, resolve_options
 from ..quality.check import Verdict, verdict_on
 from ..quality.report import fill_report
-from ..stream.stream import FilteredRaw, write_draft
 from ..wearable.capture import read_motion_capture
 from .files import (
     POSITIONS,

@@ -24,9 +24,9 @@ from ..forward.patterns import (
     select_informative,
 )
 from ..forward.spheres import MAX_ORIGINS, cover_brain, measure_spheres
-from ..options import ExpansionOptions, Options
 from ..registry import MCPHERSON, MSSS, Reference
 from .geometry import Geometry, Origins
+from .options import ExpansionOptions, Options
 
 _PAPER_THRESHOLD = 0.005
 # Bad channels may raise the noise this many times before patterns are given up.

@@ -14,8 +14,8 @@ from ..forward.coils import Coils
 from ..forward.dipoles import current_dipole_basis
 from ..forward.head import Head
 from ..forward.sensors import Sensors
+from ..spatial.model import Decomposition, SpatialModel, channel_noise_gains
 from .geometry import Geometry, spread_out
-from .model import Decomposition, SpatialModel, channel_noise_gains
 
 LEAST_KEPT = 0.7
 MAX_PROJECTORS = 16

@@ -14,9 +14,9 @@ from .._utils.log import listed, log
 from .._utils.types import BoolArray, FloatArray, IntArray
 from ..forward.patterns import harmonic_degrees
 from ..forward.sensors import Sensors
-from ..options import ExtensionOptions
 from .geometry import Geometry
 from .measurements import EmptyRoom
+from .options import ExtensionOptions
 
 # A pattern this close to the span of the others adds nothing but rounding.
 _NEW_FRACTION = 1e-4

@@ -13,10 +13,10 @@ from .._utils.channels import names_where
 from .._utils.linalg import svd
 from .._utils.log import listed, log, log_progress, millimetres, warn
 from .._utils.types import FloatArray, IntArray
+from ..data.recording import signal_and_offsets
 from ..forward.patterns import n_harmonics, noise_gain
-from ..operator.fitted import Record
-from ..options import MAX_FILL, Options
-from ..stream.recording import signal_and_offsets
+from ..operator.record import Record
+from ..spatial.model import MAX_CONDITION, SpatialModel
 from .bases import InternalSpace
 from .diagnostics import find_projectors
 from .external import (
@@ -27,10 +27,10 @@ from .external import (
 )
 from .geometry import Geometry, read_geometry
 from .measurements import Measurements, Run, read_measurements
-from .model import MAX_CONDITION, SpatialModel
-from .solvers import Problem, Solution
+from .model import Problem, check_size, least_squares_model
+from .options import MAX_FILL, Options
+from .solvers import Solution
 
-_PEAK_FRACTION = {"in": 0.98, "in_argmax": 1.0}
 _MAX_NOISE_GAIN = 3.0
 # Below this order, superficial sources are visibly bent.
 _FAITHFUL_ORDER = 5
@@ -99,30 +99,6 @@ def _starting_orders(
     return inner, outer, True
 
 
-def _check_count(count: int, geometry: Geometry) -> None:
-    if count > (n := geometry.sensors.good.sum()):
-        raise ValueError(
-            f"The basis has {count} components, more than the {n} good channels. Lower "
-            f"or leave out {arg('int_order')}, {arg('ext_order')} and "
-            f"{arg('threshold')}, or use {arg('method', 'iterative')}."
-        )
-
-
-def _least_squares(
-    geometry: Geometry, internal: InternalSpace, external: ExternalSpace
-) -> SpatialModel:
-    sensors, given = geometry.sensors, geometry.expansion
-    recon = internal.basis(geometry.destination_coils)
-    count, reselect = recon.shape[1] + external.patterns.shape[1], None
-    if geometry.defaults.bad_condition == "error":
-        _check_count(count, geometry)
-    if internal.order is not None and given.regularize and count <= sensors.good.sum():
-        reselect = _PEAK_FRACTION[given.regularize]
-    reaction = given.bad_condition or geometry.defaults.bad_condition
-    model = SpatialModel(sensors, internal.basis, external.patterns, recon)
-    return replace(model, reselect=reselect, bad_condition=reaction)
-
-
 def fit_like_mne(
     geometry: Geometry, data: Measurements, options: Options, ext_order: int | None
 ) -> Fit:
@@ -138,7 +114,7 @@ def fit_like_mne(
     )
     inner, outer, is_lowered = _starting_orders(geometry, options, measured.shape[1])
     outer = outer if ext_order is None else ext_order
-    _check_count(n_harmonics(outer) + measured.shape[1] + 3, geometry)
+    check_size(n_harmonics(outer) + measured.shape[1] + 3, geometry)
     harmonics = options.ext_basis.outside(
         geometry, options.basis.centre(geometry.origins), outer
     )
@@ -146,7 +122,7 @@ def fit_like_mne(
     may_lower = given.int_order is None and options.defaults.bad_condition == "error"
     for order in range(inner, 0, -1):
         internal = options.basis.build(geometry, order, external.harmonics)
-        model = _least_squares(geometry, internal, external)
+        model = least_squares_model(geometry, internal, external)
         patterns = model.patterns(geometry.pose)[0]
         if internal.order is None or not may_lower:
             break

@@ -19,17 +19,18 @@ from .._utils.linalg import (
     whitener,
 )
 from .._utils.types import Baseline, FloatArray, Noise, Prior
-from ..channels.denoising import covariance_matrix, otp_covariance, residual_covariance
+from ..data.bands import low_band, noise_factor, top_frequency
+from ..data.recording import Recording, count_clean
+from ..data.statistics import SampleCovariance, measure, private_variance
 from ..io.reading import add_filename_to_error, read_file
-from ..options import Options
 from ..registry import FOSTER, FOSTER_FOR_MEG, MCPHERSON, OTP, SNS
-from ..stream.bands import low_band, noise_factor, top_frequency
-from ..stream.recording import Recording, count_clean
-from ..stream.statistics import SampleCovariance, measure, private_variance
+from .denoising import covariance_matrix, otp_covariance, residual_covariance
 from .diagnostics import MAX_PROJECTORS
 from .geometry import Geometry, dipole_sources, forward_sources
 from .measurements import ROOM_ADVICE, Measurements, drop_unmeasured
-from .solvers import Problem, Solution, Solver
+from .model import Problem
+from .options import Options
+from .solvers import Solution, Solver
 
 _MISFIT_RATIO = 10  # times the sensors' own noise power
 _NOISE_SOURCES = {

@@ -15,9 +15,8 @@ from .._utils.linalg import eigh_descending
 from .._utils.log import capture_mne_warnings, listed, log, millimetres
 from .._utils.mne_private import set_info
 from .._utils.types import FloatArray, IntArray, PathLike
-from ..channels.remapping import find_placement
 from ..forward.coils import Coils, move
-from ..forward.dipoles import current_dipole_basis
+from ..forward.dipoles import DipoleFields
 from ..forward.head import (
     Head,
     Spheroid,
@@ -25,8 +24,9 @@ from ..forward.head import (
     fit_spheroid,
     is_digitised_in_metres,
 )
-from ..forward.patterns import Patterns
+from ..forward.patterns import Patterns, explain
 from ..forward.poses import MEAN, read_destination, recorded_pose, rigid
+from ..forward.remapping import find_placement
 from ..forward.sensors import (
     Sensors,
     check_same_grade,
@@ -35,14 +35,12 @@ from ..forward.sensors import (
     read_sensors,
 )
 from ..io.reading import add_filename_to_error, read_file
-from ..options import Defaults, ExpansionOptions, Options
 from .measurements import Run
+from .options import Defaults, ExpansionOptions, Options
 
 _N_SOURCES = 700
 _REACH = 0.92  # of the inner skull's size: cortex ends some millimetres inside it
 _MIN_SENSOR_DISTANCE = 0.012
-# Relative error of lead fields, from calibration and the head model.
-MODEL_ERROR = 0.02
 _LARGEST_HELMET, _SHRINK_STEP = 0.16, 0.001  # of a semi-axis, in metres
 _N_TEST_DIPOLES, _TEST_REACH = 200, 0.88
 # A head that only places test dipoles need not be fitted to the last digit.
@@ -57,33 +55,8 @@ class Sources:
     positions: FloatArray
 
 
-def explain(
-    leads: FloatArray, patterns: FloatArray, error: float = MODEL_ERROR
-) -> FloatArray:
-    """Return the least currents that give the patterns to a relative ``error``."""
-    gram = leads @ leads.T
-    gram += error**2 * np.trace(gram) / len(gram) * np.eye(len(gram))
-    return leads.T @ np.linalg.solve(gram, patterns)
-
-
-class _DipoleFields:
-    """Lead fields that remember their last readings, which a fit asks for often."""
-
-    def __init__(self, positions: FloatArray, centre: FloatArray) -> None:
-        self._positions, self._centre = positions, centre
-        self._last: tuple[tuple[bytes, FloatArray], ...] = ()  # threads share it
-
-    def __call__(self, coils: Coils) -> FloatArray:
-        arrays = coils.points, coils.normals, coils.weights.data
-        key = b"".join(x.tobytes() for x in arrays)
-        if (fields := dict(self._last).get(key)) is None:
-            fields = current_dipole_basis(coils, self._positions, self._centre)
-            self._last = ((key, fields), *self._last[:1])
-        return fields
-
-
 def _dipoles(positions: FloatArray, centre: FloatArray) -> Patterns:
-    return Patterns(_DipoleFields(positions, centre))
+    return Patterns(DipoleFields(positions, centre))
 
 
 @dataclass(frozen=True)
@@ -227,7 +200,7 @@ class Geometry:
         positions : array, shape (n_dipoles, 3)
         """
         places = self.head.brain_points(_N_TEST_DIPOLES, _TEST_REACH)[::step]
-        fields = _DipoleFields(places, self.head.centre)  # the two are often the same
+        fields = DipoleFields(places, self.head.centre)  # the two are often the same
         return fields(self.coils), fields(self.destination_coils), places
 
     def in_user_frame(self, points: FloatArray) -> FloatArray:

@@ -1,7 +1,7 @@
 """The data that a fit draws on: a run, its samples, and its empty room."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -13,20 +13,22 @@ from .._utils.arguments import arg
 from .._utils.channels import check_unprocessed, find_names, meg_channels, names_where
 from .._utils.log import capture_mne_warnings, listed, log
 from .._utils.types import BoolArray, Data, FloatArray, Noise, PathLike
-from ..channels.denoising import covariance_matrix
-from ..channels.faults import StepStatistics, step_statistics
-from ..channels.remapping import remap
+from ..data.bands import low_band
+from ..data.recording import Recording, nan_channels, open_recording, unchecked_excerpt
+from ..data.statistics import SampleCovariance, flat_channels, measure
+from ..forward.remapping import remap
+from ..forward.sensor_table import SensorCalibration, placed
 from ..forward.sensors import Sensors
 from ..io.bids import read_with_side_files
 from ..io.reading import add_filename_to_error, read_file
 from ..movement.trajectory import Trajectory
-from ..options import Options
-from ..stream.bands import low_band
-from ..stream.recording import Recording, open_recording, screen_samples
-from ..stream.statistics import SampleCovariance, flat_channels, measure
+from ..steps.faults import StepStatistics, step_statistics
 from ..wearable.motion import MotionArtefact
-from ..wearable.sensor_table import SensorCalibration, placed
+from .denoising import covariance_matrix
+from .options import Options
 
+# In T. No MEG sensor has such a range, and none is so quiet.
+_LARGEST_FIELD, _SMALLEST_FIELD = 1e-5, 1e-20
 ROOM_ADVICE = (
     "An empty room must get the subject's filter, and not one fitted to itself: use "
     "op.apply(room), or maxwell_filter_runs with return_empty_room=True."
@@ -96,6 +98,31 @@ class EmptyRoom:
         if (low := low_band(self.recording, edge)) is self.recording:
             return self
         return EmptyRoom(self.names, measure(low)[0], low)
+
+
+def _unit_warnings(data: FloatArray) -> Iterator[str]:
+    size = np.median(data.std(axis=1)) if data.size else 0.0
+    start = f"The MEG channels vary by about {size:.2g}, which is no field in T."
+    if size > _LARGEST_FIELD:
+        yield (
+            f"{start} The data seem to be in fT, pT or volts: scale them to T (from "
+            "fT, by 1e-15). The result is in their unit, and the sizes that it reports "
+            "are wrong."
+        )
+    elif 0 < size < _SMALLEST_FIELD:
+        yield f"{start} They seem to have been scaled from fT to T twice: undo one."
+
+
+def screen_samples(
+    inst: Data, sensors: Sensors, skipped: Sequence[str], what: str = "the recording"
+) -> Sensors:
+    """Take the channels of NaN as bad; add warnings of them, or of a wrong unit."""
+    empty = nan_channels(inst, sensors.good_names, skipped)
+    sensors = sensors.without(empty, f"Reconstructing channels of {what} that are NaN")
+    data = unchecked_excerpt(inst, sensors.good_names, skipped, 1)
+    data = data * sensors.good_scale[:, np.newaxis] / sensors.scale.max()
+    said = _unit_warnings(data[np.isfinite(data).all(axis=1)])
+    return replace(sensors, warnings=(*sensors.warnings, *said))
 
 
 def _read(path: PathLike) -> BaseRaw | mne.Covariance:

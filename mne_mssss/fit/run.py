@@ -18,30 +18,25 @@ from .._utils.linalg import condition_number, singular_values, unit_columns
 from .._utils.log import capture_warnings, listed, log, warn
 from .._utils.mne_private import sharing_data
 from .._utils.types import Data, IntArray
-from ..channels.bad_channels import find_bad_channels, search_by_sss
 from ..forward.poses import recorded_pose, rigid
+from ..forward.sensor_table import placed
 from ..forward.sensors import is_squid
-from ..movement.compensation import Movement
 from ..movement.tracking import as_tracked, track_head
 from ..movement.trajectory import CHPI
 from ..operator.applying import run_filter
-from ..operator.fitted import (
-    FittedFilter,
-    Header,
-    Record,
-    component_flags,
-    digest,
-    serializable,
-)
+from ..operator.fitted import FittedFilter
+from ..operator.header import Header, component_flags
 from ..operator.maxwell_operator import MaxwellOperator
-from ..options import Options, check_motion, resolve_options
-from ..stream.tsss import check_input
+from ..operator.record import Record, digest, serializable
+from ..steps.compensation import Movement
+from ..steps.tsss import check_input
 from ..wearable.capture import MotionCapture
 from ..wearable.motion import fit_motion, warn_if_worn, without_motion
-from ..wearable.sensor_table import placed
+from .bad_channels import find_bad_channels, search_by_sss
 from .diagnostics import loss_warnings, noise_warnings
 from .fitting import Fit, fit_filter
 from .measurements import Run
+from .options import Options, check_motion, resolve_options
 
 
 def _bad_channels(raw: BaseRaw, options: Options) -> list[str]:
@@ -86,15 +81,15 @@ def prepare_run(
             if preload and not inst.preload:
                 inst.load_data(verbose="warning")
         if head_pos is not None:
-            path = track_head(inst, head_pos, options)
+            path = track_head(inst, head_pos, options.tracking)
             inst = as_tracked(inst, path.corrections, preload)
-            warn_if_worn(inst, path, options)
+            warn_if_worn(inst, path, options.tracking)
         # The search comes second, since tones and a wrong header would mislead it.
         if options.sensors.auto_bad:
             found = _bad_channels(inst, options)
             log(f"Bad channels found: {listed(found) or 'none'}")
             inst.info["bads"] += found
-        if motion and (artefact := fit_motion(inst, motion, options)):
+        if motion and (artefact := fit_motion(inst, motion, options.tracking)):
             inst = without_motion(inst, artefact, preload)
     return Run(inst, path, serializable(head_pos), warnings, artefact)
 

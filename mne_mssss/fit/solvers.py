@@ -10,43 +10,21 @@ import numpy as np
 from .._utils.arguments import check_count
 from .._utils.linalg import column_norms, pseudo_inverse, svd, unit_columns
 from .._utils.types import FloatArray, IntArray
-from ..channels.faults import SensorFaults
 from ..forward.coils import Coils
 from ..forward.patterns import Patterns, harmonic_degrees, principal_patterns
 from ..forward.sensors import Sensors
-from ..operator.fitted import Findings
-from ..options import MAX_FILL, Options
+from ..operator.findings import Findings
 from ..registry import Reference
-from ..stream.episodes import Episodes
-from .bases import InternalSpace
+from ..spatial.model import SpatialModel
+from ..steps.episodes import Episodes
+from ..steps.faults import SensorFaults
 from .diagnostics import MAX_PROJECTORS
-from .external import ExternalSpace
-from .geometry import Geometry
 from .measurements import Measurements
-from .model import SpatialModel
+from .model import Problem
+from .options import MAX_FILL, Options
 
 # Below this share, a pattern's part outside the external space is lost in rounding.
 _LEAST_VISIBLE = 1e-6
-
-
-@dataclass(frozen=True)
-class Problem:
-    """What a solver is given.
-
-    Attributes
-    ----------
-    model : SpatialModel
-        Both bases, solved by least squares.
-    harmonics : array of int
-        Which columns of the internal basis regularisation has kept in it.
-    """
-
-    geometry: Geometry
-    model: SpatialModel
-    harmonics: IntArray
-    internal: InternalSpace
-    external: ExternalSpace
-    measurements: Measurements
 
 
 @dataclass(frozen=True)

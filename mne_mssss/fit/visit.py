@@ -32,8 +32,13 @@ from .._utils.types import (
     IntArray,
     Span,
 )
-from ..channels.remapping import SensorRemapping, find_placement, in_frame, remap
+from ..data.lazy import computed_raw
+from ..data.recording import open_recording, signal_and_offsets
+from ..data.spans import as_rows, overlaps
+from ..data.statistics import flat_channels
 from ..forward.poses import MEAN, brain_distance, recorded_pose
+from ..forward.remapping import SensorRemapping, find_placement, in_frame, remap
+from ..forward.sensor_table import placed
 from ..forward.sensors import (
     Sensors,
     check_same_grade,
@@ -44,20 +49,10 @@ from ..forward.sensors import (
 from ..io.bids import is_bids_name, subject_and_session
 from ..movement.trajectory import at_rest, join_trajectories
 from ..operator.maxwell_operator import MaxwellOperator
-from ..options import MovementOptions, Options
-from ..stream.recording import (
-    as_rows,
-    computed_raw,
-    open_recording,
-    overlaps,
-    screen_samples,
-    signal_and_offsets,
-)
-from ..stream.statistics import flat_channels
-from ..stream.tsss import check_input
-from ..wearable.sensor_table import placed
+from ..steps.tsss import check_input
 from .fitting import Fit, fit_filter
-from .measurements import Run
+from .measurements import Run, screen_samples
+from .options import MovementOptions, Options
 from .run import apply_fit, with_record
 
 # A channel that one run lacks is reconstructed in all, so each loses this much.

@@ -6,7 +6,7 @@ from functools import wraps
 import numpy as np
 from scipy import sparse
 
-from .._utils.log import map_work
+from .._utils.threads import map_work
 from .._utils.types import FloatArray
 from .coils import Coils
 
@@ -153,3 +153,20 @@ def current_element_basis(coils: Coils, positions: FloatArray) -> FloatArray:
     return _as_read(
         coils, [r[k - 2] * n[k - 1] - r[k - 1] * n[k - 2] for k in range(3)]
     )
+
+
+class DipoleFields:
+    """Lead fields that remember their last readings, which a fit asks for often."""
+
+    def __init__(self, positions: FloatArray, centre: FloatArray) -> None:
+        self._positions, self._centre = positions, centre
+        self._last: tuple[tuple[bytes, FloatArray], ...] = ()  # threads share it
+
+    def __call__(self, coils: Coils) -> FloatArray:
+        """Return three patterns for each position."""
+        arrays = coils.points, coils.normals, coils.weights.data
+        key = b"".join(x.tobytes() for x in arrays)
+        if (fields := dict(self._last).get(key)) is None:
+            fields = current_dipole_basis(coils, self._positions, self._centre)
+            self._last = ((key, fields), *self._last[:1])
+        return fields

@@ -18,9 +18,8 @@ from scipy.spatial.transform import Rotation
 from .._utils.arguments import arg
 from .._utils.linalg import unit_columns
 from .._utils.log import capture_mne_warnings, log
-from .._utils.types import FloatArray, IntArray
+from .._utils.types import Bem, FloatArray, IntArray, PathLike
 from ..io.reading import existing_file, read_file
-from ..options import Anatomy
 from .coils import move
 from .poses import recorded_pose
 from .sensors import Sensors, fit_helmet_sphere, fit_sphere
@@ -32,6 +31,28 @@ _SHAPE_ERROR, _GUESS_ERROR = 0.005, 0.015
 _FIDUCIALS = (FIFF.FIFFV_POINT_LPA, FIFF.FIFFV_POINT_NASION, FIFF.FIFFV_POINT_RPA)
 _POWERS = np.array([p for p in product(range(7), repeat=3) if sum(p) in (5, 6)])
 _MRI_ERROR = 0.003  # metres: that of a usual coregistration
+
+
+@dataclass(frozen=True)
+class Anatomy:
+    """The arguments that name a subject's anatomy."""
+
+    bem: Bem | None = None
+    trans: mne.Transform | PathLike | None = None
+    subject: str | None = None
+    subjects_dir: PathLike | None = None
+
+    def __post_init__(self) -> None:
+        if not self.given and (self.trans is not None or self.subjects_dir is not None):
+            raise ValueError(
+                f"{arg('trans')} and {arg('subjects_dir')} need an anatomy: "
+                f"{arg('bem', ...)} or {arg('subject', ...)}."
+            )
+
+    @property
+    def given(self) -> bool:
+        """Whether there is any."""
+        return self.bem is not None or self.subject is not None
 
 
 @dataclass(frozen=True)

@@ -20,6 +20,8 @@ from .._utils.linalg import (
 from .._utils.types import FloatArray, IntArray
 from .coils import Coils
 
+# Relative error of lead fields, from calibration and the head model.
+MODEL_ERROR = 0.02
 _CURRENT_DENSITY = 5.91107375632e-07  # A/m²/√Hz: 100 fT at 13 cm
 _BRAIN_RADIUS = 0.08
 _SENSOR_NOISE = 5e-13 / 20  # T/m/√Hz, as calibrated against MaxFilter
@@ -248,3 +250,12 @@ def gain_by_depth(
         rows.append((step / 100, *np.median(shares, 1)))
     centres, gains, changes = np.array(rows).T
     return centres, gains, changes
+
+
+def explain(
+    leads: FloatArray, patterns: FloatArray, error: float = MODEL_ERROR
+) -> FloatArray:
+    """Return the least currents that give the patterns to a relative ``error``."""
+    gram = leads @ leads.T
+    gram += error**2 * np.trace(gram) / len(gram) * np.eye(len(gram))
+    return leads.T @ np.linalg.solve(gram, patterns)

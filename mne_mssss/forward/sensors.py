@@ -4,6 +4,7 @@ import os
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import mne
@@ -12,17 +13,22 @@ from mne.io.constants import FIFF
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
-from .._utils.arguments import arg
+from .._utils.arguments import arg, check_number
 from .._utils.channels import find_names, meg_picks, names_where
 from .._utils.log import listed, log
 from .._utils.mne_private import coil_definitions, compensator
-from .._utils.types import BoolArray, Channels, FloatArray, IntArray
+from .._utils.types import BoolArray, CalibrationInput, Channels, FloatArray, IntArray
 from ..io.reading import add_filename_to_error
-from ..options import DEFAULT_MAG_SCALE, SensorOptions
-from ..wearable.sensor_table import gains_of, placed_info
 from .calibration import cross_talk, fine_calibration
 from .coils import Coils, channel_coils
+from .sensor_table import (
+    SensorCalibration,
+    as_sensor_calibration,
+    gains_of,
+    placed_info,
+)
 
+DEFAULT_MAG_SCALE = 100.0
 # The low half of a coil type names the coil; the high half is the CTF grade.
 _COIL_BITS = 0xFFFF
 # MNE numbers the coils of cryogenic systems in these ranges, and OPMs after.
@@ -38,6 +44,34 @@ _AXIS = re.compile(r"(?<![a-z])b?([xyz])(?![a-z])", re.IGNORECASE)
 _ONE_SENSOR = 0.006
 # Fewer channels than this have no median that a faulty one would not move.
 _LEAST_ALIKE = 5
+
+
+@dataclass(frozen=True)
+class SensorOptions:
+    """The arguments of the filter that describe the sensors."""
+
+    calibration: CalibrationInput | SensorCalibration = None
+    cross_talk: CalibrationInput = None
+    ignore_ref: bool | None = None
+    mag_scale: float | str | None = None
+    keep_bads: bool = False
+    auto_bad: bool | None = False
+    bad_limit: float | None = None
+
+    def __post_init__(self) -> None:
+        check_number("bad_limit", self.bad_limit, 1, above=True)
+        if self.bad_limit is not None and not self.auto_bad:
+            raise ValueError(f"{arg('bad_limit')} needs {arg('auto_bad', True)}.")
+        if not isinstance(self.mag_scale, str) or self.mag_scale != "auto":
+            check_number("mag_scale", self.mag_scale, 0, above=True)
+
+    @cached_property
+    def table(self) -> SensorCalibration | None:
+        """The calibration, if it is one of each sensor's position, axes and gain."""
+        return as_sensor_calibration(self.calibration)
+
+
+IDEAL = SensorOptions(calibration=False, cross_talk=False)
 
 
 @dataclass(frozen=True)

@@ -8,13 +8,13 @@ from scipy.optimize import minimize
 from scipy.spatial import KDTree
 
 from .._utils.arguments import check_count, check_type
-from .._utils.log import call_context, log, warn
+from .._utils.log import log, warn
+from .._utils.threads import call_context
 from .._utils.types import Bem, FloatArray, PathLike, Verbose
-from ..options import IDEAL, Anatomy
 from .coils import move
-from .head import Head, find_head
+from .head import Anatomy, Head, find_head
 from .poses import recorded_pose
-from .sensors import read_sensors
+from .sensors import IDEAL, read_sensors
 
 MAX_ORIGINS = 8
 _SENSOR_CLEARANCE = 0.005

@@ -1,21 +1,17 @@
 """Writing files all or nothing, and never over a recording."""
 
-import gzip
 import os
 import re
 import secrets
 import shutil
 import signal
-import struct
 import threading
 from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager
-from itertools import pairwise
 from pathlib import Path
-from typing import IO, NamedTuple
+from typing import NamedTuple
 
 import mne
-from mne.io.constants import FIFF
 
 from .._utils.arguments import check_flags
 from .._utils.types import PathLike
@@ -34,7 +30,6 @@ _RECORDING_ENDINGS = (
     *(".con", ".sqd", ".mrk", ".meg4", ".res4", "_meg.bin", ".edf", ".bdf", ".gdf"),
     *(".vhdr", ".vmrk", ".eeg", ".set", ".fdt", ".cnt", ".cdt"),
 )
-_TAG = struct.Struct(">iiii")  # kind, type, size, next
 _BYTES_SEARCHED = 2**23  # a report's title follows its scripts
 STOP_SIGNALS = [getattr(signal, x) for x in ("SIGTERM", "SIGHUP") if hasattr(signal, x)]
 
@@ -148,53 +143,6 @@ def check_output(
         raise FileExistsError(
             f"{target} exists. Choose another name, or pass overwrite=True."
         )
-
-
-def _find_link(file: IO[bytes]) -> tuple[int, int]:
-    """Return where the first name of another part stands, and its size in bytes."""
-    while True:
-        kind, _, size, _ = _TAG.unpack(file.read(_TAG.size))
-        if kind == FIFF.FIFF_REF_FILE_NAME:
-            return file.tell() - _TAG.size, size
-        file.seek(size, os.SEEK_CUR)
-
-
-def _link(name: str, room: int) -> bytes:
-    """Return a tag with the name, and an empty tag that takes up the room left."""
-    try:
-        text = name.encode("latin-1")
-    except UnicodeEncodeError:
-        text = name.encode()
-    # The name of the temporary folder alone is longer than a tag.
-    spare = room - len(text) - _TAG.size
-    return (
-        _TAG.pack(FIFF.FIFF_REF_FILE_NAME, FIFF.FIFFT_STRING, len(text), 0)
-        + text
-        + _TAG.pack(FIFF.FIFF_NOP, FIFF.FIFFT_VOID, spare, 0)
-        + bytes(spare)
-    )
-
-
-def link_by_name(parts: Sequence[Path]) -> None:
-    """Make each part cite the one before by its name alone.
-
-    MNE writes the whole path, which would be that of a temporary folder.
-    """
-    for previous, part in pairwise(parts):
-        if part.suffix != ".gz":
-            with part.open("rb+") as file:
-                start, room = _find_link(file)
-                file.seek(start)
-                file.write(_link(previous.name, room))
-            continue
-        old = part.rename(part.with_name(f"unlinked-{part.name}"))
-        with gzip.open(old) as source, gzip.open(part, "wb", 2) as file:
-            start, room = _find_link(source)  # type: ignore[arg-type]
-            source.seek(0)
-            file.write(source.read(start) + _link(previous.name, room))
-            source.seek(_TAG.size + room, os.SEEK_CUR)
-            shutil.copyfileobj(source, file)
-        old.unlink()
 
 
 @contextmanager

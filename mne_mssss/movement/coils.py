@@ -13,17 +13,15 @@ from mne.io.kit.kit import RawKIT
 
 from .._utils.channels import projected_patterns
 from .._utils.linalg import orthonormal
-from .._utils.log import capture_mne_warnings, share_work
+from .._utils.log import capture_mne_warnings
+from .._utils.threads import share_work
 from .._utils.types import BoolArray, FloatArray, IntArray, Span
+from ..data.recording import BLOCK_SAMPLES, Recording
+from ..data.spans import blocks
+from ..data.statistics import flat_channels
 from ..forward.dipoles import magnetic_dipole_basis, magnetic_dipole_slopes
 from ..forward.harmonics import spherical_basis
 from ..forward.sensors import Sensors, fit_helmet_sphere
-from ..stream.recording import (
-    BLOCK_SAMPLES,
-    Recording,
-    blocks,
-)
-from ..stream.statistics import flat_channels
 from .matching import HeaderCoils, read_header_coils
 from .tones import AUDIBLE, LEAKED, Tones, amplitudes, window_groups
 

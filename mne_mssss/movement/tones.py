@@ -14,20 +14,12 @@ from scipy.signal import butter, sosfiltfilt
 
 from .._utils.channels import meg_picks
 from .._utils.linalg import svd
-from .._utils.log import map_work
 from .._utils.mne_private import read_samples
+from .._utils.threads import map_work
 from .._utils.types import BoolArray, FloatArray, IntArray, Read, Span
-from ..stream.recording import (
-    Recording,
-    Windows,
-    as_rows,
-    changed_raw,
-    evenly,
-    overlaps,
-    some_of,
-    subtract,
-    union,
-)
+from ..data.lazy import changed_raw
+from ..data.recording import Recording
+from ..data.spans import Windows, as_rows, evenly, overlaps, some_of, subtract, union
 
 # Tones that are further apart get no shorter windows, in which noise would count more.
 # Mains that is nearer to a tone than the least cannot be told from it.

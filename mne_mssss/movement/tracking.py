@@ -2,19 +2,20 @@
 
 import os
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from itertools import pairwise
-from typing import Any, Literal, overload
+from typing import Any, Literal, NamedTuple, overload
 
 import mne
 import numpy as np
 from mne.io import BaseRaw
 from scipy.spatial.transform import Rotation
 
-from .._utils.arguments import arg, check_flags, check_type, is_keyword
+from .._utils.arguments import arg, check_flags, check_number, check_type, is_keyword
 from .._utils.channels import check_unprocessed
-from .._utils.log import call_context, listed, log, warn
+from .._utils.log import listed, log, warn
 from .._utils.mne_private import sharing_data
+from .._utils.threads import call_context
 from .._utils.types import (
     BoolArray,
     FloatArray,
@@ -24,24 +25,18 @@ from .._utils.types import (
     Span,
     Verbose,
 )
-from ..forward.coils import move
-from ..forward.poses import MEAN, brain_distance, pose_matrix, recorded_pose
-from ..forward.sensors import Sensors, read_sensors
-from ..options import (
-    MovementOptions,
-    Options,
-    SensorOptions,
-    resolve_options,
-)
-from ..stream.recording import (
+from ..data.recording import (
+    DEFAULT_SKIPPED,
     Recording,
     annotated,
     find_segments,
     nan_channels,
     open_recording,
-    subtract,
-    union,
 )
+from ..data.spans import subtract, union
+from ..forward.coils import move
+from ..forward.poses import MEAN, brain_distance, pose_matrix, recorded_pose
+from ..forward.sensors import SensorOptions, Sensors, read_sensors
 from .coils import CoilPlaces, fit_coil_places, recorded_places
 from .matching import (
     HeadCoils,
@@ -77,6 +72,29 @@ _DIST_LIMIT = 0.005
 _LONGEST_BURST, _LONGEST_PAUSE = 1.0, 30.0
 # In metres: a distance to tell of, and one at which a header cannot be of this run.
 _NOTABLE, _IMPLAUSIBLE = 0.01, 0.02
+
+
+@dataclass(frozen=True)
+class CoilOptions:
+    """The arguments that steer what is made of the head-position coils."""
+
+    gof_limit: float = 0.98
+    dist_limit: float | None = None
+    subtract_tones: bool | None = None
+
+    def __post_init__(self) -> None:
+        check_number("gof_limit", self.gof_limit, 0, 1, above=True)
+        check_number("dist_limit", self.dist_limit, 0, 0.1, above=True)
+
+
+class Tracking(NamedTuple):
+    """What following a head needs to know of the filter that it is for."""
+
+    coils: CoilOptions
+    sensors: SensorOptions
+    skipped: Sequence[str] = DEFAULT_SKIPPED
+    has_destination: bool = False
+    matches_mne: bool = False
 
 
 def _open_sensors(
@@ -288,10 +306,10 @@ def _warn_of_untracked(untracked: Sequence[Span], sfreq: float, why: str) -> Non
 
 
 def _track_coils(
-    raw: BaseRaw, options: Options
+    raw: BaseRaw, options: Tracking
 ) -> tuple[FloatArray, CoilFits, HeadCorrections]:
     """Return the rows of a ``.pos`` file, the fits behind them, and what they imply."""
-    skipped, sfreq, limits = options.time.skipped, raw.info["sfreq"], options.movement
+    skipped, sfreq, limits = options.skipped, raw.info["sfreq"], options.coils
     found, header, labels, schedule = _find_coils(raw, options.sensors, skipped)
     _check_goodness(found, limits.gof_limit)
     is_good = found.goodness >= limits.gof_limit
@@ -324,15 +342,15 @@ def _track_coils(
     )
 
 
-def _schedule(raw: BaseRaw, options: Options) -> ToneSchedule:
+def _schedule(raw: BaseRaw, options: Tracking) -> ToneSchedule:
     """Return when the coils sound, also for a recording that has none."""
     if not has_tones(raw.info):
         return ToneSchedule(False, [], [])
-    recording, sensors = _open_sensors(raw, options.sensors, options.time.skipped)
+    recording, sensors = _open_sensors(raw, options.sensors, options.skipped)
     return find_schedule(recording, sensors.good_scale, read_tones(raw.info))
 
 
-def _positions_in_channels(raw: BaseRaw, options: Options) -> FloatArray | None:
+def _positions_in_channels(raw: BaseRaw, options: Tracking) -> FloatArray | None:
     """Return the positions that MaxFilter has stored, if it has removed the tones."""
     table = read_position_channels(raw)
     if table is None or _schedule(raw, options).is_audible:
@@ -342,15 +360,15 @@ def _positions_in_channels(raw: BaseRaw, options: Options) -> FloatArray | None:
 
 
 def _given_trajectory(
-    raw: BaseRaw, head_pos: HeadPositions, options: Options
+    raw: BaseRaw, head_pos: HeadPositions, options: Tracking
 ) -> Trajectory:
     """Return positions from a file or an array, with what they imply for the run."""
-    path, wanted = read_trajectory(head_pos, raw), options.movement.subtract_tones
+    path, wanted = read_trajectory(head_pos, raw), options.coils.subtract_tones
     _warn_of_untracked(
         path.corrections.untracked, raw.info["sfreq"], f"{arg('head_pos')} has no fit"
     )
     poses = np.array([pose_matrix(row) for row in path.rows[path.n_assumed :]])
-    if options.movement.destination is None and len(poses):
+    if not options.has_destination and len(poses):
         distance = brain_distance(poses, recorded_pose(raw.info)).min()
         if distance > _IMPLAUSIBLE:
             warn(
@@ -377,14 +395,14 @@ def _given_trajectory(
     return replace(path, corrections=corrections)
 
 
-def track_head(raw: BaseRaw, head_pos: HeadPositions, options: Options) -> Trajectory:
+def track_head(raw: BaseRaw, head_pos: HeadPositions, options: Tracking) -> Trajectory:
     """Return where the head was, from its coils or as the user has it."""
     if not is_keyword(head_pos, CHPI):
         return _given_trajectory(raw, head_pos, options)
     if (table := _positions_in_channels(raw, options)) is not None:
         return _given_trajectory(raw, table, options)
     table, coils, corrections = _track_coils(raw, options)
-    if options.movement.subtract_tones is False:
+    if options.coils.subtract_tones is False:
         corrections = corrections._replace(with_tones=(), bursts=())
     return replace(read_trajectory(table, raw), coils=coils, corrections=corrections)
 
@@ -417,7 +435,7 @@ def compute_head_pos(  # type: ignore[misc]
     *,
     calibration: PathLike | dict[str, Any] | bool | None = None,
     cross_talk: PathLike | dict[str, Any] | bool | None = None,
-    gof_limit: float = MovementOptions.gof_limit,
+    gof_limit: float = CoilOptions.gof_limit,
     dist_limit: float | None = None,
     return_annotations: bool = False,
     verbose: Verbose = None,
@@ -465,10 +483,8 @@ def compute_head_pos(  # type: ignore[misc]
     """
     check_type(raw, (BaseRaw,), "a Raw")
     check_flags(return_annotations=return_annotations)
-    limits = {"gof_limit": gof_limit, "dist_limit": dist_limit}
-    options = resolve_options(
-        {"calibration": calibration, "cross_talk": cross_talk} | limits
-    )
+    sensors = SensorOptions(calibration, cross_talk)
+    options = Tracking(CoilOptions(gof_limit, dist_limit), sensors)
     with call_context(verbose):
         if (table := _positions_in_channels(raw, options)) is None:
             table, _, corrections = _track_coils(raw, options)

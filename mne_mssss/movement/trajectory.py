@@ -22,6 +22,8 @@ from .._utils.types import (
     PathLike,
     Span,
 )
+from ..data.recording import BLOCK_SAMPLES
+from ..data.spans import blocks, true_spans
 from ..forward.poses import pose_matrix, pose_row, recorded_pose
 from ..io.reading import add_filename_to_error, existing_file
 from ..io.text import (
@@ -31,7 +33,6 @@ from ..io.text import (
     read_numeric_rows,
     without_missing,
 )
-from ..stream.recording import BLOCK_SAMPLES, blocks, true_spans
 
 CHPI = "chpi"  # as head_pos
 _CHANNEL_SECONDS = 0.01  # MaxFilter's shortest step between positions

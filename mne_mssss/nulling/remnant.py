@@ -12,11 +12,11 @@ from .._utils.arguments import check_count, check_number
 from .._utils.channels import applied_projectors, check_unprocessed
 from .._utils.log import listed, warn
 from .._utils.types import FloatArray
+from ..data.recording import open_recording
+from ..data.statistics import measure
 from ..forward.coils import Coils, channel_coils, point_coils, vector_coils
 from ..forward.patterns import harmonic_degrees
 from ..forward.room import term_fields, term_names
-from ..stream.recording import open_recording
-from ..stream.statistics import measure
 from .tables import Readings, read_field_table
 
 _MAX_POINTS = 1_000_000

@@ -19,28 +19,26 @@ from .._utils.linalg import orthonormal
 from .._utils.log import listed, log, warn
 from .._utils.mne_private import forward_matrices, set_info
 from .._utils.types import BoolArray, Data, FloatArray, Inst, Span
-from ..channels.denoising import check_covariance
-from ..channels.faults import BEYOND_REPAIR, SensorFaults, repair
-from ..channels.remapping import find_placement, find_remapping
-from ..fit.model import SpatialFilter
+from ..data.bands import FilterBank
+from ..data.lazy import readable
+from ..data.recording import BLOCK_SAMPLES, Recording, annotated, open_recording
+from ..data.spans import blocks
+from ..data.statistics import check_covariance
 from ..forward.poses import reframed
+from ..forward.remapping import find_placement, find_remapping
 from ..forward.sensors import check_same_grade
 from ..movement.tracking import as_tracked
-from ..stream.bands import FilterBank
-from ..stream.episodes import Episodes, find_episodes
-from ..stream.recording import (
-    BLOCK_SAMPLES,
-    Recording,
-    annotated,
-    blocks,
-    open_recording,
-)
-from ..stream.stream import Plan, RmsMonitor, readable, run_plan
-from ..stream.subtraction import UNCLEANED, without_episodes
-from ..stream.tsss import Protected, TemporalStep, check_input, protect, window_length
-from ..stream.typical import Typical
+from ..spatial.model import SpatialFilter
+from ..steps.brain_or_artefact import Typical
+from ..steps.episodes import Episodes, find_episodes
+from ..steps.faults import BEYOND_REPAIR, SensorFaults, repair
+from ..steps.growth import RmsMonitor
+from ..steps.stream import Plan, run_plan
+from ..steps.subtraction import UNCLEANED, without_episodes
+from ..steps.tsss import Protected, TemporalStep, check_input, protect, window_length
 from ..wearable.motion import without_motion
-from .fitted import PROJECTOR_NAME, FittedFilter
+from .fitted import FittedFilter
+from .header import PROJECTOR_NAME
 from .matching import (
     adapt,
     check_known_channels,

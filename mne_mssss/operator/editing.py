@@ -15,10 +15,12 @@ from scipy.linalg import null_space
 
 from .._utils.linalg import whitener
 from .._utils.types import FloatArray
-from ..fit.geometry import explain
-from ..fit.model import Decomposition, Solve, SpatialModel
-from ..movement.compensation import Movement
-from .fitted import Findings, FittedFilter, digest
+from ..forward.patterns import explain
+from ..spatial.model import Decomposition, Solve, SpatialModel
+from ..steps.compensation import Movement
+from .findings import Findings
+from .fitted import FittedFilter
+from .record import digest
 
 Picks = int | str | Sequence[int | str]
 

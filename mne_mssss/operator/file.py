@@ -11,12 +11,14 @@ import numpy as np
 from scipy import sparse
 
 from .._utils.types import PathLike
-from ..fit.model import Decomposition
 from ..io.reading import existing_file
 from ..io.writing import kind_by_contents, staged
-from ..options import TimeOptions
-from ..stream.tsss import SubspaceSplit
-from .fitted import Component, Findings, FittedFilter, Header, Record, digest
+from ..spatial.model import Decomposition, SubspaceSplit
+from ..steps.tsss import TimeOptions
+from .findings import Component, Findings
+from .fitted import FittedFilter
+from .header import Header
+from .record import Record, digest
 
 FORMAT = "mne-mssss operator"
 OPERATOR = kind_by_contents("Maxwell operator", rb"\x89HDF.*" + FORMAT.encode())

@@ -17,11 +17,11 @@ from .._utils.channels import (
 from .._utils.linalg import pseudo_inverse, svd
 from .._utils.log import listed, warn
 from .._utils.types import BoolArray, Channels, FloatArray, Inst
-from ..channels.remapping import SensorRemapping, remap
-from ..fit.model import Decomposition, SpatialFilter
 from ..forward.poses import recorded_pose
+from ..forward.remapping import SensorRemapping, remap
+from ..forward.sensor_table import check_uncalibrated, with_info
 from ..forward.sensors import check_same_grade
-from ..wearable.sensor_table import check_uncalibrated, with_info
+from ..spatial.model import Decomposition, SpatialFilter
 from .fitted import FittedFilter
 
 _SAME_POSE_METRES = 0.002

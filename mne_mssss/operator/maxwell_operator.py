@@ -2,8 +2,7 @@
 
 import copy
 import math
-from collections.abc import Iterable, Sequence
-from html import escape
+from collections.abc import Sequence
 from typing import Any, TypeVar
 
 import mne
@@ -11,11 +10,13 @@ import numpy as np
 
 from .._utils.arguments import check_choice, check_number, check_type
 from .._utils.channels import find_names, names_where
-from .._utils.log import call_context, millimetres, warn
+from .._utils.html import html_table
+from .._utils.log import millimetres, warn
+from .._utils.threads import call_context
 from .._utils.types import DATA_TYPES, Data, FloatArray, Inst, PathLike, Verbose
-from ..fit.model import SpatialFilter, channel_noise_gains
-from ..stream.bands import FilterBank
-from ..stream.recording import as_rows
+from ..data.bands import FilterBank
+from ..data.spans import as_rows
+from ..spatial.model import SpatialFilter, channel_noise_gains
 from .applying import (
     apply_to_covariance,
     apply_to_data,
@@ -25,7 +26,8 @@ from .applying import (
 )
 from .editing import Picks, edit_filter
 from .file import read_filter, write_filter
-from .fitted import Findings, FittedFilter, one_band
+from .findings import Findings
+from .fitted import FittedFilter, one_band
 from .matching import filter_for_part
 from .online import OnlineFilter, online_filter
 
@@ -456,21 +458,6 @@ class MaxwellOperator:
 
     def _repr_html_(self) -> str:
         return html_table(self._facts().items(), "MaxwellOperator")
-
-
-def html_table(
-    rows: Iterable[Sequence[object]], caption: str = "", style: str = ""
-) -> str:
-    """Return a table whose rows each begin with a heading, all of it escaped."""
-    lines = (
-        f'<tr><th scope="row">{head}</th>{"".join(f"<td>{x}</td>" for x in cells)}</tr>'
-        for head, *cells in ([escape(str(x)) for x in row] for row in rows)
-    )
-    caption = (
-        caption and f'<caption style="caption-side: top">{escape(caption)}</caption>'
-    )
-    body = caption + "".join(lines)
-    return f'<table class="table table-sm" style="{style}">{body}</table>'
 
 
 def read_maxwell_operator(fname: PathLike) -> MaxwellOperator:

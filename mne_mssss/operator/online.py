@@ -7,14 +7,15 @@ import numpy as np
 
 from .._utils.channels import find_names, meg_names, names_where
 from .._utils.linalg import unit_columns
-from .._utils.log import call_context, listed, warn
+from .._utils.log import listed, warn
+from .._utils.threads import call_context
 from .._utils.types import FloatArray
-from ..channels.faults import FaultTest
-from ..stream.bands import CausalFilter
-from ..stream.live_artefacts import LiveSubtraction
-from ..stream.live_faults import LiveRepair
-from ..stream.recording import as_rows
-from ..stream.typical import Typical
+from ..data.bands import CausalFilter
+from ..data.spans import as_rows
+from ..steps.brain_or_artefact import Typical
+from ..steps.faults import FaultTest
+from ..steps.live_artefacts import LiveSubtraction
+from ..steps.live_faults import LiveRepair
 from .fitted import FittedFilter
 
 _AT_ONCE = 128  # samples; a fault makes the rest of these be looked at again

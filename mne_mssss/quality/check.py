@@ -12,22 +12,25 @@ from mne.io import BaseRaw
 
 from .._utils.arguments import arg, check_type
 from .._utils.figures import UserAxes, finish, get_axes
-from .._utils.log import call_context, listed, log
+from .._utils.html import html_table
+from .._utils.log import listed, log
+from .._utils.threads import call_context
 from .._utils.types import DATA_TYPES, Data, FloatArray, Verbose
+from ..data.lazy import readable
+from ..data.recording import open_recording
+from ..data.statistics import measure, private_variance
 from ..filtering import fit_maxwell_operator
 from ..fit.diagnostics import LEAST_KEPT
+from ..fit.options import resolve_options, uses_empty_room
 from ..fit.run import filter_for_run, fit_run, prepare_run
+from ..fit.stored_geometry import filtered_dipoles
 from ..forward.patterns import gain_by_depth
 from ..operator.applying import as_prepared
 from ..operator.fitted import FittedFilter
 from ..operator.matching import as_read, match_data
-from ..operator.maxwell_operator import MaxwellOperator, fitted_of, html_table
-from ..options import resolve_options, uses_empty_room
+from ..operator.maxwell_operator import MaxwellOperator, fitted_of
 from ..registry import PRESETS
-from ..stream.recording import open_recording
-from ..stream.statistics import measure, private_variance
-from ..stream.stream import readable
-from .probes import UNSAMPLED, filtered_dipoles, take_sample
+from .probes import UNSAMPLED, take_sample
 from .trial import Measured, Trial
 
 _FIGURES = itemgetter("kept", "detail", "remainder")

@@ -2,42 +2,29 @@
 
 import threading
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import pairwise
 
 import mne
 import numpy as np
 from mne.io import BaseRaw
-from mne.io.constants import FIFF
 from scipy.fft import dct, idct
 
 from .._utils.channels import find_names
 from .._utils.linalg import unit_columns
-from .._utils.log import call_context
 from .._utils.mne_private import annotated_spans, read_samples, with_data
 from .._utils.types import BoolArray, Data, FloatArray, IntArray, Read, Span
-from ..fit.geometry import Geometry, Origins, spread_out
+from ..data.lazy import computed_raw
+from ..data.recording import find_segments, open_recording
+from ..data.spans import blocks, evenly, overlaps, spread_indices, subtract
+from ..fit.geometry import Geometry, spread_out
 from ..forward.coils import Coils
 from ..forward.dipoles import current_dipole_basis
-from ..forward.head import Head, find_head
-from ..forward.poses import pose_matrix, recorded_pose
-from ..forward.sensors import read_sensors
+from ..forward.head import Head
+from ..forward.poses import pose_matrix
 from ..movement.trajectory import Trajectory
-from ..operator.fitted import FittedFilter
-from ..operator.matching import with_fitted_sensors
-from ..operator.maxwell_operator import MaxwellOperator, fitted_of
-from ..options import IDEAL, Anatomy, TimeOptions
-from ..stream.recording import (
-    blocks,
-    computed_raw,
-    evenly,
-    find_segments,
-    open_recording,
-    overlaps,
-    spread_indices,
-    subtract,
-)
+from ..steps.tsss import TimeOptions
 
 UNSAMPLED = "outside the sample"
 _SAMPLE_SECONDS, _STRETCH_SECONDS, _BLOCK_SECONDS = 60.0, 15.0, 5.0
@@ -309,49 +296,3 @@ class AddedSources:
                 part = self._of_block(index)[:, first - block[0] : last - block[0]]
                 added[self.rows, first - start : last - start] = self._seen(part, first)
         return added
-
-
-def stored_anatomy(fitted: FittedFilter) -> Anatomy:
-    """Return the subject's anatomy, if a filter was fitted with one."""
-    if "triangles" not in (shapes := fitted.geometry):
-        return Anatomy()
-    skull = {"rr": shapes["vertices"], "tris": shapes["triangles"]}
-    skull["id"] = FIFF.FIFFV_BEM_SURF_ID_BRAIN
-    scalp = {"id": FIFF.FIFFV_BEM_SURF_ID_HEAD, "rr": shapes["scalp"]}
-    return Anatomy([skull, scalp], mne.Transform("head", "mri"))
-
-
-def geometry_of(fitted: FittedFilter, info: mne.Info, pose: FloatArray) -> Geometry:
-    """Return ideal sensors around the head that a filter had, for a head at a pose."""
-    info = info.copy()
-    for row in find_names(fitted.header.unusable, info["ch_names"]):
-        if row >= 0:  # an operator of an earlier release has left reference OPMs out
-            info["chs"][row]["loc"][:] = np.nan
-    info = with_fitted_sensors(fitted, info)
-    sensors = read_sensors(info, replace(IDEAL, ignore_ref=fitted.ignore_ref))
-    if (gains := fitted.header.gains) is not None:
-        own = np.r_[gains, 1.0][find_names(sensors.names, fitted.names)]
-        sensors = replace(sensors, actual=sensors.nominal.mixed(np.diag(1 / own)))
-    head = find_head(info, sensors, stored_anatomy(fitted), pose)
-    moved = fitted.header.destination
-    destination = recorded_pose(info) if moved is None else moved
-    return Geometry(info, sensors, Origins(None, None, head), pose, destination)
-
-
-def filtered_dipoles(
-    op: MaxwellOperator, info: mne.Info
-) -> tuple[FloatArray, FloatArray, FloatArray]:
-    """Return the ideal and the filtered fields of test dipoles, and their depths.
-
-    The fields are scaled, with three columns for each dipole.
-    """
-    with call_context():
-        geometry = geometry_of(fitted := fitted_of(op), info, recorded_pose(info))
-    if np.any((rows := find_names(op.ch_names, geometry.sensors.names)) < 0):
-        raise ValueError(
-            "The info lacks channels of the operator. Pass the data's own."
-        )
-    *fields, places = geometry.test_dipoles()
-    ours, theirs = fitted.scale[:, np.newaxis], geometry.sensors.scale[:, np.newaxis]
-    recorded, ideal = ((x / theirs)[rows] for x in fields)
-    return ours * ideal, ours * (op.matrix @ recorded), geometry.head.depth(places)

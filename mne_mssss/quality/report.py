@@ -13,17 +13,21 @@ import mne
 from matplotlib.figure import Figure
 
 from .. import viz
-from .._utils.log import call_context, millimetres
+from .._utils.html import html_table
+from .._utils.log import millimetres
+from .._utils.threads import call_context
 from .._utils.types import Data
+from ..data.lazy import readable
 from ..forward.patterns import n_harmonics
 from ..movement.trajectory import CHPI
 from ..operator.applying import as_prepared
-from ..operator.fitted import Component, FittedFilter, is_placeholder
+from ..operator.findings import Component
+from ..operator.fitted import FittedFilter
 from ..operator.matching import as_read
-from ..operator.maxwell_operator import MaxwellOperator, fitted_of, html_table
+from ..operator.maxwell_operator import MaxwellOperator, fitted_of
+from ..operator.record import is_placeholder
 from ..registry import BASES, ESSS, EXTERNAL_BASES, MNE, SOLVERS, SSS, TSSS
-from ..stream.stream import readable
-from ..stream.subtraction import UNCLEANED
+from ..steps.subtraction import UNCLEANED
 from ..viz.filters import plot_coil_fits, plot_head_path
 from .check import Comparison, Verdict, verdict_on
 

@@ -17,13 +17,14 @@ from .._utils.types import BoolArray, Data, FloatArray
 from ..auto.diagnostics import cortical_losses
 from ..fit.diagnostics import dipole_contrasts, typical_share
 from ..fit.measurements import Run
+from ..fit.options import resolve_options
 from ..fit.run import apply_fit, fit_run
+from ..fit.stored_geometry import geometry_of, stored_anatomy
 from ..forward.poses import recorded_pose, rigid
 from ..operator.applying import apply_to_data, run_filter
 from ..operator.fitted import FittedFilter
 from ..operator.maxwell_operator import fitted_of
-from ..options import resolve_options
-from .probes import UNSAMPLED, AddedSources, geometry_of, stored_anatomy, take_sample
+from .probes import UNSAMPLED, AddedSources, take_sample
 
 # With fewer samples for each channel, the inverse of a covariance is mostly chance.
 _SAMPLES_PER_CHANNEL = 2

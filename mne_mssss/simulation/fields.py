@@ -5,14 +5,14 @@ import numpy as np
 from mne.io.constants import FIFF
 from numpy.typing import ArrayLike
 
-from .._utils.log import call_context, capture_mne_warnings
+from .._utils.log import capture_mne_warnings
+from .._utils.threads import call_context
 from .._utils.types import FloatArray
 from ..forward.coils import Coils, channel_coils
 from ..forward.dipoles import current_dipole_basis, magnetic_dipole_basis
-from ..forward.head import Head, find_head
+from ..forward.head import Anatomy, Head, find_head
 from ..forward.poses import recorded_pose
-from ..forward.sensors import read_sensors
-from ..options import IDEAL, Anatomy
+from ..forward.sensors import IDEAL, read_sensors
 
 
 def _prepare(

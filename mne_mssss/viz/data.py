@@ -16,22 +16,16 @@ from .._utils.arguments import check_count
 from .._utils.channels import find_names, names_where
 from .._utils.figures import UserAxes, finish, get_axes
 from .._utils.linalg import eigh_descending
-from .._utils.log import call_context
+from .._utils.threads import call_context
 from .._utils.types import DATA_TYPES, Data, FloatArray, IntArray
+from ..data.lazy import readable
+from ..data.recording import Recording, count_clean, open_recording
+from ..data.spans import Windows, blocks, some_of
+from ..data.statistics import private_variance
 from ..forward.poses import recorded_pose
 from ..forward.sensors import fit_helmet_sphere
 from ..operator.editing import Picks, choose_components, waveform_rows
 from ..operator.maxwell_operator import MaxwellOperator, fitted_of
-from ..stream.recording import (
-    Recording,
-    Windows,
-    blocks,
-    count_clean,
-    open_recording,
-    some_of,
-)
-from ..stream.statistics import private_variance
-from ..stream.stream import readable
 
 # A figure needs only a sample of a long recording.
 _MAX_WINDOWS, _MAX_VALUES = 24, 2_500_000

@@ -10,11 +10,11 @@ from .._utils.figures import UserAxes, finish, get_axes
 from .._utils.linalg import singular_values, unit_columns
 from .._utils.types import FloatArray
 from ..fit.bases import Spherical
+from ..fit.stored_geometry import filtered_dipoles
 from ..forward.patterns import gain_by_depth
 from ..forward.poses import pose_matrix
 from ..movement.trajectory import CoilFits, Trajectory
 from ..operator.maxwell_operator import MaxwellOperator, fitted_of
-from ..quality.probes import filtered_dipoles
 from ..registry import BASES
 
 _VIEWS = {"From the right": (1, 2), "From behind": (0, 2), "From above": (0, 1)}

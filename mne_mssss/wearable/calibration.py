@@ -15,11 +15,13 @@ from .._utils.channels import (
     names_where,
 )
 from .._utils.linalg import svd
-from .._utils.log import call_context, listed, log, warn
+from .._utils.log import listed, log, warn
+from .._utils.threads import call_context
 from .._utils.types import BoolArray, Channels, FloatArray, IntArray, PathLike, Verbose
+from ..data.recording import nan_channels, open_recording
 from ..forward.coils import move
+from ..forward.sensor_table import MOST_ERROR, SensorCalibration, check_uncalibrated
 from ..forward.sensors import has_pose, sensor_numbers
-from ..stream.recording import nan_channels, open_recording
 from .driven_coils import (
     Amplitudes,
     drive_frequencies,
@@ -29,7 +31,6 @@ from .driven_coils import (
 )
 from .known_coils import read_known_coils
 from .sensor_fit import Bursts, SensorFit, StatedSensors, fit_sensors
-from .sensor_table import MOST_ERROR, SensorCalibration, check_uncalibrated
 
 _LEAST_READINGS, _LEAST_SNR = 6, 5.0
 _MOST_UNCERTAIN = 0.01  # metres

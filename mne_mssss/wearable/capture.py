@@ -10,7 +10,8 @@ from scipy.spatial.transform import Rotation
 
 from .._utils.arguments import check_number, check_type
 from .._utils.channels import named_channels
-from .._utils.log import call_context, listed, log, warn
+from .._utils.log import listed, log, warn
+from .._utils.threads import call_context
 from .._utils.types import BoolArray, FloatArray, PathLike, Verbose
 from ..io.reading import add_filename_to_error
 from ..io.text import Row, find_heading, numeric_columns, read_cells, to_metres

@@ -10,10 +10,12 @@ from numpy.polynomial.legendre import legvander
 from scipy.signal import welch
 
 from .._utils.channels import named_channels
-from .._utils.log import listed, map_work
+from .._utils.log import listed
+from .._utils.threads import map_work
 from .._utils.types import FloatArray, IntArray
+from ..data.recording import Recording
+from ..data.spans import evenly, true_spans
 from ..forward.sensors import is_squid
-from ..stream.recording import Recording, evenly, true_spans
 
 _LEAST_SECONDS, _LEAST_PERIODS, _LEAST_BEATS = 1.0, 4, 2
 _N_DRIFT_TERMS, _N_RESIDUALS = 4, 12

@@ -14,20 +14,20 @@ from numpy.typing import ArrayLike
 from scipy.spatial.distance import cdist
 from scipy.spatial.transform import Rotation
 
-from .._utils.arguments import check_number, check_type
+from .._utils.arguments import as_numbers, check_number, check_type
 from .._utils.channels import check_unprocessed
 from .._utils.linalg import orthonormal
-from .._utils.log import call_context, listed, log, warn
+from .._utils.log import listed, log, warn
+from .._utils.threads import call_context
 from .._utils.types import BoolArray, FloatArray, Verbose
+from ..data.recording import constant_channels, nan_channels, open_recording
 from ..forward.coils import move
 from ..forward.dipoles import magnetic_dipole_basis, magnetic_dipole_slopes
 from ..forward.poses import BRAIN_POINTS, brain_distance, rigid_fit
-from ..forward.sensors import Sensors, fit_helmet_sphere, read_sensors
+from ..forward.sensors import SensorOptions, Sensors, fit_helmet_sphere, read_sensors
 from ..io.reading import read_digitisation
 from ..movement.coils import CoilFields
 from ..movement.matching import digitised_coils
-from ..options import SensorOptions, as_numbers
-from ..stream.recording import constant_channels, nan_channels, open_recording
 from .driven_coils import drive_frequencies, measure_amplitudes, read_drives
 
 if TYPE_CHECKING:
@@ -94,7 +94,7 @@ class HeadLocation:
         figure : Figure
             Each coil that was found should lie in the circle of a digitised point.
         """
-        from .plots import plot_location
+        from ..forward.plots import plot_location
 
         return plot_location(vars(self), axes, show)
 

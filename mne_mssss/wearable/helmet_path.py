@@ -14,10 +14,10 @@ from scipy.spatial.transform import Rotation
 
 from .._utils.linalg import svd, unit_columns
 from .._utils.types import BoolArray, FloatArray
+from ..data.spans import spread_indices
 from ..forward.coils import vector_coils
 from ..forward.patterns import n_harmonics
 from ..forward.room import term_fields
-from ..stream.recording import spread_indices
 from .capture import MotionCapture
 
 ORDER = 7  # magnetised walls 1.5 m away need so many harmonics, and more gain nothing

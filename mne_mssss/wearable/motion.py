@@ -12,27 +12,23 @@ from scipy.ndimage import binary_opening
 from .._utils.arguments import arg
 from .._utils.channels import find_names, meg_channels
 from .._utils.linalg import orthonormal, unit_columns
-from .._utils.log import log, map_work, warn
+from .._utils.log import log, warn
 from .._utils.mne_private import read_samples
+from .._utils.threads import map_work
 from .._utils.types import Data, FloatArray, IntArray, Span
-from ..forward.sensors import fit_helmet_sphere, is_squid, read_sensors
-from ..movement.trajectory import Trajectory
-from ..options import Options
-from ..stream.recording import (
+from ..data.lazy import changed_raw
+from ..data.recording import (
     BLOCK_SAMPLES,
     Recording,
     annotated,
-    blocks,
-    changed_raw,
     constant_channels,
-    evenly,
     nan_channels,
     open_recording,
-    overlaps,
-    some_of,
-    spread_indices,
-    true_spans,
 )
+from ..data.spans import blocks, evenly, overlaps, some_of, spread_indices, true_spans
+from ..forward.sensors import fit_helmet_sphere, is_squid, read_sensors
+from ..movement.tracking import Tracking
+from ..movement.trajectory import Trajectory
 from .capture import MotionCapture
 from .helmet_path import N_MEASURED, ORDER, HelmetPath, find_mounting
 from .response import (
@@ -216,9 +212,9 @@ def without_motion(raw: BaseRaw, artefact: MotionArtefact, preload: bool) -> Bas
     return annotated(corrected, artefact.uncaptured, UNCAPTURED)
 
 
-def _open_worn(raw: BaseRaw, options: Options) -> tuple[Recording, FloatArray]:
+def _open_worn(raw: BaseRaw, options: Tracking) -> tuple[Recording, FloatArray]:
     sensors = read_sensors(raw.info, options.sensors)
-    names, skipped = sensors.good_names, options.time.skipped
+    names, skipped = sensors.good_names, options.skipped
     sensors = sensors.without(
         [*nan_channels(raw, names, skipped), *constant_channels(raw, names, skipped)]
     )
@@ -228,7 +224,7 @@ def _open_worn(raw: BaseRaw, options: Options) -> tuple[Recording, FloatArray]:
 
 
 def fit_motion(
-    raw: BaseRaw, motion: MotionCapture, options: Options
+    raw: BaseRaw, motion: MotionCapture, options: Tracking
 ) -> MotionArtefact | None:
     """Fit what the movement explains, or warn that the capture does not fit."""
     if any(map(is_squid, meg_channels(raw.info))):
@@ -311,7 +307,7 @@ def fit_motion(
     )
 
 
-def warn_if_worn(raw: BaseRaw, path: Trajectory, options: Options) -> None:
+def warn_if_worn(raw: BaseRaw, path: Trajectory, options: Tracking) -> None:
     """Warn if the room's field follows head positions, as it does for worn sensors."""
     rows = np.flatnonzero((path.samples >= 0) & (path.samples < raw.n_times))
     if len(rows) < 10 or any(map(is_squid, meg_channels(raw.info))):

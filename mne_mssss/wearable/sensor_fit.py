@@ -17,11 +17,11 @@ from scipy.spatial.transform import Rotation
 
 from .._utils.linalg import unit_columns
 from .._utils.types import BoolArray, FloatArray, IntArray
+from ..data.spans import blocks
 from ..forward.coils import move
 from ..forward.poses import rigid_fit
-from ..stream.recording import blocks
+from ..forward.sensor_table import turned_axes
 from .known_coils import KnownCoils
-from .sensor_table import turned_axes
 
 _REACH, _GRID, _CLEARANCE = 0.3, 0.015, 0.015  # of the search, in metres
 _N_STARTS, _N_LOCAL_STEPS, _LONGEST_STEP = 4, 25, 0.02

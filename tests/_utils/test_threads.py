@@ -10,7 +10,8 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import mne_mssss as ms
-from mne_mssss._utils.log import call_context, warn
+from mne_mssss._utils.log import warn
+from mne_mssss._utils.threads import call_context
 
 
 @pytest.mark.slow

@@ -2,9 +2,8 @@ import numpy as np
 
 from mne_mssss.fit.diagnostics import dipole_contrasts
 from mne_mssss.forward.coils import move
-from mne_mssss.forward.head import find_head
-from mne_mssss.forward.sensors import read_sensors
-from mne_mssss.options import IDEAL, Anatomy
+from mne_mssss.forward.head import Anatomy, find_head
+from mne_mssss.forward.sensors import IDEAL, read_sensors
 
 
 def test_neighbours_differ_as_sources_5_mm_apart_do(opm):

@@ -8,7 +8,7 @@ import pytest
 from helpers import Known, may_warn, preset, relative_error, scaled, wandering
 
 import mne_mssss as ms
-from mne_mssss.movement import compensation
+from mne_mssss.steps import compensation
 
 
 @pytest.mark.slow

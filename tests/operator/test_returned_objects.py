@@ -12,7 +12,7 @@ import pytest
 from helpers import head_centre, simulate, sphere_forward, wandering
 
 import mne_mssss as ms
-from mne_mssss.stream.stream import Stream
+from mne_mssss.steps.stream import Stream
 
 clean = ms.maxwell_filter_extended
 

@@ -13,8 +13,8 @@ from wearable_session import accompanying, kept, walk
 
 import mne_mssss as ms
 from mne_mssss.cli import main
+from mne_mssss.fit.options import resolve_options
 from mne_mssss.fit.run import prepare_run
-from mne_mssss.options import resolve_options
 from mne_mssss.quality.report import methods_paragraph
 
 ARRAY, TAKE = "fil_dual_axis", "opm/optitrack_take.csv"

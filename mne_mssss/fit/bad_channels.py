@@ -13,42 +13,31 @@ from scipy.spatial.distance import cdist
 
 from .._utils.arguments import arg, check_count, check_flags, check_number, check_type
 from .._utils.channels import check_unprocessed, names_where
-from .._utils.log import (
-    call_context,
-    capture_mne_warnings,
-    listed,
-    log,
-    map_work,
-    share_work,
-    warn,
-)
+from .._utils.log import capture_mne_warnings, listed, log, warn
+from .._utils.threads import call_context, map_work, share_work
 from .._utils.types import BoolArray, FloatArray, IntArray, PathLike, Span, Verbose
-from ..fit.fitting import Fit, fit_like_mne
-from ..fit.geometry import read_geometry
-from ..fit.measurements import Measurements, Run
-from ..fit.model import Decomposition
-from ..forward.poses import pose_matrix
-from ..forward.sensors import channel_kinds, read_sensors
-from ..movement.compensation import position_weights
-from ..movement.trajectory import read_trajectory
-from ..options import DEFAULT_SKIPPED, IDEAL, Options, resolve_options
-from ..stream.bands import low_passed
-from ..stream.recording import (
+from ..data.bands import low_passed
+from ..data.recording import (
     BLOCK_SAMPLES,
+    DEFAULT_SKIPPED,
     Recording,
-    Windows,
-    blocks,
     count_clean,
     find_segments,
     nan_channels,
     open_recording,
-    overlaps,
-    subtract,
-    true_spans,
-    union,
 )
-from ..stream.tsss import check_input
+from ..data.spans import Windows, blocks, overlaps, subtract, true_spans, union
+from ..forward.poses import pose_matrix
+from ..forward.sensors import IDEAL, channel_kinds, read_sensors
+from ..movement.trajectory import read_trajectory
+from ..spatial.model import Decomposition
+from ..steps.compensation import position_weights
+from ..steps.tsss import check_input
 from .denoising import local_residual_filter
+from .fitting import Fit, fit_like_mne
+from .geometry import read_geometry
+from .measurements import Measurements, Run
+from .options import Options, resolve_options
 
 Found = tuple[Any, ...]  # the noisy names, the flat ones, and on request the scores
 _N_NEIGHBOURS = 40

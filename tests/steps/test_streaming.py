@@ -12,9 +12,11 @@ from hypothesis import strategies as st
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import mne_mssss as ms
-from mne_mssss._utils.log import share_work
-from mne_mssss.stream.bands import FilterBank
-from mne_mssss.stream.recording import BLOCK_SAMPLES, Windows, computed_raw, subtract
+from mne_mssss._utils.threads import share_work
+from mne_mssss.data.bands import FilterBank
+from mne_mssss.data.lazy import computed_raw
+from mne_mssss.data.recording import BLOCK_SAMPLES
+from mne_mssss.data.spans import Windows, subtract
 
 
 @pytest.fixture(scope="module")
@@ -155,7 +157,7 @@ def test_streaming_never_holds_the_recording(on_disk, method, tmp_path):
 def test_block_size_does_not_matter(opm, method, monkeypatch):
     kwargs = preset(method, opm) | {"st_duration": 7}
     expected = ms.maxwell_filter_extended(opm.raw, **kwargs)
-    monkeypatch.setattr("mne_mssss.stream.bands.BLOCK_SAMPLES", 411)
+    monkeypatch.setattr("mne_mssss.data.bands.BLOCK_SAMPLES", 411)
     assert (
         relative_error(ms.maxwell_filter_extended(opm.raw, **kwargs), expected) < 1e-9
     )

@@ -1,120 +1,38 @@
 """Filtered samples of any stretch, in any order: all at once, or as a Raw is read."""
 
-import inspect
-import logging
 import tempfile
 import threading
-import weakref
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache, partial
-from pathlib import Path
-from typing import IO, Any
 
 import mne
 import numpy as np
-from mne.io import BaseRaw
-from mne.utils import logger
 
-from .._utils.arguments import arg, check_flags
 from .._utils.channels import position_rows
-from .._utils.log import Progress, call_context, log, share_work, warn
-from .._utils.mne_private import ComputedRaw, read_samples, source_files, with_data
-from .._utils.types import BoolArray, FloatArray, Inst, IntArray, PathLike, Read, Span
-from ..fit.model import SpatialFilter, SpatialModel
+from .._utils.log import Progress, warn
+from .._utils.mne_private import with_data
+from .._utils.threads import call_context, share_work
+from .._utils.types import FloatArray, Inst, IntArray, Read, Span
+from ..data.bands import FilterBank
+from ..data.lazy import FilteredRaw
+from ..data.recording import Recording
+from ..data.spans import Windows, as_rows, blocks, overlaps, some_of, subtract
 from ..forward.poses import pose_matrix
-from ..io.writing import RECORDING, Drafts, all_or_nothing, link_by_name
-from ..movement.compensation import Follower, Movement, position_weights
-from .bands import FilterBank
-from .recording import (
-    BLOCK_SAMPLES,
-    Recording,
-    Windows,
-    as_rows,
-    blocks,
-    computed_raw,
-    overlaps,
-    some_of,
-    subtract,
-    variation,
-)
+from ..spatial.model import SpatialFilter, SpatialModel, SubspaceSplit
+from .compensation import Follower, Movement, position_weights
+from .growth import RmsMonitor
 from .tsss import (
     ExternalFields,
-    SubspaceSplit,
     TemporalStep,
     WindowPart,
     common_waveforms,
     common_waveforms_exact,
 )
 
-_N_SAMPLES = 1024
-_GOLDEN_RATIO = (np.sqrt(5) - 1) / 2
-# Magnetometers among gradiometers always gain some noise, so one type may grow more.
-_LIMIT, _LIMIT_OF_ONE_TYPE = 1.5, 2.5
 _BLOCKS_IN_MEMORY = 2
 _N_TRIALS = 4  # blocks that are filtered at once, for the call itself to warn
-
-
-def scattered_samples(n_times: int) -> IntArray:
-    """Return samples from all over a run, at steps that no rhythm can hide between."""
-    if n_times <= _N_SAMPLES:
-        return np.arange(n_times)
-    return np.unique((np.arange(_N_SAMPLES) * _GOLDEN_RATIO % 1 * n_times).astype(int))
-
-
-class RmsMonitor:
-    """Compares scattered samples of the input and the output as they go by.
-
-    Parameters
-    ----------
-    recording : Recording
-    rows : array of int
-        The channels to compare.
-    scale : array
-        What puts those on one footing.
-    """
-
-    def __init__(self, recording: Recording, rows: IntArray, scale: FloatArray) -> None:
-        self._rows, self._scale = rows, scale
-        samples = scattered_samples(recording.n_times)
-        limits = np.ravel(recording.segments)
-        places = np.searchsorted(limits, samples, "right")
-        self._samples, self._segments = (x[places % 2 == 1] for x in (samples, places))
-        self._pairs = np.empty((2, len(rows), len(self._samples)))
-        self._seen: BoolArray = np.zeros(len(self._samples), bool)
-        self._has_warned = False
-
-    def record(self, start: int, before: FloatArray, after: FloatArray) -> None:
-        """Take note of a stretch of all channels. Threads may bring different ones."""
-        at = slice(*np.searchsorted(self._samples, [start, start + before.shape[1]]))
-        columns = self._samples[at] - start
-        self._pairs[:, :, at] = [x[:, columns][self._rows] for x in (before, after)]
-        self._seen[at] = np.isfinite(self._pairs[:, :, at]).all(axis=(0, 1))
-
-    def new_warnings(self) -> list[str]:
-        """Return a warning, once, if the output is clearly larger than the input."""
-        seen = self._seen.copy()
-        if self._has_warned or not seen.any():
-            return []
-        pairs = np.compress(seen, self._pairs, axis=2) * self._scale[:, np.newaxis]
-        segments = self._segments[seen]
-        before, after = (np.sum(variation(x, segments) ** 2, axis=1) for x in pairs)
-        before += 1e-20 * np.sum(pairs[0] ** 2, axis=1)  # a constant's rounding
-        groups = [(np.ones(len(before), bool), _LIMIT)]
-        groups += [(self._scale == x, _LIMIT_OF_ONE_TYPE) for x in set(self._scale)]
-        for rows, limit in groups:
-            if after[rows].sum() > limit**2 * before[rows].sum() > 0:
-                self._has_warned = True
-                factor = np.sqrt(after[rows].sum() / before[rows].sum())
-                return [
-                    f"The output is {factor:.1f} times larger than the "
-                    f"input{'' if rows.all() else ' on one type of sensor'}, so the "
-                    "filter adds more than it removes. Mark noisy channels bad, check "
-                    f"the head's position, lower {arg('ext_order')}, or use "
-                    f"{arg('method', 'auto')}."
-                ]
-        return []
 
 
 @dataclass(frozen=True)
@@ -406,62 +324,6 @@ class CachingReader:
             yield max(first - start, 0), block[:, max(start - first, 0) : stop - first]
 
 
-class FilteredRaw(ComputedRaw, BaseRaw):  # spectra look for it among direct bases
-    """A Raw that filters its source as it is read."""
-
-    def save(self, *args: Any, **kwargs: Any) -> list[Path]:
-        """Save as any Raw does, but all or nothing, and never over the source."""
-        options = inspect.signature(BaseRaw.save).bind(self, *args, **kwargs).arguments
-        del options["self"]
-        overwrite = options.pop("overwrite", False)
-        with all_or_nothing(overwrite, source_files(self)) as drafts:
-            parts = write_draft(self, drafts, **options)
-        return [(part.parent.parent / part.name).absolute() for part in parts]
-
-
-@contextmanager
-def _without_mention_of(folder: Path) -> Iterator[None]:
-    """Drop MNE's log lines about the files in a temporary folder."""
-
-    def is_wanted(record: logging.LogRecord) -> bool:
-        return folder.name not in record.getMessage()
-
-    logger.addFilter(is_wanted)
-    try:
-        yield
-    finally:
-        logger.removeFilter(is_wanted)
-
-
-def write_draft(
-    raw: FilteredRaw, drafts: Drafts, fname: PathLike, **options: Any
-) -> list[Path]:
-    """Filter into the draft of a file, and return the drafts of its parts."""
-    readers = list(filter(None, raw.readers()[:1]))
-    for reader in readers:
-        reader.progress = Progress(int(raw.n_times), "Filtering")
-    try:
-        with drafts.add(fname, RECORDING) as draft:
-            log(f"Writing {fname}")
-            with _without_mention_of(draft.parent):
-                parts = list(BaseRaw.save(raw, draft, **options))
-            link_by_name(parts)
-    finally:
-        for reader in readers:
-            reader.progress = None
-    return parts
-
-
-def readable(inst: Inst, preload: bool) -> Inst:
-    """Return data that can be read now, and that stay the same if read later."""
-    check_flags(preload=preload)
-    if not preload and not isinstance(inst, BaseRaw):
-        raise ValueError("preload=False is for Raw. Leave it out for other data.")
-    if isinstance(inst, mne.BaseEpochs) and not inst.preload:
-        return inst.copy().load_data()
-    return inst if preload else inst.copy()
-
-
 def run_plan(inst: Inst, plan: Plan, info: mne.Info, preload: bool) -> Inst:
     """Carry out a plan now, or on demand, under the given info."""
     everything, size = [(0, plan.recording.n_times)], plan.bands.block_samples
@@ -486,22 +348,3 @@ def run_plan(inst: Inst, plan: Plan, info: mne.Info, preload: bool) -> Inst:
     if isinstance(inst, mne.BaseEpochs):
         data = data.reshape(len(data), len(inst), -1).swapaxes(0, 1).copy()
     return with_data(inst, data, info)
-
-
-def _read_file(
-    file: IO[bytes], lock: threading.Lock, n_channels: int, start: int, stop: int
-) -> FloatArray:
-    with lock:
-        file.seek(8 * n_channels * start)
-        values = file.read(8 * n_channels * (stop - start))
-    return np.frombuffer(values).reshape(-1, n_channels).T
-
-
-def on_disk(raw: BaseRaw) -> BaseRaw:
-    """Return a Raw whose samples are in a file without a name, and not in memory."""
-    file = tempfile.TemporaryFile()  # noqa: SIM115  (closed with its reader)
-    read = partial(_read_file, file, threading.Lock(), raw.info["nchan"])
-    weakref.finalize(read, file.close)
-    for span in blocks([(0, raw.n_times)], BLOCK_SAMPLES):
-        file.write(read_samples(raw, *span).T.tobytes())
-    return computed_raw(raw, raw.info, read)

@@ -4,8 +4,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mne_mssss.stream.bands import high_band, low_band
-from mne_mssss.stream.recording import open_recording
+from mne_mssss.data.bands import high_band, low_band
+from mne_mssss.data.recording import open_recording
 
 
 def recording_of(samples, sfreq, annotations=None):

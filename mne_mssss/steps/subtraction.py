@@ -14,8 +14,11 @@ from scipy.fft import dct, idct
 from scipy.ndimage import uniform_filter1d
 
 from .._utils.linalg import eigh_descending, orthonormal, pinv, svd, unit_columns
-from .._utils.log import map_work
+from .._utils.threads import map_work
 from .._utils.types import FloatArray, IntArray, Read, Span
+from ..data.recording import Recording
+from ..data.spans import Windows, evenly, overlaps, union
+from .brain_or_artefact import SURELY_BRAIN, Typical
 from .episodes import (
     BLOCK_SECONDS,
     MOST_PATTERNS,
@@ -23,8 +26,6 @@ from .episodes import (
     averaged_samples,
     excess_patterns,
 )
-from .recording import Recording, Windows, evenly, overlaps, union
-from .typical import SURELY_BRAIN, Typical
 
 UNCLEANED = "BAD_artefact"
 # A regression takes some brain signal by chance, and more so in a shorter window.

@@ -14,19 +14,11 @@ from typing import NamedTuple
 import numpy as np
 
 from .._utils.linalg import svd, to_correlation
-from .._utils.log import listed, log, map_work, share_work
+from .._utils.log import listed, log
+from .._utils.threads import map_work, share_work
 from .._utils.types import BoolArray, FloatArray, IntArray, Read, Span
-from ..stream.recording import (
-    BLOCK_SAMPLES,
-    Recording,
-    blocks,
-    count_clean,
-    on_grid,
-    overlaps,
-    some_of,
-    subtract,
-    true_spans,
-)
+from ..data.recording import BLOCK_SAMPLES, Recording, count_clean
+from ..data.spans import blocks, on_grid, overlaps, some_of, subtract, true_spans
 
 # A fault that ends this many times its expected error off has left a lasting jump.
 JUMP = 8.0

@@ -13,16 +13,8 @@ import numpy as np
 from scipy.fft import dct, idct
 
 from .._utils.types import FloatArray, Span
-from .recording import (
-    BLOCK_SAMPLES,
-    Recording,
-    blocks,
-    count_clean,
-    on_grid,
-    overlaps,
-    spread_indices,
-    subtract,
-)
+from .recording import BLOCK_SAMPLES, Recording, count_clean
+from .spans import blocks, on_grid, overlaps, spread_indices, subtract
 
 _ATTENUATION_DB = 80
 BRAIN_BAND = 125.0  # Hz

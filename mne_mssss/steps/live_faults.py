@@ -10,7 +10,7 @@ import numpy as np
 
 from .._utils.linalg import flush_to_zero
 from .._utils.types import BoolArray, FloatArray, IntArray
-from ..channels.faults import JUMP, MOST_AT_ONCE, PEAK, RMS, SAMPLES_TO_DRIFT, FaultTest
+from .faults import JUMP, MOST_AT_ONCE, PEAK, RMS, SAMPLES_TO_DRIFT, FaultTest
 
 # Repeats of one value that make a stall, and that keep a faulty channel so. Coarse
 # digitisation gives a few by chance.

@@ -9,13 +9,13 @@ import mne
 import numpy as np
 from mne.io import BaseRaw
 
-from .._utils.arguments import arg
+from .._utils.arguments import arg, check_choice, check_number
 from .._utils.channels import check_unprocessed, meg_picks
 from .._utils.linalg import EPS, column_norms, gram_inverse_root, orthonormal, svd
 from .._utils.log import log, warn
 from .._utils.types import Data, FloatArray
-from ..options import TimeOptions
-from .recording import Recording, find_segments
+from ..data.recording import DEFAULT_SKIPPED, Recording, find_segments
+from ..spatial.model import SubspaceSplit
 
 # A Gram matrix squares the condition number; beyond this one it is not trusted.
 _MAX_GRAM_CONDITION = 1e10
@@ -29,20 +29,32 @@ _MAX_WINDOW_VALUES = 200_000_000
 
 
 @dataclass(frozen=True)
-class SubspaceSplit:
-    """Coordinates of the internal signal and of the residual.
+class TimeOptions:
+    """The arguments that steer the filter as it passes over a run."""
 
-    Attributes
-    ----------
-    coordinates : array, shape (n_internal + n_residual, n_good)
-        Neither part holds the external signal, which would spoil a Gram matrix.
-    internal, residual : array, shape (n_good, n_internal or n_residual)
-        From each part's coordinates back to the sensors.
-    """
+    st_duration: float | None = None
+    st_correlation: float = 0.98
+    st_fixed: bool = True
+    st_only: bool = False
+    st_overlap: bool = True
+    mc_interp: str = "hann"
+    skip_by_annotation: str | Sequence[str] = DEFAULT_SKIPPED
 
-    coordinates: FloatArray
-    internal: FloatArray
-    residual: FloatArray
+    def __post_init__(self) -> None:
+        check_number("st_duration", self.st_duration, 0, above=True)
+        check_number("st_correlation", self.st_correlation, 0, 1, above=True)
+        check_choice("mc_interp", self.mc_interp, ("hann", "cos2", "linear", "zero"))
+        if self.st_only and self.st_duration is None:
+            raise ValueError(
+                f"{arg('st_only', True)} needs {arg('st_duration')}, such as 10 "
+                "(seconds)."
+            )
+
+    @property
+    def skipped(self) -> list[str]:
+        """The annotations that break a recording."""
+        skip = self.skip_by_annotation
+        return [skip] if isinstance(skip, str) else list(skip)
 
 
 class ExternalFields:

@@ -11,13 +11,14 @@ from mne.transforms import quat_to_rot
 from scipy.linalg import cho_solve
 from scipy.spatial.distance import cdist
 
-from .._utils.log import log, map_work, warn
+from .._utils.log import log, warn
+from .._utils.threads import map_work
 from .._utils.types import FloatArray, IntArray, Span
-from ..fit.model import SpatialModel
+from ..data.recording import Recording, signal_and_offsets
+from ..data.statistics import without_offsets
 from ..forward.poses import pose_matrix
-from ..stream.recording import Recording, signal_and_offsets
-from ..stream.statistics import without_offsets
-from .trajectory import Trajectory
+from ..movement.trajectory import Trajectory
+from ..spatial.model import SpatialModel
 
 # Measured where interpolation is least sure, before those positions join the solved.
 _LARGEST_ERROR = 0.008

@@ -10,9 +10,9 @@ import numpy as np
 
 from .._utils.linalg import eigh_descending, flush_to_zero, orthonormal, svd
 from .._utils.types import FloatArray
-from .bands import CausalFilter
+from ..data.bands import CausalFilter
+from .brain_or_artefact import SURELY_OUTSIDE, Typical
 from .episodes import averaged_samples
-from .typical import SURELY_OUTSIDE, Typical
 
 _PER_UPDATE = 10  # averaged samples, which last 40 ms at most rates
 _HIGH_PASS = 2.0  # Hz; the typical covariance holds little below this

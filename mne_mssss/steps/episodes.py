@@ -13,19 +13,11 @@ from typing import NamedTuple
 import numpy as np
 
 from .._utils.linalg import svd
-from .._utils.log import map_work, share_work
+from .._utils.threads import map_work, share_work
 from .._utils.types import BoolArray, FloatArray, Span
-from .recording import (
-    Recording,
-    blocks,
-    count_clean,
-    on_grid,
-    overlaps,
-    some_of,
-    subtract,
-    union,
-)
-from .typical import LIKELY_BRAIN, SURELY_OUTSIDE, Typical
+from ..data.recording import Recording, count_clean
+from ..data.spans import blocks, on_grid, overlaps, some_of, subtract, union
+from .brain_or_artefact import LIKELY_BRAIN, SURELY_OUTSIDE, Typical
 
 _RATE = 250.0  # Hz; the least rate at which episodes are looked for
 BLOCK_SECONDS = 0.5

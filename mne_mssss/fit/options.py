@@ -7,7 +7,6 @@ The fields of the groups below, and those of each basis and solver, are the argu
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, is_dataclass, replace
 from difflib import get_close_matches
-from functools import cached_property
 from inspect import Parameter
 from typing import Any
 
@@ -16,37 +15,31 @@ import numpy as np
 from mne.io import BaseRaw
 from numpy.typing import ArrayLike
 
-from ._utils.arguments import arg, check_choice, check_count, check_flags, check_number
-from ._utils.types import (
-    Bem,
-    CalibrationInput,
+from .._utils.arguments import (
+    arg,
+    as_numbers,
+    check_choice,
+    check_count,
+    check_flags,
+)
+from .._utils.types import (
     Destination,
     FieldPatterns,
     HeadPositions,
     Noise,
     PathLike,
 )
-from .registry import BASES, DEFAULT_METHOD, EXTERNAL_BASES, PRESETS, SOLVERS
-from .wearable.capture import MotionCapture
-from .wearable.sensor_table import SensorCalibration, as_sensor_calibration
+from ..forward.head import Anatomy
+from ..forward.sensors import DEFAULT_MAG_SCALE, SensorOptions
+from ..movement.tracking import CoilOptions, Tracking
+from ..registry import BASES, DEFAULT_METHOD, EXTERNAL_BASES, PRESETS, SOLVERS
+from ..steps.tsss import TimeOptions
+from ..wearable.capture import MotionCapture
 
 MAX_ORDER = 20
 # Of the channels: a basis that is nearly square fits noise as well as fields.
 MAX_FILL = 0.85
-DEFAULT_SKIPPED = ("edge", "bad_acq_skip")
-DEFAULT_MAG_SCALE = 100.0
 _CHOSEN = {"basis": BASES, "ext_basis": EXTERNAL_BASES, "solver": SOLVERS}
-
-
-def as_numbers(name: str, value: object, example: str) -> np.ndarray:
-    """Return an array of finite numbers."""
-    try:
-        array = np.array(value, float)
-    except (TypeError, ValueError):
-        array = np.array(np.nan)
-    if not np.isfinite(array).all():
-        raise ValueError(f"{arg(name)} must be finite numbers, such as {example}.")
-    return array
 
 
 @dataclass(frozen=True)
@@ -85,56 +78,6 @@ class ExpansionOptions:
                 f"millimetres. Pass it in metres: {(origin / 1e3).tolist()}."
             )
         return origins
-
-
-@dataclass(frozen=True)
-class SensorOptions:
-    """The arguments of the filter that describe the sensors."""
-
-    calibration: CalibrationInput | SensorCalibration = None
-    cross_talk: CalibrationInput = None
-    ignore_ref: bool | None = None
-    mag_scale: float | str | None = None
-    keep_bads: bool = False
-    auto_bad: bool | None = False
-    bad_limit: float | None = None
-
-    def __post_init__(self) -> None:
-        check_number("bad_limit", self.bad_limit, 1, above=True)
-        if self.bad_limit is not None and not self.auto_bad:
-            raise ValueError(f"{arg('bad_limit')} needs {arg('auto_bad', True)}.")
-        if not isinstance(self.mag_scale, str) or self.mag_scale != "auto":
-            check_number("mag_scale", self.mag_scale, 0, above=True)
-
-    @cached_property
-    def table(self) -> SensorCalibration | None:
-        """The calibration, if it is one of each sensor's position, axes and gain."""
-        return as_sensor_calibration(self.calibration)
-
-
-IDEAL = SensorOptions(calibration=False, cross_talk=False)
-
-
-@dataclass(frozen=True)
-class Anatomy:
-    """The arguments that name a subject's anatomy."""
-
-    bem: Bem | None = None
-    trans: mne.Transform | PathLike | None = None
-    subject: str | None = None
-    subjects_dir: PathLike | None = None
-
-    def __post_init__(self) -> None:
-        if not self.given and (self.trans is not None or self.subjects_dir is not None):
-            raise ValueError(
-                f"{arg('trans')} and {arg('subjects_dir')} need an anatomy: "
-                f"{arg('bem', ...)} or {arg('subject', ...)}."
-            )
-
-    @property
-    def given(self) -> bool:
-        """Whether there is any."""
-        return self.bem is not None or self.subject is not None
 
 
 @dataclass(frozen=True)
@@ -180,35 +123,6 @@ class ExtensionOptions:
         return [(low, high) for low, high in bands.tolist()]
 
 
-@dataclass(frozen=True)
-class TimeOptions:
-    """The arguments that steer the filter as it passes over a run."""
-
-    st_duration: float | None = None
-    st_correlation: float = 0.98
-    st_fixed: bool = True
-    st_only: bool = False
-    st_overlap: bool = True
-    mc_interp: str = "hann"
-    skip_by_annotation: str | Sequence[str] = DEFAULT_SKIPPED
-
-    def __post_init__(self) -> None:
-        check_number("st_duration", self.st_duration, 0, above=True)
-        check_number("st_correlation", self.st_correlation, 0, 1, above=True)
-        check_choice("mc_interp", self.mc_interp, ("hann", "cos2", "linear", "zero"))
-        if self.st_only and self.st_duration is None:
-            raise ValueError(
-                f"{arg('st_only', True)} needs {arg('st_duration')}, such as 10 "
-                "(seconds)."
-            )
-
-    @property
-    def skipped(self) -> list[str]:
-        """The annotations that break a recording."""
-        skip = self.skip_by_annotation
-        return [skip] if isinstance(skip, str) else list(skip)
-
-
 def check_motion(motion: object, head_pos: object) -> None:
     """Refuse what is no motion capture, or one that comes with head positions."""
     if motion is not None and not isinstance(motion, MotionCapture):
@@ -229,15 +143,10 @@ class MovementOptions:
 
     head_pos: HeadPositions | None = None
     destination: Destination | None = None
-    gof_limit: float = 0.98
-    dist_limit: float | None = None
-    subtract_tones: bool | None = None
     motion: MotionCapture | None = None
 
     def __post_init__(self) -> None:
         check_motion(self.motion, self.head_pos)
-        check_number("gof_limit", self.gof_limit, 0, 1, above=True)
-        check_number("dist_limit", self.dist_limit, 0, 0.1, above=True)
 
 
 @dataclass(frozen=True)
@@ -300,6 +209,7 @@ class Options:
     extension: ExtensionOptions
     time: TimeOptions
     movement: MovementOptions
+    coils: CoilOptions
     matches_mne: bool
     arguments: dict[str, Any]
     user_specified: list[str]
@@ -311,6 +221,12 @@ class Options:
         sss = PRESETS[DEFAULT_METHOD]
         is_spherical = type(self.basis) is BASES[sss.basis]
         return is_spherical and type(self.solver) is SOLVERS[sss.solver]
+
+    @property
+    def tracking(self) -> Tracking:
+        """What following a run's head, or its helmet, needs of these."""
+        rest = self.movement.destination is not None, self.matches_mne
+        return Tracking(self.coils, self.sensors, self.time.skipped, *rest)
 
     def with_defaults(self, **changes: Any) -> "Options":
         """Return the options with other choices for what was left out."""

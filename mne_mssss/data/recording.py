@@ -1,23 +1,20 @@
-"""Raw, Epochs and Evoked as one run of samples, and stretches and windows on it."""
+"""Raw, Epochs and Evoked as one run of samples."""
 
-from bisect import bisect_right
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from itertools import pairwise
 
 import mne
 import numpy as np
 from mne.io import BaseRaw
 
 from .._utils.channels import find_names, names_where
-from .._utils.log import share_work
-from .._utils.mne_private import ComputedRaw, annotated_spans, read_samples, with_data
-from .._utils.types import BoolArray, Data, FloatArray, Inst, IntArray, Read, Span
-from ..forward.sensors import Sensors
-from ..options import DEFAULT_SKIPPED
+from .._utils.mne_private import annotated_spans, read_samples
+from .._utils.types import Data, FloatArray, Inst, IntArray, Read, Span
+from .spans import as_rows, blocks, overlaps, some_of, subtract, true_spans, union
 
+DEFAULT_SKIPPED = ("edge", "bad_acq_skip")
 # Long enough for efficient products, short enough to stay near the processor.
 BLOCK_SAMPLES = 2048
 # Standard errors, spectra and dipole amplitudes come as Evoked too.
@@ -29,150 +26,6 @@ _FIELD_KINDS = (
     "sample_cut_out_by_graph",
 )
 _EXCERPT_SAMPLES, _N_EXCERPTS = 128, 16
-# In T. No MEG sensor has such a range, and none is so quiet.
-_LARGEST_FIELD, _SMALLEST_FIELD = 1e-5, 1e-20
-
-
-def subtract(spans: Sequence[Span], holes: Sequence[Span]) -> list[Span]:
-    """Cut holes out of sorted spans; a hole of no length still divides its span."""
-    holes, parts = sorted(holes), []
-    for start, stop in spans:
-        for first, last in holes:
-            if first < stop and last > start:
-                parts.append((start, first))
-                start = last
-        parts.append((start, stop))
-    return [(start, stop) for start, stop in parts if start < stop]
-
-
-def union(spans: Sequence[Span]) -> list[Span]:
-    """Return sorted spans, of which those that touch or overlap are made one."""
-    merged: list[Span] = []
-    for start, stop in sorted(spans):
-        if merged and start <= merged[-1][1]:
-            merged[-1] = merged[-1][0], max(stop, merged[-1][1])
-        else:
-            merged.append((start, stop))
-    return merged
-
-
-def overlaps(
-    spans: Sequence[Span], start: int, stop: int
-) -> Iterator[tuple[Span, Span]]:
-    """Yield each of the sorted spans that meets a stretch, and the part shared."""
-    for index in range(bisect_right(spans, start, key=lambda s: s[1]), len(spans)):
-        first, last = spans[index]
-        if first >= stop:
-            return
-        yield spans[index], (max(first, start), min(last, stop))
-
-
-def blocks(spans: Sequence[Span], size: int) -> list[Span]:
-    """Divide spans into blocks of at most ``size`` samples."""
-    return [
-        (first, min(first + size, stop))
-        for start, stop in spans
-        for first in range(start, stop, size)
-    ]
-
-
-def on_grid(
-    spans: Sequence[Span], size: int, first_samp: int, least: int = 1
-) -> list[Span]:
-    """Divide spans where the acquisition's sample count is a multiple of ``size``.
-
-    Cropping a recording then leaves the blocks where they were. No division comes
-    nearer than ``least`` to the end of a span.
-    """
-    parts: list[Span] = []
-    for start, stop in spans:
-        first = start + least + -(start + least + first_samp) % size
-        parts += pairwise([start, *range(first, stop - least + 1, size), stop])
-    return [(start, stop) for start, stop in parts if start < stop]
-
-
-def true_spans(mask: BoolArray) -> list[Span]:
-    """Return the runs of samples at which a mask is true."""
-    limits = np.flatnonzero(np.diff(np.r_[False, mask, False]))
-    return [(int(first), int(last)) for first, last in limits.reshape(-1, 2)]
-
-
-def as_rows(picks: IntArray) -> slice | IntArray:
-    """Return a slice for consecutive channels, so that indexing copies nothing."""
-    if len(picks) and np.array_equal(picks, np.arange(picks[0], picks[0] + len(picks))):
-        return slice(int(picks[0]), int(picks[-1]) + 1)
-    return picks
-
-
-@dataclass(frozen=True)
-class Windows:
-    """Windows over a span whose weights sum to one; the last takes what is left."""
-
-    span: Span
-    length: int
-    overlap: int
-
-    @property
-    def step(self) -> int:
-        """Samples from one window's start to the next."""
-        return self.length - self.overlap
-
-    def __len__(self) -> int:
-        return max(0, (self.span[1] - self.span[0] - self.length) // self.step + 1)
-
-    def __getitem__(self, index: int) -> Span:
-        if not 0 <= index < len(self):
-            raise IndexError(index)
-        start = self.span[0] + index * self.step
-        return start, self.span[1] if index == len(self) - 1 else start + self.length
-
-    def spans(self) -> list[Span]:
-        """Return all the windows."""
-        return [self[index] for index in range(len(self))]
-
-    def meeting(self, start: int, stop: int) -> range:
-        """Return the indices of the windows that reach into a stretch."""
-        first = max(0, (start - self.span[0] - self.length) // self.step + 1)
-        last = (stop - 1 - self.span[0]) // self.step
-        return range(max(0, min(first, len(self) - 1)), min(last + 1, len(self)))
-
-    def pieces(self, index: int) -> list[Span]:
-        """Divide a window where its neighbours begin and end."""
-        start, stop = self[index]
-        cuts = sorted({start, start + self.overlap, start + self.step, stop})
-        return list(pairwise(cuts))
-
-    def weights(self, index: int) -> FloatArray:
-        """Return a Hann window that stays at one towards the ends of the span."""
-        start, stop = self[index]
-        weights = np.ones(stop - start)
-        rise = np.sin(np.linspace(0, np.pi / 2, self.overlap, endpoint=False)) ** 2
-        if index > 0:
-            weights[: self.overlap] = rise
-        if index < len(self) - 1:
-            weights[self.step :] = 1 - rise
-        return weights
-
-
-def evenly(spans: Sequence[Span], size: float) -> list[Span]:
-    """Divide each span into equal parts of about a size."""
-    parts: list[Span] = []
-    for start, stop in spans:
-        count = max(1, round((stop - start) / size))
-        parts += pairwise(np.linspace(start, stop, count + 1).astype(int).tolist())
-    return parts
-
-
-def some_of(spans: Sequence[Span], count: int) -> list[Span]:
-    """Return up to ``count`` of the spans, at even steps from the first to the last."""
-    chosen = np.linspace(0, len(spans) - 1, count).astype(int)
-    return [spans[index] for index in np.unique(chosen)]
-
-
-def spread_indices(count: int, wanted: int) -> IntArray:
-    """Return up to ``wanted`` indices, each in the middle of its share of them all."""
-    chosen = min(max(wanted, 1), count)
-    return ((np.arange(chosen) + 0.5) * count / chosen).astype(int)
 
 
 @dataclass(frozen=True)
@@ -338,44 +191,6 @@ class Recording:
         return replace(self, clean=subtract(clean, []))
 
 
-@dataclass(frozen=True)
-class Reader:
-    """The samples of a Raw that is computed on demand, by a function of a stretch."""
-
-    read: Read
-
-    def __deepcopy__(self, memo: dict[int, object]) -> "Reader":
-        return self  # a copy of the Raw is not to copy the recording behind it
-
-    def __call__(
-        self, start: int, stop: int, n_channels: int
-    ) -> Iterator[tuple[int, FloatArray]]:
-        """Yield all channels in blocks, each with its offset from ``start``."""
-        for first, last in blocks([(start, stop)], 4 * BLOCK_SAMPLES):
-            yield first - start, self.read(first, last)
-
-
-def computed_raw(
-    source: BaseRaw, info: mne.Info, read: Read, n_times: int | None = None
-) -> BaseRaw:
-    """Return a Raw with the times and annotations of a source, and other samples."""
-    return ComputedRaw(source, info, Reader(read), n_times)
-
-
-def changed_raw(raw: BaseRaw, read: Read, preload: bool, label: str) -> BaseRaw:
-    """Return a recording with other samples, computed now or on demand."""
-    if not preload:
-        return computed_raw(raw, raw.info.copy(), read)
-    data = np.empty((raw.info["nchan"], raw.n_times))
-
-    def work(spans: Iterator[Span]) -> None:
-        for start, stop in spans:
-            data[:, start:stop] = read(start, stop)
-
-    share_work(work, blocks([(0, int(raw.n_times))], 2 * BLOCK_SAMPLES), label)
-    return with_data(raw, data, raw.info.copy())
-
-
 def find_segments(raw: BaseRaw, skip: Sequence[str]) -> list[Span]:
     """Return the stretches between the annotations that break a recording."""
     return subtract([(0, int(raw.n_times))], annotated_spans(raw, skip))
@@ -457,9 +272,10 @@ def signal_and_offsets(recording: Recording) -> tuple[FloatArray, FloatArray]:
     return varying, data[:, 0] - varying[:, 0]
 
 
-def _unchecked_excerpt(
+def unchecked_excerpt(
     inst: Data, names: Sequence[str], skipped: Sequence[str], count: int = _N_EXCERPTS
 ) -> FloatArray:
+    """Return some samples from all over the data, whatever values they have."""
     recording, parts = _as_recording(inst, names, skipped), []
     with suppress(ValueError):  # a damaged file is refused when it is filtered
         parts = [recording.read(*x)[recording.picks] for x in recording.excerpt(count)]
@@ -468,9 +284,9 @@ def _unchecked_excerpt(
 
 def nan_channels(inst: Data, names: Sequence[str], skipped: Sequence[str]) -> list[str]:
     """Return those of the named channels that hold no number, unless most do not."""
-    if np.isfinite(_unchecked_excerpt(inst, names, skipped, 1)).all():
+    if np.isfinite(unchecked_excerpt(inst, names, skipped, 1)).all():
         return []
-    is_empty = np.isfinite(_unchecked_excerpt(inst, names, skipped)).sum(axis=1) == 0
+    is_empty = np.isfinite(unchecked_excerpt(inst, names, skipped)).sum(axis=1) == 0
     return names_where(names, is_empty) if is_empty.mean() < 0.5 else []
 
 
@@ -478,31 +294,6 @@ def constant_channels(
     inst: Data, names: Sequence[str], skipped: Sequence[str]
 ) -> list[str]:
     """Return those of the named channels that never change, unless most do not."""
-    data = _unchecked_excerpt(inst, names, skipped)
+    data = unchecked_excerpt(inst, names, skipped)
     is_constant = (data == data[:, :1]).all(axis=1)
     return names_where(names, is_constant) if is_constant.mean() < 0.5 else []
-
-
-def _unit_warnings(data: FloatArray) -> Iterator[str]:
-    size = np.median(data.std(axis=1)) if data.size else 0.0
-    start = f"The MEG channels vary by about {size:.2g}, which is no field in T."
-    if size > _LARGEST_FIELD:
-        yield (
-            f"{start} The data seem to be in fT, pT or volts: scale them to T (from "
-            "fT, by 1e-15). The result is in their unit, and the sizes that it reports "
-            "are wrong."
-        )
-    elif 0 < size < _SMALLEST_FIELD:
-        yield f"{start} They seem to have been scaled from fT to T twice: undo one."
-
-
-def screen_samples(
-    inst: Data, sensors: Sensors, skipped: Sequence[str], what: str = "the recording"
-) -> Sensors:
-    """Take the channels of NaN as bad; add warnings of them, or of a wrong unit."""
-    empty = nan_channels(inst, sensors.good_names, skipped)
-    sensors = sensors.without(empty, f"Reconstructing channels of {what} that are NaN")
-    data = _unchecked_excerpt(inst, sensors.good_names, skipped, 1)
-    data = data * sensors.good_scale[:, np.newaxis] / sensors.scale.max()
-    said = _unit_warnings(data[np.isfinite(data).all(axis=1)])
-    return replace(sensors, warnings=(*sensors.warnings, *said))

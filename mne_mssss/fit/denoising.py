@@ -16,8 +16,9 @@ from .._utils.arguments import (
 )
 from .._utils.channels import applied_projectors, find_names, projected_patterns
 from .._utils.linalg import floored_inverse, to_correlation, unit_columns
-from .._utils.log import call_context, share_work, warn
+from .._utils.log import warn
 from .._utils.mne_private import pick_channels, with_data
+from .._utils.threads import call_context, share_work
 from .._utils.types import (
     DATA_TYPES,
     Data,
@@ -28,19 +29,13 @@ from .._utils.types import (
     Span,
     Verbose,
 )
-from ..fit.model import SpatialFilter
-from ..stream.bands import FilterBank
-from ..stream.recording import (
-    Recording,
-    Windows,
-    as_rows,
-    blocks,
-    count_clean,
-    open_recording,
-    overlaps,
-)
-from ..stream.statistics import measure
-from ..stream.stream import Plan, readable, run_plan
+from ..data.bands import FilterBank
+from ..data.lazy import readable
+from ..data.recording import Recording, count_clean, open_recording
+from ..data.spans import Windows, as_rows, blocks, overlaps
+from ..data.statistics import check_covariance, measure
+from ..spatial.model import SpatialFilter
+from ..steps.stream import Plan, run_plan
 
 # A pattern given this many times the channels' variance no longer predicts anything.
 _LOADING = 1e3
@@ -115,24 +110,6 @@ def covariance_matrix(
             "the interference they removed. Compute it with proj=False."
         )
     return (matrix + matrix.T) / 2
-
-
-def check_covariance(matrix: FloatArray, what: str) -> None:
-    """Refuse a matrix that no data could have as their covariance."""
-    remedy = "Compute it again, for example with mne.compute_raw_covariance."
-    if not np.isfinite(matrix).all():
-        raise ValueError(f"The {what} has non-finite entries. {remedy}")
-    correlation = to_correlation(matrix)[0]
-    # The tolerance admits a rank-deficient matrix stored in single precision.
-    tolerance = 1e-7 * len(matrix)
-    if (
-        np.any(np.diag(matrix) < 0)
-        or not np.allclose(correlation, correlation.T, atol=tolerance)
-        or np.linalg.eigvalsh(correlation)[0] < -tolerance
-    ):
-        raise ValueError(
-            f"The {what} is not symmetric positive semi-definite. {remedy}"
-        )
 
 
 def _open(inst: Data, picks: Picks) -> tuple[Recording, IntArray]:

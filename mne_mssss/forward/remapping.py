@@ -22,13 +22,13 @@ from .._utils.linalg import unit_columns
 from .._utils.log import listed, log
 from .._utils.mne_private import read_samples, set_info, with_data
 from .._utils.types import BoolArray, Channels, FloatArray, Inst, IntArray
-from ..forward.coils import channel_coils, move
-from ..forward.harmonics import spherical_basis
-from ..forward.patterns import harmonic_degrees
-from ..forward.poses import reframed, rigid_fit
-from ..forward.sensors import fit_helmet_sphere, has_pose, is_squid
-from ..options import DEFAULT_MAG_SCALE
-from ..stream.recording import computed_raw, constant_channels, nan_channels
+from ..data.lazy import computed_raw
+from ..data.recording import constant_channels, nan_channels
+from .coils import channel_coils, move
+from .harmonics import spherical_basis
+from .patterns import harmonic_degrees
+from .poses import reframed, rigid_fit
+from .sensors import DEFAULT_MAG_SCALE, fit_helmet_sphere, has_pose, is_squid
 
 # Less than this, in metres and in radians, is the rounding of a file.
 _SAME_PLACE, _SAME_AXIS = 1e-5, 2e-4

@@ -13,13 +13,15 @@ from .._utils.linalg import (
     eigh_descending,
     floored_inverse,
     product,
+    to_correlation,
     whitened,
     whitener,
 )
-from .._utils.log import share_work
+from .._utils.threads import share_work
 from .._utils.types import BoolArray, FloatArray, IntArray, Span
 from .bands import FilterBank, drift_blocks
-from .recording import BLOCK_SAMPLES, Recording, blocks, count_clean, overlaps, subtract
+from .recording import BLOCK_SAMPLES, Recording, count_clean
+from .spans import blocks, overlaps, subtract
 
 _MIN_BLOCKS = 16
 # Drifts are the polynomials of each block, with this many terms a second. That
@@ -64,6 +66,24 @@ class SampleCovariance:
         cov, error = (_transformed(x, matrix) for x in (self.cov, self.error))
         mean = None if self.mean is None else matrix @ self.mean
         return SampleCovariance((cov + cov.T) / 2, error, self.n_samples, mean)
+
+
+def check_covariance(matrix: FloatArray, what: str) -> None:
+    """Refuse a matrix that no data could have as their covariance."""
+    remedy = "Compute it again, for example with mne.compute_raw_covariance."
+    if not np.isfinite(matrix).all():
+        raise ValueError(f"The {what} has non-finite entries. {remedy}")
+    correlation = to_correlation(matrix)[0]
+    # The tolerance admits a rank-deficient matrix stored in single precision.
+    tolerance = 1e-7 * len(matrix)
+    if (
+        np.any(np.diag(matrix) < 0)
+        or not np.allclose(correlation, correlation.T, atol=tolerance)
+        or np.linalg.eigvalsh(correlation)[0] < -tolerance
+    ):
+        raise ValueError(
+            f"The {what} is not symmetric positive semi-definite. {remedy}"
+        )
 
 
 def flat_channels(variance: FloatArray) -> BoolArray:

@@ -1,1 +1,0 @@
-"""Bad channels, transient faults, sensor noise, and sensors that have moved."""

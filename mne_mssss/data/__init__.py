@@ -1,0 +1,1 @@
+"""Samples in blocks and spans, their statistics, and Raws that are read on demand."""

@@ -1,0 +1,1 @@
+"""The matrix of a filter, at any position of the head."""

@@ -1,0 +1,1 @@
+"""What a filter does over time, around its matrix."""

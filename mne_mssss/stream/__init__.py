@@ -1,1 +1,0 @@
-"""Blocks of data over time: statistics, bands, tSSS and the lazy Raw."""
