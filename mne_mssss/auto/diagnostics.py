@@ -18,9 +18,12 @@ from ..data.bands import SAMPLES_PER_CHANNEL
 from ..fit.geometry import Geometry, spread_out
 from ..forward.dipoles import (
     Formula,
+    by_source,
     current_dipole_basis,
     current_element_basis,
+    dipole_spans,
     magnetic_dipole_basis,
+    scan_dipoles,
 )
 from ..forward.harmonics import spherical_basis
 from ..forward.patterns import gain_by_depth
@@ -256,10 +259,7 @@ class _Search:
         places, fields = self._start
         for step in (*_STEPS, 0):
             rest = fields - others @ (others.T @ fields)
-            rows = rest.T.reshape(len(places), 3, -1)
-            along = (rows @ pattern)[..., np.newaxis]
-            inverse = np.linalg.pinv(rows @ rows.swapaxes(1, 2), 1e-6, hermitian=True)
-            goodness = np.sum(along * (inverse @ along), axis=(1, 2))
+            goodness = scan_dipoles(dipole_spans(by_source(rest)), pattern)
             place = places[goodness.argmax()]
             if not step or goodness.max() < 0.5:
                 break

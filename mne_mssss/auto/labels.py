@@ -21,6 +21,7 @@ from .._utils.types import BoolArray, Data, FloatArray, IntArray
 from ..data.recording import Recording
 from ..data.spans import evenly, some_of
 from ..data.statistics import LOWEST_COIL, block_terms
+from ..forward.dipoles import by_source, dipole_spans, scan_dipoles
 from .classification import BRAIN, EYES, FAR, NEAR, SENSORS
 from .covariances import LearnedModel
 from .prior import SourcePrior
@@ -186,13 +187,10 @@ def _best_sources(
     """Return the place of the one source that best explains each, and if a magnet."""
     head, near = prior.geometry.head, prior.near
     uniform = orthonormal(prior.external[:, prior.degrees == 1])
-    fields = near.fields.T.astype(float)
-    shared = (fields @ uniform).reshape(len(near.positions), 3, -1)
-    fields = fields.reshape(-1, 3, len(uniform))
-    along = fields @ unit_columns(patterns - uniform @ (uniform.T @ patterns))
-    gram = fields @ fields.swapaxes(1, 2) - shared @ shared.swapaxes(1, 2)
-    gram += 1e-4 * np.eye(3)
-    fits = np.sum(along * np.linalg.solve(gram, along), axis=1)
+    fields = near.fields - uniform @ (uniform.T @ near.fields)
+    spans = dipole_spans(by_source(fields), loading=1e-4)
+    rest = unit_columns(patterns - uniform @ (uniform.T @ patterns))
+    fits = scan_dipoles(spans, rest)
     best = fits.argmax(axis=0)
     is_magnet = near.is_magnet[best] & (fits.max(axis=0) > _ONE_SOURCE)
     return head.normalised(near.positions[best]), is_magnet

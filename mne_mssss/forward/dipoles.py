@@ -1,4 +1,4 @@
-"""Lead fields of current dipoles in a sphere, and of magnetic dipoles."""
+"""The fields of current dipoles and of magnetic dipoles, and the scan for one."""
 
 from collections.abc import Callable, Iterable
 from functools import wraps
@@ -12,6 +12,7 @@ from .coils import Coils
 
 _MU_0_OVER_4PI = 1e-7
 _SOURCES_AT_ONCE = 24  # keeps the work arrays in the processor's cache
+_SILENT = 1e-6  # of the power of a source's strongest direction
 Formula = Callable[[Coils, FloatArray], FloatArray]
 
 
@@ -170,3 +171,37 @@ class DipoleFields:
             fields = current_dipole_basis(coils, self._positions, self._centre)
             self._last = ((key, fields), *self._last[:1])
         return fields
+
+
+def dipole_spans(
+    fields: FloatArray, weighted: FloatArray | None = None, loading: float = 0.0
+) -> FloatArray:
+    """Return orthonormal rows for the three fields of each source.
+
+    A direction without a field, such as the radial one in a sphere, gets zeros.
+
+    Parameters
+    ----------
+    fields : array, shape (n_sources, 3, n_channels)
+    weighted : array | None
+        The same times a precision matrix, under which they are to be orthonormal.
+    loading : float
+        Added to the power of each direction, so that the weakest explain less.
+    """
+    weighted = fields if weighted is None else weighted
+    values, vectors = np.linalg.eigh(weighted @ fields.swapaxes(1, 2))
+    values += loading
+    is_seen = values > (0 if loading else _SILENT) * values[:, -1:]
+    sizes = np.where(is_seen, values, np.inf) ** -0.5
+    return np.asarray((vectors * sizes[:, np.newaxis]).swapaxes(1, 2) @ fields)
+
+
+def scan_dipoles(spans: FloatArray, patterns: FloatArray) -> FloatArray:
+    """Return the power that each source explains of each pattern, given as columns."""
+    along = spans.reshape(-1, spans.shape[-1]) @ patterns
+    return np.sum(along.reshape(len(spans), 3, *patterns.shape[1:]) ** 2, axis=1)
+
+
+def by_source(basis: FloatArray) -> FloatArray:
+    """Return a basis in the shape (n_sources, 3, n_channels)."""
+    return basis.T.reshape(-1, 3, len(basis))

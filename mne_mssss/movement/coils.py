@@ -1,6 +1,6 @@
 """Where the head-position coils are: fitted to their tones, or read as recorded."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from itertools import pairwise
@@ -10,6 +10,8 @@ import mne
 import numpy as np
 from mne.io import BaseRaw
 from mne.io.kit.kit import RawKIT
+from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
 
 from .._utils.channels import projected_patterns
 from .._utils.linalg import orthonormal
@@ -19,14 +21,21 @@ from .._utils.types import BoolArray, FloatArray, IntArray, Span
 from ..data.recording import BLOCK_SAMPLES, Recording
 from ..data.spans import blocks
 from ..data.statistics import flat_channels
-from ..forward.dipoles import magnetic_dipole_basis, magnetic_dipole_slopes
+from ..forward.dipoles import (
+    by_source,
+    dipole_spans,
+    magnetic_dipole_basis,
+    magnetic_dipole_slopes,
+    scan_dipoles,
+)
 from ..forward.harmonics import spherical_basis
 from ..forward.sensors import Sensors, fit_helmet_sphere
 from .matching import HeaderCoils, read_header_coils
 from .tones import AUDIBLE, LEAKED, Tones, amplitudes, window_groups
 
 # Metres. Within a cell the linear field misplaces a coil by about 0.02 mm.
-_GRID, _LONGEST_STEP, _SEARCH_GRID, _CLEARANCE = 0.001, 0.008, 0.015, 0.015
+_GRID, _LONGEST_STEP = 0.001, 0.008
+_FURTHEST = 0.08  # metres from a coil to the nearest sensor
 _MOST_STEPS, _CELLS_REMEMBERED, _ROOM_ORDER = 12, 400, 2
 # No sensor is trusted beyond this share of the tones' usual size.
 _MODEL_ERROR = 0.005
@@ -36,6 +45,7 @@ _CTF_CHANNELS, _CTF_ERRORS, _CTF_SECONDS = "HLC00[123][123].*", "HLC00[123]8.*",
 # CTF's fit errors are scaled so that the default limit of 0.98 stands for 3 %, which is
 # Brainstorm's limit for them.
 _CTF_ERROR_SCALE = 2 / 3
+Whiten = Callable[[FloatArray], FloatArray]
 
 
 class CoilPlaces(NamedTuple):
@@ -64,10 +74,16 @@ class CoilPlaces(NamedTuple):
 
 @dataclass(frozen=True)
 class CoilFields:
-    """The scaled fields of coils and of the room, at the good channels."""
+    """The scaled fields of coils and of the room, at the good channels.
+
+    Coils are sought on a grid of some ``spacing``, from some ``clearance`` of the
+    sensors on.
+    """
 
     sensors: Sensors
     info: mne.Info
+    spacing: float = 0.015
+    clearance: float = 0.015
 
     @cached_property
     def to_scaled(self) -> FloatArray:
@@ -85,16 +101,39 @@ class CoilFields:
         return np.c_[harmonics, self.to_scaled @ projected]
 
     @cached_property
-    def everywhere(self) -> tuple[FloatArray, FloatArray]:
+    def _grid(self) -> tuple[FloatArray, FloatArray]:
         """Places all over the helmet, and their fields (n_places, 3, n_good)."""
         centre, radius = fit_helmet_sphere(positions := self.sensors.positions)
-        axis = np.arange(-radius, radius, _SEARCH_GRID)
-        places = centre + np.stack(np.meshgrid(axis, axis, axis), -1).reshape(-1, 3)
-        nearest = np.linalg.norm(places[:, np.newaxis] - positions, axis=-1).min(axis=1)
-        is_inside = np.linalg.norm(places - centre, axis=1) < radius
-        places = places[is_inside & (nearest > _CLEARANCE) & (nearest < 5 * _CLEARANCE)]
+        limits = positions.min(axis=0) - 0.03, positions.max(axis=0) + 0.03
+        axes = map(np.arange, *limits, [self.spacing] * 3)
+        places = np.stack(np.meshgrid(*axes), -1).reshape(-1, 3)
+        nearest = KDTree(positions).query(places)[0]
+        # A worn array hugs the head, so a coil may lie outside its sphere.
+        reach = radius + 0.02 * self.sensors.on_scalp
+        is_inside = np.linalg.norm(places - centre, axis=1) < reach
+        places = places[is_inside & (nearest > self.clearance) & (nearest < _FURTHEST)]
         fields = magnetic_dipole_basis(self.sensors.actual, places)
-        return places, fields[self.sensors.good].T.reshape(len(places), 3, -1)
+        return places, by_source(fields[self.sensors.good])
+
+    def whitening(self, variance: FloatArray) -> Whiten:
+        """Return what weights rows by each channel's error, and takes the room out."""
+        weights = variance**-0.5
+        room = orthonormal(weights[:, np.newaxis] * self.room)
+
+        def whiten(rows: FloatArray) -> FloatArray:
+            flat = (rows * weights).reshape(-1, len(weights))
+            return (flat - flat @ room @ room.T).reshape(rows.shape)
+
+        return whiten
+
+    def search(self, white: FloatArray, whiten: Whiten, count: int = 1) -> FloatArray:
+        """Return the places that best explain fields, shape (count, n_fields, 3)."""
+        places, fields = self._grid
+        scores, found = scan_dipoles(dipole_spans(whiten(fields)), white.T), []
+        for _ in range(count):
+            found.append(best := places[scores.argmax(axis=0)])
+            scores[cdist(places, best) < 1.5 * self.spacing] = 0
+        return np.array(found)
 
     def around(self, *cell: int) -> FloatArray:
         """Return the twelve patterns of a point of the grid, as rows."""
@@ -129,14 +168,7 @@ class _Follower:
     def __init__(self, array: CoilFields, start: FloatArray) -> None:
         self._array, self._last = array, start.copy()
         self._around = lru_cache(_CELLS_REMEMBERED)(array.around)
-
-    def _weigh(self, variance: FloatArray) -> None:
-        self._weights = variance**-0.5
-        self._room = orthonormal(self._weights[:, np.newaxis] * self._array.room)
-
-    def _white(self, rows: FloatArray) -> FloatArray:
-        flat = (rows * self._weights).reshape(-1, len(self._weights))
-        return (flat - flat @ self._room @ self._room.T).reshape(rows.shape)
+        self._white: Whiten
 
     def _descend(self, fields: FloatArray, places: FloatArray) -> FloatArray:
         """Move dipoles to where they best explain white fields; return the misfits."""
@@ -161,14 +193,6 @@ class _Follower:
         misfits[moving] = fields[moving]  # these have found no rest
         return misfits
 
-    def _search(self, fields: FloatArray) -> FloatArray:
-        """Return the place on a coarse grid that best explains each field."""
-        places, patterns = self._array.everywhere
-        patterns = self._white(patterns)
-        along = patterns @ fields.T
-        fitted = np.linalg.solve(patterns @ patterns.transpose(0, 2, 1), along)
-        return places[np.sum(along * fitted, axis=1).argmax(axis=0)]
-
     def _in_phase(self, pairs: FloatArray) -> FloatArray:
         """Return the white field of each pair of cosine and sine, at its own phase."""
         pairs = self._white(pairs)
@@ -184,7 +208,7 @@ class _Follower:
         loudness = np.median(np.mean(pairs**2, (0, 1, 2)))
         # A flat sensor has no noise, and would count the most.
         floor = np.median(noise) + loudness * np.where(is_flat, 1e9, _MODEL_ERROR**2)
-        self._weigh(noise + floor + 1e-60)
+        self._white = self._array.whitening(variance := noise + floor + 1e-60)
         noise_power = np.mean(np.sum(self._white(noise_lines) ** 2, axis=-1))
         fields = self._in_phase(pairs)
         powers = np.sum(fields**2, axis=-1)
@@ -199,14 +223,14 @@ class _Follower:
         misfits = self._descend(fields, found)
         lost = np.sum(misfits**2, axis=1) > (1 - _LOST) * np.sum(fields**2, axis=1)
         if lost.any():
-            anew = self._search(fields[lost])
+            anew = self._array.search(fields[lost], self._white)[0]
             misfits[lost], found[lost] = self._descend(fields[lost], anew), anew
         # A sensor that is wrongly calibrated shows in every coil's misfit.
         shares = np.sum(misfits**2, axis=1) / np.sum(fields**2, axis=1)
-        typical = misfits[shares <= 3 * np.median(shares)] / self._weights
+        typical = misfits[shares <= 3 * np.median(shares)] * np.sqrt(variance)
         wrong = np.mean(typical**2, axis=0)
         excess = np.maximum(wrong - 10 * np.median(wrong), 0)
-        self._weigh(noise + floor + 1e-60 + excess)
+        self._white = self._array.whitening(variance + excess)
         fields = self._in_phase(pairs)[is_on]
         misfits = self._descend(fields, found)
         places[is_on] = found

@@ -20,6 +20,7 @@ from ..fit.measurements import Run
 from ..fit.options import resolve_options
 from ..fit.run import apply_fit, fit_run
 from ..fit.stored_geometry import geometry_of, stored_anatomy
+from ..forward.dipoles import by_source, dipole_spans, scan_dipoles
 from ..forward.poses import recorded_pose, rigid
 from ..operator.applying import apply_to_data, run_filter
 from ..operator.fitted import FittedFilter
@@ -93,11 +94,10 @@ def _is_cortical(pattern: FloatArray, leads: FloatArray) -> bool:
     strongest = np.quantile(np.sum(leads**2, axis=0), 0.9)
     if pattern @ pattern > _LARGEST_MOMENT**2 * strongest:
         return False
-    # The third direction, along the radius, has no field.
-    spans = np.linalg.svd(leads.T.reshape(-1, 3, len(leads)), False)[2][:, :2]
+    spans = dipole_spans(by_source(leads))
     chosen, left = np.zeros((len(leads), 0)), pattern
     for _ in range(_N_DIPOLES):
-        chosen = np.c_[chosen, spans[np.sum((spans @ left) ** 2, axis=1).argmax()].T]
+        chosen = np.c_[chosen, spans[scan_dipoles(spans, left).argmax()].T]
         left = pattern - chosen @ np.linalg.lstsq(chosen, pattern, rcond=None)[0]
     return bool(left @ left < _MISFIT * (pattern @ pattern))
 

@@ -19,6 +19,7 @@ from .._utils.threads import map_work, share_work
 from .._utils.types import BoolArray, FloatArray, IntArray, Read, Span
 from ..data.recording import BLOCK_SAMPLES, Recording, count_clean
 from ..data.spans import blocks, on_grid, overlaps, some_of, subtract, true_spans
+from ..forward.dipoles import by_source, dipole_spans, scan_dipoles
 
 # A fault that ends this many times its expected error off has left a lasting jump.
 JUMP = 8.0
@@ -333,12 +334,8 @@ class FaultTest:
     @cached_property
     def dipoles(self) -> FloatArray:
         """The lead fields, each source's three orthonormal under the precision."""
-        fields = self._leads.reshape(len(self._leads), -1, 3).transpose(1, 0, 2)
-        weighted = (self.coupling @ self._leads).reshape(len(self._leads), -1, 3)
-        values, vectors = np.linalg.eigh(weighted.transpose(1, 2, 0) @ fields)
-        sizes = np.where(values > 1e-6 * values[:, -1:], values, np.inf) ** -0.5
-        orthonormal = fields @ (vectors * sizes[:, np.newaxis])
-        return orthonormal.transpose(0, 2, 1).reshape(-1, len(self._leads))
+        weighted = by_source(self.coupling @ self._leads)
+        return dipole_spans(by_source(self._leads), weighted)
 
     def _exceeds(self, scores: FloatArray) -> BoolArray:
         """Tell where scores, of shape (n_channels, ..., window), pass a limit."""
@@ -364,8 +361,7 @@ class FaultTest:
             explained += power[worst]
         # A sharp spike just under one sensor is seen by few others, but as a dipole.
         u, singular, _ = svd(scores)
-        by_dipole = (self.dipoles @ (u[:, :2] * singular[:2])) ** 2
-        best = by_dipole.reshape(-1, 3 * by_dipole.shape[1]).sum(axis=1).max()
+        best = scan_dipoles(self.dipoles, u[:, :2] * singular[:2]).sum(axis=1).max()
         is_brain = best > 0.8 * explained
         return [] if is_brain else faulty
 

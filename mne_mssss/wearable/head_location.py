@@ -16,15 +16,14 @@ from scipy.spatial.transform import Rotation
 
 from .._utils.arguments import as_numbers, check_number, check_type
 from .._utils.channels import check_unprocessed
-from .._utils.linalg import orthonormal
 from .._utils.log import listed, log, warn
 from .._utils.threads import call_context
 from .._utils.types import BoolArray, FloatArray, Verbose
 from ..data.recording import constant_channels, nan_channels, open_recording
 from ..forward.coils import move
-from ..forward.dipoles import magnetic_dipole_basis, magnetic_dipole_slopes
+from ..forward.dipoles import magnetic_dipole_slopes
 from ..forward.poses import BRAIN_POINTS, brain_distance, rigid_fit
-from ..forward.sensors import SensorOptions, Sensors, fit_helmet_sphere, read_sensors
+from ..forward.sensors import SensorOptions, Sensors, read_sensors
 from ..io.reading import read_digitisation
 from ..movement.coils import CoilFields
 from ..movement.matching import digitised_coils
@@ -33,7 +32,7 @@ from .driven_coils import drive_frequencies, measure_amplitudes, read_drives
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_GRID, _NEAREST, _FURTHEST = 0.009, 0.004, 0.08  # of the search, in metres
+_GRID, _NEAREST = 0.009, 0.004  # of the search, in metres
 _N_STARTS, _MOST_STEPS, _LONGEST_STEP = 6, 30, 0.004
 # A sensor's errors of position in metres, and of gain and direction as a share.
 _PLACE_ERROR, _FIELD_ERROR = 0.001, 0.03
@@ -138,28 +137,8 @@ class _CoilFinder:
     """Fits magnetic dipoles, trusting least the sensors that are nearest to them."""
 
     def __init__(self, sensors: Sensors, info: mne.Info) -> None:
-        self._sensors, self._room = sensors, CoilFields(sensors, info).room
+        self._sensors, self._array = sensors, CoilFields(sensors, info, _GRID, _NEAREST)
         self._centres = np.array([ch["loc"][:3] for ch in sensors.chs])[sensors.good]
-        low, high = (
-            sensors.positions.min(axis=0) - 0.03,
-            sensors.positions.max(axis=0) + 0.03,
-        )
-        grid = np.stack(
-            np.meshgrid(*map(np.arange, low, high, [_GRID] * 3)), -1
-        ).reshape(-1, 3)
-        nearest, (centre, radius) = (
-            cdist(grid, sensors.positions).min(axis=1),
-            fit_helmet_sphere(sensors.positions),
-        )
-        is_inside = np.linalg.norm(grid - centre, axis=1) < radius + 0.02
-        self._grid = grid[is_inside & (nearest > _NEAREST) & (nearest < _FURTHEST)]
-        fields = magnetic_dipole_basis(sensors.actual, self._grid)[sensors.good]
-        self._fields = fields.T.reshape(len(self._grid), 3, -1)
-
-    def _white(self, rows: FloatArray, variance: FloatArray) -> FloatArray:
-        room = orthonormal(self._room * variance[:, np.newaxis] ** -0.5)
-        flat = (rows * variance**-0.5).reshape(-1, len(variance))
-        return (flat - flat @ room @ room.T).reshape(rows.shape)
 
     def refine(
         self, field: FloatArray, noise: FloatArray, place: FloatArray
@@ -171,10 +150,7 @@ class _CoilFinder:
             patterns = magnetic_dipole_slopes(self._sensors.actual, place)[
                 self._sensors.good
             ].T
-            white, target = (
-                self._white(patterns, variance),
-                self._white(field, variance),
-            )
+            white, target = map(self._array.whitening(variance), (patterns, field))
             moment = np.linalg.lstsq(white[:3].T, target, rcond=None)[0]
             design = np.vstack(
                 [
@@ -195,7 +171,8 @@ class _CoilFinder:
             variance *= np.maximum((misfit**2 * used / variance) / (30 * typical), 1)
             if turn > 1 and np.linalg.norm(step) < 2e-5:
                 break
-        spread = float(misfit @ misfit) / max(len(field) - 6 - self._room.shape[1], 1)
+        n_free = len(field) - 6 - self._array.room.shape[1]
+        spread = float(misfit @ misfit) / max(n_free, 1)
         cost = len(field) * np.log(spread + 1e-300) + np.sum(np.log(used))
         goodness = 1 - (misfit @ misfit) / (target @ target)
         return _Dipole(
@@ -204,17 +181,9 @@ class _CoilFinder:
 
     def search(self, field: FloatArray, noise: FloatArray) -> _Dipole:
         """Return the likeliest of the optima near the best places on a grid."""
-        patterns = self._white(self._fields, variance := _first_variance(field, noise))
-        along = patterns @ self._white(field, variance)
-        fitted = np.linalg.solve(
-            patterns @ patterns.swapaxes(1, 2), along[..., np.newaxis]
-        )
-        scores, found = np.sum(along * fitted[..., 0], axis=1), []
-        for _ in range(_N_STARTS):
-            found.append(
-                self.refine(field, noise, start := self._grid[scores.argmax()])
-            )
-            scores[np.linalg.norm(self._grid - start, axis=1) < 1.5 * _GRID] = 0
+        whiten = self._array.whitening(_first_variance(field, noise))
+        starts = self._array.search(whiten(field[np.newaxis]), whiten, _N_STARTS)
+        found = [self.refine(field, noise, start) for (start,) in starts]
         return min(found, key=lambda x: x.cost)
 
 

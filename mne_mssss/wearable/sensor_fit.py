@@ -19,6 +19,7 @@ from .._utils.linalg import unit_columns
 from .._utils.types import BoolArray, FloatArray, IntArray
 from ..data.spans import blocks
 from ..forward.coils import move
+from ..forward.dipoles import dipole_spans, scan_dipoles
 from ..forward.poses import rigid_fit
 from ..forward.sensor_table import turned_axes
 from .known_coils import KnownCoils
@@ -164,8 +165,8 @@ def fit_apart(
     targets = unit_columns((readings.values * is_read * scale).T + 1e-30)
     scores = np.empty((readings.sensors.max() + 1, len(grid)))
     for start, stop in blocks([(0, len(grid))], 4000):
-        basis = np.linalg.qr(coils.fields(grid[start:stop]) * scale[:, np.newaxis])[0]
-        along = np.sum((basis.swapaxes(1, 2) @ targets) ** 2, axis=1)
+        fields = coils.fields(grid[start:stop]).swapaxes(1, 2) * scale
+        along = scan_dipoles(dipole_spans(fields), targets)
         scores[:, start:stop] = _by_sensor(along.T, readings.sensors)
     found = []
     for _ in range(_N_STARTS):
