@@ -1,6 +1,7 @@
 """Fine calibration and cross-talk."""
 
 import copy
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -14,7 +15,7 @@ from .._utils.log import capture_mne_warnings, listed, warn
 from .._utils.mne_private import read_cross_talk
 from .._utils.types import FloatArray, IntArray, PathLike
 from ..io.reading import existing_file
-from ..io.text import decimal_mark, parse_numbers, read_numeric_rows, to_number
+from ..io.tables import Table
 from .coils import Coils, channel_coils, point_coils
 
 _PLANAR_COILS = range(FIFF.FIFFV_COIL_VV_PLANAR_W, FIFF.FIFFV_COIL_VV_PLANAR_T4 + 1)
@@ -33,19 +34,17 @@ class FineCalibration:
 
 def read_calibration(path: PathLike) -> dict[str, Any]:
     """Read a fine-calibration table, in any common encoding, into MNE's dict."""
-    remedy = "Check that the file is the site's sss_cal.dat, and whole."
-    table, delimiter = read_numeric_rows(
-        path, "fine-calibration file", (14, 16), remedy
-    )
-    names = []
-    for _, (name, *_) in table:
-        # A spreadsheet turns the channel 0113 into 113.0.
-        number = to_number(name.replace(",", "."))
-        is_whole = number is not None and number.is_integer()
-        names.append(f"MEG{number:04.0f}" if is_whole else name)
-    values = [(line, cells[1:]) for line, cells in table]
-    decimal = decimal_mark(values, delimiter, path)
-    rows = [np.array(parse_numbers(row, decimal, path)) for row in values]
+    table = Table(path, "fine-calibration file").read_fixed([14, 16], has_label=True)
+    # A spreadsheet turns the channel 0113 into 113.0.
+    numbers = [re.fullmatch(r"(\d+)([.,]0*)?", name) for name in table.labels]
+    names = [
+        f"MEG{int(x[1]):04d}" if x else name
+        for x, name in zip(numbers, table.labels, strict=True)
+    ]
+    counts = np.isfinite(table.values).cumprod(axis=1).sum(axis=1)
+    for line in table.lines[~np.isin(counts, (13, 15))]:
+        raise ValueError(f"{path}, line {line} lacks a number. Use the site's file.")
+    rows = [row[:count] for row, count in zip(table.values, counts, strict=True)]
     if len(set(names)) < len(names) or not names:
         raise ValueError(
             f"{path} must list each channel once, and lists "

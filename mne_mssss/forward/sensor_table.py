@@ -2,7 +2,6 @@
 
 import csv
 import os
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from typing import TYPE_CHECKING, Any
@@ -23,7 +22,7 @@ from .._utils.channels import (
 from .._utils.log import listed, log, warn
 from .._utils.mne_private import stored_samples, with_data
 from .._utils.types import DATA_TYPES, BoolArray, FloatArray, Inst, PathLike
-from ..io.text import find_heading, numeric_columns, read_cells, read_lines, to_metres
+from ..io.tables import Table, to_metres
 from ..io.writing import kind_by_contents, staged
 
 if TYPE_CHECKING:
@@ -260,8 +259,7 @@ def placed(inst: Any, calibration: SensorCalibration | None) -> Any:
 
 
 def _is_table(path: PathLike) -> bool:
-    heading = " ".join(read_lines(path, "calibration file")[:20]).lower()
-    return all(re.search(rf"\b{x}\b", heading) for x in ("px", "ox"))
+    return Table(path, "calibration file").find_heading(("px", "ox")) is not None
 
 
 def as_sensor_calibration(source: object) -> SensorCalibration | None:
@@ -298,21 +296,15 @@ def read_sensor_calibration(fname: PathLike) -> SensorCalibration:
     >>> ms.read_sensor_calibration("cal.csv").ch_names
     ['A1 Z']
     """
-    rows, delimiter = read_cells(fname, "sensor calibration")
-    wanted = [x.lower() for x in _COLUMNS]
-    columns, rows = find_heading(rows, wanted, fname, "sensor calibration")
-    more = [x for x in _UNCERTAINTIES if x in columns]
-    table = numeric_columns(
-        rows, [columns[x][0] for x in (*wanted[1:], *more)], delimiter, fname
-    )
-    names = [cells[columns["name"][0]] for _, cells in rows]
+    file, wanted = Table(fname, "sensor calibration"), [x.lower() for x in _COLUMNS]
+    heading = file.require_heading(wanted, optional=list(_UNCERTAINTIES))
+    _, names, table, units = file.read(heading, label="name")
+    more = [x for x in _UNCERTAINTIES if x in units]
     if not names or len(set(names)) < len(names) or not all(names):
         raise ValueError(
             f"{fname} must list each channel once, by name. Check its rows."
         )
-    positions = table[:, :3] * [
-        to_metres(columns[x][1] or "mm", fname) for x in wanted[1:4]
-    ]
+    positions = table[:, :3] * [to_metres(units[x] or "mm", fname) for x in wanted[1:4]]
     known = positions[np.isfinite(positions).all(axis=1)]
     if len(known) > 3 and not 0.002 < np.ptp(known, axis=0).max() < 5:
         raise ValueError(

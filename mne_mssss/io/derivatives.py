@@ -22,7 +22,7 @@ from .bids import (
     is_in_dataset,
     subject_and_session,
 )
-from .text import read_lines
+from .tables import read_lines
 from .writing import Drafts, kind_by_contents, staged
 
 Rows = list[dict[str, str]]
@@ -59,7 +59,7 @@ def _write_json(file: Path, content: dict[str, Any]) -> None:
 
 
 def _read_tsv(file: Path | None) -> Rows:
-    lines = [] if file is None else read_lines(file, "BIDS side file")
+    lines = [] if file is None else list(read_lines(file, "BIDS side file"))
     return list(csv.DictReader(lines, delimiter="\t", restval="n/a"))
 
 

@@ -2,8 +2,7 @@
 
 import os
 import re
-from collections.abc import Iterable, Sequence
-from contextlib import suppress
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -25,58 +24,27 @@ from .._utils.types import (
 from ..data.recording import BLOCK_SAMPLES
 from ..data.spans import blocks, true_spans
 from ..forward.poses import pose_matrix, pose_row, recorded_pose
-from ..io.reading import add_filename_to_error, existing_file
-from ..io.text import (
-    decimal_mark,
-    parse_numbers,
-    read_lines,
-    read_numeric_rows,
-    without_missing,
-)
+from ..io.reading import add_filename_to_error
+from ..io.tables import LONG_TABLE, Table
 
 CHPI = "chpi"  # as head_pos
 _CHANNEL_SECONDS = 0.01  # MaxFilter's shortest step between positions
-# The tolerant reader holds each number as text, which an hour of cHPI would swell.
-_LONG_TABLE_BYTES = 1_000_000
-
-
-def _check_columns(header: Iterable[str], path: PathLike) -> None:
-    for line in header:
-        names = re.findall(r"\b(time|q[1-6])\b", line.lower())
-        in_order = re.match(r"\W*time\W.*q1.*q2.*q3.*q4.*q5.*q6", line.lower())
-        if len(names) == 7 and not in_order:
-            raise ValueError(
-                f"The columns of {path} are not in MaxFilter's order. Put the time "
-                "first, and then q1 to q6."
-            )
-
-
-def _read_long_table(path: PathLike) -> tuple[str, FloatArray] | None:
-    """Return the first line and the numbers of a long table as MaxFilter writes it."""
-    file = existing_file(path, "head-position file")
-    if not file.is_file() or file.stat().st_size < _LONG_TABLE_BYTES:
-        return None
-    with suppress(ValueError), file.open(encoding="ascii") as text:
-        if "q1" not in (first := text.readline()).lower():
-            text.seek(0)
-        table = np.loadtxt(text, comments=None, ndmin=2)
-        if table.shape[1] == 10 and not np.isnan(table).any():
-            return first, table
-    return None
 
 
 def read_head_positions(path: PathLike) -> FloatArray:
     """Read a MaxFilter ``.pos`` table, with or without its header."""
-    if (table := _read_long_table(path)) is not None:
-        _check_columns(table[:1], path)
-        return table[1]
-    remedy = "Check that the file is a whole .pos file."
-    rows, delimiter = read_numeric_rows(path, "head-position file", (10,), remedy)
-    if not (rows := without_missing(rows, path)):
+    file = Table(path, "head-position file", LONG_TABLE)
+    for _, cells in file.head:
+        names = re.findall(r"\b(time|q[1-6])\b", " ".join(cells).lower())
+        is_first = re.match(r"\W*time", " ".join(cells).lower())
+        if len(names) == 7 and not (is_first and names[1:] == sorted(names[1:])):
+            raise ValueError(
+                f"The columns of {path} are not in MaxFilter's order. Put the time "
+                "first, and then q1 to q6."
+            )
+    if not len(table := file.complete(file.read_fixed([10])).values):
         raise ValueError(f"{path} holds no head positions. Check the file.")
-    _check_columns(read_lines(path, "head-position file")[: rows[0][0] - 1], path)
-    decimal = decimal_mark(rows, delimiter, path)
-    return np.array([parse_numbers(row, decimal, path) for row in rows])
+    return table
 
 
 class CoilFits(NamedTuple):

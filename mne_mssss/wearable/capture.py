@@ -14,9 +14,8 @@ from .._utils.log import listed, log, warn
 from .._utils.threads import call_context
 from .._utils.types import BoolArray, FloatArray, PathLike, Verbose
 from ..io.reading import add_filename_to_error
-from ..io.text import Row, find_heading, numeric_columns, read_cells, to_metres
+from ..io.tables import LONG_TABLE, Heading, Table, to_metres
 
-_WHAT = "motion capture"
 _COLUMNS = ("time", "x", "y", "z", "qx", "qy", "qz", "qw")
 _LARGEST_DRIFT = 2e-3  # far more than two quartz clocks differ by
 _LARGEST_ROOM = 20.0  # metres
@@ -114,9 +113,8 @@ def _body_columns(
     return bodies[body]
 
 
-def _read_motive(
-    rows: Sequence[Row], delimiter: str, body: str | None, path: PathLike
-) -> FloatArray:
+def _read_motive(file: Table, body: str | None) -> FloatArray:
+    rows, path = file.head, file.path
     first = next(cells for _, cells in rows if cells[0].lower() == "format version")
     settings = {k.lower(): x for k, x in zip(first[::2], first[1::2], strict=False)}
     starts = [k for k, (_, cells) in enumerate(rows) if cells[0].lower() == "frame"]
@@ -139,9 +137,8 @@ def _read_motive(
         raise ValueError(
             f"{path} lacks the body's {listed(missing)}. Export it from Motive again."
         )
-    table = numeric_columns(
-        rows[starts[0] + 1 :], [1, *map(columns.__getitem__, wanted)], delimiter, path
-    )
+    picks = {"time": 1} | {" ".join(x): columns[x] for x in wanted}
+    table = file.read(Heading(*rows[starts[0]], picks, dict.fromkeys(picks, ""))).values
     table[:, 1:4] *= to_metres(settings["length units"], path)
     if order == "QUATERNION":
         return table
@@ -157,13 +154,10 @@ def _read_motive(
     return np.c_[table[:, :4], quaternions]
 
 
-def _read_plain(rows: Sequence[Row], delimiter: str, path: PathLike) -> FloatArray:
-    columns, rows = find_heading(
-        rows, _COLUMNS, path, "export of Motive, and no table of poses"
-    )
-    table = numeric_columns(rows, [columns[x][0] for x in _COLUMNS], delimiter, path)
-    table[:, 1:4] *= [to_metres(columns[x][1] or "m", path) for x in "xyz"]
-    if (unit := columns["time"][1]) not in ("", "s", "sec", "seconds", "ms"):
+def _read_plain(file: Table) -> FloatArray:
+    path, (_, _, table, units) = file.path, file.read(file.require_heading(_COLUMNS))
+    table[:, 1:4] *= [to_metres(units[x] or "m", path) for x in "xyz"]
+    if (unit := units["time"]) not in ("", "s", "sec", "seconds", "ms"):
         raise ValueError(f"{path} has times in {unit!r}. Save them in seconds.")
     table[:, 0] /= 1000 if unit == "ms" else 1
     return table
@@ -254,11 +248,9 @@ def read_motion_capture(
         )
     check_number("start", start, -1e6)
     with call_context(verbose):
-        rows, delimiter = read_cells(fname, _WHAT)
-        if any(cells[0].lower() == "format version" for _, cells in rows[:20]):
-            table = _read_motive(rows, delimiter, body, fname)
-        else:
-            table = _read_plain(rows, delimiter, fname)
+        file = Table(fname, "motion capture", LONG_TABLE)
+        is_motive = any(cells[0].lower() == "format version" for _, cells in file.head)
+        table = _read_motive(file, body) if is_motive else _read_plain(file)
         with add_filename_to_error(fname):
             if not np.isfinite(table[:, 0]).all():
                 raise ValueError("A frame has no time. Fill it in, or delete its row.")

@@ -11,7 +11,7 @@ from .._utils.linalg import svd, unit_columns
 from .._utils.types import FloatArray, PathLike
 from ..forward.coils import vector_coils
 from ..forward.room import term_fields
-from ..io.text import find_heading, numeric_columns, read_cells, to_metres
+from ..io.tables import Table, to_metres
 
 HALO = "halo"
 _HALO_RADIUS = 0.12  # SPM's; FieldTrip has 0.127
@@ -89,10 +89,9 @@ def _halo(radius: float) -> FloatArray:
 
 
 def _read_table(path: PathLike) -> FloatArray:
-    rows, delimiter = read_cells(path, "table of coils")
-    columns, rows = find_heading(rows, _COLUMNS, path, "table of coils")
-    table = numeric_columns(rows, [columns[x][0] for x in _COLUMNS], delimiter, path)
-    table[:, :3] *= [to_metres(columns[x][1] or "m", path) for x in "xyz"]
+    file = Table(path, "table of coils")
+    _, _, table, units = file.read(file.require_heading(_COLUMNS))
+    table[:, :3] *= [to_metres(units[x] or "m", path) for x in "xyz"]
     return table
 
 

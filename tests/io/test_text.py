@@ -1,11 +1,13 @@
 """Calibration and head-position files as people save them."""
 
 import re
+import tracemalloc
 
 import numpy as np
 import pytest
 from helpers import wandering
 
+import mne_mssss as ms
 from mne_mssss import maxwell_filter_extended
 from mne_mssss.movement.trajectory import read_head_positions
 
@@ -84,3 +86,46 @@ def test_long_position_tables(tmp_path, delimiter, header):
         )
         with pytest.raises(ValueError, match="MaxFilter's order"):
             read_head_positions(file)
+
+
+def test_a_table_past_its_limit_is_refused_unread(tmp_path):
+    with (file := tmp_path / "cal.tsv").open("wb") as handle:
+        handle.truncate(51_000_000)
+    with pytest.raises(
+        ValueError, match="has 51 MB, and a sensor calibration at most 50"
+    ):
+        ms.read_sensor_calibration(file)
+    with pytest.raises(ValueError, match="is no text file"):
+        read_head_positions(file)
+
+
+def test_a_long_export_needs_less_memory_than_its_text(opm, tmp_path):
+    heading = [
+        "Format Version,1.22,Rotation Type,XYZ,Length Units,Meters",
+        ",," + ",".join(["Rigid Body"] * 6 + ["Marker"] * 60),
+        ",," + ",".join(["helmet"] * 66),
+        ",," + ",".join(["Rotation"] * 3 + ["Position"] * 63),
+        "Frame,Time," + ",".join("XYZ" * 22),
+    ]
+    values = np.random.default_rng(0).uniform(size=(9000, 66)).round(6)
+    table, file = np.c_[range(9000), np.arange(9000) / 100, values], tmp_path / "a.csv"
+    np.savetxt(file, table, "%.6f", ",", header="\n".join(heading), comments="")
+    read = ms.read_motion_capture
+    tracemalloc.start()
+    motion, peak = read(file, opm.raw, start=0), tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    np.testing.assert_array_equal(motion.positions, values[:, 3:6])
+    assert peak < file.stat().st_size
+
+
+def test_totals_and_wide_digits_in_a_table_of_sensors(tmp_path):
+    rows = ["name Px Py Pz Ox Oy Oz gain cal_error", "a １０．５ 2 3 0 0 1 1.1 0.01"]
+    (file := tmp_path / "cal.tsv").write_text(
+        "\n".join([*rows, "Total" + " 1" * 8]), "utf-8"
+    )
+    with pytest.warns(RuntimeWarning, match="cal.tsv: left out line 3, which sums"):
+        found = ms.read_sensor_calibration(file)
+    assert found.ch_names == ["a"] and found.positions[0, 0] == 0.0105
+    file.write_text("\n".join(rows).replace("１０．５", "10²"), "utf-8")
+    with pytest.raises(ValueError, match="line 2: '10²' is not a finite number"):
+        ms.read_sensor_calibration(file)
