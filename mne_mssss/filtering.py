@@ -1,10 +1,9 @@
 """The entry points."""
 
-import inspect
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, Literal, TypedDict, TypeVar, Unpack, cast, overload
+from typing import Any, Literal, cast, overload
 
 import mne
 from mne.io import BaseRaw
@@ -20,12 +19,12 @@ from ._utils.types import (
     Destination,
     FieldPatterns,
     HeadPositions,
-    Inst,
     PathLike,
     Verbose,
 )
 from .data.lazy import readable
-from .fit.options import declared_arguments, resolve_options
+from .data.recording import DEFAULT_SKIPPED
+from .fit.options import resolve_options
 from .fit.run import apply_fit, filter_for_run, fit_run, prepare_run
 from .fit.visit import VisitFit, add_run_to_error, note_separate_fit
 from .forward.poses import MEAN
@@ -35,77 +34,7 @@ from .movement.trajectory import CHPI
 from .operator.maxwell_operator import MaxwellOperator
 from .wearable.capture import MotionCapture
 
-Function = TypeVar("Function", bound=Callable[..., Any])
-
-
-class Arguments(TypedDict, total=False):
-    """The declared arguments, for editors that complete without running any code."""
-
-    method: str
-    origin: ArrayLike | str
-    int_order: int | Sequence[int] | None
-    ext_order: int | None
-    calibration: PathLike | dict[str, Any] | SensorCalibration | bool | None
-    cross_talk: PathLike | dict[str, Any] | bool | None
-    st_duration: float | None
-    st_correlation: float
-    coord_frame: str | None
-    destination: Destination | None
-    regularize: str | None
-    ignore_ref: bool | None
-    bad_condition: str | None
-    head_pos: ArrayLike | PathLike | None
-    st_fixed: bool
-    st_only: bool
-    mag_scale: float | str | None
-    skip_by_annotation: str | Sequence[str]
-    extended_proj: Sequence[mne.Projection]
-    st_overlap: bool
-    mc_interp: str
-    basis: str | None
-    ext_basis: str | None
-    solver: str | None
-    threshold: float | None
-    forward: mne.Forward | PathLike | None
-    bem: Bem | None
-    trans: mne.Transform | PathLike | None
-    subject: str | None
-    subjects_dir: PathLike | None
-    empty_room: mne.io.BaseRaw | mne.Covariance | PathLike | None
-    n_room_components: int | None
-    room_bands: ArrayLike | None
-    n_band_components: int | None
-    ext_patterns: "FieldPatterns | None"
-    n_sweeps: int | None
-    noise_cov: mne.Covariance | PathLike | None
-    noise_diag: bool | None
-    baseline: Baseline | None
-    noise_ratio: float | None
-    prior: mne.Dipole | mne.Forward | PathLike | None
-    shrinkage: float | None
-    band_edges: ArrayLike | None
-    keep: str | Sequence[str] | None
-    protect: "mne.Dipole | PathLike | ArrayLike | None"
-    projectors: bool | None
-    follow_time: bool | None
-    keep_bads: bool
-    auto_bad: bool
-    bad_limit: float | None
-    gof_limit: float
-    dist_limit: float | None
-    subtract_tones: bool | None
-    motion: MotionCapture | None
-    preload: bool
-    verbose: Verbose
-
-
-def _with_declared_arguments(function: Function) -> Function:
-    """Show the declared arguments in a signature, in the place of its ``**``."""
-    signature = inspect.signature(function)
-    raw, *own, _ = signature.parameters.values()
-    parameters = [raw, *declared_arguments().values(), *own]
-    vars(function)["__signature__"] = signature.replace(parameters=parameters)
-    return function
+_NOT_OPTIONS = ("raw", "preload", "return_operator", "verbose", "others")
 
 
 def _check_spatial(st_only: bool) -> None:
@@ -115,23 +44,71 @@ def _check_spatial(st_only: bool) -> None:
         )
 
 
-@overload
 def maxwell_filter_extended(
-    raw: Inst, *, return_operator: Literal[False] = ..., **arguments: Unpack[Arguments]
-) -> Inst: ...
-@overload
-def maxwell_filter_extended(
-    raw: Inst, *, return_operator: Literal[True], **arguments: Unpack[Arguments]
-) -> tuple[Inst, MaxwellOperator]: ...
-@_with_declared_arguments
-def maxwell_filter_extended(
-    raw: Inst,
+    raw: Data,
     *,
+    method: str = "sss",
+    origin: ArrayLike | str = "auto",
+    int_order: int | Sequence[int] | None = None,
+    ext_order: int | None = None,
+    calibration: PathLike | dict[str, Any] | SensorCalibration | bool | None = None,
+    cross_talk: PathLike | dict[str, Any] | bool | None = None,
+    st_duration: float | None = None,
+    st_correlation: float = 0.98,
+    coord_frame: str | None = None,
+    destination: Destination | None = None,
+    regularize: str | None = "in",
+    ignore_ref: bool | None = None,
+    bad_condition: str | None = None,
+    head_pos: ArrayLike | PathLike | None = None,
+    st_fixed: bool = True,
+    st_only: bool = False,
+    mag_scale: float | str | None = None,
+    skip_by_annotation: str | Sequence[str] = DEFAULT_SKIPPED,
+    extended_proj: Sequence[mne.Projection] = (),
+    st_overlap: bool = True,
+    mc_interp: str = "hann",
+    basis: str | None = None,
+    ext_basis: str | None = None,
+    solver: str | None = None,
+    threshold: float | None = None,
+    forward: mne.Forward | PathLike | None = None,
+    bem: Bem | None = None,
+    trans: mne.Transform | PathLike | None = None,
+    subject: str | None = None,
+    subjects_dir: PathLike | None = None,
+    empty_room: mne.io.BaseRaw | mne.Covariance | PathLike | None = None,
+    n_room_components: int | None = None,
+    room_bands: ArrayLike | None = None,
+    n_band_components: int | None = None,
+    ext_patterns: "FieldPatterns | None" = None,
+    n_sweeps: int | None = None,
+    noise_cov: mne.Covariance | PathLike | None = None,
+    noise_diag: bool | None = None,
+    baseline: Baseline | None = None,
+    noise_ratio: float | None = None,
+    prior: mne.Dipole | mne.Forward | PathLike | None = None,
+    shrinkage: float | None = None,
+    band_edges: ArrayLike | None = None,
+    keep: str | Sequence[str] | None = None,
+    protect: "mne.Dipole | PathLike | ArrayLike | None" = None,
+    projectors: bool | None = None,
+    follow_time: bool | None = None,
+    bads: Sequence[str | int] | None = None,
+    dev_head_t: Destination | None = None,
+    dig: PathLike | None = None,
+    keep_bads: bool = False,
+    auto_bad: bool = False,
+    bad_limit: float | None = None,
+    gof_limit: float = 0.98,
+    dist_limit: float | None = None,
+    subtract_tones: bool | None = None,
+    motion: MotionCapture | None = None,
     preload: bool = True,
     return_operator: bool = False,
     verbose: Verbose = None,
-    **arguments: Any,
-) -> Inst | tuple[Inst, MaxwellOperator]:
+    **others: Any,
+) -> Any:
     """Separate the fields of the brain from interference and sensor noise.
 
     Every argument of :func:`mne.preprocessing.maxwell_filter` has the same meaning
@@ -146,12 +123,13 @@ def maxwell_filter_extended(
       ``regularize``, ``bad_condition``, ``threshold``, ``basis``, ``ext_basis``,
       ``solver``
     - **The sensors**: ``calibration``, ``cross_talk``, ``mag_scale``, ``ignore_ref``,
-      ``keep_bads``, ``auto_bad``, ``bad_limit``
+      ``bads``, ``keep_bads``, ``auto_bad``, ``bad_limit``
     - **tSSS**: ``st_duration``, ``st_correlation``, ``st_overlap``, ``st_fixed``,
       ``st_only``
     - **Head movement**: ``head_pos``, ``destination``, ``mc_interp``, ``gof_limit``,
       ``dist_limit``, ``subtract_tones``, ``motion``
-    - **The anatomy**: ``forward``, ``bem``, ``trans``, ``subject``, ``subjects_dir``
+    - **The head**: ``dev_head_t``, ``dig``, ``forward``, ``bem``, ``trans``,
+      ``subject``, ``subjects_dir``
     - **Measured interference**: ``empty_room``, ``n_room_components``, ``room_bands``,
       ``n_band_components``, ``extended_proj``, ``ext_patterns``
     - **The iterative solver**: ``n_sweeps``
@@ -221,6 +199,8 @@ def maxwell_filter_extended(
         gradiometers' baseline. None is 100, or ``"auto"`` for the iterative solver.
     ignore_ref : bool | None
         Whether to pass reference sensors through. None uses those that can be used.
+    bads : list | None
+        More bad channels, by name or by MaxFilter's number.
     keep_bads : bool
         Whether reconstructed channels stay marked bad.
     auto_bad : bool
@@ -260,6 +240,10 @@ def maxwell_filter_extended(
         movement through the room's field explains is subtracted before the filter.
     mc_interp : ``"hann"`` | ``"linear"`` | ``"zero"``
         How the filter passes from one head position to the next.
+    dev_head_t : Transform | path-like | Raw | Info | None
+        The head's position, in place of the header's: see :func:`locate_head`.
+    dig : path-like | None
+        A recording or a FIF file whose digitisation replaces the header's.
     forward : Forward | path-like | None
         The brain's lead fields, for the lead-field basis and for ``"auto"``. Without
         it they are computed for a spherical conductor.
@@ -326,6 +310,8 @@ def maxwell_filter_extended(
         For ``"auto"``. Unless it is False, an artefact that comes once and goes is left
         out of the fit, and subtracted where it occurs. What cannot be cleaned is
         annotated ``BAD_artefact``.
+    **others
+        The arguments of a basis or a solver that you have registered.
 
     Returns
     -------
@@ -366,13 +352,13 @@ def maxwell_filter_extended(
     >>> bool(clean.get_data().std() < raw.get_data().std() / 50)
     True
     """
+    arguments = {k: x for k, x in locals().items() if k not in _NOT_OPTIONS} | others
     check_type(raw, DATA_TYPES, "Raw, Epochs or Evoked")
     check_flags(return_operator=return_operator)
     options = resolve_options(arguments)
     _check_spatial(options.time.st_only and return_operator)
     with call_context(verbose):
-        inst, head_pos = readable(raw, preload), options.movement.head_pos
-        run = prepare_run(inst, head_pos, options, preload)
+        run = prepare_run(readable(raw, preload), head_pos, options, preload)
         clean, operator = apply_fit(fit_run(run, options), run, preload)
         if options.solver.learns:
             note_separate_fit(raw, clean)
@@ -398,8 +384,7 @@ def fit_maxwell_operator(
     verbose : bool | str | int | None
         MNE's log level for this call.
     **kwargs
-        The arguments of :func:`maxwell_filter_extended`. The operator is spatial,
-        so those of tSSS do not change it.
+        The arguments of :func:`maxwell_filter_extended`.
 
     Returns
     -------

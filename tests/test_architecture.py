@@ -23,8 +23,8 @@ from helpers import (
 import mne_mssss as ms
 from mne_mssss import maxwell_filter_extended, registry
 from mne_mssss.cli import main
-from mne_mssss.filtering import Arguments
-from mne_mssss.quality.report import methods_paragraph
+from mne_mssss.fit.options import default_arguments
+from mne_mssss.quality.methods import methods_paragraph
 from mne_mssss.simulation import magnetic_dipole_fields
 
 PACKAGE = Path(ms.__file__).parent
@@ -78,7 +78,9 @@ def test_the_architecture_page_names_every_folder():
 
 def test_messages_name_only_arguments_that_there_are():
     known = inspect.signature(maxwell_filter_extended).parameters
-    assert set(Arguments.__annotations__) == set(known) - {"raw", "return_operator"}
+    own = {"raw", "preload", "return_operator", "verbose", "others"}
+    defaults = {name: x.default for name, x in known.items() if name not in own}
+    assert defaults == default_arguments()
     named = {
         node.args[0].value
         for name in FILES

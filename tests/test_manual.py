@@ -11,7 +11,15 @@ from pathlib import Path
 import mne
 import numpy as np
 import pytest
-from helpers import Known, code_blocks, head_centre, may_warn, sphere_forward, wandering
+from helpers import (
+    Known,
+    code_blocks,
+    head_centre,
+    may_warn,
+    sphere_forward,
+    true_rank,
+    wandering,
+)
 from scoreboard import wearable
 from scoreboard.chpi import make_moving
 
@@ -114,6 +122,11 @@ def test_commands(command, squid, calibrations, tmp_path, monkeypatch, request):
     words = [x for word in shlex.split(command)[1:] for x in glob.glob(word) or [word]]
     assert main(words) == 0
     assert set(tmp_path.rglob("*")) > before
+    if "run-maxwell.h5" in command:
+        first = mne.io.read_raw("clean_raw.fif", preload=True)
+        (edit,) = (x for x in COMMANDS if "mssss apply" in x)
+        assert main(shlex.split(edit)[1:]) == 0
+        assert true_rank(mne.io.read_raw("clean_raw.fif")) == true_rank(first) + 1
 
 
 def test_other_commands_are_those_that_the_checks_run():

@@ -43,14 +43,14 @@ edited = op.edit(restore=eyes)
 channel = np.abs(op.findings.components[eyes].pattern).argmax()
 figure, ax = plt.subplots(figsize=(7, 2.5), layout="constrained")
 for label, operator in (("blinks put back", edited), ("as fitted", op)):
-    trace = operator.rerun(raw).get_data(channel)[0]
+    trace = operator.apply(raw).get_data(channel)[0]
     ax.plot(raw.times, 1e12 * trace, linewidth=0.5, label=label)
 ax.set(xlabel="Time (s)", ylabel="pT", title=raw.ch_names[channel])
 ax.legend()
 plt.show()
 
 # %%
-# ``rerun`` would include any tSSS and movement compensation of the first call.
+# ``apply`` includes any tSSS and movement compensation of the first call.
 # ``edited.save`` stores the change, and the report's methods paragraph tells of it.
 #
 # Protect

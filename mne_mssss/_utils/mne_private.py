@@ -102,9 +102,22 @@ def with_data(inst: Inst, data: FloatArray, info: mne.Info) -> Inst:
     return out
 
 
+def with_info(inst: Any, info: mne.Info) -> Any:
+    """Return data, or an Info, with another header and the very same samples."""
+    if isinstance(inst, mne.Info):
+        return info
+    if isinstance(inst, BaseRaw) and not inst.preload:
+        out = inst.copy()
+        out.info = info
+        return out
+    return with_data(
+        inst, inst.data if isinstance(inst, mne.Evoked) else stored_samples(inst), info
+    )
+
+
 def sharing_data(raw: BaseRaw) -> BaseRaw:
     """Copy all of a Raw but its samples, which must not be written to."""
-    return with_data(raw, raw._data, raw.info.copy()) if raw.preload else raw.copy()
+    return with_info(raw, raw.info.copy())
 
 
 def source_files(raw: BaseRaw) -> list[Path]:

@@ -359,5 +359,5 @@ def cortical_losses(
                 f"{place} explains {inside:.0%} of "
                 f"its field, and the best source outside {outside:.0%}. Look at it "
                 f"with viz.plot_components({operator}, raw, {index}). To put it back: "
-                f"{operator}.edit(restore={index}).rerun(raw)"
+                f"{operator}.edit(restore={index}).apply(raw)"
             )

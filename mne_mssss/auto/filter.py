@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._utils.linalg import eigh_descending, svd, whitener
+from .._utils.linalg import eigh_descending, whitener
 from .._utils.log import log
 from .._utils.types import FloatArray
 from ..data.statistics import DRIFT_EDGE
@@ -23,16 +23,17 @@ from ..fit.diagnostics import Contrasts, typical_share
 from ..fit.geometry import Geometry
 from ..fit.solvers import Solution
 from ..forward.patterns import Patterns, explain
+from ..spatial.inverses import (
+    BREAK_EVEN,
+    Gains,
+    shrunken_gains,
+    solve_wiener,
+    unit_gains,
+)
 from ..spatial.model import SpatialModel
 from .classification import EYES
 from .covariances import BandCovariances, LearnedModel
 
-# With shrinkage, components keep at least half their size or are dropped. That costs
-# about 0.1 dB, and spares tools that whiten the data but not the forward model, such
-# as mne.fit_dipole, from taking a shrunken component for a precise zero.
-MIN_GAIN = 0.5
-# The λ from which that gain gives less error than dropping the component.
-BREAK_EVEN = MIN_GAIN / (2 - MIN_GAIN)
 # Even at unit gain, a component with λ under −20 dB is not worth keeping.
 MIN_RATIO = 0.01
 # The default keeps this much of the information for detecting a source, and for
@@ -45,7 +46,6 @@ _SHAPING_RATIO = 0.03
 # for three times their size, a filter leaves under a tenth, and a little more noise.
 _BLINK_WEIGHT = 9.0
 
-Gains = Callable[[FloatArray], FloatArray]
 # The share of the brain's power that is taken to be spread evenly over the sources.
 EVEN_SHARE = 0.5
 # A strong pattern is added as the power that would be lost of it rises between these
@@ -118,18 +118,6 @@ def find_components(brain: FloatArray, whiten: FloatArray) -> Components:
     return Components(brain, weights, vectors[:, own].T @ whiten, ratios[own], spectrum)
 
 
-def shrunken_gains(ratios: FloatArray, shrinkage: float) -> FloatArray:
-    """Return λ / (λ + μ), which errs least at μ = 1, but no less than one half."""
-    # The floor fades out below break-even, where a moved head can put a component.
-    taper = ratios / np.maximum(ratios, BREAK_EVEN * shrinkage)
-    return np.maximum(ratios / (ratios + shrinkage), MIN_GAIN * taper)
-
-
-def unit_gains(ratios: FloatArray, least: float) -> FloatArray:
-    """Return one, except under a ratio that no kept component has at rest."""
-    return np.minimum(ratios / least, 1.0)
-
-
 def unit_gain_limit(components: Components, rank: int) -> float:
     """Return a λ that is well under those of the first components."""
     return float(min(components.ratios[rank - 1], 1) / 2)
@@ -158,21 +146,6 @@ def choose_informative(components: Components, contrasts: Contrasts) -> Componen
         partial(unit_gains, least=x) for x in (least / _BLINK_WEIGHT, least)
     )
     return ComponentGains(rank, gains, side_gains, _BLINK_WEIGHT)
-
-
-def wiener_inverse(brain: FloatArray, whiten: FloatArray, gains: Gains) -> FloatArray:
-    """Return (Sᵀ Q⁻¹ S)⁻¹ Sᵀ Q⁻¹ for moments of unit variance, times the gains."""
-    u, s, vt = svd(whiten @ brain)
-    return (vt.T * (gains(s**2) / s)) @ u.T @ whiten
-
-
-def solve_wiener(
-    internal: FloatArray, external: FloatArray, whiten: FloatArray, gains: Gains
-) -> FloatArray:
-    """Return the rows for the internal moments, and then for the external ones."""
-    unmix = wiener_inverse(internal, whiten, gains)
-    rest = whiten - whiten @ internal @ unmix
-    return np.vstack([unmix, (whiten @ external).T @ rest])
 
 
 def stable_brain(

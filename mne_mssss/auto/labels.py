@@ -211,8 +211,8 @@ def _is_heartbeat(waveform: FloatArray, sfreq: float) -> bool:
     )
 
 
-def name_by_field(learned: LearnedModel) -> list[str]:
-    """Return a value of ``Findings.kinds`` for each component, without its waveform."""
+def _name_by_field(learned: LearnedModel) -> list[str]:
+    """Return what each component is, by its field alone."""
     posterior = learned.posterior
     in_few = np.sort(unit_columns(learned.patterns) ** 2, axis=0)[-3:].sum(axis=0)
     rules = {
@@ -234,7 +234,7 @@ def name_components(
     has_subject: bool,
 ) -> list[str]:
     """Return a value of ``Findings.kinds`` for each component."""
-    by_field = np.array(name_by_field(learned), str)
+    by_field = np.array(_name_by_field(learned), str)
     if not by_field.size:
         return []
     places, is_magnet = _best_sources(learned.patterns, prior)
@@ -255,9 +255,10 @@ def name_components(
     is_eyes &= has_subject & (fast < 0.5)
     rules = {
         "brain": (by_field == "brain") & ~is_eyes,
-        "empty room": by_field == "empty room",
         # Sensors of unlike delays turn the room's rate of change into patterns too.
-        "external": waveforms.are_mains | (waveforms.rate_of(is_room) > 0.5),
+        "room": (by_field == "empty room")
+        | waveforms.are_mains
+        | (waveforms.rate_of(is_room) > 0.5),
         "coils": is_near & waveforms.are_tones & is_high,
         "movement": is_moving,
         "eyes": is_eyes,
@@ -272,7 +273,7 @@ def name_components(
     room = orthonormal(learned.patterns[:, is_far])
     shares = np.sum((room.T @ unit_columns(learned.patterns)) ** 2, axis=0)
     in_room = shares > _ONE_SOURCE
-    rest = np.where(in_room, "external", by_field)
+    rest = np.where(in_room | is_far, "room", by_field)
     return np.select(list(rules.values()), list(rules), rest).tolist()
 
 
@@ -280,7 +281,10 @@ def name_drifts(
     learned: LearnedModel, patterns: FloatArray, names: list[str]
 ) -> list[str]:
     """Name each drift after the faster pattern most like it, or else by its field."""
-    found = name_by_field(learned)
+    found = [
+        "room" if x in ("external", "empty room") else x
+        for x in _name_by_field(learned)
+    ]
     likeness = np.abs(unit_columns(learned.patterns).T @ unit_columns(patterns))
     likeness *= np.outer(learned.is_outside, np.array(names, str) != "brain")
     for index in np.flatnonzero(likeness.max(axis=1, initial=0) > _SAME_PATTERN):

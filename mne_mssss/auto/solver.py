@@ -24,6 +24,8 @@ from ..forward.patterns import Patterns
 from ..registry import FOSTER
 from ..steps.episodes import Episodes, block_covariance, find_episodes
 from ..steps.faults import SensorFaults, find_faults, healthy_step_covariance
+from ..steps.searching import BriefArtefacts, SensorRepair
+from ..steps.step import Step
 from .classification import DRIFT_RATIO, episode_shapes, spectral_evidence
 from .covariances import (
     Band,
@@ -352,15 +354,16 @@ class Learned(Solver):
             shapes = episode_shapes(prior)
             episodes = find_episodes(faults.for_fitting(recording), shapes)
         steady = episodes.for_fitting(faults.for_fitting(recording))
-        step_cov, typical_cov = (
-            None,
-            None if shapes is None else block_covariance(steady),
-        )
-        if recording.times is None:
+        step_cov, is_raw = None, recording.times is None
+        if is_raw:
             is_changed = bool(faults.faults or episodes.spans)
             step_cov = healthy_step_covariance(
                 steady, measurements.step_statistics, is_changed
             )
+        steps: list[Step] = [SensorRepair(source_fields, step_cov, not is_raw, faults)]
+        if shapes is not None:
+            typical, table = block_covariance(steady), episodes.table(recording.sfreq)
+            steps.append(BriefArtefacts(shapes, typical, table, True, episodes))
         bands, total, low = measure_bands(steady, measurements, self._edges)
         lacking = removed_directions(sensors, total, bands[-1].high, external.offered)
         ignored = orthonormal(np.c_[lacking, external.offered])
@@ -380,12 +383,7 @@ class Learned(Solver):
             edges=self._edges or parts[0].edges,
             max_projectors=self._max_projectors,
             findings=findings,
-            source_fields=source_fields,
-            sensor_faults=faults,
-            episodes=episodes,
-            step_cov=step_cov,
-            typical_cov=typical_cov,
-            episode_shapes=shapes,
+            steps=steps,
             protected=to_all @ protected if protected.size else None,
             details=self._details(
                 measurements.room is not None, protected.shape[1], faults, episodes

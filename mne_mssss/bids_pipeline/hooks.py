@@ -31,7 +31,7 @@ from ..fit.run import prepare_run
 from ..fit.visit import VisitFit
 from ..movement.tracking import compute_head_pos
 from ..operator.maxwell_operator import MaxwellOperator
-from ..quality.check import verdict_on
+from ..quality.check import as_checked, verdict_on
 from ..quality.report import verdict_html
 from .step import (
     FINDING_BADS,
@@ -195,7 +195,7 @@ def _fit_of(step: MaxwellStep, arguments: dict[str, Any]) -> tuple[VisitFit, Opt
 
 
 def _report_verdict(step: MaxwellStep, raw: BaseRaw, op: MaxwellOperator) -> None:
-    verdict = verdict_on(raw, op)
+    verdict = verdict_on(*as_checked(op, raw))
     for reason in verdict.reasons:
         warn(f"The filter does not pass its check on {step.label}. {reason}")
     page = verdict_html(verdict, verdict.warnings)

@@ -1,6 +1,7 @@
 """Which files ``mne-mssss filter`` reads, how they pair, and which it writes."""
 
 import glob
+import os
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,18 +10,12 @@ from typing import Any
 
 from .._utils.arguments import is_keyword
 from .._utils.log import listed, warn
-from ..io.bids import (
-    derivative_stem,
-    first_split,
-    is_bids_name,
-    is_in_dataset,
-    is_side_file,
-)
-from ..io.derivatives import SIDECARS, derivative_folder, sidecar_names
+from ..io.bids import in_dataset, is_bids_name, is_side_file, split_name
+from ..io.derivatives import SIDECARS, Derivative, derivative_stem, find_derivative
 from ..io.reading import STARTS_OF_4D, existing_file, later_parts
 from ..io.writing import RECORDING, check_not_recording, check_output, kind_by_contents
 from ..movement.trajectory import CHPI
-from ..operator.file import OPERATOR
+from ..operator.file import FRESH_OPERATOR, OPERATOR
 
 REPORT = kind_by_contents(
     "report of a Maxwell filter", rb"\s*<.*<title>\s*Maxwell filter"
@@ -178,14 +173,22 @@ class Job:
         files = self.output, self.report, self.operator, self.positions
         return [x for x in files if x is not None]
 
-    def check_outputs(self, overwrite: bool, inputs: Sequence[Path]) -> None:
+    @property
+    def derivative(self) -> Derivative | None:
+        """The BIDS derivative that its output lies in."""
+        return find_derivative(self.source, self.output.parent)
+
+    def check_outputs(
+        self, overwrite: bool, inputs: Sequence[Path], is_edited: bool
+    ) -> None:
         """Refuse the job if any of its files cannot be written."""
-        sidecars = sidecar_names(self.source, self.output)
+        sidecars = self.derivative.side_files(self.output) if self.derivative else {}
+        first = split_name(self.output, 1) if is_bids_name(self.output) else None
         for file, kind in (
             (self.output, RECORDING),
-            (first_split(self.output), RECORDING),
+            (first, RECORDING),
             (self.report, REPORT),
-            (self.operator, OPERATOR),
+            (self.operator, OPERATOR if is_edited else FRESH_OPERATOR),
             (self.positions, POSITIONS),
             *((file, SIDECARS[ending]) for ending, file in sidecars.items()),
         ):
@@ -221,8 +224,8 @@ def split_bytes(size: str) -> int:
 
 def _default_names(source: Path) -> list[str]:
     """Return the names of the output, report, operator and positions in a folder."""
-    if is_in_dataset(source):
-        stem = derivative_stem(source)
+    if (path := in_dataset(source)) is not None:
+        stem = derivative_stem(path)
         ends = "_meg.fif", "_report.html", "_maxwell.h5", "_headpos.pos"
         return [stem + x for x in ends]
     stem = Path(source.name.removesuffix(".gz")).stem.removesuffix("_raw")
@@ -234,7 +237,10 @@ def _target(given: str | None, source: Path, name: str, several: bool) -> Path |
         return None
     path = Path(given).expanduser()
     if path.is_dir():
-        return derivative_folder(source, path) / name
+        if (derivative := find_derivative(source, path)) is not None:
+            derivative.folder.mkdir(parents=True, exist_ok=True)
+            path /= derivative.folder.relative_to(os.path.abspath(path))
+        return path / name
     if not (path.exists() and source.exists() and path.samefile(source)):
         check_not_recording(path)  # OUT was forgotten
     if several:

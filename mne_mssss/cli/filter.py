@@ -1,61 +1,53 @@
-"""``mne-mssss filter``: its work on each recording, alone or in several processes."""
+"""``mne-mssss filter`` and ``mne-mssss apply``: their work on each recording."""
 
-import csv
 import logging
 import math
-import multiprocessing
-import os
-import re
-import signal
 import sys
-from collections.abc import Iterator, Mapping, Sequence
-from concurrent.futures import ProcessPoolExecutor, as_completed
+from collections.abc import Iterator, Mapping
+from concurrent.futures import BrokenExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import mne
+from mne.io import BaseRaw
 from mne.utils import logger
-from threadpoolctl import threadpool_limits
 
 from .. import __version__
 from .._utils.arguments import Spelling, arg, check_count, spelled
-from .._utils.channels import find_names
 from .._utils.log import listed, log, log_level, shows_progress, warn
-from .._utils.mne_private import set_info, source_files
+from .._utils.mne_private import source_files
 from .._utils.threads import call_context
 from ..data.lazy import FilteredRaw
 from ..fit.measurements import Run
 from ..fit.options import Options, resolve_options
-from ..fit.run import apply_fit, fit_run, prepare_run
+from ..fit.run import apply_fit, fit_run, prepare_run, with_header
 from ..fit.visit import WHY_TOGETHER, Visit, VisitFit, read_visit
-from ..forward.poses import read_destination
 from ..io.bids import (
     is_bids_name,
     read_with_side_files,
     site_files,
 )
-from ..io.derivatives import describe_dataset, write_sidecars
 from ..io.fif import write_draft
 from ..io.reading import (
     add_filename_to_error,
-    read_digitisation,
     read_file,
     read_recording,
 )
-from ..io.writing import (
-    STOP_SIGNALS,
-    all_or_nothing,
-    check_output,
-    kind_by_contents,
-    staged,
+from ..io.writing import all_or_nothing, check_output, final_name
+from ..operator.applying import as_matched, prepare_data, run_filter
+from ..operator.file import FRESH_OPERATOR, OPERATOR
+from ..operator.maxwell_operator import (
+    MaxwellOperator,
+    fitted_of,
+    read_maxwell_operator,
 )
-from ..operator.file import OPERATOR
-from ..operator.maxwell_operator import MaxwellOperator
+from ..operator.sharing import without_folders
 from ..quality.check import Verdict, verdict_on
 from ..quality.report import fill_report
-from ..wearable.capture import read_motion_capture
+from ..wearable.capture import MotionCapture, read_motion_capture
 from .files import (
     POSITIONS,
     REPORT,
@@ -72,57 +64,9 @@ from .terminal import (
     error_line,
     one_line,
     plain_warnings,
-    share_one_heap,
-    tolerate_console,
 )
-
-TABLE_NAME = "maxwell_check.csv"
-_TABLE = kind_by_contents("table of verdicts", rb"(\xef\xbb\xbf)?file,verdict,")
-# New columns go last, for programs that read by position.
-_COLUMNS = ("file", "verdict", "kept", "remainder", "reasons", "warnings", "detail")
-_MOST_JOBS = 61 if sys.platform == "win32" else 1024  # Windows waits for no more
-
-
-@dataclass(frozen=True)
-class Outcome:
-    """How a job went: the line that says what went wrong, or what was found."""
-
-    problem: str | None = None
-    verdict: Verdict | None = None
-    warnings: Sequence[str] = ()
-
-
-def _as_text(text: object) -> str:
-    """Keep a spreadsheet from running a name or a message as a formula."""
-    line = one_line(text)
-    return f"'{line}" if line.startswith(("=", "+", "-", "@")) else line
-
-
-def _row(job: Job, outcome: Outcome) -> list[str]:
-    verdict, warnings = outcome.verdict, _as_text(" ".join(outcome.warnings))
-    name = _as_text(job.source)
-    if verdict is None:
-        return [name, "error", "", "", _as_text(outcome.problem), warnings, ""]
-    figures = verdict.kept, verdict.remainder, verdict.detail
-    kept, remainder, detail = (f"{x:.3f}" for x in figures)
-    word, why = "pass" if verdict.ok else "fail", _as_text(" ".join(verdict.reasons))
-    return [name, word, kept, remainder, why, warnings, detail]
-
-
-def write_table(
-    path: Path,
-    rows: Sequence[tuple[Job, Outcome]],
-    overwrite: bool,
-    protected: Sequence[Path],
-) -> None:
-    """Write a row for each file, all or nothing."""
-    with (
-        staged(path, overwrite, _TABLE, protected) as draft,
-        draft.open("w", newline="", encoding="utf-8-sig") as file,
-    ):
-        writer = csv.writer(file)
-        writer.writerow(_COLUMNS)
-        writer.writerows(_row(*row) for row in rows)
+from .verdicts import TABLE, TABLE_NAME, Outcome, write_table
+from .workers import do_jobs
 
 
 @dataclass(frozen=True)
@@ -130,7 +74,6 @@ class Settings:
     """What all the files of one command have in common."""
 
     arguments: dict[str, Any]
-    bads: list[str]
     check: bool
     overwrite: bool
     split_size: int
@@ -138,31 +81,13 @@ class Settings:
     protected: list[Path]
     spelling: Spelling
     several: bool
-    # The flags that say how to read a motion capture, and where the head is.
+    # The flags that say how to read a motion capture.
     capture: Mapping[str, Any]
-    head: Mapping[str, str | None]
+    # A filter that is fitted already.
+    operator: MaxwellOperator | None = None
     # For runs that share one fit: the fit, and each run as it is to be filtered.
     common: VisitFit | None = None
     runs: Mapping[Job, Run] = field(default_factory=dict)
-
-
-def _named_channels(words: Sequence[str], names: list[str]) -> list[str]:
-    """Return channels by their names, or by MaxFilter's numbers: 113 is MEG 0113."""
-    numbers = {
-        int(x[1]): x[0] for x in (re.fullmatch(r"MEG ?(\d+)", y) for y in names) if x
-    }
-    found, unknown = [], []
-    for word, row in zip(words, find_names(words, names), strict=True):
-        parts = re.split(r"[ ,]+", word.strip(" ,"))
-        if row >= 0:
-            found.append(names[row])
-        elif all(x.isdecimal() and int(x) in numbers for x in parts):
-            found += [numbers[int(x)] for x in parts]
-        else:
-            unknown.append(word)
-    if unknown:
-        raise ValueError(f"--bads names {listed(unknown)}, which the recording lacks.")
-    return found
 
 
 def _check_split_size(raw: mne.io.BaseRaw, size: int) -> None:
@@ -184,44 +109,52 @@ def _options_for(job: Job, settings: Settings) -> Options:
     return resolve_options(found | settings.arguments)
 
 
-def open_input(job: Job, settings: Settings, options: Options) -> Run:
-    """Return a job's recording, prepared, if the outputs can be written."""
-    job.check_outputs(settings.overwrite, settings.protected)
+def _open_input(job: Job, settings: Settings) -> tuple[BaseRaw, MotionCapture | None]:
+    """Return a job's recording and its capture, if the outputs can be written."""
+    is_edited = bool(settings.operator and fitted_of(settings.operator).record.changes)
+    job.check_outputs(settings.overwrite, settings.protected, is_edited)
     raw = read_with_side_files(job.source)
     _check_split_size(raw, settings.split_size)
-    named = _named_channels(settings.bads, raw.ch_names)
-    raw.info["bads"] = list(dict.fromkeys(raw.info["bads"] + named))
-    if (file := settings.head["dig"]) is not None:
-        set_info(
-            raw.info, dig=mne.channels.transform_to_head(read_digitisation(file)).dig
-        )
-    if (file := settings.head["dev_head_t"]) is not None:
-        raw.info["dev_head_t"] = mne.Transform("meg", "head", read_destination(file))
+    if job.motion is None:
+        return raw, None
+    return raw, read_motion_capture(job.motion, raw, **settings.capture)
+
+
+def _prepared(job: Job, settings: Settings, options: Options) -> Run:
+    raw, motion = _open_input(job, settings)
     with call_context():
-        motion = (
-            None
-            if job.motion is None
-            else read_motion_capture(job.motion, raw, **settings.capture)
-        )
         return prepare_run(raw, job.head_pos, options, motion=motion)
 
 
-def _filtered(job: Job, settings: Settings) -> tuple[Run, FilteredRaw, MaxwellOperator]:
+def _filtered(
+    job: Job, settings: Settings
+) -> tuple[BaseRaw, FilteredRaw, MaxwellOperator]:
+    """Return a job's recording as it was prepared, its output, and its operator."""
     with call_context():
+        if settings.operator is not None:
+            raw, motion = _open_input(job, settings)
+            raw = with_header(raw, resolve_options(settings.arguments).header)
+            fitted = fitted_of(settings.operator, all_bands=True)
+            raw, fitted = prepare_data(fitted, raw, False, job.head_pos, motion)
+            clean, fitted = run_filter(*as_matched(fitted, raw), False)
+            return raw, clean, MaxwellOperator(fitted)
         if settings.common is not None:
-            return (run := settings.runs[job]), *settings.common.filter_run(run, False)
-        run = open_input(job, settings, options := _options_for(job, settings))
-        return run, *apply_fit(fit_run(run, options), run, False)
+            return (run := settings.runs[job]).inst, *settings.common.filter_run(
+                run, False
+            )
+        run = _prepared(job, settings, options := _options_for(job, settings))
+        return run.inst, *apply_fit(fit_run(run, options), run, False)
 
 
 def filter_file(job: Job, settings: Settings, warnings: list[str]) -> Verdict | None:
     """Write all of one recording's outputs, or none; return any verdict on it."""
-    run, clean, operator = _filtered(job, settings)
-    raw, naming = run.inst, "bids" if is_bids_name(job.output) else "neuromag"
+    raw, clean, operator = _filtered(job, settings)
+    fitted, derivative = fitted_of(operator, all_bands=True), job.derivative
+    naming = "bids" if is_bids_name(job.output) else "neuromag"
     with all_or_nothing(
         settings.overwrite, settings.protected + source_files(raw)
     ) as drafts:
-        first, *_ = write_draft(
+        parts = write_draft(
             clean,
             drafts,
             job.output,
@@ -233,24 +166,35 @@ def filter_file(job: Job, settings: Settings, warnings: list[str]) -> Verdict | 
             "Version": __version__,
             "FitID": operator.fit_id,
         }
-        write_sidecars(drafts, job.source, job.output, clean, step)
+        if derivative is not None:
+            with log_level("error"):
+                read = read_with_side_files(job.source).annotations
+            derivative.add_side_files(drafts, job.output, read, clean, step)
         del clean  # its memory is free for the check
-        if job.positions is not None and run.trajectory is not None:
+        if job.positions is not None and fitted.trajectory is not None:
             with drafts.add(job.positions, POSITIONS) as draft:
-                mne.chpi.write_head_pos(draft, run.trajectory.as_table(raw))
+                mne.chpi.write_head_pos(draft, fitted.trajectory.as_table(raw))
         if job.operator is not None:
-            with drafts.add(job.operator, OPERATOR) as draft:
+            with drafts.add(
+                job.operator, OPERATOR if fitted.record.changes else FRESH_OPERATOR
+            ) as draft:
                 operator.save(draft)
-        verdict = verdict_on(raw, operator) if settings.check or job.report else None
+        verdict = verdict_on(raw, fitted) if settings.check or job.report else None
         if job.report is not None and verdict is not None:
             with log_level("warning"):
                 report = mne.Report(title="Maxwell filter")
+                files = [*settings.protected, *job.targets]
+                files += [x.absolute() for x in files]
+                said = [without_folders(x, files) for x in warnings]
                 fill_report(
-                    report, (raw, read_recording(first)), operator, verdict, warnings
+                    report, (raw, read_recording(parts[0])), operator, verdict, said
                 )
                 with drafts.add(job.report, REPORT) as draft:
                     report.save(draft, open_browser=False)
-    written = [job.output.with_name(first.name), *job.targets[1:]]
+    parts = [job.output.with_name(final_name(x)) for x in parts]
+    if derivative is not None and derivative.side_files(job.output):
+        derivative.describe(parts)
+    written = [parts[0], *job.targets[1:]]
     log(one_line(f"Wrote {listed([str(target) for target in written])}"))
     return verdict
 
@@ -270,19 +214,6 @@ def _filter_arguments(flags: dict[str, Any]) -> dict[str, Any]:
     if "extended_proj" in arguments:
         arguments["extended_proj"] = read_file(arguments["extended_proj"], "proj")
     return arguments
-
-
-@contextmanager
-def _stopping_cleanly() -> Iterator[None]:
-    """Treat termination and a closed terminal like Ctrl-C, which removes drafts."""
-    # Under nohup, a closed terminal is to be ignored.
-    numbers = [x for x in STOP_SIGNALS if signal.getsignal(x) is not signal.SIG_IGN]
-    before = {x: signal.signal(x, signal.default_int_handler) for x in numbers}
-    try:
-        yield
-    finally:
-        for number, handler in before.items():
-            signal.signal(number, handler)
 
 
 @contextmanager
@@ -335,7 +266,7 @@ def _with_one_fit(jobs: list[Job], settings: Settings) -> Settings:
             add_filename_to_error(job.source),
         ):
             log(f"This is run {number}")
-            runs[job] = open_input(job, settings, options)
+            runs[job] = _prepared(job, settings, options)
     # Nothing else is printed meanwhile, so a bar has its line.
     with _logging("", replace(settings, several=False)), call_context():
         common = VisitFit(list(runs.values()), options)
@@ -361,44 +292,6 @@ def _warn_of_separate_fits(jobs: list[Job]) -> None:
         )
 
 
-def _start_worker(n_threads: int) -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent passes it on
-    threadpool_limits(n_threads)
-    share_one_heap()
-    tolerate_console()
-
-
-def _attempt_in_worker(job: Job, settings: Settings) -> Outcome:
-    try:
-        with _stopping_cleanly():
-            return _attempt(job, settings)
-    except KeyboardInterrupt:
-        os._exit(FAILED)  # or the pool would hand this worker the next file
-
-
-def _attempt_all(
-    jobs: list[Job], settings: Settings, n_jobs: int
-) -> Iterator[tuple[Job, Outcome]]:
-    if n_jobs == 1:
-        yield from ((job, _attempt(job, settings)) for job in jobs)
-        return
-    n_threads = max(1, (os.cpu_count() or 1) // n_jobs)
-    context = multiprocessing.get_context("spawn")
-    with ProcessPoolExecutor(n_jobs, context, _start_worker, (n_threads,)) as pool:
-        try:
-            futures = {pool.submit(_attempt_in_worker, x, settings): x for x in jobs}
-            for future in as_completed(futures):
-                job = futures[future]
-                if error := future.exception():
-                    yield job, Outcome(error_line(error, job.source))
-                else:
-                    yield job, future.result()
-        except KeyboardInterrupt:
-            for worker in multiprocessing.active_children():
-                worker.terminate()
-            raise
-
-
 def _announce(job: Job, outcome: Outcome, settings: Settings) -> None:
     if outcome.problem is not None:
         print(outcome.problem, file=sys.stderr)
@@ -417,11 +310,16 @@ def filter_files(flags: dict[str, Any], spelling: Spelling) -> int:
     _, report, operator, saved_positions = outputs
     n_jobs = flags.pop("jobs")
     check_count("--jobs", n_jobs, 1, 1024)
-    own = {k: flags.pop(k) for k in ("bads", "check", "overwrite", "quiet")}
+    own = {k: flags.pop(k) for k in ("check", "overwrite", "quiet")}
     own["split_size"] = split_bytes(flags.pop("split_size"))
     own["capture"] = {k: flags.pop(f"motion_{k}") for k in ("trigger", "start", "body")}
-    own["head"] = {k: flags.pop(k) for k in ("dev_head_t", "dig")}
-    together, captures = flags.pop("together"), flags.pop("motion")
+    saved = [Path(flags.pop("saved")).expanduser()] if "saved" in flags else []
+    for file in saved:
+        edits = {name: flags.pop(name) for name in ("restore", "remove")}
+        own["operator"] = read_maxwell_operator(file)
+        if any(edits.values()):
+            own["operator"] = own["operator"].edit(**edits)
+    together, captures = flags.pop("together", False), flags.pop("motion")
     if (sum(own["capture"][k] is not None for k in ("trigger", "start")) == 1) != bool(
         captures
     ):
@@ -438,12 +336,11 @@ def filter_files(flags: dict[str, Any], spelling: Spelling) -> int:
     if saved_positions and not positions:
         raise ValueError("--save-head-pos needs positions. Add --head-pos chpi.")
     protected = [
+        *saved,
         *named,
         *sources,
         *side_files(
-            flags
-            | own["head"]
-            | {"head_pos": expanded(positions), "motion": expanded(captures)}
+            flags | {"head_pos": expanded(positions), "motion": expanded(captures)}
         ),
     ]
     jobs = plan_jobs(sources, outputs, positions_for(sources, positions, together))
@@ -453,22 +350,25 @@ def filter_files(flags: dict[str, Any], spelling: Spelling) -> int:
         arguments, protected=protected, spelling=spelling, several=len(jobs) > 1, **own
     )
     has_table = settings.check and settings.several
-    table = jobs[0].output.with_name(TABLE_NAME) if has_table else None
+    table = Path(outputs[0]).expanduser() / TABLE_NAME if has_table else None
     if table is not None:
-        check_output(table, settings.overwrite, _TABLE, protected)
+        check_output(table, settings.overwrite, TABLE, protected)
     outcomes = {}
-    with _stopping_cleanly():
-        if together:
-            settings = _with_one_fit(jobs, settings)
-        elif settings.several and options.solver.learns:
-            _warn_of_separate_fits(jobs)
-        for job, outcome in _attempt_all(
-            jobs, settings, min(n_jobs, len(jobs), _MOST_JOBS)
-        ):
+    if together:
+        settings = _with_one_fit(jobs, settings)
+    elif settings.several and options.solver.learns:
+        _warn_of_separate_fits(jobs)
+    try:
+        for job, outcome in do_jobs(partial(_attempt, settings=settings), jobs, n_jobs):
             outcomes[job] = outcome
             _announce(job, outcome, settings)
-            if outcome.problem is None:
-                describe_dataset(job.source, job.output)
+    except BrokenExecutor:
+        why = RuntimeError(
+            "A worker was killed, perhaps for want of memory. Lower --jobs."
+        )
+        for job in [x for x in jobs if x not in outcomes]:
+            outcomes[job] = Outcome(error_line(why, job.source))
+            _announce(job, outcomes[job], settings)
     if table is not None:
         write_table(
             table, [(x, outcomes[x]) for x in jobs], settings.overwrite, protected

@@ -16,6 +16,7 @@ from .terminal import (
     error_line,
     plain_warnings,
     share_one_heap,
+    stopping_cleanly,
     tolerate_console,
 )
 
@@ -72,7 +73,6 @@ def _add_filter_options(parser: argparse.ArgumentParser) -> None:
     add("--auto-bad", "find flat and noisy channels first", action="store_true")
     add("--bad-limit", "the limit of that search (default 7, or 3 for OPMs)", **number)
     add("--keep-bads", "leave reconstructed channels marked bad", action="store_true")
-    add("--head-pos", "chpi, or a .pos file for each input", **files)
     add("--gof-limit", "least goodness of a coil's fit (default 0.98)", **number)
     add("--dist-limit", "largest error of a coil in metres (default 0.005)", **number)
     add(
@@ -160,29 +160,18 @@ def _add_wearable_commands(commands: Any) -> None:
     )
 
 
-def _make_parser() -> tuple[argparse.ArgumentParser, dict[str, str]]:
-    """Return the parser, and the flag of each argument."""
-    parser = _Parser(prog="mne-mssss", description="Extended Maxwell filtering of MEG.")
-    parser.add_argument(
-        "--version", action="version", version=f"%(prog)s {__version__}"
-    )
-    commands = parser.add_subparsers(dest="command", required=True)
+def _index_or_name(word: str) -> int | str:
+    return int(word) if word.isdecimal() else word
 
-    # Abbreviated flags would stop working when a similar flag is added.
-    run = commands.add_parser("filter", help="filter recordings", allow_abbrev=False)
-    add = run.add_argument
+
+def _add_file_options(parser: argparse.ArgumentParser) -> None:
+    """Add the flags that name what is read and written, whatever the filter is."""
+    add, switch = parser.add_argument, partial(parser.add_argument, action="store_true")
+    given = partial(add, default=argparse.SUPPRESS, metavar="FILE")
     add("inputs", nargs="+", metavar="IN", help="any recording that MNE reads")
     add("output", metavar="OUT", help="a .fif file, or an existing folder")
-    switch = partial(add, action="store_true")
     switch("--overwrite", help="replace earlier outputs, and no other file")
-    switch("--together", help="the inputs are one visit: one fit, position and rank")
-    add(
-        "--bads",
-        nargs="+",
-        default=[],
-        metavar="NAME",
-        help="names, or numbers as 0113",
-    )
+    given("--bads", nargs="+", metavar="NAME", help="names, or numbers as 0113")
     add("--report", metavar="HTML", help="write a quality report (or to this folder)")
     switch("--check", help="print a verdict on each file, and a table of several")
     add("--operator", metavar="H5", help="save the operator (or to this folder)")
@@ -190,8 +179,9 @@ def _make_parser() -> tuple[argparse.ArgumentParser, dict[str, str]]:
     add("--split-size", default="2GB", metavar="SIZE", help="file limit (default 2GB)")
     add("--jobs", type=int, default=1, metavar="N", help="files to filter at once")
     switch("--quiet", help="print only warnings and errors")
-    add("--dev-head-t", metavar="FILE", help="the head's position, as from locate-head")
-    add("--dig", metavar="FILE", help="take the digitisation from this file")
+    given("--dev-head-t", help="the head's position, as from locate-head")
+    given("--dig", help="take the digitisation from this file")
+    given("--head-pos", action="append", help="chpi, or a .pos file for each input")
     add(
         "--motion",
         action="append",
@@ -202,7 +192,29 @@ def _make_parser() -> tuple[argparse.ArgumentParser, dict[str, str]]:
     add("--motion-trigger", metavar="NAME", help="the channel that is high during it")
     add("--motion-start", type=float, metavar="X", help="or when it starts, in seconds")
     add("--motion-body", metavar="NAME", help="the rigid body on the helmet")
+
+
+def _make_parser() -> tuple[argparse.ArgumentParser, dict[str, dict[str, str]]]:
+    """Return the parser, and for each command the flag of each argument."""
+    parser = _Parser(prog="mne-mssss", description="Extended Maxwell filtering of MEG.")
+    parser.add_argument(
+        "--version", action="version", version=f"%(prog)s {__version__}"
+    )
+    commands = parser.add_subparsers(dest="command", required=True)
+    # Abbreviated flags would stop working when a similar flag is added.
+    run = commands.add_parser("filter", help="filter recordings", allow_abbrev=False)
+    _add_file_options(run)
+    text = "the inputs are one visit: one fit, position and rank"
+    run.add_argument("--together", action="store_true", help=text)
     _add_filter_options(run)
+    text = "filter recordings with a saved operator, and overrule it"
+    again = commands.add_parser("apply", help=text, allow_abbrev=False)
+    again.add_argument("saved", metavar="OPERATOR", help="as --operator has saved it")
+    _add_file_options(again)
+    picks: dict[str, Any] = {"nargs": "+", "action": "extend", "type": _index_or_name}
+    for flag, text in (("--restore", "put back"), ("--remove", "take out")):
+        text = f"components to {text}: numbers, or names such as eyes"
+        again.add_argument(flag, **picks, default=[], metavar="WHICH", help=text)
     _add_wearable_commands(commands)
 
     demo = commands.add_parser(
@@ -212,9 +224,12 @@ def _make_parser() -> tuple[argparse.ArgumentParser, dict[str, str]]:
         "--output", metavar="PNG", help="the picture (default mne-mssss-demo.png)"
     )
     demo.add_argument("--overwrite", action="store_true", help="replace that file")
-    options = [x for x in run._actions[::-1] if x.option_strings]
-    flags = {x.dest: x.option_strings[-1] for x in options}
-    return parser, flags
+    return parser, {
+        name: {
+            x.dest: x.option_strings[-1] for x in own._actions[::-1] if x.option_strings
+        }
+        for name, own in commands.choices.items()
+    }
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -223,15 +238,15 @@ def main(argv: Sequence[str] | None = None) -> int:
     tolerate_console()
     parser, flags = _make_parser()
     arguments = vars(parser.parse_args(argv))
-    spelling = partial(as_flag, flags)
+    spelling = partial(as_flag, flags[arguments["command"]])
     try:
         # MNE takes a second to import, so it waits until there is work.
-        with spelled(spelling), plain_warnings():
+        with spelled(spelling), plain_warnings(), stopping_cleanly():
             if (command := arguments.pop("command")) == "demo":
                 from .demo import run_demo
 
                 return run_demo(**arguments)
-            if command != "filter":
+            if command not in ("filter", "apply"):
                 from .wearable import run_calibrate, run_locate_head
 
                 return (run_calibrate if command == "calibrate" else run_locate_head)(

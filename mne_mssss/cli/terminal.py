@@ -3,10 +3,13 @@
 import ctypes
 import io
 import platform
+import signal
 import sys
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import partial
+from typing import Any
 
 from .._utils.arguments import BARE, in_python
 
@@ -78,3 +81,20 @@ def plain_warnings(prefix: str = "", seen: list[str] | None = None) -> Iterator[
         warnings.filterwarnings("ignore", ".*does not conform to MNE naming")
         warnings.showwarning = show
         yield
+
+
+@contextmanager
+def stopping_cleanly(handler: Any = signal.default_int_handler) -> Iterator[None]:
+    """Treat termination and a closed terminal like Ctrl-C, which removes drafts."""
+    names = [x for x in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, x)]
+    # Under nohup, a closed terminal is to be ignored.
+    before = {
+        number: signal.signal(number, handler)
+        for number in map(partial(getattr, signal), names)
+        if signal.getsignal(number) is not signal.SIG_IGN
+    }
+    try:
+        yield
+    finally:
+        for number, earlier in before.items():
+            signal.signal(number, earlier)

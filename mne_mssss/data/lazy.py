@@ -19,7 +19,7 @@ from .._utils.mne_private import ComputedRaw, read_samples, source_files, with_d
 from .._utils.threads import share_work
 from .._utils.types import FloatArray, Inst, Read, Span
 from ..io.fif import write_draft
-from ..io.writing import all_or_nothing
+from ..io.writing import all_or_nothing, final_name
 from .recording import BLOCK_SAMPLES
 from .spans import blocks
 
@@ -72,7 +72,7 @@ class FilteredRaw(ComputedRaw, BaseRaw):  # spectra look for it among direct bas
         overwrite = options.pop("overwrite", False)
         with all_or_nothing(overwrite, source_files(self)) as drafts:
             parts = write_draft(self, drafts, **options)
-        return [(part.parent.parent / part.name).absolute() for part in parts]
+        return [(part.parent.parent / final_name(part)).absolute() for part in parts]
 
 
 def readable(inst: Inst, preload: bool) -> Inst:

@@ -45,6 +45,10 @@ class Recording:
         Non-finite samples under BAD annotations.
     times : array | None
         The times within each epoch; None for Raw.
+    events : array of int | None
+        The sample of each epoch's event.
+    n_averaged : int
+        The trials in each sample.
     cache : callable | None
         Reads whole blocks, and remembers the last few.
     offsets : dict | None
@@ -60,6 +64,8 @@ class Recording:
     clean: list[Span]
     gaps: list[Span]
     times: FloatArray | None = None
+    events: IntArray | None = None
+    n_averaged: int = 1
     label: str = "recording"
     cache: Read | None = None
     offsets: dict[Span, FloatArray] | None = None
@@ -223,7 +229,8 @@ def variation(data: FloatArray, segments: IntArray) -> FloatArray:
     return data - np.repeat(means, counts, axis=1)
 
 
-def _as_recording(inst: Data, names: Sequence[str], skip: Sequence[str]) -> Recording:
+def as_recording(inst: Data, names: Sequence[str], skip: Sequence[str]) -> Recording:
+    """Return the samples of Raw, loaded Epochs or Evoked, without reading any."""
     picks = find_names(names, inst.ch_names)
     if isinstance(inst, BaseRaw):
         segments = find_segments(inst, skip)
@@ -240,7 +247,10 @@ def _as_recording(inst: Data, names: Sequence[str], skip: Sequence[str]) -> Reco
         raise ValueError("There are no epochs left to filter. Check the drop log.")
     data = epochs.transpose(1, 0, 2).reshape(epochs.shape[1], -1)
     segments = blocks([(0, data.shape[1])], epochs.shape[2])
-    return Recording(data, inst.info, picks, segments, segments, [], inst.times)
+    trials = (None, inst.nave) if is_average else (inst.events[:, 0], 1)
+    return Recording(
+        data, inst.info, picks, segments, segments, [], inst.times, *trials
+    )
 
 
 def open_recording(
@@ -250,7 +260,7 @@ def open_recording(
     label: str = "recording",
 ) -> Recording:
     """Prepare to read the named channels of Raw, loaded Epochs or Evoked."""
-    recording, gaps = replace(_as_recording(inst, names, skip), label=label), []
+    recording, gaps = replace(as_recording(inst, names, skip), label=label), []
     bad = annotated_spans(inst, ["bad"]) if isinstance(inst, BaseRaw) else []
     for start, stop in blocks(union(bad), 10_000):
         data = recording.read(start, stop)[recording.picks]
@@ -276,7 +286,7 @@ def unchecked_excerpt(
     inst: Data, names: Sequence[str], skipped: Sequence[str], count: int = _N_EXCERPTS
 ) -> FloatArray:
     """Return some samples from all over the data, whatever values they have."""
-    recording, parts = _as_recording(inst, names, skipped), []
+    recording, parts = as_recording(inst, names, skipped), []
     with suppress(ValueError):  # a damaged file is refused when it is filtered
         parts = [recording.read(*x)[recording.picks] for x in recording.excerpt(count)]
     return np.hstack([np.zeros((len(names), 0)), *parts])

@@ -44,6 +44,13 @@ def overlaps(
         yield spans[index], (max(first, start), min(last, stop))
 
 
+def cropped(spans: Sequence[Span], first: int, length: int) -> list[Span]:
+    """Return sorted spans as a part of their recording has them."""
+    return [
+        (a - first, b - first) for _, (a, b) in overlaps(spans, first, first + length)
+    ]
+
+
 def blocks(spans: Sequence[Span], size: int) -> list[Span]:
     """Divide spans into blocks of at most ``size`` samples."""
     return [

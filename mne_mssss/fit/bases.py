@@ -1,6 +1,6 @@
 """The internal bases: spherical, multi-origin, spheroidal and lead-field."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import ClassVar, Protocol
@@ -11,7 +11,6 @@ from .._utils.arguments import arg, check_number
 from .._utils.linalg import column_norms
 from .._utils.log import log
 from .._utils.types import FloatArray
-from ..forward.coils import Coils
 from ..forward.harmonics import spherical_basis, spheroidal_basis
 from ..forward.head import Spheroid
 from ..forward.patterns import (
@@ -22,6 +21,7 @@ from ..forward.patterns import (
     noise_gain,
     principal_patterns,
     select_informative,
+    side_by_side,
 )
 from ..forward.spheres import MAX_ORIGINS, cover_brain, measure_spheres
 from ..registry import MCPHERSON, MSSS, Reference
@@ -235,13 +235,6 @@ class Spherical(Basis):
         )
 
 
-def _side_by_side(
-    parts: list[Callable[[Coils], FloatArray]], coils: Coils
-) -> FloatArray:
-    """Return the internal bases of several origins as one (eq. 3.2)."""
-    return np.hstack([part(coils) for part in parts])
-
-
 @dataclass(frozen=True)
 class MultiOrigin(Basis):
     """Spherical harmonics about the centres of spheres that cover the brain."""
@@ -276,7 +269,7 @@ class MultiOrigin(Basis):
         pairs = zip(origins, orders, strict=True)
         basis = partial(spherical_basis, axes=axes)
         parts = [partial(basis, origin=x, order=k) for x, k in pairs]
-        fields = partial(_side_by_side, [*parts])
+        fields = partial(side_by_side, [*parts])
         details = (f"The internal orders were {' and '.join(map(str, orders))}.",)
         full = InternalSpace(
             Patterns(fields), origins, radii=spheres.radii, details=details

@@ -166,8 +166,7 @@ def fit_fixed_subspace(
     fit = fit_like_mne(geometry, data, options, ext_order)
     model, internal = fit.least_squares, fit.internal
     patterns, kept = model.patterns(geometry.pose)
-    basis = model.internal.combined(np.eye(model.recon.shape[1])[:, kept])
-    model = replace(model, internal=basis, recon=model.recon[:, kept], reselect=None)
+    model = model.keeping(kept)
     solution = options.solver.fit(
         Problem(geometry, model, kept, internal, fit.external, data)
     )

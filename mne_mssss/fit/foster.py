@@ -10,10 +10,8 @@ from scipy.linalg import block_diag
 
 from .._utils.arguments import arg, check_choice, check_number
 from .._utils.linalg import (
-    column_norms,
     covariance_root,
     floored_inverse,
-    pinv,
     pseudo_inverse,
     unit_columns,
     whitener,
@@ -24,6 +22,7 @@ from ..data.recording import Recording, count_clean
 from ..data.statistics import SampleCovariance, measure, private_variance
 from ..io.reading import add_filename_to_error, read_file
 from ..registry import FOSTER, FOSTER_FOR_MEG, MCPHERSON, OTP, SNS
+from ..spatial.inverses import solve_foster, solve_minimum
 from .denoising import covariance_matrix, otp_covariance, residual_covariance
 from .diagnostics import MAX_PROJECTORS
 from .geometry import Geometry, dipole_sources, forward_sources
@@ -116,32 +115,6 @@ def estimate_covariances(
     return data, noise, by_regression
 
 
-def foster_inverse(
-    basis: FloatArray, moment_root: FloatArray, noise_root: FloatArray
-) -> FloatArray:
-    """Return B = X Sᵀ (S X Sᵀ + N)⁺ (eq. 4.14).
-
-    Parameters
-    ----------
-    basis : array, shape (n_channels, n_patterns)
-    moment_root : array, shape (n_patterns, k)
-        F, with X = F Fᵀ.
-    noise_root : array, shape (n_channels, j)
-        M, with N = M Mᵀ.
-    """
-    # Aᵀ (A Aᵀ)⁺ = A⁺ for A = [S F, M], which avoids squaring the condition
-    # number: interference can be 10⁵ times the noise.
-    joint = np.c_[basis @ moment_root, noise_root]
-    inverse = pinv(joint)
-    return moment_root @ inverse[: moment_root.shape[1]]
-
-
-def minimum_information_inverse(basis: FloatArray, ratio: float) -> FloatArray:
-    """Return B = Sᵀ (S Sᵀ + r² I)⁺ for unit-length columns (eq. 4.19)."""
-    moment_root = np.diag(1 / column_norms(basis))
-    return foster_inverse(basis, moment_root, ratio * np.eye(len(basis)))
-
-
 def complete_noise(
     variances: FloatArray, basis: FloatArray, cov: FloatArray
 ) -> FloatArray:
@@ -187,18 +160,6 @@ def _prior_root(
             "Check the prior's positions, and that the noise holds no signal."
         )
     return covariance_root(strength * expected)
-
-
-def _solve(
-    internal: FloatArray, external: FloatArray, moments: FloatArray, noise: FloatArray
-) -> FloatArray:
-    return foster_inverse(np.c_[internal, external], moments, noise)
-
-
-def _solve_minimum(
-    internal: FloatArray, external: FloatArray, ratio: float
-) -> FloatArray:
-    return minimum_information_inverse(np.c_[internal, external], ratio)
 
 
 @dataclass(frozen=True)
@@ -305,7 +266,7 @@ class Foster(Solver):
         measurements = problem.measurements
         most, warnings = MAX_PROJECTORS if self.projectors else 0, []
         if self.noise_ratio is not None:
-            solve = partial(_solve_minimum, ratio=self.noise_ratio)
+            solve = partial(solve_minimum, ratio=self.noise_ratio)
             form = f"The minimum-information form had r = {self.noise_ratio:g}."
             bands = [replace(model, solve=solve)]
             return Solution(bands, max_projectors=most, details=[form])
@@ -342,7 +303,7 @@ class Foster(Solver):
                 covariance_root(power[k:, k:]) if len(power) > k else np.zeros((0, 0))
             )
             root = block_diag(known, outside)
-        solve = partial(_solve, moments=root, noise=covariance_root(noise))
+        solve = partial(solve_foster, moments=root, noise=covariance_root(noise))
         # An offset would undo the user's baseline correction.
         assert data.mean is not None
         mean = None if measurements.baseline_corrected else inverse @ data.mean

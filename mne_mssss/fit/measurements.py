@@ -14,6 +14,7 @@ from .._utils.channels import check_unprocessed, find_names, meg_channels, names
 from .._utils.log import capture_mne_warnings, listed, log
 from .._utils.types import BoolArray, Data, FloatArray, Noise, PathLike
 from ..data.bands import low_band
+from ..data.fingerprint import Fingerprint
 from ..data.recording import Recording, nan_channels, open_recording, unchecked_excerpt
 from ..data.statistics import SampleCovariance, flat_channels, measure
 from ..forward.remapping import remap
@@ -23,7 +24,7 @@ from ..io.bids import read_with_side_files
 from ..io.reading import add_filename_to_error, read_file
 from ..movement.trajectory import Trajectory
 from ..steps.faults import StepStatistics, step_statistics
-from ..wearable.motion import MotionArtefact
+from ..steps.step import Step
 from .denoising import covariance_matrix
 from .options import Options
 
@@ -49,15 +50,18 @@ class Run:
         The argument that this came from, for the record. None if there was none.
     warnings : list of str
         Those given while it was prepared, for the record.
-    motion : MotionArtefact | None
-        What has been subtracted from it, by a motion capture.
+    steps : list of Step
+        What has been done to it, but for movement compensation.
+    fingerprint : Fingerprint | None
+        That of the recording before those.
     """
 
     inst: Data | mne.Info
     trajectory: Trajectory | None = None
     head_pos: object = None
     warnings: Sequence[str] = ()
-    motion: MotionArtefact | None = None
+    steps: Sequence[Step] = ()
+    fingerprint: Fingerprint | None = None
 
     @property
     def info(self) -> mne.Info:

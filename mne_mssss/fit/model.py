@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 from .._utils.arguments import arg
 from .._utils.types import IntArray
-from ..spatial.model import SpatialModel, least_squares
+from ..spatial.inverses import least_squares
+from ..spatial.model import SpatialModel
 from .bases import InternalSpace
 from .external import ExternalSpace
 from .geometry import Geometry

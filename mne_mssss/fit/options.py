@@ -1,13 +1,12 @@
-"""The filter's arguments: each is declared, and checked, here.
+"""The filter's arguments: sorted into groups, and checked once.
 
-The fields of the groups below, and those of each basis and solver, are the arguments of
-``maxwell_filter_extended``. Its signature is made from them.
+The arguments of ``maxwell_filter_extended`` are the fields of the groups in
+``Options``, and those of each basis and solver. Each part gets only its own group.
 """
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, is_dataclass, replace
 from difflib import get_close_matches
-from inspect import Parameter
 from typing import Any
 
 import mne
@@ -33,6 +32,7 @@ from ..forward.head import Anatomy
 from ..forward.sensors import DEFAULT_MAG_SCALE, SensorOptions
 from ..movement.tracking import CoilOptions, Tracking
 from ..registry import BASES, DEFAULT_METHOD, EXTERNAL_BASES, PRESETS, SOLVERS
+from ..steps.recorded import check_motion
 from ..steps.tsss import TimeOptions
 from ..wearable.capture import MotionCapture
 
@@ -123,20 +123,6 @@ class ExtensionOptions:
         return [(low, high) for low, high in bands.tolist()]
 
 
-def check_motion(motion: object, head_pos: object) -> None:
-    """Refuse what is no motion capture, or one that comes with head positions."""
-    if motion is not None and not isinstance(motion, MotionCapture):
-        raise TypeError(
-            f"{arg('motion')} must be what read_motion_capture returns, not "
-            f"{type(motion).__name__}."
-        )
-    if motion is not None and head_pos is not None:
-        raise ValueError(
-            f"{arg('motion')} is for sensors that move with the head, and "
-            f"{arg('head_pos')} for a helmet that does not. Pass one of them."
-        )
-
-
 @dataclass(frozen=True)
 class MovementOptions:
     """Where the head was, and where it is to be. Each run has its own ``head_pos``."""
@@ -147,6 +133,15 @@ class MovementOptions:
 
     def __post_init__(self) -> None:
         check_motion(self.motion, self.head_pos)
+
+
+@dataclass(frozen=True)
+class HeaderOptions:
+    """The arguments that complete a recording's header."""
+
+    bads: Sequence[str | int] | None = None
+    dev_head_t: Destination | None = None
+    dig: PathLike | None = None
 
 
 @dataclass(frozen=True)
@@ -210,6 +205,7 @@ class Options:
     time: TimeOptions
     movement: MovementOptions
     coils: CoilOptions
+    header: HeaderOptions
     matches_mne: bool
     arguments: dict[str, Any]
     user_specified: list[str]
@@ -244,18 +240,11 @@ def _names(group: Any) -> set[str]:
     return {x.name for x in fields(group)}
 
 
-def declared_arguments() -> dict[str, Parameter]:
-    """Return every argument of the filter, with its type and its default."""
-    found: list[tuple[str, Any, Any]] = [
-        ("method", DEFAULT_METHOD, str),
-        *((x, None, str | None) for x in _CHOSEN),
-    ]
-    for group in (*_GROUPS.values(), *BASES.values(), *SOLVERS.values()):
-        found += [(x.name, x.default, x.type) for x in fields(group)]
-    return {
-        name: Parameter(name, Parameter.KEYWORD_ONLY, default=default, annotation=kind)
-        for name, default, kind in found
-    }
+def default_arguments() -> dict[str, Any]:
+    """Return every argument of the filter, with its default."""
+    groups = *_GROUPS.values(), *BASES.values(), *SOLVERS.values()
+    own = {x.name: x.default for group in groups for x in fields(group)}
+    return {"method": DEFAULT_METHOD} | dict.fromkeys(_CHOSEN) | own
 
 
 def _filled(group: Any, arguments: Mapping[str, Any]) -> Any:
@@ -321,7 +310,7 @@ def _check_together(options: Options, basis_name: str) -> None:
 
 def resolve_options(arguments: Mapping[str, Any]) -> Options:
     """Fill in the parts that ``method`` names, and check all arguments."""
-    defaults = {name: x.default for name, x in declared_arguments().items()}
+    defaults = default_arguments()
     for name in arguments.keys() - defaults:
         close = get_close_matches(name, defaults, 1)
         hint = "".join(f" Did you mean {x}?" for x in close)

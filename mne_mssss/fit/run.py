@@ -1,5 +1,6 @@
 """One run: preparing it, fitting a filter to it, and applying a fit to it."""
 
+import re
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -13,30 +14,43 @@ from mne.io.constants import FIFF
 
 from .. import __version__
 from .._utils.arguments import arg, is_keyword
-from .._utils.channels import meg_picks, names_where
+from .._utils.channels import find_names, meg_picks, names_where
 from .._utils.linalg import condition_number, singular_values, unit_columns
 from .._utils.log import capture_warnings, listed, log, warn
-from .._utils.mne_private import sharing_data
+from .._utils.mne_private import set_info, sharing_data, with_info
 from .._utils.types import Data, IntArray
-from ..forward.poses import recorded_pose, rigid
+from ..data.fingerprint import take_fingerprint
+from ..forward.poses import read_destination, recorded_pose, rigid
 from ..forward.sensor_table import placed
 from ..forward.sensors import is_squid
-from ..movement.tracking import as_tracked, track_head
+from ..io.reading import read_digitisation
 from ..movement.trajectory import CHPI
 from ..operator.applying import run_filter
 from ..operator.fitted import FittedFilter
 from ..operator.header import Header, component_flags
+from ..operator.matching import Matched
 from ..operator.maxwell_operator import MaxwellOperator
 from ..operator.record import Record, digest, serializable
-from ..steps.compensation import Movement
+from ..operator.sharing import shareable
+from ..spatial.matrix import MovingModel
+from ..steps.recorded import (
+    HeaderPose,
+    MotionSubtraction,
+    MovementCompensation,
+    check_motion,
+    head_steps,
+    motion_steps,
+    prepared,
+)
+from ..steps.searching import TemporalProjection
+from ..steps.step import Step
 from ..steps.tsss import check_input
 from ..wearable.capture import MotionCapture
-from ..wearable.motion import fit_motion, warn_if_worn, without_motion
 from .bad_channels import find_bad_channels, search_by_sss
 from .diagnostics import loss_warnings, noise_warnings
 from .fitting import Fit, fit_filter
 from .measurements import Run
-from .options import Options, check_motion, resolve_options
+from .options import HeaderOptions, Options, resolve_options
 
 
 def _bad_channels(raw: BaseRaw, options: Options) -> list[str]:
@@ -55,6 +69,44 @@ def _bad_channels(raw: BaseRaw, options: Options) -> list[str]:
     return [*noisy, *flat]
 
 
+def _named_channels(words: Sequence[str], names: list[str]) -> list[str]:
+    """Return channels by their names, or by MaxFilter's numbers: 113 is MEG 0113."""
+    numbers = {
+        int(x[1]): x[0] for x in (re.fullmatch(r"MEG ?(\d+)", y) for y in names) if x
+    }
+    found, unknown = [], []
+    for word, row in zip(words, find_names(words, names), strict=True):
+        parts = re.split(r"[ ,]+", word.strip(" ,"))
+        if row >= 0:
+            found.append(names[row])
+        elif all(x.isdecimal() and int(x) in numbers for x in parts):
+            found += [numbers[int(x)] for x in parts]
+        else:
+            unknown.append(word)
+    if unknown:
+        raise ValueError(
+            f"{arg('bads')} names {listed(unknown)}, which the recording lacks."
+        )
+    return found
+
+
+def with_header(inst: Any, options: HeaderOptions) -> Any:
+    """Return data, or an Info, with the header that the arguments complete."""
+    if not any(x is not None for x in vars(options).values()):
+        return inst
+    info = getattr(inst, "info", inst).copy()
+    words = list(map(str, np.ravel([] if options.bads is None else options.bads)))
+    named = _named_channels(words, info["ch_names"])
+    info["bads"] = list(dict.fromkeys(info["bads"] + named))
+    if options.dig is not None:
+        montage = mne.channels.transform_to_head(read_digitisation(options.dig))
+        set_info(info, dig=montage.dig)
+    if options.dev_head_t is not None:
+        pose = read_destination(options.dev_head_t, "dev_head_t")
+        info["dev_head_t"] = mne.Transform("meg", "head", pose)
+    return with_info(inst, info)
+
+
 def prepare_run(
     inst: Data | mne.Info,
     head_pos: Any,
@@ -66,11 +118,12 @@ def prepare_run(
 
     With ``preload`` a file is read just once, and otherwise once for each step.
     """
-    has_coils, path, artefact = is_keyword(head_pos, CHPI), None, None
+    has_coils, path, steps = is_keyword(head_pos, CHPI), None, list[Step]()
     check_motion(motion := motion or options.movement.motion, head_pos)
     with capture_warnings() as warnings:
         check_input(inst, options.time, head_pos is not None)
-        inst = placed(inst, options.sensors.table)
+        recorded = recorded_pose(getattr(inst, "info", inst))
+        inst = placed(with_header(inst, options.header), options.sensors.table)
         if has_coils or options.sensors.auto_bad or motion:
             if not isinstance(inst, BaseRaw):
                 raise ValueError(
@@ -80,18 +133,24 @@ def prepare_run(
             inst = sharing_data(inst)
             if preload and not inst.preload:
                 inst.load_data(verbose="warning")
+        fingerprint = take_fingerprint(inst)
         if head_pos is not None:
-            path = track_head(inst, head_pos, options.tracking)
-            inst = as_tracked(inst, path.corrections, preload)
-            warn_if_worn(inst, path, options.tracking)
+            path, steps = head_steps(inst, head_pos, options.tracking)
+            inst = prepared(inst, [*steps, MovementCompensation(path)], preload)
         # The search comes second, since tones and a wrong header would mislead it.
         if options.sensors.auto_bad:
             found = _bad_channels(inst, options)
             log(f"Bad channels found: {listed(found) or 'none'}")
             inst.info["bads"] += found
-        if motion and (artefact := fit_motion(inst, motion, options.tracking)):
-            inst = without_motion(inst, artefact, preload)
-    return Run(inst, path, serializable(head_pos), warnings, artefact)
+        if motion is not None:
+            steps = motion_steps(inst, motion, options.tracking)
+            inst = prepared(inst, steps, preload)
+    if not np.array_equal(pose := recorded_pose(getattr(inst, "info", inst)), recorded):
+        steps = [
+            HeaderPose(recorded, pose),
+            *(x for x in steps if type(x) is not HeaderPose),
+        ]
+    return Run(inst, path, serializable(head_pos), warnings, steps, fingerprint)
 
 
 def _details(fit: Fit) -> list[str]:
@@ -114,14 +173,16 @@ def _details(fit: Fit) -> list[str]:
 
 
 def with_record(
-    fit: Fit, warnings: Sequence[str], seconds: Sequence[float] = ()
+    fit: Fit, warnings: Sequence[str], runs: Sequence[Run], is_common: bool
 ) -> Fit:
-    """Return a fit with its record; ``seconds`` are those of runs to be joined."""
-    options, bands = fit.options, fit.solution.bands
+    """Return a fit with its record; it ``is_common`` to runs that are to be joined."""
+    options, bands, sensors = fit.options, fit.solution.bands, fit.geometry.sensors
     given = {name: serializable(x) for name, x in options.arguments.items()}
     skip = options.time.skip_by_annotation
     given["skip_by_annotation"] = skip if isinstance(skip, str) else list(skip)
-    named = [*options.user_specified, *["head_pos"] * fit.follows_head]
+    captures = [x for run in runs for x in run.steps if type(x) is MotionSubtraction]
+    moving = {"head_pos": fit.follows_head, "motion": captures}
+    named = [*options.user_specified, *(name for name, x in moving.items() if x)]
     versions = {"mne": mne, "numpy": np, "scipy": scipy}
     record = Record(
         parameters=given | {"coord_frame": fit.geometry.frame},
@@ -130,14 +191,16 @@ def with_record(
         user_specified=list(dict.fromkeys(named)),
         details=_details(fit),
         warnings=warnings,
-        runs=list(seconds),
+        runs=[float(x.inst.n_times / x.info["sfreq"]) for x in runs if is_common],
     )
-    parts = [x for band in bands for x in (band.recon, band.external)]
+    parts: list[Any] = [x for band in bands for x in (band.recon, band.external)]
+    parts += [sensors.good, fit.geometry.coils.normals, sensors.actual.weights.data]
     if options.solver.learns:
         parts += [band.at(fit.geometry.pose).unmix for band in bands]
+    parts += [run.trajectory.rows for run in runs if run.trajectory]
+    parts += [x.artefact.responses for x in captures if x.artefact]
     shared = sorted((given | {"head_pos": None, "motion": None}).items())
-    fit_id = digest(shared, fit.geometry.sensors.good, *parts)
-    return replace(fit, record=record, fit_id=fit_id)
+    return replace(fit, record=record, fit_id=digest(shared, sensors.decoupler, *parts))
 
 
 def fit_run(run: Run, options: Options) -> Fit:
@@ -145,7 +208,7 @@ def fit_run(run: Run, options: Options) -> Fit:
     log(f"Maxwell filtering with {arg('method', options.method)}")
     with capture_warnings() as warnings:
         fit = fit_filter(run, options)
-    return with_record(fit, warnings)
+    return with_record(fit, warnings, [run], is_common=False)
 
 
 def _header(fit: Fit, kept: IntArray, rank: int) -> Header:
@@ -208,20 +271,31 @@ def _shapes(fit: Fit) -> dict[str, np.ndarray]:
     return shapes
 
 
-def _movement(fit: Fit, run: Run) -> Movement | None:
-    if run.trajectory is None:
-        return None
-    return Movement(
-        run.trajectory,
-        run.inst.n_times,
-        fit.options.time.mc_interp,
-        fit.least_squares,
-        fit.solution.bands,
-        None if fit.harmonics is None else fit.internal.origins.mean(axis=0),
+def _moving_model(fit: Fit, kept: IntArray | None) -> MovingModel:
+    least_squares, bands = fit.least_squares, fit.solution.bands
+    if kept is not None and not fit.options.matches_mne:
+        # Only MNE's own filter may change its rank as the head moves.
+        bands, kept = [least_squares := least_squares.keeping(kept)], None
+    return MovingModel(
+        least_squares,
+        bands,
+        kept,
+        None if kept is not None else fit.internal.origins.mean(axis=0),
         fit.geometry.destination,
         fit.geometry.pose,
+        fit.options.time.mc_interp,
         keeps_offsets=fit.options.matches_mne,
     )
+
+
+def _steps(fit: Fit, run: Run) -> list[Step]:
+    time = fit.options.time
+    steps = [*run.steps, *(() if time.st_only else fit.solution.steps)]
+    if time.st_duration is not None:
+        steps.append(TemporalProjection(time))
+    if run.trajectory is not None:
+        steps.append(MovementCompensation(run.trajectory))
+    return steps
 
 
 def filter_for_run(fit: Fit, run: Run) -> FittedFilter:
@@ -259,16 +333,15 @@ def filter_for_run(fit: Fit, run: Run) -> FittedFilter:
             unit_columns(fit.internal.basis(geometry.coils)[sensors.good])
         )
     judged = patterns if solution.spectrum is None else internal
-    record = replace(record, parameters=record.parameters | {"head_pos": run.head_pos})
-    if run.motion is not None:
-        parameters = record.parameters | {"motion": "<MotionCapture>"}
-        record = replace(
-            record,
-            parameters=parameters,
-            details=[*record.details, run.motion.sentence],
-        )
+    has_capture = any(type(x) is MotionSubtraction for x in run.steps)
+    moving = {
+        "head_pos": run.head_pos,
+        "motion": "<MotionCapture>" if has_capture else None,
+    }
+    record = replace(record, parameters=record.parameters | moving)
     to_all = np.eye(len(sensors.good))[:, sensors.good] / sensors.good_scale
-    return FittedFilter(
+    fitted = FittedFilter(
+        names=sensors.names,
         header=_header(fit, kept if fit.harmonics is None else fit.harmonics, rank),
         good=sensors.good,
         scale=sensors.scale,
@@ -288,31 +361,25 @@ def filter_for_run(fit: Fit, run: Run) -> FittedFilter:
         findings=list(solution.findings),
         record=record,
         fit_id=fit.fit_id,
-        time=options.time,
-        follows_head=run.trajectory is not None,
+        steps=_steps(fit, run),
+        fingerprint=run.fingerprint,
+        skipped=options.time.skipped,
         ignore_ref=options.sensors.ignore_ref,
         keep=getattr(options.solver, "keep", None),
         user_patterns=to_all @ fit.user_patterns,
         main_band=solution.main_band,
-        source_fields=solution.source_fields,
         split=split,
         protected=solution.protected,
         as_fitted=as_fitted,
-        movement=_movement(fit, run),
-        step_cov=solution.step_cov,
-        typical_cov=solution.typical_cov,
-        episode_shapes=solution.episode_shapes,
-        episodes=solution.episodes and solution.episodes.table(info["sfreq"]),
-        subtracts_motion=run.motion is not None,
-        motion=run.motion,
-    ).warned([*run.warnings, *warnings])
+        model=_moving_model(fit, chosen),
+    )
+    return shareable(fitted.warned([*run.warnings, *warnings]))
 
 
 def apply_fit(fit: Fit, run: Run, preload: bool) -> tuple[Any, MaxwellOperator]:
     """Return a run at the destination, and its operator."""
-    fitted, solution = filter_for_run(fit, run), fit.solution
+    fitted = filter_for_run(fit, run)
+    data = Matched(run.inst, np.zeros(fitted.good.sum(), bool))
     with capture_warnings() as warnings:
-        clean, table = run_filter(
-            fitted, run.inst, preload, solution.sensor_faults, solution.episodes
-        )
-    return clean, MaxwellOperator(replace(fitted, episodes=table).warned(warnings))
+        clean, fitted = run_filter(fitted, data, preload)
+    return clean, MaxwellOperator(fitted.warned(warnings))

@@ -8,16 +8,20 @@ from typing import ClassVar, Protocol
 import numpy as np
 
 from .._utils.arguments import check_count
-from .._utils.linalg import column_norms, pseudo_inverse, svd, unit_columns
-from .._utils.types import FloatArray, IntArray
-from ..forward.coils import Coils
-from ..forward.patterns import Patterns, harmonic_degrees, principal_patterns
+from .._utils.linalg import column_norms, svd, unit_columns
+from .._utils.types import FloatArray
+from ..forward.patterns import (
+    Patterns,
+    harmonic_degrees,
+    principal_patterns,
+    projected_fields,
+)
 from ..forward.sensors import Sensors
 from ..operator.findings import Findings
 from ..registry import Reference
+from ..spatial.inverses import solve_iterative
 from ..spatial.model import SpatialModel
-from ..steps.episodes import Episodes
-from ..steps.faults import SensorFaults
+from ..steps.step import Step
 from .diagnostics import MAX_PROJECTORS
 from .measurements import Measurements
 from .model import Problem
@@ -51,18 +55,10 @@ class Solution:
         bias is only measured, and with None not even that.
     findings : list of Findings
         For each band, the components into which the solver has divided the data.
-    source_fields : array, shape (n_channels, 3 * n_sources) | None
-        If set, the sensors' faults are repaired first, and these fields are no fault.
-    sensor_faults : SensorFaults | None
-        Those of the recording that was fitted.
-    episodes : Episodes | None
-        Its brief artefacts, and its typical covariance.
-    step_cov, typical_cov : array, shape (n_good, n_good) | None
-        Of its changes between samples, and of its steady part, for a live filter.
-    episode_shapes : array, shape (2, n_good, n_good) | None
-        If set, brief artefacts are subtracted; these tell them from brain activity.
+    steps : list of Step
+        What is to be done over time, before the matrix.
     protected : array, shape (n_channels, n_patterns) | None
-        The fields that tSSS must spare, in SI units.
+        The fields that every step must spare, in SI units.
     details : list of str
         Sentences with the values used, and any departure from the cited works.
     warnings : list of str
@@ -78,12 +74,7 @@ class Solution:
     is_projected: bool = False
     max_projectors: int | None = None
     findings: Sequence[Findings] = ()
-    source_fields: FloatArray | None = None
-    sensor_faults: SensorFaults | None = None
-    episodes: Episodes | None = None
-    step_cov: FloatArray | None = None
-    typical_cov: FloatArray | None = None
-    episode_shapes: FloatArray | None = None
+    steps: Sequence[Step] = ()
     protected: FloatArray | None = None
     details: Sequence[str] = ()
     warnings: Sequence[str] = ()
@@ -132,39 +123,6 @@ class LeastSquares(Solver):
         return Solution([problem.model])
 
 
-def iterative_inverse(
-    basis: FloatArray, degrees: IntArray, n_sweeps: int
-) -> FloatArray:
-    """Return the matrix that fits one order at a time, sweeping upwards.
-
-    Each step fits the internal and external patterns of one order to what the
-    other orders leave (eq. 2.38 to 2.40). The steps are linear, so running them
-    on the identity gives the matrix for all data.
-
-    Parameters
-    ----------
-    basis : array, shape (n_channels, n_patterns)
-    degrees : array, shape (n_patterns,)
-        The order l of each column.
-    n_sweeps : int
-    """
-    groups = [np.flatnonzero(degrees == degree) for degree in np.unique(degrees)]
-    inverses = [pseudo_inverse(basis[:, group]) for group in groups]
-    moments, residual = np.zeros(basis.shape[::-1]), np.eye(len(basis))
-    for _ in range(n_sweeps):
-        for group, inverse in zip(groups, inverses, strict=True):
-            step = inverse @ residual
-            moments[group] += step
-            residual -= basis[:, group] @ step
-    return moments
-
-
-def _solve(
-    internal: FloatArray, external: FloatArray, degrees: IntArray, n_sweeps: int
-) -> FloatArray:
-    return iterative_inverse(np.c_[internal, external], degrees, n_sweeps)
-
-
 @dataclass(frozen=True)
 class Iterative(Solver):
     """Sweeps over the orders, which need no more channels than one order has."""
@@ -196,7 +154,7 @@ class Iterative(Solver):
         inner = harmonic_degrees(kept[-1] + 1)[kept]
         degrees = np.r_[inner, external.degrees, [1] * n_added]
         n_sweeps = self.n_sweeps or 10
-        solve = partial(_solve, degrees=degrees, n_sweeps=n_sweeps)
+        solve = partial(solve_iterative, degrees=degrees, n_sweeps=n_sweeps)
         details = [f"There were {n_sweeps} sweeps."]
         most = MAX_PROJECTORS if self.projectors else 0
         bands = [replace(problem.model, solve=solve)]
@@ -217,13 +175,6 @@ def _by_sensor_type(patterns: FloatArray, sensors: Sensors) -> list[FloatArray]:
         u, singular, _ = svd(unit_columns(patterns) * rows[:, np.newaxis])
         spans.append(u[:, singular > _LEAST_VISIBLE] * rows[:, np.newaxis])
     return spans
-
-
-def _projected_fields(
-    coils: Coils, patterns: Patterns, outside: FloatArray
-) -> FloatArray:
-    fields = patterns(coils)
-    return fields - outside @ (outside.T @ fields)
 
 
 @dataclass(frozen=True)
@@ -263,7 +214,7 @@ class Orthogonal(Solver):
         whole = model.internal(geometry.coils)
         weights = principal_patterns(whole, 1 / column_norms(whole))[0]
         principal = model.internal.combined(weights)
-        fields = partial(_projected_fields, patterns=principal, outside=outside)
+        fields = partial(projected_fields, patterns=principal, outside=outside)
         _, singular, vt = svd(fields(geometry.coils))
         visible = singular > _LEAST_VISIBLE
         internal = Patterns(fields, vt[visible].T / singular[visible])

@@ -32,6 +32,7 @@ from .._utils.types import (
     IntArray,
     Span,
 )
+from ..data.fingerprint import take_fingerprint
 from ..data.lazy import computed_raw
 from ..data.recording import open_recording, signal_and_offsets
 from ..data.spans import as_rows, overlaps
@@ -46,7 +47,7 @@ from ..forward.sensors import (
     is_squid,
     read_sensors,
 )
-from ..io.bids import is_bids_name, subject_and_session
+from ..io.bids import entities, is_bids_name
 from ..movement.trajectory import at_rest, join_trajectories
 from ..operator.maxwell_operator import MaxwellOperator
 from ..steps.tsss import check_input
@@ -337,7 +338,8 @@ def _fit_joined(runs: Sequence[Run], options: Options) -> Fit:
     own = replace(options, time=time, movement=MovementOptions(None, destination))
     fit = fit_filter(joined, own, common_subspace=True)
     # The faults and episodes that it found lie on the joined recording's time axis.
-    solution = replace(fit.solution, sensor_faults=None, episodes=None)
+    steps = (step.for_part(None) for step in fit.solution.steps)
+    solution = replace(fit.solution, steps=[x for x in steps if x is not None])
     return replace(fit, options=replace(own, time=options.time), solution=solution)
 
 
@@ -366,8 +368,7 @@ class VisitFit:
             self._head = _usual_head(alike)
             warn(*_other_heads(alike, self._head is not None))
             fit = _fit_joined([self._with_head(run) for run in alike], options)
-        seconds = [float(raw.n_times / raw.info["sfreq"]) for raw in raws]
-        self._fit = with_record(fit, warnings, seconds)
+        self._fit = with_record(fit, warnings, runs, is_common=True)
 
     def _with_head(self, run: Run) -> Run:
         """Return a run that has no head as if the others' were in it."""
@@ -407,7 +408,9 @@ class VisitFit:
             transform = mne.Transform("meg", "head", fit.geometry.pose)
         if (grade := info.compensation_grade or 0) != (room.compensation_grade or 0):
             room.apply_gradient_compensation(grade, verbose="warning")
-        run, remapping = self._as_fitted(Run(room), what)
+        run, remapping = self._as_fitted(
+            Run(room, fingerprint=take_fingerprint(room)), what
+        )
         warn(*(said := list(remapping.warnings(what, "the recording", has_head=False))))
         dig, transform = copy.deepcopy((info["dig"], transform))
         set_info(run.info, dev_head_t=transform, dig=dig)
@@ -452,7 +455,7 @@ def read_visit(raw: BaseRaw) -> Visit:
     points = np.array([x["r"] for x in info["dig"] or ()], np.float32)
     who = subject.get("his_id") or subject.get("id")
     if (file := raw.filenames[0]) is not None and is_bids_name(file):
-        who = subject_and_session(file)
+        who = entities(file)["subject"], entities(file).get("session")
     return Visit(frozenset(meg_names(info)), who, points.tobytes(), span)
 
 

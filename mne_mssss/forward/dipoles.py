@@ -1,6 +1,7 @@
 """The fields of current dipoles and of magnetic dipoles, and the scan for one."""
 
 from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 from functools import wraps
 
 import numpy as np
@@ -156,19 +157,20 @@ def current_element_basis(coils: Coils, positions: FloatArray) -> FloatArray:
     )
 
 
+@dataclass
 class DipoleFields:
     """Lead fields that remember their last readings, which a fit asks for often."""
 
-    def __init__(self, positions: FloatArray, centre: FloatArray) -> None:
-        self._positions, self._centre = positions, centre
-        self._last: tuple[tuple[bytes, FloatArray], ...] = ()  # threads share it
+    positions: FloatArray
+    centre: FloatArray
+    _last: tuple[tuple[bytes, FloatArray], ...] = ()  # threads share it
 
     def __call__(self, coils: Coils) -> FloatArray:
         """Return three patterns for each position."""
         arrays = coils.points, coils.normals, coils.weights.data
         key = b"".join(x.tobytes() for x in arrays)
         if (fields := dict(self._last).get(key)) is None:
-            fields = current_dipole_basis(coils, self._positions, self._centre)
+            fields = current_dipole_basis(coils, self.positions, self.centre)
             self._last = ((key, fields), *self._last[:1])
         return fields
 

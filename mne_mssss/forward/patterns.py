@@ -259,3 +259,18 @@ def explain(
     gram = leads @ leads.T
     gram += error**2 * np.trace(gram) / len(gram) * np.eye(len(gram))
     return leads.T @ np.linalg.solve(gram, patterns)
+
+
+def side_by_side(
+    parts: list[Callable[[Coils], FloatArray]], coils: Coils
+) -> FloatArray:
+    """Return the internal bases of several origins as one (eq. 3.2)."""
+    return np.hstack([part(coils) for part in parts])
+
+
+def projected_fields(
+    coils: Coils, patterns: Patterns, outside: FloatArray
+) -> FloatArray:
+    """Return patterns without their parts along some orthonormal ones."""
+    fields = patterns(coils)
+    return fields - outside @ (outside.T @ fields)

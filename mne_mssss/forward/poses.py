@@ -104,13 +104,13 @@ def _read_destination_file(path: PathLike) -> mne.Info | Transform:
     return invert_transform(transform) if is_reversed else transform
 
 
-def read_destination(destination: Destination) -> FloatArray:
-    """Return the device-to-head matrix that ``destination`` stands for."""
+def read_destination(destination: Destination, name: str = "destination") -> FloatArray:
+    """Return the device-to-head matrix that the argument ``name`` stands for."""
     if is_keyword(destination, DEFAULT):
         destination = _DEFAULT_POSITION
     if isinstance(destination, str | os.PathLike):
         with add_filename_to_error(destination):
-            return read_destination(_read_destination_file(destination))
+            return read_destination(_read_destination_file(destination), name)
     destination = getattr(destination, "info", destination)
     if isinstance(destination, mne.Info):
         if destination["dev_head_t"] is None:
@@ -122,14 +122,14 @@ def read_destination(destination: Destination) -> FloatArray:
         frames = (destination["from"], destination["to"])
         if frames != (FIFF.FIFFV_COORD_DEVICE, FIFF.FIFFV_COORD_HEAD):
             raise ValueError(
-                f"{arg('destination')} goes from {destination.from_str} to "
+                f"{arg(name)} goes from {destination.from_str} to "
                 f"{destination.to_str}. Pass a device-to-head transform, such as "
                 'another run\'s info["dev_head_t"].'
             )
         return _checked(destination["trans"], "destination")
     if np.shape(destination) != (3,):
         raise ValueError(
-            f"{arg('destination')} must be three coordinates in metres, a Transform, "
+            f"{arg(name)} must be three coordinates in metres, a Transform, "
             "or a recording: its path, its Raw or its Info."
         )
     pose = np.eye(4)

@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any
 
 import mne
 import numpy as np
-from mne.io import BaseRaw
 from mne.io.constants import FIFF
 
 from .._utils.arguments import check_type
@@ -20,7 +19,7 @@ from .._utils.channels import (
     names_where,
 )
 from .._utils.log import listed, log, warn
-from .._utils.mne_private import stored_samples, with_data
+from .._utils.mne_private import stored_samples, with_data, with_info
 from .._utils.types import DATA_TYPES, BoolArray, FloatArray, Inst, PathLike
 from ..io.tables import Table, to_metres
 from ..io.writing import kind_by_contents, staged
@@ -236,19 +235,6 @@ def placed_info(calibration: SensorCalibration, info: mne.Info) -> mne.Info:
             "then wrong, unless it was found with this calibration: see locate_head."
         )
     return info
-
-
-def with_info(inst: Any, info: mne.Info) -> Any:
-    """Return data, or an Info, with another header and the very same samples."""
-    if isinstance(inst, mne.Info):
-        return info
-    if isinstance(inst, BaseRaw) and not inst.preload:
-        out = inst.copy()
-        out.info = info
-        return out
-    return with_data(
-        inst, inst.data if isinstance(inst, mne.Evoked) else stored_samples(inst), info
-    )
 
 
 def placed(inst: Any, calibration: SensorCalibration | None) -> Any:

@@ -3,7 +3,7 @@
 import os
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -93,7 +93,7 @@ class Sensors:
     decoupler: FloatArray | None
     unusable: list[str]
     sees_uniform: bool
-    records: dict[str, Any]
+    records: dict[str, Any] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
     gains: FloatArray | None = None
 

@@ -1,42 +1,43 @@
 """The side files that make filtered recordings a BIDS derivative."""
 
-import csv
 import json
 import os
-import shutil
-from collections.abc import Iterable
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
+import mne
+from filelock import FileLock
 from mne.io import BaseRaw
 from mne.io.constants import FIFF
+from mne_bids import BIDSPath
 
 from .. import __version__
 from .._utils.channels import find_names
 from .bids import (
-    dataset_root,
-    find_sidecar,
+    DESCRIPTION,
+    entities,
+    find_side_file,
+    in_dataset,
+    inherited_json,
     is_bids_name,
-    is_in_dataset,
-    subject_and_session,
+    read_json,
 )
 from .tables import read_lines
-from .writing import Drafts, kind_by_contents, staged
+from .writing import Drafts, OutputKind, kind_by_contents, staged
 
 Rows = list[dict[str, str]]
-_DESCRIPTION, _PROGRAM = "dataset_description.json", "mne-mssss"
+_PROGRAM = "mne-mssss"
 _TYPES = {
     "mag": "MEGMAG",
     "grad": "MEGGRADPLANAR",
     "ref_meg": "MEGREFMAG",
     "chpi": "HLU",
     "stim": "TRIG",
-    **{x: x.upper() for x in ("eeg", "eog", "ecg", "emg", "misc", "resp")},
+    **{x: x.upper() for x in ("eeg", "eog", "ecg", "emg", "resp", "seeg", "ecog")},
 }
-# A dataset's own types stand where they correct a file's, or say more.
-_KEPT_TYPES = {*_TYPES.values(), "MEGGRADAXIAL", "MEGREFGRADAXIAL", "HEOG", "VEOG"}
 _UNITS = {FIFF.FIFF_UNIT_T: "T", FIFF.FIFF_UNIT_T_M: "T/m", FIFF.FIFF_UNIT_V: "V"}
 _IGNORED = ("*_report.html", "*_maxwell.h5", "*_headpos.pos", "maxwell_check.csv")
 SIDECARS = {
@@ -45,206 +46,224 @@ SIDECARS = {
     "events.tsv": kind_by_contents("table of events", rb"onset\t"),
     "events.json": kind_by_contents("description of events", rb"\s*\{"),
 }
+_SHARED = OutputKind("side file", lambda _: True)  # each is read before it is replaced
 
 
-def _read_json(file: Path | None) -> dict[str, Any]:
-    try:
-        return {} if file is None else dict(json.loads(file.read_bytes()))
-    except (ValueError, TypeError) as error:
-        raise ValueError(f"Cannot read {file}: {error}. Correct that file.") from error
-
-
-def _write_json(file: Path, content: dict[str, Any]) -> None:
-    file.write_text(json.dumps(content, indent=4, ensure_ascii=False) + "\n", "utf-8")
+def _as_json(content: dict[str, Any]) -> str:
+    return json.dumps(content, indent=4, ensure_ascii=False) + "\n"
 
 
 def _read_tsv(file: Path | None) -> Rows:
-    lines = [] if file is None else list(read_lines(file, "BIDS side file"))
-    return list(csv.DictReader(lines, delimiter="\t", restval="n/a"))
+    """Return a table's rows. As for mne-bids, a quote is an ordinary character."""
+    if file is None or not file.is_file() or not file.stat().st_size:
+        return []
+    lines = (x.rstrip("\n").split("\t") for x in read_lines(file, "BIDS side file"))
+    heading, *rows = [cells for cells in lines if any(cells)] or [[]]
+    return [dict(zip(heading, cells, strict=False)) for cells in rows]
 
 
-def _write_tsv(file: Path, columns: Iterable[str], rows: Rows) -> None:
-    names = [
-        x for x in dict.fromkeys([*columns, *(k for row in rows for k in row)]) if x
-    ]
-    with file.open("w", newline="", encoding="utf-8") as handle:
-        writer = csv.DictWriter(
-            handle, names, "n/a", "ignore", delimiter="\t", lineterminator="\n"
-        )
-        writer.writeheader()
-        writer.writerows(rows)
-
-
-def _visit_folder(source: Path) -> Path:
-    subject, session = subject_and_session(source)
-    return Path(f"sub-{subject}", f"ses-{session}" if session else "", "meg")
-
-
-def derivative_root(source: Path, folder: Path) -> Path | None:
-    """Return the derivative dataset that a folder for a recording's outputs is in."""
-    if not is_in_dataset(source):
-        return None
-    root, own = Path(os.path.abspath(folder)), _visit_folder(source).parts
-    for depth in range(len(own), 0, -1):
-        if root.parts[-depth:] == own[:depth]:
-            root = root.parents[depth - 1]
-            break
-    with suppress(OSError, ValueError):
-        return (
-            root
-            if _read_json(root / _DESCRIPTION).get("DatasetType") == "derivative"
-            else None
-        )
-    return root if "derivatives" in root.parts[-2:] else None
-
-
-def derivative_folder(source: Path, folder: Path) -> Path:
-    """Return the subject's folder in a derivative, made if need be, or ``folder``."""
-    if (root := derivative_root(source, folder)) is None:
-        return folder
-    own = root / _visit_folder(source)
-    own.mkdir(parents=True, exist_ok=True)
-    return folder / own.relative_to(os.path.abspath(folder))
-
-
-def sidecar_names(source: Path, output: Path) -> dict[str, Path]:
-    """Return the side files of an output, if it lies in a derivative."""
-    root = derivative_root(source, output.parent)
-    if (
-        root is None
-        or not is_bids_name(output)
-        or not (root / _visit_folder(source)).exists()
-    ):
-        return {}
-    stem = output.name.rpartition("_meg")[0]
-    endings = [x for x in SIDECARS if x != "events.json" or find_sidecar(source, x)]
-    return {ending: output.with_name(f"{stem}_{ending}") for ending in endings}
-
-
-def _channels(source: Path, clean: BaseRaw) -> Rows:
-    before = _read_tsv(find_sidecar(source, "channels.tsv"))
-    places = find_names(clean.ch_names, [row.get("name", "") for row in before])
-    rows = []
-    for ch, kind, at in zip(
-        clean.info["chs"], clean.get_channel_types(), places, strict=True
-    ):
-        row = dict(before[at]) if at >= 0 else {}
-        if row.get("type") not in _KEPT_TYPES:
-            row["type"] = _TYPES.get(kind, "MEGOTHER")
-        status = "bad" if ch["ch_name"] in clean.info["bads"] else "good"
-        if row.get("status") == "bad" and status == "good":
-            row["status_description"] = "Reconstructed by the Maxwell filter"
-        units = _UNITS.get(ch["unit"], "n/a")
-        rows.append(row | {"name": ch["ch_name"], "units": units, "status": status})
-    return rows
-
-
-def _events(source: Path, clean: BaseRaw) -> Rows:
-    """Return the dataset's events, and the annotations that they lack."""
-    rows, marks = _read_tsv(find_sidecar(source, "events.tsv")), clean.annotations
-    # mne-bids takes the annotations' names from the first of these that there is.
-    column = next(
-        (x for x in ("trial_type", "stim_type", "value") if rows and x in rows[0]),
-        "trial_type",
+def _as_tsv(first: Sequence[str], rows: Rows) -> str:
+    names = list(
+        dict.fromkeys([*first, *(name for row in rows for name in row if name)])
     )
+    cells = ([row.get(name, "n/a") for name in names] for row in rows)
+    return "".join("\t".join(line) + "\n" for line in (names, *cells))
 
-    def onset_of(row: dict[str, str]) -> float:
-        return float(row["onset"].replace("n/a", "inf"))
 
-    listed_onsets, labels = (
-        np.array(list(map(onset_of, rows))),
-        [x.get(column, "") for x in rows],
-    )
+def _write(file: Path, text: str) -> None:
+    with staged(file, True, _SHARED) as draft:
+        draft.write_bytes(text.encode())
+
+
+def _with_row(file: Path, key: str, rows: Rows) -> None:
+    """Add rows to a table that several recordings share, unless it has them."""
+    known = _read_tsv(file)
+    if new := [x for x in rows if all(x[key] != row.get(key) for row in known)]:
+        _write(file, _as_tsv([key], known + new))
+
+
+def derivative_stem(source: BIDSPath) -> str:
+    """Return how the names of a recording's outputs begin."""
+    changes = {"processing": f"{source.processing or ''}sss", "split": None}
+    return str(source.copy().update(**changes, suffix=None, extension=None).basename)
+
+
+def _new_marks(
+    before: mne.Annotations, clean: BaseRaw
+) -> Iterator[tuple[float, float, str]]:
+    known = set(zip(before.onset, before.description, strict=True))
+    marks = clean.annotations
     for onset, duration, label in zip(
-        marks.onset - clean.first_time, marks.duration, marks.description, strict=True
+        marks.onset, marks.duration, marks.description, strict=True
     ):
-        near = np.flatnonzero(np.abs(listed_onsets - onset) < 1 / clean.info["sfreq"])
-        if not any(label.startswith(labels[k]) for k in near):
-            rows.append(
-                {
-                    "onset": f"{onset:.6f}",
-                    "duration": f"{duration:.6f}",
-                    column: " ".join(label.split()),
-                }
+        # mne-bids keeps a file's own skips.
+        if (onset, label) not in known and label != "BAD_ACQ_SKIP":
+            yield onset - clean.first_time, duration, " ".join(label.split())
+
+
+@dataclass(frozen=True)
+class Derivative:
+    """The derivative dataset at ``root``, for one recording of a raw dataset."""
+
+    source: BIDSPath
+    root: Path
+
+    @property
+    def folder(self) -> Path:
+        """That of the recording's visit."""
+        return Path(self.source.copy().update(root=self.root).directory)
+
+    def side_files(self, output: Path) -> dict[str, Path]:
+        """Return the side files of an output, by their endings."""
+        if not is_bids_name(output) or not self.folder.exists():
+            return {}
+        stem = output.name.rpartition("_meg")[0]
+        files = {
+            x: output.with_name(f"{stem}_{x}") for x in ("meg.json", "channels.tsv")
+        }
+        # BIDS allows no "proc" in the name of events.
+        labels = entities(output) | dict.fromkeys(("processing", "split", "space"))
+        stem = BIDSPath(**labels, check=False).basename
+        endings = [
+            "events.tsv",
+            *["events.json"] * bool(inherited_json(self.source, "events")),
+        ]
+        return files | {x: output.with_name(f"{stem}_{x}") for x in endings}
+
+    def _channels(self, clean: BaseRaw) -> Rows:
+        before = _read_tsv(find_side_file(self.source, "channels.tsv"))
+        places = find_names(clean.ch_names, [row.get("name", "") for row in before])
+        rows = []
+        for ch, kind, at in zip(
+            clean.info["chs"], clean.get_channel_types(), places, strict=True
+        ):
+            row = {
+                "type": _TYPES.get(kind, "MISC"),
+                "units": _UNITS.get(ch["unit"], "n/a"),
+            }
+            row |= before[at] if at >= 0 else {}
+            status = "bad" if ch["ch_name"] in clean.info["bads"] else "good"
+            if row.get("status") == "bad" and status == "good":
+                row["status_description"] = "Reconstructed by the Maxwell filter"
+            rows.append(row | {"name": ch["ch_name"], "status": status})
+        return rows
+
+    def _events(self, read: mne.Annotations, clean: BaseRaw) -> Rows:
+        """Return the dataset's events as they are, and the filter's annotations."""
+        rows = _read_tsv(table := find_side_file(self.source, "events.tsv"))
+        # mne-bids takes the annotations' names from the first of these that has any.
+        columns = ("trial_type", "stim_type", "value")
+        named = (x for x in columns if any(row.get(x, "n/a") != "n/a" for row in rows))
+        column = next(named, "trial_type")
+        values = {row.get(column): row["value"] for row in rows if "value" in row}
+        new = [
+            {"onset": f"{onset:.6f}", "duration": f"{duration:.6f}"}
+            | ({"value": values[label]} if label in values else {})
+            | {column: label}
+            for onset, duration, label in _new_marks(
+                read[:] if table else read[:0], clean
             )
-    # mne-bids warns of a table that is missing or empty, and skips a row with no name.
-    return sorted(rows, key=onset_of) or [
-        {"onset": "0", "duration": "0", column: "n/a"}
-    ]
+        ]
+        if new and rows and not rows[0].keys() & set(columns):
+            rows = [
+                row | {column: "event"} for row in rows
+            ]  # or mne-bids would skip them
+        if new:
+            rows += new
+            rows.sort(key=lambda row: float(row["onset"].replace("n/a", "") or "inf"))
+        # mne-bids warns of a table that is missing, and skips a row with no name.
+        return rows or [{"onset": "0", "duration": "0", column: "n/a"}]
 
+    def _sidecar(self, clean: BaseRaw, step: dict[str, Any]) -> dict[str, Any]:
+        content, info = inherited_json(self.source, "meg"), clean.info
+        content.pop("AssociatedEmptyRoom", None)  # its path leads into the raw dataset
+        earlier = content.get("SoftwareFilters")
+        source = self.source.fpath.relative_to(self.source.root).as_posix()
+        return content | {
+            "Description": "MEG data after a Maxwell filter.",
+            "Sources": [f"bids:raw:{source.removesuffix('.pdf')}"],
+            "SamplingFrequency": info["sfreq"],
+            "PowerLineFrequency": info["line_freq"] or "n/a",
+            "SoftwareFilters": (earlier if isinstance(earlier, dict) else {})
+            | {_PROGRAM: step},
+        }
 
-def _sidecar(source: Path, clean: BaseRaw, step: dict[str, Any]) -> dict[str, Any]:
-    content, info = _read_json(find_sidecar(source, "meg.json")), clean.info
-    content.pop("AssociatedEmptyRoom", None)  # its path leads into the raw dataset
-    earlier, root = content.get("SoftwareFilters"), dataset_root(source)
-    assert root is not None
-    return content | {
-        "Description": "MEG data after a Maxwell filter.",
-        "Sources": [f"bids:raw:{source.absolute().relative_to(root).as_posix()}"],
-        "SamplingFrequency": info["sfreq"],
-        "PowerLineFrequency": info["line_freq"] or "n/a",
-        "SoftwareFilters": (earlier if isinstance(earlier, dict) else {})
-        | {_PROGRAM: step},
-    }
+    def add_side_files(
+        self,
+        drafts: Drafts,
+        output: Path,
+        read: mne.Annotations,
+        clean: BaseRaw,
+        step: dict[str, Any],
+    ) -> None:
+        """Add those of an output, whose input had the annotations ``read``."""
+        texts = {
+            "meg.json": _as_json(self._sidecar(clean, step)),
+            "channels.tsv": _as_tsv(("name", "type", "units"), self._channels(clean)),
+            "events.tsv": _as_tsv(("onset", "duration"), self._events(read, clean)),
+            "events.json": _as_json(inherited_json(self.source, "events")),
+        }
+        for ending, file in self.side_files(output).items():
+            with drafts.add(file, SIDECARS[ending]) as draft:
+                draft.write_bytes(texts[ending].encode())
 
-
-def write_sidecars(
-    drafts: Drafts, source: Path, output: Path, clean: BaseRaw, step: dict[str, Any]
-) -> None:
-    """Add the side files of a filtered recording; ``step`` describes its filter."""
-    for ending, file in sidecar_names(source, output).items():
-        with drafts.add(file, SIDECARS[ending]) as draft:
-            if ending == "meg.json":
-                _write_json(draft, _sidecar(source, clean, step))
-            elif ending == "channels.tsv":
-                _write_tsv(draft, ("name", "type", "units"), _channels(source, clean))
-            elif ending == "events.tsv":
-                _write_tsv(draft, ("onset", "duration"), _events(source, clean))
-            else:
-                _write_json(draft, _read_json(find_sidecar(source, ending)))
-
-
-def _list_participant(root: Path, source: Path, raw_root: Path) -> None:
-    file, name = root / "participants.tsv", _visit_folder(source).parts[0]
-    rows, known = (
-        _read_tsv(x if x.is_file() else None) for x in (file, raw_root / file.name)
-    )
-    if all(row.get("participant_id") != name for row in rows):
-        own = [row for row in known if row.get("participant_id") == name]
-        kind = kind_by_contents(
-            "table of participants", rb"(\xef\xbb\xbf)?participant_id"
-        )
-        with staged(file, True, kind) as draft:
-            _write_tsv(
-                draft, ["participant_id"], rows + (own or [{"participant_id": name}])
-            )
-
-
-def describe_dataset(source: Path, output: Path) -> None:
-    """Add what a derivative needs besides a recording's own files; replace nothing."""
-    root, raw_root = derivative_root(source, output.parent), dataset_root(source)
-    if root is None or raw_root is None or not sidecar_names(source, output):
-        return
-    if not (root / _DESCRIPTION).exists():
-        raw = _read_json(raw_root / _DESCRIPTION)
+    def _common_files(self, folder: Path) -> Iterator[tuple[Path, str]]:
+        raw_root = self.source.root
+        raw = read_json(raw_root / DESCRIPTION)
+        try:
+            link = Path(os.path.relpath(raw_root, self.root)).as_posix()
+        except ValueError:  # on another drive
+            link = raw_root.as_uri()
         description = {
             "Name": f"{raw.get('Name', 'MEG')}, Maxwell filtered",
             "BIDSVersion": "1.9.0",
             "DatasetType": "derivative",
             "GeneratedBy": [{"Name": _PROGRAM, "Version": __version__}],
-            "DatasetLinks": {"raw": _link(raw_root, root)},
-        }
-        _write_json(root / _DESCRIPTION, description)
-    if not (root / ".bidsignore").exists():
-        (root / ".bidsignore").write_text("\n".join(_IGNORED) + "\n", "utf-8")
-    frames = find_sidecar(source, "coordsystem.json")
-    if frames is not None and not output.with_name(frames.name).exists():
-        shutil.copyfile(frames, output.with_name(frames.name))
-    _list_participant(root, source, raw_root)
+            "DatasetLinks": {"raw": link},
+        } | {key: raw[key] for key in raw.keys() & {"HEDVersion"}}
+        yield self.root / DESCRIPTION, _as_json(description)
+        yield self.root / ".bidsignore", "\n".join(_IGNORED) + "\n"
+        for file in raw_root.glob("participants.json"):
+            yield self.root / file.name, _as_json(read_json(file))
+        for ending in ("coordsystem.json", "electrodes.tsv"):
+            if (found := find_side_file(self.source, ending)) is not None:
+                yield folder / found.name, "".join(read_lines(found, "BIDS side file"))
+
+    def describe(self, parts: Sequence[Path]) -> None:
+        """Add what is missing of the files that several recordings share."""
+        source, name = self.source, f"sub-{self.source.subject}"
+        visit = {"subject": source.subject, "session": source.session, "check": False}
+        scans = BIDSPath(**visit, suffix="scans", extension=".tsv").basename
+        # Other commands may be writing into the same dataset.
+        with FileLock(self.root / f".{_PROGRAM}.lock"):
+            for file, text in self._common_files(parts[0].parent):
+                if not (file.exists() and file.stat().st_size):
+                    _write(file, text)
+            key, table = "participant_id", "participants.tsv"
+            known = [x for x in _read_tsv(source.root / table) if x.get(key) == name]
+            _with_row(self.root / table, key, known[:1] or [{key: name}])
+            own = f"meg/{source.basename}"
+            if len(parts) > 1 and "+" in own:  # mne-bids would fail on such a list
+                return
+            for row in _read_tsv(source.directory.parent / scans):
+                if row.get("filename") in (own, own.removesuffix(".pdf")):
+                    rows = [row | {"filename": f"meg/{x.name}"} for x in parts]
+                    _with_row(self.folder.parent / scans, "filename", rows)
 
 
-def _link(target: Path, start: Path) -> str:
-    try:
-        return Path(os.path.relpath(target, start)).as_posix()
-    except ValueError:  # on another drive
-        return target.as_uri()
+def find_derivative(source: Path, folder: Path) -> Derivative | None:
+    """Return the derivative dataset that a folder for a recording's outputs is in."""
+    if (path := in_dataset(source)) is None:
+        return None
+    root, own = (
+        Path(os.path.abspath(folder)),
+        path.directory.relative_to(path.root).parts,
+    )
+    for depth in range(len(own), 0, -1):
+        if root.parts[-depth:] == own[:depth]:
+            root = root.parents[depth - 1]
+            break
+    is_derivative = "derivatives" in root.parts[-2:]
+    with suppress(OSError, ValueError):
+        is_derivative = read_json(root / DESCRIPTION).get("DatasetType") == "derivative"
+    return Derivative(path, root) if is_derivative else None

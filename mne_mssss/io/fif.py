@@ -18,7 +18,8 @@ from mne.utils import logger
 from .._utils.log import Progress, log
 from .._utils.mne_private import ComputedRaw
 from .._utils.types import PathLike
-from .writing import RECORDING, Drafts
+from .bids import split_name
+from .writing import RECORDING, Drafts, final_name, hidden_name
 
 _TAG = struct.Struct(">iiii")  # kind, type, size, next
 
@@ -32,20 +33,19 @@ def _find_link(file: IO[bytes]) -> tuple[int, int]:
         file.seek(size, os.SEEK_CUR)
 
 
-def _link(name: str, room: int) -> bytes:
-    """Return a tag with the name, and an empty tag that takes up the room left."""
+def _name_tag(name: str) -> bytes:
     try:
         text = name.encode("latin-1")
     except UnicodeEncodeError:
         text = name.encode()
+    return _TAG.pack(FIFF.FIFF_REF_FILE_NAME, FIFF.FIFFT_STRING, len(text), 0) + text
+
+
+def _link(name: str, room: int) -> bytes:
+    """Return a tag with the name, and an empty tag that takes up the room left."""
     # The name of the temporary folder alone is longer than a tag.
-    spare = room - len(text) - _TAG.size
-    return (
-        _TAG.pack(FIFF.FIFF_REF_FILE_NAME, FIFF.FIFFT_STRING, len(text), 0)
-        + text
-        + _TAG.pack(FIFF.FIFF_NOP, FIFF.FIFFT_VOID, spare, 0)
-        + bytes(spare)
-    )
+    spare = room - len(tag := _name_tag(name))
+    return tag + _TAG.pack(FIFF.FIFF_NOP, FIFF.FIFFT_VOID, spare, 0) + bytes(spare)
 
 
 def _link_by_name(parts: Sequence[Path]) -> None:
@@ -58,16 +58,38 @@ def _link_by_name(parts: Sequence[Path]) -> None:
             with part.open("rb+") as file:
                 start, room = _find_link(file)
                 file.seek(start)
-                file.write(_link(previous.name, room))
+                file.write(_link(final_name(previous), room))
             continue
         old = part.rename(part.with_name(f"unlinked-{part.name}"))
         with gzip.open(old) as source, gzip.open(part, "wb", 2) as file:
             start, room = _find_link(source)  # type: ignore[arg-type]
             source.seek(0)
-            file.write(source.read(start) + _link(previous.name, room))
+            file.write(source.read(start) + _link(final_name(previous), room))
             source.seek(_TAG.size + room, os.SEEK_CUR)
             shutil.copyfileobj(source, file)
         old.unlink()
+
+
+def _save_hidden(
+    raw: BaseRaw, draft: Path, split_naming: str = "neuromag", **options: Any
+) -> list[Path]:
+    """Save under hidden names, with each part citing the next one's final name."""
+    parts = BaseRaw.save(raw, draft.with_name(f"{draft.name}raw.fif"), **options)
+    final, later = Path(final_name(draft)), range(1, len(parts))
+    names = [final.name, *(f"{final.stem}-{k}{final.suffix}" for k in later)]
+    if split_naming == "bids" and later:
+        names = [split_name(final, k + 1).name for k in (0, *later)]
+    for (part, following), name in zip(pairwise(parts), names[1:], strict=True):
+        with part.open("rb+") as file:  # that link is among a file's last tags
+            start = file.seek(-1000, os.SEEK_END)
+            before, _, after = file.read().rpartition(_name_tag(following.name))
+            file.seek(start + len(before))
+            file.write(_name_tag(name) + after)
+            file.truncate()
+    return [
+        x.rename(x.with_name(hidden_name(name)))
+        for x, name in zip(parts, names, strict=True)
+    ]
 
 
 @contextmanager
@@ -95,7 +117,8 @@ def write_draft(
         with drafts.add(fname, RECORDING) as draft:
             log(f"Writing {fname}")
             with _without_mention_of(draft.parent):
-                parts = list(BaseRaw.save(raw, draft, **options))
+                save = BaseRaw.save if final_name(draft) == draft.name else _save_hidden
+                parts = list(save(raw, draft, **options))
             _link_by_name(parts)
     finally:
         for reader in readers:

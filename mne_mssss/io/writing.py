@@ -15,7 +15,7 @@ import mne
 
 from .._utils.arguments import check_flags
 from .._utils.types import PathLike
-from .bids import first_split
+from .bids import is_bids_name, split_name
 from .reading import (
     STARTS_OF_4D,
     fif_contents,
@@ -31,7 +31,9 @@ _RECORDING_ENDINGS = (
     *(".vhdr", ".vmrk", ".eeg", ".set", ".fdt", ".cnt", ".cdt"),
 )
 _BYTES_SEARCHED = 2**23  # a report's title follows its scripts
-STOP_SIGNALS = [getattr(signal, x) for x in ("SIGTERM", "SIGHUP") if hasattr(signal, x)]
+_STOPS = [
+    getattr(signal, x) for x in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, x)
+]
 
 
 class OutputKind(NamedTuple):
@@ -151,7 +153,7 @@ def _uninterrupted() -> Iterator[None]:
     received: list[int] = []
     handlers = {}
     if threading.current_thread() is threading.main_thread():
-        for number in (signal.SIGINT, *STOP_SIGNALS):
+        for number in _STOPS:
             handlers[number] = signal.signal(number, lambda n, _: received.append(n))
     try:
         yield
@@ -192,6 +194,18 @@ def _check_not_of_another(part: Path, firsts: Collection[Path]) -> None:
             )
 
 
+def hidden_name(name: str) -> str:
+    """Return a draft's name. mne-bids looks for its own names in hidden folders too."""
+    is_bids = name.startswith("sub-") and "~" not in name and not name.endswith(".gz")
+    return "~" + name.replace("_", "~") if is_bids else name
+
+
+def final_name(draft: Path) -> str:
+    """Return the name under which a draft is published."""
+    is_hidden = draft.name.startswith("~sub-")
+    return draft.name[1:].replace("~", "_") if is_hidden else draft.name
+
+
 class Drafts:
     """Outputs that are written under hidden names, to be published all at once."""
 
@@ -206,19 +220,16 @@ class Drafts:
         for first in self._firsts(target, kind):
             check_output(first, self._overwrite, kind, self._inputs)
         # Files would take a temporary folder's private permissions along on Windows.
-        folder = target.with_name(f".partial-{secrets.token_hex(6)}")
-        self._drafts[target] = folder / target.name, kind
+        folder = target.with_name(f".partial-{secrets.token_hex(10)}")
+        self._drafts[target] = (draft := folder / hidden_name(target.name)), kind
         with _writing(target):
             folder.mkdir()
-            yield folder / target.name
+            yield draft
 
     @staticmethod
     def _firsts(target: Path, kind: OutputKind) -> list[Path]:
-        return [
-            *dict.fromkeys(
-                [target, first_split(target) if kind is RECORDING else target]
-            )
-        ]
+        is_split = kind is RECORDING and is_bids_name(target)
+        return [target, split_name(target, 1)] if is_split else [target]
 
     def publish(self) -> None:
         """Put every output in its place, or none."""
@@ -227,7 +238,7 @@ class Drafts:
         # old one goes before any other changes, and the new one comes last.
         for target, (draft, kind) in self._drafts.items():
             files = sorted(draft.parent.iterdir(), key=lambda x: (x != draft, x.name))
-            finals = [target.with_name(x.name) for x in files]
+            finals = [target.with_name(final_name(x)) for x in files]
             firsts = self._firsts(target, kind)
             earlier = [part for first in firsts for part in _earlier_parts(first)]
             old = list(dict.fromkeys([*finals, *firsts, *earlier]))
@@ -239,7 +250,7 @@ class Drafts:
                 with _writing(target), file.open("rb+") as handle:
                     os.fsync(handle.fileno())
             aside += [
-                (x, draft.with_name(f"earlier-{x.name}"))
+                (x, draft.with_name(f"earlier-{hidden_name(x.name)}"))
                 for x in old
                 if os.path.lexists(x)
             ]

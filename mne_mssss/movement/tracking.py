@@ -14,7 +14,6 @@ from scipy.spatial.transform import Rotation
 from .._utils.arguments import arg, check_flags, check_number, check_type, is_keyword
 from .._utils.channels import check_unprocessed
 from .._utils.log import listed, log, warn
-from .._utils.mne_private import sharing_data
 from .._utils.threads import call_context
 from .._utils.types import (
     BoolArray,
@@ -28,7 +27,6 @@ from .._utils.types import (
 from ..data.recording import (
     DEFAULT_SKIPPED,
     Recording,
-    annotated,
     find_segments,
     nan_channels,
     open_recording,
@@ -52,12 +50,10 @@ from .tones import (
     find_schedule,
     has_tones,
     read_tones,
-    without_tones,
 )
 from .trajectory import (
     CHPI,
     CoilFits,
-    HeadCorrections,
     Trajectory,
     read_position_channels,
     read_trajectory,
@@ -95,6 +91,24 @@ class Tracking(NamedTuple):
     skipped: Sequence[str] = DEFAULT_SKIPPED
     has_destination: bool = False
     matches_mne: bool = False
+
+
+class HeadCorrections(NamedTuple):
+    """What following the head changes in a recording, before it is filtered.
+
+    Attributes
+    ----------
+    with_tones : list of Span
+        Those within each of which the coils' tones are subtracted.
+    bursts : list of Span
+        Those in which some of a tone remains.
+    pose : array, shape (4, 4) | None
+        The head position that replaces a wrong one in the header.
+    """
+
+    with_tones: Sequence[Span] = ()
+    bursts: Sequence[Span] = ()
+    pose: FloatArray | None = None
 
 
 def _open_sensors(
@@ -307,7 +321,7 @@ def _warn_of_untracked(untracked: Sequence[Span], sfreq: float, why: str) -> Non
 
 def _track_coils(
     raw: BaseRaw, options: Tracking
-) -> tuple[FloatArray, CoilFits, HeadCorrections]:
+) -> tuple[FloatArray, CoilFits, list[Span], HeadCorrections]:
     """Return the rows of a ``.pos`` file, the fits behind them, and what they imply."""
     skipped, sfreq, limits = options.skipped, raw.info["sfreq"], options.coils
     found, header, labels, schedule = _find_coils(raw, options.sensors, skipped)
@@ -338,7 +352,8 @@ def _track_coils(
     return (
         _table(raw, fitted, matrices[tracked], quality, untracked),
         CoilFits(labels, found.samples / sfreq, found.goodness, errors, used),
-        HeadCorrections(untracked, schedule.stretches, schedule.bursts, pose),
+        untracked,
+        HeadCorrections(schedule.stretches, schedule.bursts, pose),
     )
 
 
@@ -361,11 +376,11 @@ def _positions_in_channels(raw: BaseRaw, options: Tracking) -> FloatArray | None
 
 def _given_trajectory(
     raw: BaseRaw, head_pos: HeadPositions, options: Tracking
-) -> Trajectory:
+) -> tuple[Trajectory, HeadCorrections]:
     """Return positions from a file or an array, with what they imply for the run."""
     path, wanted = read_trajectory(head_pos, raw), options.coils.subtract_tones
     _warn_of_untracked(
-        path.corrections.untracked, raw.info["sfreq"], f"{arg('head_pos')} has no fit"
+        path.untracked, raw.info["sfreq"], f"{arg('head_pos')} has no fit"
     )
     poses = np.array([pose_matrix(row) for row in path.rows[path.n_assumed :]])
     if not options.has_destination and len(poses):
@@ -377,7 +392,7 @@ def _given_trajectory(
                 f"data are moved there, unless you pass {arg('destination', MEAN)}."
             )
     if wanted is False or not (schedule := _schedule(raw, options)).is_audible:
-        return path
+        return path, HeadCorrections()
     if (
         wanted is None
         and options.matches_mne
@@ -387,39 +402,25 @@ def _given_trajectory(
             "The tones of the head-position coils are in the data, and stay there as "
             f"they do in MNE. Pass {arg('subtract_tones', True)} to remove them."
         )
-        return path
+        return path, HeadCorrections()
     log("Subtracting the tones of the head-position coils")
-    corrections = path.corrections._replace(
-        with_tones=schedule.stretches, bursts=schedule.bursts
-    )
-    return replace(path, corrections=corrections)
+    return path, HeadCorrections(schedule.stretches, schedule.bursts)
 
 
-def track_head(raw: BaseRaw, head_pos: HeadPositions, options: Tracking) -> Trajectory:
+def track_head(
+    raw: BaseRaw, head_pos: HeadPositions, options: Tracking
+) -> tuple[Trajectory, HeadCorrections]:
     """Return where the head was, from its coils or as the user has it."""
     if not is_keyword(head_pos, CHPI):
         return _given_trajectory(raw, head_pos, options)
     if (table := _positions_in_channels(raw, options)) is not None:
         return _given_trajectory(raw, table, options)
-    table, coils, corrections = _track_coils(raw, options)
+    table, coils, untracked, corrections = _track_coils(raw, options)
     if options.coils.subtract_tones is False:
         corrections = corrections._replace(with_tones=(), bursts=())
-    return replace(read_trajectory(table, raw), coils=coils, corrections=corrections)
-
-
-def as_tracked(raw: BaseRaw, corrections: HeadCorrections, preload: bool) -> BaseRaw:
-    """Return a copy without the coils' tones, and marked where the head was lost."""
-    if corrections.pose is None and not (
-        corrections.with_tones or corrections.untracked
-    ):
-        return raw
-    raw = sharing_data(raw)
-    if corrections.pose is not None:
-        raw.info["dev_head_t"] = mne.Transform("meg", "head", corrections.pose.copy())
-    if corrections.with_tones:
-        raw = without_tones(raw, corrections.with_tones, preload)
-    bursts = subtract(corrections.bursts, corrections.untracked)
-    return annotated(annotated(raw, corrections.untracked, UNTRACKED), bursts, BURST)
+    return replace(
+        read_trajectory(table, raw), coils=coils, untracked=untracked
+    ), corrections
 
 
 @overload
@@ -487,15 +488,13 @@ def compute_head_pos(  # type: ignore[misc]
     options = Tracking(CoilOptions(gof_limit, dist_limit), sensors)
     with call_context(verbose):
         if (table := _positions_in_channels(raw, options)) is None:
-            table, _, corrections = _track_coils(raw, options)
+            table, _, untracked, _ = _track_coils(raw, options)
         else:
-            corrections = read_trajectory(table, raw).corrections
-            _warn_of_untracked(
-                corrections.untracked, raw.info["sfreq"], "there is no fit"
-            )
+            untracked = list(read_trajectory(table, raw).untracked)
+            _warn_of_untracked(untracked, raw.info["sfreq"], "there is no fit")
     if not return_annotations:
         return table
-    starts, stops = np.reshape(corrections.untracked, (-1, 2)).T / raw.info["sfreq"]
+    starts, stops = np.reshape(untracked, (-1, 2)).T / raw.info["sfreq"]
     origin = raw.info["meas_date"]
     zero = 0.0 if origin is None else raw.first_time
     return table, mne.Annotations(zero + starts, stops - starts, UNTRACKED, origin)

@@ -22,7 +22,7 @@ from .._utils.types import (
     Span,
 )
 from ..data.recording import BLOCK_SAMPLES
-from ..data.spans import blocks, true_spans
+from ..data.spans import blocks, cropped, true_spans
 from ..forward.poses import pose_matrix, pose_row, recorded_pose
 from ..io.reading import add_filename_to_error
 from ..io.tables import LONG_TABLE, Table
@@ -58,27 +58,6 @@ class CoilFits(NamedTuple):
     goodness: FloatArray
     errors: FloatArray
     used: BoolArray
-
-
-class HeadCorrections(NamedTuple):
-    """What following the head changes in a recording, before it is filtered.
-
-    Attributes
-    ----------
-    untracked : list of Span
-        The stretches that have no good fit.
-    with_tones : list of Span
-        Those within each of which the coils' tones are subtracted.
-    bursts : list of Span
-        Those in which some of a tone remains.
-    pose : array, shape (4, 4) | None
-        The head position that replaces a wrong one in the header.
-    """
-
-    untracked: Sequence[Span] = ()
-    with_tones: Sequence[Span] = ()
-    bursts: Sequence[Span] = ()
-    pose: FloatArray | None = None
 
 
 def read_position_channels(raw: BaseRaw) -> FloatArray | None:
@@ -128,7 +107,8 @@ class Trajectory:
         Quaternion, translation, goodness of fit, error and velocity.
     coils : CoilFits | None
         If the positions were computed here, what they rest on.
-    corrections : HeadCorrections
+    untracked : list of Span
+        The stretches that have no good fit.
     n_assumed : int
         One if the first position is the header's, and otherwise zero.
     """
@@ -136,7 +116,7 @@ class Trajectory:
     samples: IntArray
     rows: FloatArray
     coils: CoilFits | None = None
-    corrections: HeadCorrections = HeadCorrections()  # noqa: RUF009  (a tuple)
+    untracked: Sequence[Span] = ()
     n_assumed: int = 0
 
     def index_at(self, sample: Any) -> Any:
@@ -154,6 +134,11 @@ class Trajectory:
         rows, back = self.rows.copy(), np.linalg.inv(frame)
         rows[:, :6] = [pose_row(pose_matrix(row) @ back) for row in rows]
         return replace(self, rows=rows)
+
+    def cropped(self, first: int, length: int) -> "Trajectory":
+        """Return the positions for a part of the recording."""
+        untracked = cropped(self.untracked, first, length)
+        return replace(self, samples=self.samples - first, untracked=untracked)
 
     def mean_pose(self, start: int, stop: int) -> FloatArray:
         """Return the time-averaged pose over a stretch."""
@@ -226,9 +211,7 @@ def read_trajectory(head_pos: HeadPositions, raw: mne.io.BaseRaw) -> Trajectory:
     # kept, for its first and final samples to be interpolated from.
     keep = np.r_[np.diff(samples) > 0, True] & np.r_[True, samples[:-1] < raw.n_times]
     keep &= np.r_[samples[1:] > 0, True]
-    return Trajectory(
-        samples[keep], rows[keep], None, HeadCorrections(untracked), n_assumed
-    )
+    return Trajectory(samples[keep], rows[keep], None, untracked, n_assumed)
 
 
 def at_rest(raw: BaseRaw) -> Trajectory:

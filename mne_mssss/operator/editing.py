@@ -13,14 +13,16 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import null_space
 
+from .._utils.channels import names_where
 from .._utils.linalg import whitener
 from .._utils.types import FloatArray
 from ..forward.patterns import explain
-from ..spatial.model import Decomposition, Solve, SpatialModel
-from ..steps.compensation import Movement
+from ..spatial.inverses import Solve
+from ..spatial.matrix import MovingModel
+from ..spatial.model import Decomposition, SpatialModel
+from ..steps.searching import SensorRepair
 from .findings import Findings
 from .fitted import FittedFilter
-from .record import digest
 
 Picks = int | str | Sequence[int | str]
 
@@ -64,7 +66,7 @@ def choose_components(
         elif np.asarray(pick).dtype.kind in "iu" and 0 <= pick < len(components):
             chosen.append(int(pick))
         else:
-            raise ValueError(f"{numbering}, and not {picks!r}.")
+            raise ValueError(f"{numbering}, and not {pick!r}.")
     return list(dict.fromkeys(chosen))
 
 
@@ -111,27 +113,28 @@ def _blocking(unmix: FloatArray, weights: FloatArray, field: FloatArray) -> Floa
     return np.vstack([unmix - np.outer(unmix @ field, row), row])
 
 
-def _solve_passing(
-    solve: Solve, noise: FloatArray, *patterns: FloatArray
-) -> FloatArray:
+def solve_passing(solve: Solve, noise: FloatArray, *patterns: FloatArray) -> FloatArray:
+    """Solve a model whose last internal pattern has been put back."""
     internal, external = patterns
     return _passing(solve(internal[:, :-1], external), internal, external, noise)
 
 
-def _solve_blocking(
+def solve_blocking(
     solve: Solve,
     weights: FloatArray,
     field: Sequence[FloatArray],
     *patterns: FloatArray,
 ) -> FloatArray:
+    """Solve a model from which a field has been taken out."""
     moments, rest = field
     return _blocking(solve(*patterns), weights, patterns[0] @ moments + rest)[:-1]
 
 
 def _on_all_channels(fitted: FittedFilter, pattern: FloatArray) -> FloatArray:
     """Fill in the bad channels, as the brain's fields would."""
-    assert fitted.source_fields is not None
-    good, leads = fitted.good, fitted.source_fields * fitted.scale[:, np.newaxis]
+    repair = fitted.step(SensorRepair)
+    brain = fitted.main.recon if repair is None else repair.brain
+    good, leads = fitted.good, brain * fitted.scale[:, np.newaxis]
     currents = explain(leads[good], (pattern * fitted.scale)[good])
     return np.where(good, pattern, leads @ currents / fitted.scale)
 
@@ -141,7 +144,6 @@ def _moving_part(
 ) -> tuple[FloatArray, FloatArray]:
     """Split a scaled pattern into moments, which move with the head, and a rest."""
     moments = explain(internal[fitted.good], pattern[fitted.good])
-    moments *= fitted.header.destination is not None
     return moments, pattern - internal @ moments
 
 
@@ -150,7 +152,7 @@ class _Edit(NamedTuple):
 
     at_rest: Callable[[Decomposition], Decomposition]
     at_destination: Callable[[FloatArray, Decomposition], FloatArray]
-    moving: Callable[[SpatialModel, Movement], SpatialModel]
+    moving: Callable[[SpatialModel, MovingModel], SpatialModel]
 
 
 def _restoring(fitted: FittedFilter, pattern: FloatArray) -> _Edit:
@@ -159,6 +161,8 @@ def _restoring(fitted: FittedFilter, pattern: FloatArray) -> _Edit:
     scaled = scale * _on_all_channels(fitted, pattern)
     internal = (fitted.as_fitted or fitted.main).patterns[:, :count]
     moments, rest = _moving_part(fitted, scale[:, np.newaxis] * internal, scaled)
+    if fitted.header.destination is None:
+        moments, rest = 0 * moments, scaled
 
     def extended(patterns: FloatArray) -> FloatArray:
         return np.c_[patterns, patterns @ moments + rest / scale]
@@ -172,11 +176,11 @@ def _restoring(fitted: FittedFilter, pattern: FloatArray) -> _Edit:
         unmix = rows(band.unmix, *parts)
         return Decomposition(extended(band.recon), np.hstack(parts), unmix, None)
 
-    def moving(band: SpatialModel, movement: Movement) -> SpatialModel:
+    def moving(band: SpatialModel, movement: MovingModel) -> SpatialModel:
         internal = band.patterns(movement.fitted_pose)[0]
         moments, rest = _moving_part(fitted, internal, scaled)
         weights, extra = np.c_[np.eye(len(moments)), moments], np.c_[0 * internal, rest]
-        solve = partial(_solve_passing, band.solve, noise * scale[fitted.good])
+        solve = partial(solve_passing, band.solve, noise * scale[fitted.good])
         basis = band.internal.combined(weights, extra)
         recon = band.recon @ weights + extra
         return replace(band, internal=basis, recon=recon, solve=solve)
@@ -203,7 +207,7 @@ def _removing(fitted: FittedFilter, pattern: FloatArray, on_head: bool) -> _Edit
         patterns = np.c_[internal @ others, external, pattern]
         return Decomposition(band.recon @ others, patterns, rows(band.unmix), None)
 
-    def moving(band: SpatialModel, movement: Movement) -> SpatialModel:
+    def moving(band: SpatialModel, movement: MovingModel) -> SpatialModel:
         main, scale = movement.bands[fitted.main_band or 0], fitted.scale[good]
         bases = main.patterns(movement.fitted_pose)[0][good], main.external[good]
         unmix, scaled = main.solve(*bases)[: bases[0].shape[1]], pattern[good] * scale
@@ -211,7 +215,7 @@ def _removing(fitted: FittedFilter, pattern: FloatArray, on_head: bool) -> _Edit
         internal = band.patterns(movement.fitted_pose)[0]
         moments = on_head * _moving_part(fitted, internal, pattern * fitted.scale)[0]
         field = moments, scaled - internal[good] @ moments
-        return replace(band, solve=partial(_solve_blocking, band.solve, weights, field))
+        return replace(band, solve=partial(solve_blocking, band.solve, weights, field))
 
     return _Edit(at_rest, lambda x, _: rows(x)[:-1], moving)
 
@@ -240,7 +244,7 @@ def _toggled(findings: Findings, index: int) -> Findings:
 
 def _edited(fitted: FittedFilter, index: int) -> FittedFilter:
     one = fitted.findings[0].components[index]
-    record, path = fitted.record, fitted.movement
+    model, verb = fitted.model, "restore" if one.is_removed else "remove"
     # A field that passed for the brain's comes from the head, and moves with it.
     removing = partial(_removing, on_head=one.kind == "brain")
     edit = (_restoring if one.is_removed else removing)(fitted, one.pattern)
@@ -259,21 +263,40 @@ def _edited(fitted: FittedFilter, index: int) -> FittedFilter:
         bands=list(map(edit.at_rest, fitted.bands)),
         as_fitted=fitted.as_fitted and edit.at_rest(fitted.as_fitted),
         unmix_at_destination=[edit.at_destination(*pair) for pair in pairs] or None,
-        movement=path
-        and replace(path, bands=[edit.moving(x, path) for x in path.bands]),
+        model=model
+        and replace(model, bands=[edit.moving(x, model) for x in model.bands]),
         protected=np.transpose(protected) if protected else None,
         rank=rank,
         header=fitted.header.with_rank(rank),
         findings=[_toggled(x, index) for x in fitted.findings],
-        record=replace(record, details=[*record.details, sentence]),
-        fit_id=digest(fitted.fit_id, sentence),
-        file_version=None,
+    ).changed(f"edit({verb}={index})", sentence)
+
+
+def _without_repairs(fitted: FittedFilter) -> FittedFilter:
+    """Return the filter that leaves the sensors' faults in, if it has found any."""
+    found = _findings(fitted)
+    known = [x.pattern for x in found.components]
+    kept = [
+        kind != "sensor" or any(np.array_equal(pattern, x) for x in known)
+        for kind, pattern in zip(found.kinds, found.patterns.T, strict=True)
+    ]
+    if all(kept):
+        return fitted
+    patterns, strengths = found.patterns[:, kept], found.strengths[kept]
+    kinds = names_where(found.kinds, np.array(kept))
+    found = replace(found, patterns=patterns, strengths=strengths, kinds=kinds)
+    return replace(
+        fitted.without(SensorRepair.name), findings=[found] * len(fitted.bands)
     )
 
 
 def edit_filter(fitted: FittedFilter, restore: Picks, remove: Picks) -> FittedFilter:
     """Return the filter with some components put back, and others taken out."""
-    back = choose_components(fitted, restore, is_removed=True)
+    picks = np.array(restore, object).ravel().tolist()
+    if "sensor" in picks and (unrepaired := _without_repairs(fitted)) is not fitted:
+        fitted = unrepaired
+        picks = [x for x in picks if x != "sensor" or x in fitted.findings[0].removed]
+    back = choose_components(fitted, picks, is_removed=True)
     out = choose_components(fitted, remove, is_removed=False)
     if both := sorted(set(back) & set(out)):
         raise ValueError(f"Component {both[0]} is in both restore and remove.")

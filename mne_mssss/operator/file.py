@@ -3,7 +3,9 @@
 import hashlib
 import io
 import json
-from dataclasses import fields
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 import h5py
@@ -12,128 +14,96 @@ from scipy import sparse
 
 from .._utils.types import PathLike
 from ..io.reading import existing_file
-from ..io.writing import kind_by_contents, staged
-from ..spatial.model import Decomposition, SubspaceSplit
-from ..steps.tsss import TimeOptions
-from .findings import Component, Findings
+from ..io.writing import OutputKind, kind_by_contents, staged
 from .fitted import FittedFilter
-from .header import Header
-from .record import Record, digest
+from .schema import ENTRIES, FORMAT_VERSION, FORMULAS, rebuilt
+from .sharing import shareable
 
 FORMAT = "mne-mssss operator"
 OPERATOR = kind_by_contents("Maxwell operator", rb"\x89HDF.*" + FORMAT.encode())
-FORMAT_VERSION = 6
-# The entries of each version, and their fields. Users' files have these names, so
-# they never change: something new goes into a new version.
-SCHEMAS: dict[int, dict[str, tuple[str, ...]]] = {
-    1: {
-        "State": (
-            *("header", "good", "scale", "decoupler", "bands", "unmix_at_destination"),
-            *("edges", "all_names", "sfreq", "highpass", "pose", "rank", "origins"),
-            *("condition_number", "spectrum", "geometry", "findings", "parameters"),
-            "versions",
-        ),
-        "Header": ("method", "chs", "unusable", "max_info", "destination"),
-        "Decomposition": ("recon", "patterns", "unmix", "offset"),
-        "Findings": (
-            *("patterns", "strengths", "kinds", "noise", "suspect_channels", "depths"),
-            *("gains", "n_independent"),
-        ),
-    }
-}
-SCHEMAS[2] = SCHEMAS[1] | {
-    "State": (
-        *SCHEMAS[1]["State"],
-        *("main_band", "source_fields", "typed", "details", "warnings"),
-    ),
-    "Header": (*SCHEMAS[1]["Header"], "projectors", "is_projected", "kept_bads"),
-}
-SCHEMAS[3] = SCHEMAS[2] | {
-    "State": (*SCHEMAS[2]["State"], "split", "runs", "user_patterns"),
-    "Split": ("coordinates", "internal", "residual"),
-}
-SCHEMAS[4] = SCHEMAS[3] | {
-    "Findings": (*SCHEMAS[3]["Findings"], "components"),
-    "Component": ("kind", "pattern", "strength", "brain_probability", "is_removed"),
-}
-SCHEMAS[5] = SCHEMAS[4] | {
-    "State": (*SCHEMAS[4]["State"], "fit_id", "protected", "as_fitted"),
-}
-SCHEMAS[6] = SCHEMAS[5] | {
-    "State": (
-        *SCHEMAS[5]["State"],
-        *("subtracts_motion", "step_cov", "typical_cov", "episode_shapes", "episodes"),
-    ),
-    "Header": (*SCHEMAS[5]["Header"], "gains"),
-}
+_TAGS = {kind: tag for tag, (kind, _) in ENTRIES.items()}
+_NAMES = {function: name for name, function in FORMULAS.items()}
 
 
-_CLASSES: dict[str, type] = {
-    "State": FittedFilter,
-    "Header": Header,
-    "Decomposition": Decomposition,
-    "Findings": Findings,
-    "Component": Component,
-    "Split": SubspaceSplit,
-}
+def _is_unedited(file: Path) -> bool:
+    try:
+        changes = read_filter(file).record.changes
+    except ValueError:  # a damaged one is no loss
+        return OPERATOR.recognises(file)
+    if changes:
+        raise FileExistsError(
+            f"{file} is an operator that has been edited, which a new fit never "
+            "replaces. To filter with it, use op.apply or the command mne-mssss apply. "
+            "Or choose another name, or delete that file."
+        )
+    return True
 
 
-def _with_record(stored: dict[str, Any], version: int) -> dict[str, Any]:
-    """Return the fields of a filter; the file holds its options only as parameters."""
-    own, given = dict(stored), stored["parameters"]
-    own["user_specified"] = own.pop("typed", None)
-    record = Record(
-        **{x.name: own.pop(x.name) for x in fields(Record) if x.name in own}
-    )
-    return own | {
-        "record": record,
-        "fit_id": own.get("fit_id")
-        or digest(own["bands"][own.get("main_band") or 0].unmix),
-        "time": TimeOptions(**{x.name: given[x.name] for x in fields(TimeOptions)}),
-        "follows_head": given["head_pos"] is not None,
-        "ignore_ref": given["ignore_ref"],
-        "keep": given.get("keep"),
-        "file_version": version,
-    }
+FRESH_OPERATOR = OutputKind(OPERATOR.description, _is_unedited)
 
 
-def _encode(value: Any, arrays: list[np.ndarray], version: int) -> Any:
-    """Turn a value into JSON, with each container tagged by its type."""
-    if sparse.issparse(value):
-        return {"sparse": _encode(value.toarray(), arrays, version)}
-    if isinstance(value, np.ndarray):
-        arrays.append(np.asarray(value, value.dtype.newbyteorder("<")))
-        return {"array": len(arrays) - 1}
-    if isinstance(value, list | tuple):
-        return [_encode(item, arrays, version) for item in value]
-    if tag := next((k for k, cls in _CLASSES.items() if isinstance(value, cls)), None):
-        own = vars(value)
-        if isinstance(value, FittedFilter):  # the file has the record among these
-            own = own | vars(value.record) | {"typed": value.record.user_specified}
-        value = {name: own[name] for name in SCHEMAS[version][tag]}
-    if isinstance(value, dict):
-        return {
-            tag or "dict": {k: _encode(x, arrays, version) for k, x in value.items()}
-        }
-    return value.item() if isinstance(value, np.generic) else value
+class _Encoder:
+    """Turns a value into JSON and arrays, with each container tagged by its type."""
+
+    def __init__(self) -> None:
+        self.arrays: list[np.ndarray] = []
+        # What several entries share is stored once. Holding it keeps its id its own.
+        self._seen: dict[int, tuple[object, dict[str, int]]] = {}
+        self._n_entries = 0
+
+    def __call__(self, value: Any) -> Any:
+        if id(value) in self._seen:
+            return self._seen[id(value)][1]
+        if isinstance(value, np.ndarray):
+            self._seen[id(value)] = value, {"array": len(self.arrays)}
+            self.arrays.append(np.asarray(value, value.dtype.newbyteorder("<")))
+            return self(value)
+        if tag := _TAGS.get(type(value)):
+            entry = {
+                name: self(getattr(value, name)) for name in ENTRIES[tag][1].split()
+            }
+            self._seen[id(value)] = value, {"entry": self._n_entries}
+            self._n_entries += 1
+            return {tag: entry}
+        if sparse.issparse(value) and value.format == "csr":
+            return {"csr": self([value.data, value.indices, value.indptr, value.shape])}
+        if sparse.issparse(value):
+            return {"sparse": self(value.toarray())}
+        if isinstance(value, list | tuple):
+            return list(map(self, value))
+        if isinstance(value, dict):
+            return {"dict": {key: self(item) for key, item in value.items()}}
+        if isinstance(value, partial):
+            return {"call": self([value.func, value.args, value.keywords])}
+        if callable(value):
+            return {"formula": _NAMES[value]}
+        return value.item() if isinstance(value, np.generic) else value
 
 
-def _decode(value: Any, arrays: list[np.ndarray], version: int) -> Any:
+def _decode(
+    value: Any, arrays: list[np.ndarray], version: int, entries: list[Any]
+) -> Any:
+    decode = partial(_decode, arrays=arrays, version=version, entries=entries)
     if isinstance(value, list):
-        return [_decode(item, arrays, version) for item in value]
+        return list(map(decode, value))
     if not isinstance(value, dict):
         return value
     ((tag, content),) = value.items()
-    if tag == "array":
-        return arrays[content]
+    if tag in (tables := {"array": arrays, "entry": entries, "formula": FORMULAS}):
+        return tables[tag][content]  # type: ignore[index]
     if tag == "sparse":
-        return sparse.csc_array(_decode(content, arrays, version))
-    items = {key: _decode(item, arrays, version) for key, item in content.items()}
+        return sparse.csc_array(decode(content))
+    if tag == "csr":
+        *parts, shape = decode(content)
+        return sparse.csr_array(tuple(parts), tuple(shape))
+    if tag == "call":
+        formula, arguments, keywords = decode(content)
+        return partial(formula, *arguments, **keywords)
+    items = {key: decode(item) for key, item in content.items()}
     if tag == "dict":
         return items
-    if set(items) != set(SCHEMAS[version][tag]):
-        raise ValueError(f"its {tag} entry has other fields than version {version}")
-    return _CLASSES[tag](**_with_record(items, version) if tag == "State" else items)
+    entries.append(rebuilt(tag, items, version))
+    return entries[-1]
 
 
 def _digest(description: bytes, arrays: list[np.ndarray]) -> bytes:
@@ -145,22 +115,25 @@ def _digest(description: bytes, arrays: list[np.ndarray]) -> bytes:
 
 def write_filter(path: PathLike, fitted: FittedFilter, overwrite: bool) -> None:
     """Write a fitted filter, all or nothing."""
-    # What was read from an earlier version has nothing for the later fields.
-    version = fitted.file_version or FORMAT_VERSION
-    arrays: list[np.ndarray] = []
-    description = json.dumps(_encode(fitted, arrays, version)).encode()
+    fitted = shareable(fitted)
+    try:
+        tree = (encoder := _Encoder())(fitted)
+    except (KeyError, TypeError):  # a basis or a solver from outside the package
+        tree = (encoder := _Encoder())(replace(fitted, model=None))
+    description = json.dumps(tree).encode()
     # HDF5 handles a full disk badly, so the file is put together in memory.
     image = io.BytesIO()
     with h5py.File(image, "w", libver=("v110", "v110")) as file:
         file.attrs["format"] = np.bytes_(FORMAT)
-        file.attrs["version"] = version
-        file.attrs["sha256"] = np.bytes_(_digest(description, arrays))
+        file.attrs["version"] = FORMAT_VERSION
+        file.attrs["sha256"] = np.bytes_(_digest(description, encoder.arrays))
         file["description"] = np.frombuffer(description, np.uint8)
         group = file.create_group("arrays")
-        for index, array in enumerate(arrays):
+        for index, array in enumerate(encoder.arrays):
             group[str(index)] = array
-    with staged(path, overwrite, OPERATOR) as draft:
-        draft.write_bytes(image.getvalue())
+    kind = OPERATOR if fitted.record.changes else FRESH_OPERATOR
+    with staged(path, overwrite, kind) as draft:
+        draft.write_bytes(image.getbuffer())
 
 
 def read_filter(path: PathLike) -> FittedFilter:
@@ -177,7 +150,7 @@ def read_filter(path: PathLike) -> FittedFilter:
                 arrays = [np.asarray(group[str(k)][()]) for k in range(len(group))]
                 if file.attrs["sha256"] != _digest(description, arrays):
                     raise ValueError("its checksum does not match")
-                return _decode(json.loads(description), arrays, version)
+                return _decode(json.loads(description), arrays, version, [])
     except (OSError, LookupError, ValueError, TypeError, RuntimeError) as error:
         raise ValueError(
             f"{name} is damaged, or is not a Maxwell operator: {error}. Copy it "

@@ -51,10 +51,10 @@ class Findings:
         Each component's rms over the good channels around the head, in T.
         Gradiometer readings are divided by ``mag_scale``.
     kinds : list of str
-        What each probably is: ``"external"`` (a far field), ``"empty room"``,
+        What each probably is: ``"room"`` (a far field, or one of the empty room),
         ``"heart"``, ``"eyes"``, ``"muscle"``, ``"metal"``, ``"near source"``,
         ``"movement"``, ``"coils"``, ``"sensor"``, or ``"unknown"``. Repaired faults
-        are one ``"sensor"`` component. Files from 0.2 may have ``"artefact"`` too.
+        are one ``"sensor"`` component. :meth:`MaxwellOperator.edit` takes these names.
     noise : array, shape (n_channels,)
         Each sensor's own rms noise, in SI units. NaN on bad channels.
     suspect_channels : list of str
@@ -83,9 +83,8 @@ class Findings:
 
     @property
     def removed(self) -> dict[str, float]:
-        """The rms of each kind in T, the strongest first; far fields are ``"room"``."""
+        """The rms of each kind in T, the strongest first."""
         powers: dict[str, float] = {}
         for kind, strength in zip(self.kinds, self.strengths, strict=True):
-            name = "room" if kind in ("external", "empty room") else kind
-            powers[name] = powers.get(name, 0.0) + float(strength) ** 2
+            powers[kind] = powers.get(kind, 0.0) + float(strength) ** 2
         return {x: powers[x] ** 0.5 for x in sorted(powers, key=lambda x: -powers[x])}

@@ -1,31 +1,40 @@
-"""The fitted filter: its matrices, its steps and its record."""
+"""The fitted filter: its matrix, its steps and its record."""
 
 import copy
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 from mne.io.constants import FIFF
-from scipy import sparse
 
 from .._utils.types import BoolArray, FloatArray
-from ..spatial.model import Decomposition, SubspaceSplit
-from ..steps.compensation import Movement
-from ..steps.tsss import TimeOptions
-from ..wearable.motion import MotionArtefact
+from ..data.fingerprint import Fingerprint
+from ..movement.trajectory import Trajectory
+from ..spatial.matrix import FilterMatrix
+from ..spatial.model import Decomposition
+from ..steps.recorded import MovementCompensation
+from ..steps.searching import TemporalProjection
+from ..steps.step import Step
 from .findings import Findings
 from .header import Header
-from .record import Record
+from .record import Record, digest
+
+Kind = TypeVar("Kind", bound=Step)
 
 
-@dataclass(frozen=True)
-class FittedFilter:
+@dataclass(frozen=True, kw_only=True)
+class FittedFilter(FilterMatrix):
     """A filter for one run, with the record of how it came about.
 
     Attributes
     ----------
-    bands : list of Decomposition
+    steps : list of Step
+        All that it does over time.
+    fingerprint : Fingerprint | None
+        That of its own recording, as the user passed it.
+    skipped : list of str
+        The annotations that break a recording.
     unmix_at_destination : list of array | None
         For each band, the internal moments of a head that is at the destination.
     all_names : list of str
@@ -35,51 +44,21 @@ class FittedFilter:
     geometry : dict of array
         Points and shapes for figures, in the head frame.
     fit_id : str
-        What tells this fit from any other, in the header of its outputs.
-    time : TimeOptions
-    follows_head : bool
-        Whether its run is compensated for movement.
+        What tells this filter from any other, in the header of its outputs.
     ignore_ref, keep
         As the user gave them, for a check to model the same channels and signals.
     user_patterns : array, shape (n_channels, n_patterns) | None
         What the user has named as interference, in SI units.
-    file_version : int | None
-        That of the file that it was read from, until it is edited.
-    main_band : int | None
-        The band that stands for all, if the solver has added the others unasked.
-    source_fields : array | None
-        Brain fields that are no sensor's fault; None if faults are not repaired.
-    split : SubspaceSplit | None
-        The coordinates of tSSS, if that was asked for.
-    protected : array, shape (n_channels, n_patterns) | None
-        The fields that tSSS must spare, in SI units.
     as_fitted : Decomposition | None
         The main band for the head position of the findings, if that is not ``pose``.
-    movement : Movement | None
-        The filter along its run's head positions. It is not stored.
-    step_cov, typical_cov : array, shape (n_good, n_good) | None
-        The covariances of the changes between samples, and of the steady signal. A
-        live filter finds sensor faults by the first, and brief artefacts by the second.
-    episode_shapes : array, shape (2, n_good, n_good) | None
-        The covariances that tell brain activity from brief artefacts. None if those
-        are not subtracted.
-    episodes : array, shape (n_episodes, 3) | None
-        The start and end of each in its run, in seconds, and its rms field in T.
-    subtracts_motion : bool
-        Whether it was fitted to data without their movement artefact.
-    motion : MotionArtefact | None
-        That artefact. It is not stored.
     """
 
     header: Header
-    good: BoolArray
-    scale: FloatArray
-    decoupler: FloatArray | None
-    bands: list[Decomposition]
+    steps: Sequence[Step]
+    fingerprint: Fingerprint | None = None
+    skipped: Sequence[str]
     unmix_at_destination: list[FloatArray] | None
-    edges: list[float]
     all_names: list[str]
-    sfreq: float
     highpass: float
     pose: FloatArray | None
     rank: int
@@ -90,43 +69,37 @@ class FittedFilter:
     findings: list[Findings]
     record: Record
     fit_id: str
-    time: TimeOptions
-    follows_head: bool
     ignore_ref: bool | None
     keep: str | Sequence[str] | None
     user_patterns: FloatArray | None = None
-    file_version: int | None = None
-    main_band: int | None = None
-    source_fields: FloatArray | None = None
-    split: SubspaceSplit | None = None
-    protected: FloatArray | None = None
     as_fitted: Decomposition | None = None
-    movement: Movement | None = None
-    step_cov: FloatArray | None = None
-    typical_cov: FloatArray | None = None
-    episode_shapes: FloatArray | None = None
-    episodes: FloatArray | None = None
-    subtracts_motion: bool = False
-    motion: MotionArtefact | None = None
+
+    def step(self, kind: type[Kind]) -> Kind | None:
+        """Return its step of a kind, if it has one."""
+        return next((x for x in self.steps if isinstance(x, kind)), None)
 
     @property
-    def main(self) -> Decomposition:
-        """The band that stands for all, or else the first."""
-        return self.bands[self.main_band or 0]
+    def trajectory(self) -> Trajectory | None:
+        """The head's path, if it follows one."""
+        step = self.step(MovementCompensation)
+        return None if step is None else step.trajectory
 
     @property
-    def kept_patterns(self) -> FloatArray:
-        """The fields that pass in its widest band, at the head's recorded position."""
-        band = max(self.bands, key=lambda x: x.recon.shape[1])
-        return band.patterns[:, : band.recon.shape[1]]
+    def st_duration(self) -> float | None:
+        """The length of its tSSS windows, if it has any."""
+        step = self.step(TemporalProjection)
+        return None if step is None else step.options.st_duration
 
-    def as_recorded(self, patterns: FloatArray) -> FloatArray:
-        """Return fields as the good channels record them, with their cross-talk."""
-        good = self.good
-        if self.decoupler is None:
-            return patterns[good]
-        decoupler = sparse.csc_array(self.decoupler).toarray()[np.ix_(good, good)]
-        return np.linalg.solve(decoupler, patterns[good])
+    @property
+    def is_temporal_only(self) -> bool:
+        """Whether it applies tSSS and no matrix."""
+        step = self.step(TemporalProjection)
+        return step is not None and step.options.st_only
+
+    @property
+    def is_meg(self) -> BoolArray:
+        """Which of its channels lie around the head, and are no references."""
+        return np.array([ch["kind"] == FIFF.FIFFV_MEG_CH for ch in self.header.chs])
 
     def recorded_findings(self) -> Findings | None:
         """Return the first findings, with patterns as the channels record them."""
@@ -143,37 +116,39 @@ class FittedFilter:
         every = list(dict.fromkeys([*self.record.warnings, *warnings]))
         return replace(self, record=replace(self.record, warnings=every))
 
-    def with_time(self, **changes: Any) -> "FittedFilter":
-        """Return it with other options for the run over time."""
-        return replace(self, time=replace(self.time, **changes))
+    def changed(self, call: str, sentence: str) -> "FittedFilter":
+        """Return it with a change of the user's in its record and its identifier."""
+        changes, details = (
+            [*self.record.changes, call],
+            [*self.record.details, sentence],
+        )
+        record = replace(self.record, changes=changes, details=details)
+        return replace(self, record=record, fit_id=digest(self.fit_id, sentence))
 
-    def at_rest(self) -> "FittedFilter":
-        """Return it without movement compensation."""
-        return replace(self, follows_head=False, movement=None)
+    def without(self, name: str) -> "FittedFilter":
+        """Return it without one of its steps."""
+        if len(steps := [x for x in self.steps if x.name != name]) == len(self.steps):
+            return self
+        sentence = f'The step "{name}" was then left out.'
+        return replace(self, steps=steps).changed(f"without({name!r})", sentence)
 
-    @property
-    def lacks_tsss(self) -> bool:
-        """Whether it had a tSSS that its file, of an early version, does not hold."""
-        return self.time.st_duration is not None and self.file_version in (1, 2)
-
-    @property
-    def is_meg(self) -> BoolArray:
-        """Which of its channels lie around the head, and are no references."""
-        return np.array([ch["kind"] == FIFF.FIFFV_MEG_CH for ch in self.header.chs])
-
-    @property
-    def names(self) -> list[str]:
-        """The channels that it writes."""
-        return [ch["ch_name"] for ch in self.header.chs]
-
-
-def one_band(fitted: FittedFilter, index: int) -> FittedFilter:
-    """Return the filter that has one band's filter throughout."""
-    one, moved = slice(index, index + 1), fitted.unmix_at_destination
-    rank = min(fitted.rank, fitted.bands[index].recon.shape[1])
-    if index != (fitted.main_band or 0):
-        fitted = replace(fitted, as_fitted=None)
-    bands, findings = fitted.bands[one], fitted.findings[one]
-    fitted = replace(fitted, bands=bands, findings=findings, edges=[], main_band=None)
-    fitted = replace(fitted, unmix_at_destination=moved and moved[one], movement=None)
-    return replace(fitted, header=fitted.header.with_rank(rank), rank=rank)
+    def one_band(self, index: int) -> "FittedFilter":
+        """Return the filter that has one band's matrix throughout."""
+        one, moved, model = (
+            slice(index, index + 1),
+            self.unmix_at_destination,
+            self.model,
+        )
+        rank = min(self.rank, self.bands[index].recon.shape[1])
+        return replace(
+            self,
+            bands=self.bands[one],
+            findings=self.findings[one],
+            edges=[],
+            main_band=None,
+            as_fitted=self.as_fitted if index == (self.main_band or 0) else None,
+            unmix_at_destination=moved and moved[one],
+            model=model and replace(model, bands=model.bands[one]),
+            header=self.header.with_rank(rank),
+            rank=rank,
+        )

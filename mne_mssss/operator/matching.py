@@ -1,10 +1,12 @@
 """Matching a fitted filter to data with other channels, sensors or projectors."""
 
-from collections.abc import Sequence
-from typing import Any, NoReturn
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple, NoReturn
 
 import mne
 import numpy as np
+from mne.io import BaseRaw
 
 from .._utils.channels import (
     check_unprocessed,
@@ -15,11 +17,12 @@ from .._utils.channels import (
     projected_patterns,
 )
 from .._utils.linalg import pseudo_inverse, svd
-from .._utils.log import listed, warn
-from .._utils.types import BoolArray, Channels, FloatArray, Inst
-from ..forward.poses import recorded_pose
+from .._utils.log import listed, log, warn
+from .._utils.mne_private import with_info
+from .._utils.types import BoolArray, Data, FloatArray, Inst
+from ..forward.poses import recorded_pose, rigid
 from ..forward.remapping import SensorRemapping, remap
-from ..forward.sensor_table import check_uncalibrated, with_info
+from ..forward.sensor_table import check_uncalibrated
 from ..forward.sensors import check_same_grade
 from ..spatial.model import Decomposition, SpatialFilter
 from .fitted import FittedFilter
@@ -124,35 +127,42 @@ def check_known_channels(fitted: FittedFilter, info: mne.Info, what: str) -> Non
         )
 
 
-def with_fitted_sensors(fitted: FittedFilter, inst: Any) -> Any:
-    """Return data, or an Info, with the sensors of any calibration in a filter."""
+def with_fitted_sensors(
+    fitted: FittedFilter, inst: Any, with_bads: bool = False
+) -> Any:
+    """Return data, or an Info, with the sensors of any calibration in a filter.
+
+    ``with_bads`` also marks the channels that the calibration could not place.
+    """
     if fitted.header.gains is None:
         return inst
     check_uncalibrated(info := getattr(inst, "info", inst).copy())
     rows = find_names(fitted.names, info["ch_names"])
-    for ch, row in zip(fitted.header.chs, rows, strict=True):
+    for ch, row, is_good in zip(fitted.header.chs, rows, fitted.good, strict=True):
         if row >= 0:
             info["chs"][row]["loc"] = ch["loc"].copy()
+            if with_bads and not is_good and info["ch_names"][row] not in info["bads"]:
+                info["bads"].append(info["ch_names"][row])
     return with_info(inst, info)
 
 
-def _remapped(
-    fitted: FittedFilter, inst: Inst, added: Channels = ()
-) -> tuple[Inst, SensorRemapping]:
-    inst = with_fitted_sensors(fitted, inst)
-    header, layout = fitted.header, [*inst.info["chs"], *added]
+def as_read(fitted: FittedFilter, inst: Inst) -> tuple[Inst, SensorRemapping]:
+    """Return data with a filter's sensors, and how they were made.
+
+    A run that shared a fit gets the channels and the order that the call gave it.
+    """
+    inst, header = with_fitted_sensors(fitted, inst), fitted.header
+    layout = inst.info["chs"]
+    if fitted.record.runs and isinstance(inst, BaseRaw) and meg_channels(inst.info):
+        absent = ~fitted.good & (find_names(fitted.names, inst.ch_names) < 0)
+        like = meg_channels(inst.info)[0]
+        layout = [*layout, *(like | header.chs[k] for k in np.flatnonzero(absent))]
+        places = find_names([ch["ch_name"] for ch in layout], fitted.all_names)
+        if len(layout) == len(fitted.all_names) and places.min() >= 0:
+            layout = [layout[k] for k in np.argsort(places)]
     return remap(
-        inst, header.chs, "the data", fitted.time.skipped, layout, header.is_calibrated
+        inst, header.chs, "the data", fitted.skipped, layout, header.is_calibrated
     )
-
-
-def as_read(fitted: FittedFilter, inst: Inst) -> Inst:
-    """Return data with a filter's sensors; a Raw gets any bad ones that it lacks."""
-    absent = find_names(fitted.names, inst.ch_names) < 0
-    absent &= ~fitted.good & isinstance(inst, mne.io.BaseRaw)
-    like = meg_channels(inst.info)[0]
-    added = [like | fitted.header.chs[k] for k in np.flatnonzero(absent)]
-    return _remapped(fitted, inst, added)[0]
 
 
 def report_remapping(remapping: SensorRemapping, what: str) -> list[str]:
@@ -170,20 +180,25 @@ def pose_distance(first: FloatArray, second: FloatArray) -> float:
     return float(shift + 0.07 * turn)
 
 
-def check_pose(fitted: FittedFilter, info: mne.Info, what: str) -> None:
-    """Object to a head that is not where the filter has it."""
-    if fitted.pose is None or np.array_equal(recorded_pose(info), np.eye(4)):
-        return  # an empty room has no transform, or the identity
-    if (
-        shift := pose_distance(fitted.pose, info["dev_head_t"]["trans"])
-    ) > _SAME_POSE_METRES:
-        message = (
-            f"The head in the {what} is up to {1e3 * shift:.0f} mm from where it was "
-            "when the operator was fitted. Fit an operator for this position."
-        )
-        if fitted.header.destination is not None:
-            raise ValueError(f"{message} Moving it to the destination would go wrong.")
+def at_pose(fitted: FittedFilter, info: mne.Info, what: str) -> FittedFilter:
+    """Return the filter for a head where some data have it, or object to that head."""
+    if fitted.pose is None or np.array_equal(pose := recorded_pose(info), np.eye(4)):
+        return fitted  # an empty room has no transform, or the identity
+    if (shift := pose_distance(fitted.pose, pose)) <= _SAME_POSE_METRES:
+        return fitted
+    message = (
+        f"The head in the {what} is up to {1e3 * shift:.0f} mm from where it was "
+        "when the operator was fitted. Fit an operator for this position."
+    )
+    if fitted.header.destination is None:
         warn(message)
+        return fitted
+    if (model := fitted.model) is None:
+        raise ValueError(f"{message} Moving it to the destination would go wrong.")
+    log(f"Taking the head to the destination from where the {what} has it")
+    bands = [band.at(pose := rigid(pose), model.kept) for band in model.bands]
+    split = fitted.split and model.least_squares.subspace_split(pose)
+    return replace(fitted, bands=bands, split=split, pose=pose)
 
 
 def _restorer(
@@ -206,6 +221,19 @@ def _restorer(
     return np.eye(inputs.shape[1]) - changed @ amounts
 
 
+def _inputs(
+    fitted: FittedFilter,
+    band: Decomposition,
+    lost: BoolArray,
+    projected: FloatArray | None,
+    inside_only: bool = False,
+) -> FloatArray:
+    inputs = _predictor(fitted, band, lost, inside_only)
+    if projected is None or not projected.any():
+        return inputs
+    return inputs @ _restorer(fitted, band, inputs, projected)
+
+
 def adapt(
     fitted: FittedFilter,
     band: Decomposition,
@@ -215,36 +243,51 @@ def adapt(
     inside_only: bool = False,
 ) -> SpatialFilter:
     """Return a filter that predicts lost channels, and what projectors have removed."""
-    has_projected = projected is not None and projected.any()
-    if not (lost.any() or has_projected):
-        return spatial_filter
-    inputs = _predictor(fitted, band, lost, inside_only)
-    if projected is not None and has_projected:
-        inputs = inputs @ _restorer(fitted, band, inputs, projected)
+    inputs = _inputs(fitted, band, lost, projected, inside_only)
     return spatial_filter._replace(unmix=spatial_filter.unmix @ inputs)
 
 
-def match_data(
-    fitted: FittedFilter, inst: Inst, part: str
-) -> tuple[Inst, list[str], list[SpatialFilter]]:
-    """Return data with the filter's sensors, those to read, and each band's filter."""
+class Matched(NamedTuple):
+    """Data with a filter's sensors.
+
+    Attributes
+    ----------
+    lost : array of bool, shape (n_good,)
+        The channels that the filter would read, and must predict.
+    projected : array, shape (n_read, n_patterns) | None
+        The patterns that projectors have changed.
+    inputs : list of array | None
+        If there are any of either, each band's matrix that makes up for them.
+    lacks_mean : bool
+        Whether the mean that Foster's offset restores has been taken out.
+    """
+
+    inst: Data
+    lost: BoolArray
+    projected: FloatArray | None = None
+    inputs: Sequence[FloatArray] | None = None
+    lacks_mean: bool = False
+
+    def filters(self, fitted: FittedFilter, part: str) -> Iterator[SpatialFilter]:
+        """Yield each band's filter for the channels that are read."""
+        for index, band in enumerate(fitted.bands):
+            recon, unmix, offset = filter_for_part(fitted, band, part)
+            unmix = unmix if self.inputs is None else unmix @ self.inputs[index]
+            yield SpatialFilter(recon, unmix, None if self.lacks_mean else offset)
+
+
+def match_data(fitted: FittedFilter, inst: Data) -> Matched:
+    """Return data with the filter's sensors, or refuse those that it cannot treat."""
     what = "data"
     check_unprocessed(inst.info, what=what)
     check_known_channels(fitted, inst.info, what)
-    inst, remapping = _remapped(fitted, inst)
+    inst, remapping = as_read(fitted, inst)
     info, displaced = inst.info, report_remapping(remapping, what)
     read, lost = match_channels(fitted, inst.ch_names, info["bads"], what, displaced)
-    check_pose(fitted, info, what)
     check_same_grade(fitted.header.chs, info, what)
-    projected = projected_patterns(info, read)
-    spatial_filters = [
-        adapt(fitted, band, filter_for_part(fitted, band, part), lost, projected)
-        for band in fitted.bands
-    ]
-    if (
-        getattr(inst, "baseline", None) is not None
-        or info["highpass"] > fitted.highpass
-    ):
-        # The mean that Foster's offset restores has been taken out of these data.
-        spatial_filters = [x._replace(offset=None) for x in spatial_filters]
-    return inst, read, spatial_filters
+    projected, inputs = projected_patterns(info, read), None
+    if lost.any() or projected.any():
+        inputs = [_inputs(fitted, band, lost, projected) for band in fitted.bands]
+    is_corrected = getattr(inst, "baseline", None) is not None
+    lacks_mean = is_corrected or info["highpass"] > fitted.highpass
+    return Matched(inst, lost, projected, inputs, lacks_mean)

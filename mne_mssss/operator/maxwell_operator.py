@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Sequence
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import mne
 import numpy as np
@@ -11,25 +11,30 @@ import numpy as np
 from .._utils.arguments import check_choice, check_number, check_type
 from .._utils.channels import find_names, names_where
 from .._utils.html import html_table
-from .._utils.log import millimetres, warn
+from .._utils.log import millimetres
 from .._utils.threads import call_context
-from .._utils.types import DATA_TYPES, Data, FloatArray, Inst, PathLike, Verbose
+from .._utils.types import (
+    DATA_TYPES,
+    Data,
+    FloatArray,
+    HeadPositions,
+    Inst,
+    PathLike,
+    Verbose,
+)
 from ..data.bands import FilterBank
 from ..data.spans import as_rows
 from ..spatial.model import SpatialFilter, channel_noise_gains
-from .applying import (
-    apply_to_covariance,
-    apply_to_data,
-    apply_to_forward,
-    moments_of,
-    rerun,
-)
+from ..steps.searching import BriefArtefacts
+from ..wearable.capture import MotionCapture
+from .applying import apply_to_data, moments_of, rerun
 from .editing import Picks, edit_filter
 from .file import read_filter, write_filter
 from .findings import Findings
-from .fitted import FittedFilter, one_band
+from .fitted import FittedFilter
+from .linear import apply_to_covariance, apply_to_forward
 from .matching import filter_for_part
-from .online import OnlineFilter, online_filter
+from .online import OnlineFilter
 
 Filterable = TypeVar("Filterable")
 
@@ -37,27 +42,24 @@ _PARTS = ("internal", "external", "residual")
 
 
 class MaxwellOperator:
-    """A fitted Maxwell filter: a low-rank matrix that knows its channels.
+    """A fitted Maxwell filter: a low-rank matrix, and its steps over time.
 
     Get one from :func:`fit_maxwell_operator`, :func:`read_maxwell_operator`, or
     :func:`maxwell_filter_extended` with ``return_operator=True``. It never changes.
 
     Notes
     -----
-    With tSSS, the operator is the spatial step alone. The temporal step removes
-    waveforms and leaves field patterns as they are, so forward models need
-    nothing more.
-
-    With movement compensation, it is the filter that takes a head at the
-    recording's ``info["dev_head_t"]`` to the destination. The run itself is filtered
-    with one such matrix for each head position. :meth:`rerun` includes both steps.
+    Recordings get the matrix and the :attr:`steps`. Arrays, covariances and forward
+    models get the matrix: the steps remove waveforms, and leave field patterns as they
+    are. With movement compensation, that is the matrix which takes a head at the
+    recording's ``info["dev_head_t"]`` to the destination.
     """
 
     def __init__(self, _fitted: FittedFilter) -> None:
         self._all_bands = _fitted
         # What stands for the filter wherever there is no time: see matrix_band.
         if _fitted.main_band is not None:
-            _fitted = one_band(_fitted, _fitted.main_band)
+            _fitted = _fitted.one_band(_fitted.main_band)
         self._fitted = _fitted
         self._names = _fitted.names
         self._good = as_rows(np.flatnonzero(_fitted.good))
@@ -72,6 +74,11 @@ class MaxwellOperator:
     def fit_id(self) -> str:
         """What identifies its fit: :func:`get_fit_id` reads it from filtered data."""
         return self._all_bands.fit_id
+
+    @property
+    def steps(self) -> list[str]:
+        """The names of what it does over time, such as ``"tSSS"``."""
+        return [step.name for step in self._fitted.steps]
 
     @property
     def rank(self) -> int:
@@ -160,12 +167,15 @@ class MaxwellOperator:
         rms field that was subtracted from the filtered data, in T. That is NaN after a
         fit alone.
         """
-        table = self._fitted.episodes
-        return np.zeros((0, 3)) if table is None else table.copy()
+        step = self._fitted.step(BriefArtefacts)
+        return np.zeros((0, 3)) if step is None else step.table.copy()
 
     @property
     def parameters(self) -> dict[str, Any]:
-        """The arguments that it was fitted with. Large ones appear by their type."""
+        """The arguments that it was fitted with. Large ones appear by their type.
+
+        Files appear by their names, without their folders.
+        """
         return copy.deepcopy(self._fitted.record.parameters)
 
     @property
@@ -197,7 +207,29 @@ class MaxwellOperator:
         if not (edges := self._all_bands.edges):
             return self
         index = int(np.searchsorted(edges, frequency, "right"))
-        return MaxwellOperator(one_band(self._all_bands, index))
+        limits = [0, *edges, self._fitted.sfreq / 2][index : index + 2]
+        sentence = "The matrix for {:g} to {:g} Hz was used throughout.".format(*limits)
+        fitted = self._all_bands.one_band(index)
+        return MaxwellOperator(fitted.changed(f"at_frequency({frequency:g})", sentence))
+
+    def without(self, *steps: str) -> "MaxwellOperator":
+        """Return the operator without some of its steps.
+
+        Parameters
+        ----------
+        *steps : str
+            Names from :attr:`steps`. ``op.without(*op.steps)`` is the matrix alone.
+
+        Returns
+        -------
+        operator : MaxwellOperator
+            A new one. Its file and its methods paragraph tell of the change.
+        """
+        fitted = self._all_bands
+        for name in steps:
+            check_choice("step", name, self.steps)
+            fitted = fitted.without(name)
+        return MaxwellOperator(fitted)
 
     def edit(self, *, restore: Picks = (), remove: Picks = ()) -> "MaxwellOperator":
         """Overrule ``method="auto"`` on some components, without a new fit.
@@ -207,7 +239,8 @@ class MaxwellOperator:
         restore : int | str | list
             Indices into ``op.findings.components``, or a name such as ``"eyes"`` for
             all components of that kind. These pass at unit gain, through tSSS too,
-            and each raises the rank by one.
+            and each raises the rank by one. ``"sensor"`` also stops the repair of
+            faults.
         remove : int | str | list
             These are removed entirely, and each lowers the rank by one. As with ICA,
             brain fields that resemble one lose that part: apply the new operator to
@@ -221,7 +254,7 @@ class MaxwellOperator:
 
         See Also
         --------
-        rerun
+        apply
         mne_mssss.viz.plot_components
         """
         return MaxwellOperator(edit_filter(self._all_bands, restore, remove))
@@ -229,16 +262,13 @@ class MaxwellOperator:
     def rerun(
         self, raw: Inst, *, preload: bool = True, verbose: Verbose = None
     ) -> Inst:
-        """Filter the recording again, with the tSSS and movement of the call.
-
-        :meth:`apply` does the spatial step alone. This gives the whole result, as after
-        an :meth:`edit`. Without tSSS and movement compensation the two are the same.
+        """Do as :meth:`apply`, but refuse any recording other than its own.
 
         Parameters
         ----------
         raw : Raw | Epochs | Evoked
-            The unfiltered recording, which is not modified. With movement compensation
-            it must be the one that the operator was fitted to.
+            The unfiltered recording, or a part of it. It is known by its samples, and
+            is not modified.
         preload : bool
             If False, a Raw is filtered on demand.
         verbose : bool | str | int | None
@@ -260,26 +290,35 @@ class MaxwellOperator:
         ----------
         channels : Info | list of str | None
             The stream's channels, in its order. Those that are absent, or bad in an
-            Info, are predicted from the others. None takes them as in the fit.
+            Info, are predicted from the others, and an Info's sensors are matched as by
+            :meth:`apply`. None takes them as in the fit.
 
         Returns
         -------
         live : OnlineFilter
             With any method it survives missing values and dead sensors. With ``"auto"``
-            it also repairs glitches, and removes drifts and brief artefacts.
+            it also repairs glitches, and removes drifts and brief artefacts. An
+            operator with tSSS, movement compensation or a motion capture is refused.
         """
         self._check_one_band("one for a stream")
-        return online_filter(self._all_bands, channels)
+        with call_context():
+            return OnlineFilter(self._all_bands, channels)
 
     def apply(
         self,
         inst: Filterable,
         *,
+        head_pos: HeadPositions | None = None,
+        motion: MotionCapture | None = None,
         part: str = "internal",
         preload: bool = True,
         verbose: Verbose = None,
     ) -> Filterable:
         """Filter data, a covariance or a forward model.
+
+        On its own recording this gives what the call gave. Another Raw gets every step
+        too, with the movement that you pass for it. Epochs that need a step which
+        cannot be done on them are dropped, or the call is refused.
 
         Parameters
         ----------
@@ -288,9 +327,14 @@ class MaxwellOperator:
             not MEG are left alone. An array has shape (..., n_channels, n_times),
             with a row for each of :attr:`ch_names`, or for each channel of the
             recording that the operator was fitted to.
+        head_pos : array, shape (n_positions, 10) | path-like | ``"chpi"`` | None
+            For a Raw: its head positions, from which it is taken to the operator's.
+        motion : MotionCapture | None
+            For a Raw of worn sensors: its motion capture.
         part : ``"internal"`` | ``"external"`` | ``"residual"``
-            What to return. Without calibration and destination, the three sum to
-            the input on the good channels.
+            What to return. The residual is what neither basis explains, and all else
+            that the filter removes is external. So for data and arrays, the three sum
+            to the input on the good channels.
         preload : bool
             If False, a Raw is filtered on demand.
         verbose : bool | str | int | None
@@ -310,19 +354,14 @@ class MaxwellOperator:
         """
         if part != "internal":
             check_choice("part", part, _PARTS)
-        out: Any
+        if not (isinstance(inst, DATA_TYPES) or (head_pos is None and motion is None)):
+            raise ValueError("head_pos and motion are for a Raw. Leave them out.")
         if isinstance(inst, np.ndarray):
-            out = self._apply_to_array(inst, part)
-            return out
+            return cast(Filterable, self._apply_to_array(inst, part))
         with call_context(verbose):
             if isinstance(inst, DATA_TYPES):
-                if self._fitted.subtracts_motion:
-                    warn(
-                        "This operator was fitted to data from which their movement "
-                        "was subtracted, which apply does not do. That suits an empty "
-                        "room or a still subject; for its own recording, use rerun."
-                    )
-                return apply_to_data(self._all_bands, inst, part, preload)
+                movement = {"head_pos": head_pos, "motion": motion}
+                return apply_to_data(self._all_bands, inst, part, preload, **movement)
             if isinstance(inst, mne.Covariance):
                 self._check_one_band("one for a covariance")
                 return apply_to_covariance(self._fitted, inst, part)
@@ -370,7 +409,14 @@ class MaxwellOperator:
             out = data.astype(filtered.dtype)
             out[..., rows, :] = filtered
             return out
-        good, spatial_filters = self._good_rows(data), self._spatial_filters(part)
+        out = self._filter_array(good := self._good_rows(data), part)
+        if part == "external":
+            others = (self._filter_array(good, x) for x in ("internal", "residual"))
+            out[..., self._good, :] = good - np.add(*others)[..., self._good, :]
+        return out
+
+    def _filter_array(self, good: FloatArray, part: str) -> FloatArray:
+        fitted, spatial_filters = self._fitted, self._spatial_filters(part)
         if not fitted.edges:
             return spatial_filters[0](good)
         span, rows_of = (0, good.shape[-1]), good.reshape(-1, good.shape[-1])
@@ -434,7 +480,8 @@ class MaxwellOperator:
         fname : path-like
             By convention it ends in ``-maxwell.h5``.
         overwrite : bool
-            Whether an existing file may be replaced.
+            Whether an earlier operator may be replaced. One that has been edited is
+            replaced only by another that has.
         """
         write_filter(fname, self._all_bands, overwrite)
 
@@ -448,6 +495,8 @@ class MaxwellOperator:
             "condition number": f"{self.condition_number:.4g}",
             "noise gain": f"{self.noise_gain:.2f}",
         }
+        if self.steps:
+            facts["steps"] = ", ".join(self.steps)
         if self.band_edges:
             facts["band edges"] = ", ".join(f"{x:g}" for x in self.band_edges) + " Hz"
         return facts

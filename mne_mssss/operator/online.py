@@ -1,22 +1,33 @@
 """A fitted filter that runs live, on one block of a stream after another."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import mne
 import numpy as np
+from scipy import sparse
 
-from .._utils.channels import find_names, meg_names, names_where
+from .._utils.channels import (
+    check_unprocessed,
+    find_names,
+    meg_names,
+    names_where,
+    projected_patterns,
+)
 from .._utils.linalg import unit_columns
 from .._utils.log import listed, warn
-from .._utils.threads import call_context
 from .._utils.types import FloatArray
 from ..data.bands import CausalFilter
 from ..data.spans import as_rows
-from ..steps.brain_or_artefact import Typical
+from ..forward.poses import reframed
+from ..forward.remapping import find_placement, find_remapping
+from ..forward.sensors import check_same_grade
 from ..steps.faults import FaultTest
 from ..steps.live_artefacts import LiveSubtraction
 from ..steps.live_faults import LiveRepair
+from ..steps.step import LivePlan
 from .fitted import FittedFilter
+from .matching import at_pose, report_remapping, with_fitted_sensors
 
 _AT_ONCE = 128  # samples; a fault makes the rest of these be looked at again
 _MOST_ABSENT = 0.25  # of the channels that are read
@@ -24,11 +35,8 @@ _MOST_ABSENT = 0.25  # of the channels that are read
 _FIELD_POWER = 1e4
 
 
-def _fault_test(fitted: FittedFilter) -> FaultTest:
-    if fitted.step_cov is not None and fitted.source_fields is not None:
-        test = FaultTest(fitted.step_cov, fitted.source_fields[fitted.good])
-        assert test.dipoles.size  # its set-up must not delay a block
-        return test
+def _plain_test(fitted: FittedFilter) -> FaultTest:
+    """Return what predicts silent channels, from the basis alone."""
     scale = fitted.scale[fitted.good, np.newaxis]
     fields = unit_columns(scale * fitted.as_recorded(fitted.main.patterns))
     cov = (_FIELD_POWER * fields @ fields.T + np.eye(len(scale))) / (scale * scale.T)
@@ -58,9 +66,12 @@ class OnlineFilter:
         self._read = names_where(fitted.names, fitted.good)
         # The top band's filter removes any coils' tones too, without a band split.
         self._filter = fitted.bands[-1].spatial_filter
-        self._test, self._typical = _fault_test(fitted), None
-        if fitted.typical_cov is not None and fitted.episode_shapes is not None:
-            self._typical = Typical(fitted.typical_cov, fitted.episode_shapes)
+        self._plan = LivePlan()
+        for step in fitted.steps:
+            self._plan = step.go_live(self._plan, fitted)
+        self._test = self._plan.faults or _plain_test(fitted)
+        assert self._test.dipoles.ndim  # its set-up must not delay a block
+        self._mixing: sparse.csr_array | None = None
         self._names: list[str] | None = None
         self._is_named = False
         if _channels is not None:
@@ -70,11 +81,10 @@ class OnlineFilter:
     def reset(self) -> None:
         """Forget the stream so far, as before a new run."""
         fitted, sfreq = self._fitted, self._fitted.sfreq
-        self._repair = LiveRepair(self._test, sfreq, fitted.step_cov is not None)
+        self._repair = LiveRepair(self._test, sfreq, self._plan.faults is not None)
         self._subtraction, self._low_pass = None, None
-        if self._typical is not None:
-            brain = fitted.as_recorded(fitted.kept_patterns)
-            self._subtraction = LiveSubtraction(self._typical, brain, sfreq)
+        if (typical := self._plan.typical) is not None:
+            self._subtraction = LiveSubtraction(typical, fitted.kept_fields, sfreq)
         if fitted.main_band:
             # Both filters pass the brain's fields, so their difference delays none.
             self._for_drifts = fitted.bands[0].spatial_filter.unmix - self._filter.unmix
@@ -116,9 +126,30 @@ class OnlineFilter:
             )
         writes = find_names(fitted.names, names)
         self._names, self._reads = list(names), as_rows(np.maximum(reads, 0))
-        self._unread = np.flatnonzero(reads < 0)
+        self._unread, self._mixing = np.flatnonzero(reads < 0), None
         self._writes = as_rows(writes[writes >= 0])
         self._recon = self._filter.recon[writes >= 0]
+
+    def _match_sensors(self, info: mne.Info) -> None:
+        """Read a stream as the sensors of the fit would have, or refuse it."""
+        fitted, header, what = self._fitted, self._fitted.header, "stream"
+        check_unprocessed(info, what=what)
+        info = with_fitted_sensors(fitted, info)
+        found = find_placement(header.chs, info, f"the {what}", header.is_calibrated)
+        remapping = find_remapping(header.chs, found, info["bads"])
+        report_remapping(remapping, what)
+        if meg_names(info):
+            check_same_grade(header.chs, info, what)
+        at_pose(replace(fitted, model=None), reframed(info, found.frame), what)
+        if projected_patterns(info, self._read).any():
+            raise ValueError(
+                "Projectors have been applied to the stream. Stream it as recorded."
+            )
+        self._unread = np.flatnonzero(remapping.lost[fitted.good])
+        if remapping.matrix is not None:
+            rows = find_names(fitted.names, info["ch_names"])
+            picking = np.eye(info["nchan"])[rows] * (rows >= 0)[:, np.newaxis]
+            self._mixing = sparse.csr_array(remapping.matrix[fitted.good] @ picking)
 
     def _name_channels(self, channels: mne.Info | Sequence[str]) -> None:
         fitted = self._fitted
@@ -131,7 +162,7 @@ class OnlineFilter:
                 )
             self._lay_out(channels)
         else:
-            is_timed = fitted.edges or fitted.step_cov is not None
+            is_timed = fitted.edges or self._plan.faults
             if is_timed and not np.isclose(channels["sfreq"], fitted.sfreq, rtol=0.01):
                 raise ValueError(
                     f"The stream has {channels['sfreq']:g} samples a second, and the "
@@ -139,8 +170,8 @@ class OnlineFilter:
                     "rate."
                 )
             self._lay_out(channels["ch_names"])
-            marked = np.flatnonzero(find_names(self._read, channels["bads"]) >= 0)
-            self._unread, meg = np.union1d(self._unread, marked), meg_names(channels)
+            self._match_sensors(channels)
+            meg = meg_names(channels)
             if unknown := names_where(meg, find_names(meg, fitted.names) < 0):
                 warn(
                     f"The operator does not filter {listed(unknown)}, so they pass as "
@@ -201,6 +232,8 @@ class OnlineFilter:
         for start in range(0, out.shape[1], _AT_ONCE):
             at = slice(start, start + _AT_ONCE)
             data = out[self._reads, at].copy()
+            if self._mixing is not None:
+                data = self._mixing @ out[:, at]
             data[self._unread] = np.nan
             data = self._repair(data)
             if self._subtraction is not None:
@@ -248,21 +281,3 @@ class OnlineFilter:
             f"{len(self._fitted.names)} channels at {self._fitted.sfreq:g} Hz, no "
             "delay>"
         )
-
-
-def online_filter(
-    fitted: FittedFilter, channels: mne.Info | Sequence[str] | None
-) -> OnlineFilter:
-    """Return a live filter, and warn of the steps of the fit that cannot run live."""
-    steps = {
-        "tSSS": fitted.time.st_duration is not None,
-        "movement compensation": fitted.follows_head,
-        "the motion capture": fitted.subtracts_motion,
-    }
-    with call_context():
-        if absent := [name for name, is_used in steps.items() if is_used]:
-            warn(
-                f"The live filter does without {' and '.join(absent)}, which the fit "
-                "reckoned with. Fit an operator without, for live use."
-            )
-        return OnlineFilter(fitted, channels)

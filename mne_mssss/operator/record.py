@@ -60,6 +60,8 @@ class Record:
     runs : list of float | None
         The seconds of each run, if it was fitted for runs that are to be joined. None
         in files before version 3.
+    changes : list of str
+        The calls by which the user has changed the operator since.
 
     """
 
@@ -69,3 +71,4 @@ class Record:
     details: Sequence[str] = ()
     warnings: Sequence[str] = ()
     runs: Sequence[float] | None = None
+    changes: Sequence[str] = ()

@@ -25,11 +25,13 @@ from ..fit.options import resolve_options, uses_empty_room
 from ..fit.run import filter_for_run, fit_run, prepare_run
 from ..fit.stored_geometry import filtered_dipoles
 from ..forward.patterns import gain_by_depth
-from ..operator.applying import as_prepared
+from ..operator.applying import as_matched, for_data
 from ..operator.fitted import FittedFilter
-from ..operator.matching import as_read, match_data
+from ..operator.matching import as_read
 from ..operator.maxwell_operator import MaxwellOperator, fitted_of
 from ..registry import PRESETS
+from ..steps.recorded import prepared
+from ..steps.searching import TemporalProjection
 from .probes import UNSAMPLED, take_sample
 from .trial import Measured, Trial
 
@@ -167,10 +169,9 @@ class Verdict:
 
 def _remedy(fitted: FittedFilter, found: Measured) -> str:
     """Return what to do about a loss of signal or of information."""
-    time, given = fitted.time, fitted.record.parameters
-    left = np.fmin(found.figures["kept"], found.own)
-    is_temporal = time.st_only or found.spatial > left + 0.1
-    if time.st_duration is not None and is_temporal:
+    left, given = np.fmin(found.figures["kept"], found.own), fitted.record.parameters
+    is_temporal = fitted.is_temporal_only or found.spatial > left + 0.1
+    if fitted.st_duration is not None and is_temporal:
         return (
             f"tSSS removes it: lengthen {arg('st_duration')}, or raise "
             f"{arg('st_correlation')}."
@@ -247,34 +248,40 @@ def _reasons(fitted: FittedFilter, found: Measured) -> Iterator[str]:
         )
 
 
-def _as_far_as_known(
-    inst: Data, fitted: FittedFilter
-) -> tuple[FittedFilter, list[str]]:
-    """Return the steps that can be run on some data, and why any others cannot."""
-    if not isinstance(inst, BaseRaw):  # these only ever get the spatial step
-        return fitted.with_time(st_duration=None, st_only=False).at_rest(), []
-    movement, unknown = fitted.movement, []
-    if fitted.follows_head and not (movement and movement.n_times == inst.n_times):
-        fitted, unknown = fitted.at_rest(), ["movement compensation"]
-    if fitted.subtracts_motion and not (fitted.motion and fitted.motion.is_of(inst)):
-        unknown.append("use of the motion capture")
-    if fitted.lacks_tsss:
-        fitted, unknown = fitted.with_time(st_duration=None), [*unknown, "tSSS"]
-    return fitted, [
-        f"Its {step} cannot be checked, since this operator does not hold that of this "
-        "run; the figures are without it. Check the operator that the filter returns."
-        for step in unknown
-    ]
+def as_checked(op: MaxwellOperator, inst: Data) -> tuple[Data, FittedFilter, list[str]]:
+    """Return data as prepared, the filter for them, and why it lacks any steps."""
+    fitted, inst = fitted_of(op, all_bands=True), readable(inst, preload=True)
+    lacking = [x for x in fitted.steps if x.argument]
+    if isinstance(inst, BaseRaw):
+        with call_context("error"):
+            fitted, lacking = for_data(fitted, inst)
+    else:  # dropping epochs would leave no two results to compare
+        lacking += filter(None, [fitted.step(TemporalProjection)])
+        fitted = replace(fitted, steps=[])
+    if fitted.split is None and fitted.model is None:
+        lacking += filter(None, [tsss := fitted.step(TemporalProjection)])
+        fitted = replace(fitted, steps=[x for x in fitted.steps if x is not tsss])
+    return (
+        prepared(inst, fitted.steps, preload=False),
+        fitted,
+        [
+            f'Its step "{step.name}" cannot be checked on these data; the figures are '
+            "without it. Check the Raw with the operator that its own filter returns."
+            for step in lacking
+        ],
+    )
 
 
 def judge(
-    inst: Data, op: MaxwellOperator, trials: dict[bytes, Trial] | None = None
+    inst: Data,
+    fitted: FittedFilter,
+    unknown: Sequence[str] = (),
+    trials: dict[bytes, Trial] | None = None,
 ) -> Verdict:
-    """Return the verdict on an operator; ``trials`` of the same data are reused."""
-    fitted, unknown = _as_far_as_known(inst, fitted_of(op, all_bands=True))
+    """Return the verdict on prepared data; ``trials`` of the same data are reused."""
     trials = {} if trials is None else trials
     with call_context("error"):  # the warnings are returned, in the verdict
-        inst = as_read(fitted, readable(inst, preload=True))
+        inst = as_read(fitted, inst)[0]
         if (setting := Trial.setting(fitted)) not in trials:
             trials[setting] = Trial(inst, fitted)
         found = trials[setting].measure(fitted)
@@ -283,12 +290,14 @@ def judge(
     return Verdict(reasons, **found.figures)
 
 
-def verdict_on(inst: Data, op: MaxwellOperator) -> Verdict:
-    """Return the verdict, or where there can be none, one that says why."""
+def verdict_on(
+    inst: Data, fitted: FittedFilter, unknown: Sequence[str] = ()
+) -> Verdict:
+    """Do as :func:`judge`; where there can be no verdict, return one that says why."""
     try:
-        return judge(inst, op)
+        return judge(inst, fitted, unknown)
     except (ValueError, RuntimeError) as error:
-        warnings = list(fitted_of(op).record.warnings)
+        warnings = list(fitted.record.warnings)
         return Verdict([str(error)], np.nan, np.nan, {}, warnings, 0.0)
 
 
@@ -298,7 +307,8 @@ def _fitted_to_sample(inst: Data, arguments: Mapping[str, Any]) -> MaxwellOperat
     on_sample = replace(options, time=replace(options.time, skip_by_annotation=skipped))
     with call_context("error"):  # the operator's record has the warnings
         run = prepare_run(inst, options.movement.head_pos, options)
-        run = replace(run, inst=take_sample(run.inst, options.time).data())
+        sample = take_sample(run.inst, options.time.skipped, options.time.st_duration)
+        run = replace(run, inst=sample.data())
         return MaxwellOperator(filter_for_run(fit_run(run, on_sample), run))
 
 
@@ -362,15 +372,13 @@ def check_filter(
             "change it. Pass either the operator or the arguments."
         )
     with call_context(verbose):
-        if operator is None:
-            operator = _fitted_to_sample(raw, arguments)
-        else:
+        inst, fitted, unknown = as_checked(
+            operator or _fitted_to_sample(raw, arguments), raw
+        )
+        if operator is not None:
             with call_context("error"):  # the verdict has the warnings
-                fitted = fitted_of(operator)
-                match_data(
-                    fitted, readable(as_prepared(fitted, raw, False), True), "internal"
-                )
-        verdict = judge(as_prepared(fitted_of(operator), raw, False), operator)
+                as_matched(fitted, inst)
+        verdict = judge(inst, fitted, unknown)
         log(f"The filter {'passes' if verdict.ok else 'fails'} its check")
     return verdict
 
@@ -498,9 +506,9 @@ def compare_methods(
         for label, arguments in choices.items():
             try:
                 op = fit_maxwell_operator(inst, **arguments)
-                own = as_prepared(fitted_of(op), inst, False)
+                own, fitted, unknown = as_checked(op, inst)
                 verdict = verdicts[label] = judge(
-                    own, op, trials if own is inst else None
+                    own, fitted, unknown, trials if own is inst else None
                 )
                 figures = {x: vars(verdict)[x] for x in ("kept", "detail", "remainder")}
                 rows[label] = _measure(op, inst, covs) | figures

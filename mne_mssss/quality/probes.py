@@ -24,7 +24,6 @@ from ..forward.dipoles import current_dipole_basis
 from ..forward.head import Head
 from ..forward.poses import pose_matrix
 from ..movement.trajectory import Trajectory
-from ..steps.tsss import TimeOptions
 
 UNSAMPLED = "outside the sample"
 _SAMPLE_SECONDS, _STRETCH_SECONDS, _BLOCK_SECONDS = 60.0, 15.0, 5.0
@@ -109,14 +108,14 @@ class Sample:
         return np.hstack([x[:, :count].copy() for x, count in pairs])
 
 
-def _of_raw(raw: BaseRaw, time: TimeOptions) -> Sample:
-    sfreq, segments = raw.info["sfreq"], find_segments(raw, time.skipped)
+def _of_raw(raw: BaseRaw, skipped: Sequence[str], window: float | None) -> Sample:
+    sfreq, segments = raw.info["sfreq"], find_segments(raw, skipped)
     clean = subtract(segments, annotated_spans(raw, ["bad"]))
 
     def within(stretch: Span) -> list[Span]:
         return [shared for _, shared in overlaps(clean, *stretch)]
 
-    length = max(_STRETCH_SECONDS, 2 * (time.st_duration or 0)) * sfreq
+    length = max(_STRETCH_SECONDS, 2 * (window or 0)) * sfreq
     stretches = evenly(segments, length)
     sizes = np.array([sum(b - a for a, b in within(x)) for x in stretches])
     if sizes.sum() > 1.25 * _SAMPLE_SECONDS * sfreq:
@@ -129,10 +128,13 @@ def _of_raw(raw: BaseRaw, time: TimeOptions) -> Sample:
     return Sample(raw, stretches, evenly(measured, _BLOCK_SECONDS * sfreq))
 
 
-def take_sample(inst: Data, time: TimeOptions) -> Sample:
-    """Return about a minute of Raw, Epochs or Evoked, or all if they are shorter."""
+def take_sample(inst: Data, skipped: Sequence[str], window: float | None) -> Sample:
+    """Return about a minute of Raw, Epochs or Evoked, or all if they are shorter.
+
+    Each stretch has room for two tSSS windows, of ``window`` seconds.
+    """
     if isinstance(inst, BaseRaw):
-        return _of_raw(inst, time)
+        return _of_raw(inst, skipped, window)
     length, count = len(inst.times), 1
     if isinstance(inst, mne.BaseEpochs):
         wanted = _SAMPLE_SECONDS * inst.info["sfreq"] / length

@@ -1,50 +1,32 @@
-"""Sections of an MNE report that show what a filter did, and its methods paragraph."""
+"""Sections of an MNE report that show what a filter did."""
 
 import math
-import re
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from html import escape
-from pathlib import PurePath
 from typing import Any
 
 import matplotlib.pyplot as plt
 import mne
 from matplotlib.figure import Figure
+from mne.io import BaseRaw
 
 from .. import viz
 from .._utils.html import html_table
-from .._utils.log import millimetres
+from .._utils.mne_private import source_files
 from .._utils.threads import call_context
 from .._utils.types import Data
 from ..data.lazy import readable
-from ..forward.patterns import n_harmonics
-from ..movement.trajectory import CHPI
-from ..operator.applying import as_prepared
 from ..operator.findings import Component
-from ..operator.fitted import FittedFilter
 from ..operator.matching import as_read
 from ..operator.maxwell_operator import MaxwellOperator, fitted_of
-from ..operator.record import is_placeholder
-from ..registry import BASES, ESSS, EXTERNAL_BASES, MNE, SOLVERS, SSS, TSSS
+from ..operator.sharing import shareable, without_folders
 from ..steps.subtraction import UNCLEANED
 from ..viz.filters import plot_coil_fits, plot_head_path
-from .check import Comparison, Verdict, verdict_on
+from .check import Comparison, Verdict, as_checked, verdict_on
+from .methods import methods_paragraph
 
-_FRAMES = {"head": "head", "meg": "device"}
-_REMOVED = {
-    "room": "distant sources",
-    "heart": "the heart",
-    "eyes": "blinks and eye movements",
-    "muscle": "muscles",
-    "metal": "magnetised metal",
-    "movement": "the sensors' movement in the room's field",
-    "coils": "head-position coils",
-    "near source": "other sources near the head",
-    "sensor": "single sensors",
-    "artefact": "artefacts of unknown origin",
-    "unknown": "sources that could not be identified",
-}
 _TAGS = ("maxwell",)
 _CAPTIONS = {
     "Test sources": "The share that the filter keeps of simulated dipoles, which were "
@@ -80,129 +62,6 @@ _CAPTIONS = {
     "relative to the strongest. Good: all that are kept lie above 0.001, since "
     "estimating weaker ones amplifies noise.",
 }
-
-
-def _as_code(name: str, value: object) -> str:
-    """Write an argument; data go by the argument's name, and files by their own."""
-    if is_placeholder(value):
-        return name
-    if isinstance(value, list):
-        return f"[{', '.join(_as_code(name, x) for x in value)}]"
-    if isinstance(value, str) and name != "skip_by_annotation":
-        return repr(PurePath(value).name)
-    return repr(value)
-
-
-def _call(fitted: FittedFilter, has_tsss: bool) -> str:
-    given, named = fitted.record.parameters, fitted.record.user_specified
-    if named is None:
-        named = [name for name, x in given.items() if x is not None and x != []]
-        if fitted.pose is None:
-            named.remove("coord_frame")  # the device frame was no choice
-    code = {
-        name: _as_code(name, given[name])
-        for name in ("method", *named)
-        if has_tsss or not name.startswith("st_")
-    }
-    start = "maxwell_filter_extended(raw"
-    if fitted.record.runs:
-        start = "maxwell_filter_runs(raws"
-        code |= {"head_pos": "head_pos"} if "head_pos" in code else {}
-    return f"{start}, {', '.join(f'{name}={x}' for name, x in code.items())})"
-
-
-def _fit(fitted: FittedFilter) -> Iterator[str]:
-    if len(runs := fitted.record.runs or ()) > 1:
-        yield f"One filter was fitted to {len(runs)} runs, of {sum(runs):.0f} s in all."
-    yield from fitted.record.details
-    found = {name for band in fitted.findings for name in band.removed}
-    if removed := [words for name, words in _REMOVED.items() if name in found]:
-        yield (
-            "Components were removed that, by their fields and waveforms, were "
-            f"attributed to: {'; '.join(removed)}."
-        )
-
-
-def _expansion(op: MaxwellOperator, spatial: dict[str, Any]) -> list[str]:
-    given = op.parameters
-    outside = re.sub(r" \(.*\)", "", EXTERNAL_BASES[given["ext_basis"]].description)
-    places = " and ".join(millimetres(origin, 2) for origin in op.origins)
-    sentences = [
-        f"The internal basis was {BASES[given['basis']].description}, centred at "
-        f"{places} in the {_FRAMES[given['coord_frame']]} frame.",
-        f"The external basis was {outside} of order {spatial['out_order']}.",
-    ]
-    count = n_harmonics(spatial["in_order"]) + n_harmonics(spatial["out_order"])
-    if added := int(sum(spatial["components"][count:])):
-        sentences.append(
-            f"It was extended by {added} measured patterns (Helle et al., 2021)."
-        )
-    return sentences
-
-
-def _over_time(op: MaxwellOperator, temporal: dict[str, Any]) -> list[str]:
-    given, fitted, sentences = op.parameters, fitted_of(op), []
-    if temporal:
-        sentences.append(
-            "Nearby artefacts were removed by tSSS (Taulu & Simola, 2006) with "
-            f"{'half-overlapping' if given['st_overlap'] else 'abutting'} windows of "
-            f"{temporal['buflen']:g} s and a correlation limit of "
-            f"{temporal['subspcorr']:g}."
-        )
-    if given["head_pos"] == CHPI:
-        sentences.append("The head's position was followed by its coils.")
-    if fitted.movement and fitted.movement.trajectory.corrections.with_tones:
-        sentences.append("The coils' tones were fitted and subtracted.")
-    if given["head_pos"] is not None:
-        sentences.append(
-            f"Head movement was compensated, with {given['mc_interp']} interpolation."
-        )
-    if (destination := fitted.header.destination) is not None:
-        shift = millimetres(destination[:3, 3])
-        sentences.append(
-            f"The data were reconstructed with the device origin at {shift} in "
-            "the head frame."
-        )
-    if edges := op.band_edges or [x for x in op.matrix_band if 0 < x < 1e9]:
-        sentences.append(
-            f"The bands divided at {', '.join(f'{x:g}' for x in edges)} Hz each had "
-            "their own filter."
-        )
-    return sentences
-
-
-def methods_paragraph(
-    op: MaxwellOperator, max_info: dict[str, Any]
-) -> tuple[str, list[str]]:
-    """Return the paragraph and the works it cites, given the data's own record."""
-    given, versions, fitted = op.parameters, op.versions, fitted_of(op)
-    basis, solver = BASES[given["basis"]], SOLVERS[given["solver"]]
-    sentences = [
-        "MEG data were Maxwell filtered (Taulu & Kajola, 2005) with mne-mssss "
-        f"{versions['mne-mssss']} and MNE-Python {versions['mne']} (Gramfort et al., "
-        "2013).",
-        *_expansion(op, max_info["sss_info"]),
-        f"Moments were estimated by {solver.description}.",
-        *_fit(fitted),
-        *_over_time(op, max_info["max_st"]),
-    ]
-    projectors = fitted.header.projs(op.ch_names)
-    for used, sentence in (
-        (max_info["sss_cal"], "Fine calibration was applied."),
-        (max_info["sss_ctc"], "Cross-talk was corrected."),
-        (given.get("auto_bad"), "Bad channels were searched for automatically."),
-        (op.bads, f"Bad channels ({', '.join(op.bads)}) were reconstructed."),
-        (
-            projectors,
-            f"{len(projectors)} projectors went with the data, for forward models.",
-        ),
-    ):
-        sentences += [sentence] if used else []
-    sentences.append(f"The filtered data had rank {op.rank}.")
-    call = _call(fitted, has_tsss=bool(max_info["max_st"]))
-    text = " ".join([*sentences, f"The call was {call}."])
-    cited = {SSS, TSSS, ESSS, MNE, *basis.references, *solver.references}
-    return text, sorted((entry for key, entry in cited if key in text), key=str.lower)
 
 
 def _as_list(items: Sequence[str]) -> str:
@@ -292,8 +151,8 @@ def _figures(
         yield "removed", "Components", partial(viz.plot_components, op, before)
     else:
         yield "removed", "Removed, as fields", partial(viz.plot_removed, before, after)
-    if (movement := fitted_of(op).movement) is not None:
-        path, sfreq = movement.trajectory, before.info["sfreq"]
+    if (path := fitted_of(op).trajectory) is not None:
+        sfreq = before.info["sfreq"]
         yield "movement", "Head movement", partial(plot_head_path, path, sfreq)
         if path.coils is not None:
             yield "movement", "Coils", partial(plot_coil_fits, path.coils)
@@ -313,7 +172,8 @@ def fill_report(
     section: str = "Maxwell filter",
 ) -> None:
     """Do as :func:`add_to_report`, with a verdict at hand and any further warnings."""
-    before, after = as_read(fitted_of(op), readable(data[0], preload=True)), data[1]
+    op = MaxwellOperator(shareable(fitted_of(op, all_bands=True)))
+    before, after = as_read(fitted_of(op), readable(data[0], preload=True))[0], data[1]
     record = after.info["proc_history"][0]["max_info"]
 
     def place(part: str = "") -> dict[str, Any]:
@@ -331,6 +191,10 @@ def fill_report(
         plt.close(figure)
 
     warnings = list(dict.fromkeys([*fitted_of(op).record.warnings, *warnings]))
+    files = source_files(before) if isinstance(before, BaseRaw) else []
+    verdict = replace(
+        verdict, reasons=[without_folders(x, files) for x in verdict.reasons]
+    )
     report.add_html(verdict_html(verdict, warnings), "Verdict", **place())
     if verdict.table:
         draw("", "Test sources", verdict.plot)
@@ -394,16 +258,12 @@ def add_to_report(
     >>> "The filter fails" in report.html[0]
     True
     """
-    fitted = fitted_of(op, all_bands=True)
+    fitted_of(op)
     records = [x.get("max_info", {}) for x in after.info["proc_history"]]
     if not (records and records[0].get("sss_info")):
         raise ValueError(
             "after has not been Maxwell filtered. Pass the filter's output."
         )
-    if not records[0]["max_st"]:  # op.apply leaves tSSS out
-        fitted = fitted.with_time(st_duration=None)
-    found = verdict or verdict_on(
-        as_prepared(fitted, before, False), MaxwellOperator(fitted)
-    )
+    found = verdict or verdict_on(*as_checked(op, before))
     fill_report(report, (before, after), op, found, (), comparison, section)
     return report

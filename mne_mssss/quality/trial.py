@@ -22,7 +22,7 @@ from ..fit.run import apply_fit, fit_run
 from ..fit.stored_geometry import geometry_of, stored_anatomy
 from ..forward.dipoles import by_source, dipole_spans, scan_dipoles
 from ..forward.poses import recorded_pose, rigid
-from ..operator.applying import apply_to_data, run_filter
+from ..operator.applying import as_matched, run_filter
 from ..operator.fitted import FittedFilter
 from ..operator.maxwell_operator import fitted_of
 from .probes import UNSAMPLED, AddedSources, take_sample
@@ -160,18 +160,19 @@ class Measured(NamedTuple):
 
 def on_sample(fitted: FittedFilter) -> FittedFilter:
     """Return the filter that passes over what lies outside a sample."""
-    return fitted.with_time(skip_by_annotation=[*fitted.time.skipped, UNSAMPLED])
+    steps = [x.for_part(None) or x for x in fitted.steps]
+    return replace(fitted, skipped=[*fitted.skipped, UNSAMPLED], steps=steps)
 
 
 class Trial:
     """A sample of one recording with test sources, for filters of one setting.
 
-    All that it knows of the setting is what a saved operator holds, and the movement.
+    All that it knows of the setting is what a saved operator holds.
     """
 
     def __init__(self, inst: Data, fitted: FittedFilter) -> None:
-        self._fitted, self._sample = fitted, take_sample(inst, fitted.time)
-        self._path = fitted.movement.trajectory if fitted.movement else None
+        self._fitted, self._path = fitted, fitted.trajectory
+        self._sample = take_sample(inst, fitted.skipped, fitted.st_duration)
         pose = rigid(recorded_pose(inst.info))
         if self._path is not None:
             pose = self._path.mean_pose(0, inst.n_times)
@@ -189,9 +190,19 @@ class Trial:
     @staticmethod
     def setting(fitted: FittedFilter) -> bytes:
         """Return what is equal for filters of a recording that can share a trial."""
-        path = fitted.movement and fitted.movement.trajectory
-        parts = fitted.good, fitted.decoupler, fitted.header.destination, path
-        given = fitted.time, fitted.user_patterns, fitted.keep, fitted.ignore_ref
+        parts = (
+            fitted.good,
+            fitted.decoupler,
+            fitted.header.destination,
+            fitted.trajectory,
+        )
+        given = (
+            fitted.skipped,
+            fitted.st_duration,
+            fitted.user_patterns,
+            fitted.keep,
+            fitted.ignore_ref,
+        )
         return pickle.dumps((parts, given, fitted.geometry.get("vertices")))
 
     def _cosines(self, inst: Data) -> FloatArray:
@@ -201,10 +212,7 @@ class Trial:
     def _filtered(self, inst: Data, fitted: FittedFilter) -> FloatArray:
         """Return the scaled cosine coefficients of the output."""
         preload = not isinstance(inst, BaseRaw)
-        if fitted.movement is None and fitted.time.st_duration is None:
-            clean = apply_to_data(on_sample(fitted), inst, "internal", preload)
-        else:
-            clean = run_filter(on_sample(fitted), inst, preload)[0]
+        clean = run_filter(*as_matched(on_sample(fitted), inst), preload)[0]
         return self._cosines(clean)[self._is_meg]
 
     def _spatial_step(
@@ -224,7 +232,7 @@ class Trial:
         fitted, unmodified, geometry = self._fitted, self._unmodified, self._geometry
         arguments = {"method": "auto", "shrinkage": 1, "keep": fitted.keep}
         arguments |= vars(stored_anatomy(fitted)) | {"ignore_ref": fitted.ignore_ref}
-        arguments["skip_by_annotation"] = on_sample(fitted).time.skipped
+        arguments["skip_by_annotation"] = on_sample(fitted).skipped
         if fitted.header.destination is not None:
             arguments["destination"] = mne.Transform(
                 "meg", "head", geometry.destination

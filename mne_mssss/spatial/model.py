@@ -1,7 +1,6 @@
 """A basis and a solver, ready for any head position."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,24 +10,19 @@ from .._utils.linalg import (
     column_norms,
     condition_number,
     gram_inverse_root,
+    orthonormal,
+    pinv,
     pseudo_inverse,
     to_correlation,
+    unit_columns,
 )
 from .._utils.log import log, warn
 from .._utils.types import BoolArray, FloatArray, IntArray
 from ..forward.patterns import Patterns, select_informative
 from ..forward.sensors import Sensors
+from .inverses import Solve, least_squares
 
 MAX_CONDITION = 1000.0
-
-# From internal and external patterns at the good channels, to the matrix that
-# estimates the moments of both.
-Solve = Callable[[FloatArray, FloatArray], FloatArray]
-
-
-def least_squares(internal: FloatArray, external: FloatArray) -> FloatArray:
-    """Solve by the pseudo-inverse."""
-    return pseudo_inverse(np.c_[internal, external])
 
 
 class SpatialFilter(NamedTuple):
@@ -105,6 +99,30 @@ class SubspaceSplit:
     internal: FloatArray
     residual: FloatArray
 
+    def restricted(
+        self, scale: FloatArray, rows: IntArray, projected: FloatArray
+    ) -> "SubspaceSplit":
+        """Return the split of only some channels, blind to patterns at those."""
+        k, own = self.internal.shape[1], scale[rows, np.newaxis]
+        coordinates = unit_columns((self.coordinates / scale).T)
+        external = np.linalg.qr(coordinates, "complete")[0][:, coordinates.shape[1] :]
+        external = orthonormal(np.c_[external[rows], own * projected], 1e-6)
+        split = _split(pinv(coordinates.T)[rows, :k], external, scale[rows])
+        return replace(split, coordinates=split.coordinates * scale[rows])
+
+
+def _split(
+    internal: FloatArray, external: FloatArray, scale: FloatArray
+) -> SubspaceSplit:
+    """Return the split of scaled patterns, with coordinates for scaled readings."""
+    (n, k), basis = internal.shape, np.c_[internal, external]
+    if basis.shape[1] >= n:
+        raise ValueError(f"The basis leaves nothing of {n} channels for tSSS.")
+    complement = np.linalg.qr(basis / column_norms(basis), "complete")[0]
+    complement, scale = complement[:, basis.shape[1] :], scale[:, np.newaxis]
+    coordinates = np.vstack([pseudo_inverse(basis)[:k], complement.T])
+    return SubspaceSplit(coordinates, internal / scale, complement / scale)
+
 
 @dataclass(frozen=True)
 class SpatialModel:
@@ -142,6 +160,11 @@ class SpatialModel:
             kept = select_informative(*bases, self.reselect)
         kept = np.arange(internal.shape[1]) if kept is None else kept
         return internal[:, kept], kept
+
+    def keeping(self, kept: IntArray) -> "SpatialModel":
+        """Return the model that has just these internal patterns, at any position."""
+        basis = self.internal.combined(np.eye(self.recon.shape[1])[:, kept])
+        return replace(self, internal=basis, recon=self.recon[:, kept], reselect=None)
 
     def condition_number(self, internal: FloatArray) -> float:
         """Return the condition number of the whole basis."""
@@ -212,14 +235,6 @@ class SpatialModel:
     def subspace_split(self, pose: FloatArray) -> SubspaceSplit:
         """Return the least-squares split into internal signal and residual."""
         sensors = self.sensors
-        internal = self.patterns(pose)[0][sensors.good]
-        basis = np.c_[internal, self.external[sensors.good]]
-        n, k = internal.shape
-        if basis.shape[1] >= n:
-            raise ValueError(f"The basis leaves nothing of {n} channels for tSSS.")
-        complement = np.linalg.qr(basis / column_norms(basis), "complete")[0]
-        complement = complement[:, basis.shape[1] :]
-        coordinates = np.vstack([pseudo_inverse(basis)[:k], complement.T])
-        scale = sensors.scale[sensors.good, np.newaxis]
-        coordinates = sensors.for_recorded(coordinates)
-        return SubspaceSplit(coordinates, internal / scale, complement / scale)
+        bases = self.patterns(pose)[0][sensors.good], self.external[sensors.good]
+        split = _split(*bases, sensors.good_scale)
+        return replace(split, coordinates=sensors.for_recorded(split.coordinates))

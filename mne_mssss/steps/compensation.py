@@ -18,6 +18,7 @@ from ..data.recording import Recording, signal_and_offsets
 from ..data.statistics import without_offsets
 from ..forward.poses import pose_matrix
 from ..movement.trajectory import Trajectory
+from ..spatial.matrix import MovingModel
 from ..spatial.model import SpatialModel
 
 # Measured where interpolation is least sure, before those positions join the solved.
@@ -172,7 +173,9 @@ class Follower:
 
     def __init__(self, movement: "Movement") -> None:
         self._filter, self._movement = movement.filter, movement
-        recons = [x.recon / x.sensors.scale[:, np.newaxis] for x in movement.bands]
+        recons = [
+            x.recon / x.sensors.scale[:, np.newaxis] for x in movement.model.bands
+        ]
         self.recon = np.hstack(recons)
         self._limits = np.cumsum([0, *(x.shape[1] for x in recons)]).tolist()
         self._known: dict[int, FloatArray] = {}
@@ -186,7 +189,7 @@ class Follower:
 
     def moments(self, bands: Sequence[FloatArray], start: int, stop: int) -> FloatArray:
         """Return the moments of a stretch's bands, blended between the positions."""
-        path, interp = self._movement.trajectory, self._movement.interp
+        path, interp = self._movement.trajectory, self._movement.model.interp
         shares = list(position_weights(path, interp, start, stop))
         moments = np.zeros((self.recon.shape[1], stop - start))
         rows = [slice(*pair) for pair in pairwise(self._limits)]
@@ -204,39 +207,17 @@ class Follower:
 
 @dataclass(frozen=True)
 class Movement:
-    """A run's head positions, and a filter that can be solved at any of them.
-
-    Attributes
-    ----------
-    n_times : int
-        The length of the run.
-    least_squares : SpatialModel
-        The basis with least squares, for tSSS.
-    bands : list of SpatialModel
-    centre : array, shape (3,) | None
-        The middle of the brain, if the filter may be interpolated between positions.
-    destination, fitted_pose : array, shape (4, 4)
-        Where the head is taken to, and where it was while the filter was fitted.
-    keeps_offsets : bool
-        Whether the sensors' offsets stay in, as they do in MNE.
-    """
+    """A run's head positions, and a filter that can be solved at any of them."""
 
     trajectory: Trajectory
-    n_times: int
-    interp: str
-    least_squares: SpatialModel
-    bands: Sequence[SpatialModel]
-    centre: FloatArray | None
-    destination: FloatArray
-    fitted_pose: FloatArray
-    keeps_offsets: bool
+    model: MovingModel
 
     @cached_property
     def filter(self) -> MovingFilter:
         """The filter at any of the positions."""
-        if self.centre is None:
-            return partial(_solved_at, self.bands)
-        return interpolated(self.bands, self.trajectory, self.centre)
+        if self.model.centre is None:
+            return partial(_solved_at, self.model.bands)
+        return interpolated(self.model.bands, self.trajectory, self.model.centre)
 
     def positions(self, start: int, stop: int) -> FloatArray:
         """Return the nine head-position channels of a stretch."""
@@ -250,7 +231,7 @@ class Movement:
             return
         samples = np.linspace(0, recording.n_times - 1, _N_POSES_TRIED)
         rows = self.trajectory.rows[np.unique(self.trajectory.index_at(samples))]
-        model = self.bands[0]
+        model = self.model.bands[0]
         matrices = [model.unmix_at(pose_matrix(row)) for row in rows]
         spurious = model.recon @ np.transpose([unmix @ offsets for unmix in matrices])
         real = model.recon @ (matrices[0] @ signal)
@@ -264,13 +245,13 @@ class Movement:
 
     def prepare(self, recording: Recording) -> Recording:
         """Solve the filter, and deal with the offsets, which stay with the sensors."""
-        shifts = self.trajectory.rows[:, 3:6] - self.destination[:3, 3]
+        shifts = self.trajectory.rows[:, 3:6] - self.model.destination[:3, 3]
         log(
             f"Compensating for movement: {len(shifts)} head positions, up to "
             f"{1e3 * np.linalg.norm(shifts, axis=1).max():.1f} mm from the destination"
         )
         Follower(self)  # solves it once, and not by every thread
-        if self.keeps_offsets:
+        if self.model.keeps_offsets:
             self._warn_of_offsets(recording)
             return recording
         log("Removing each channel's offset first")

@@ -92,10 +92,17 @@ class _Blocks:
         self._recording, n = recording, len(recording.picks)
         self._step = averaged_samples(recording.sfreq)
         self.length = round(BLOCK_SECONDS * recording.sfreq / self._step)
+        if recording.times is not None:  # blocks that divide each epoch
+            count = max(
+                1, round(len(recording.times) / (self._step * self.length or 1))
+            )
+            self.length = len(recording.times) // (count * self._step)
         self.size = self._step * self.length
         self.spans, self.excerpt = list[Span](), list[Span]()
         if self.length >= 16:
             spans = on_grid(recording.clean, self.size, recording.first_samp)
+            if recording.times is not None:
+                spans = blocks(recording.clean, self.size)
             self.spans = [x for x in spans if x[1] - x[0] == self.size]
             least, most = (
                 max(x * n // self.length, _LEAST_BLOCKS * x // _SAMPLES_PER_CHANNEL[0])
@@ -192,16 +199,26 @@ class Episodes(NamedTuple):
 
 
 def find_episodes(
-    recording: Recording, shapes: FloatArray, passed: FloatArray | None = None
+    recording: Recording,
+    shapes: FloatArray,
+    passed: FloatArray | None = None,
+    known: Typical | None = None,
 ) -> Episodes:
     """Find the stretches with an artefact that is neither steady nor recurring.
 
     ``passed`` is for a filter that is fitted already. Its rows give what the filter
     keeps, whitened by the data of the fit. An artefact that is strong in them was not
-    learned, so it counts even if it recurs.
+    learned, so it counts even if it recurs. Epochs that are too few to show what is
+    typical of them are compared with what is ``known`` from the fit.
     """
     own, n = _Blocks(recording), len(recording.picks)
-    if not own.excerpt or (typical := _quiet(own, shapes)) is None:
+    is_raw, typical = (
+        recording.times is None,
+        _quiet(own, shapes) if own.excerpt else None,
+    )
+    if typical is None and not is_raw and own.spans:
+        typical = known
+    if typical is None:
         return Episodes()
     spans, size, read = own.spans, own.size, own.read
     groups = blocks(union(spans), 8 * size)
@@ -212,13 +229,8 @@ def find_episodes(
             "Finding artefacts",
         )
     )
-    runs = union(
-        [
-            x
-            for x, power in zip(spans, powers, strict=True)
-            if power > _OUTLYING * np.median(powers)
-        ]
-    )
+    usual = 1.0 if typical is known else np.median(powers)
+    runs = union(list(compress(spans, powers > _OUTLYING * usual)))
     pieces = [(k, x) for k, run in enumerate(runs) for x in blocks([run], 16 * size)]
 
     def examine(piece: tuple[int, Span]) -> _Stretch:
@@ -236,14 +248,29 @@ def find_episodes(
     stretches = [x for x in stretches if x.patterns.size]
     if not (artefacts := [x for x in stretches if x.is_outside]):
         return Episodes((), typical)
-    is_steady = _is_recurring(artefacts, stretches)
+    is_steady = _is_recurring(artefacts, stretches) | (typical is known)
     if passed is not None:
         seen = passed @ typical.root
         is_steady &= [
             np.sum((seen @ x.patterns) ** 2) < _MOST_PASSED for x in artefacts
         ]
     once = {x.run for x in compress(artefacts, ~is_steady)}
-    wider = union([(runs[k][0] - size, runs[k][1] + size) for k in sorted(once)])
+    margin = size * is_raw  # for epochs, see epochs_near
+    wider = union([(runs[k][0] - margin, runs[k][1] + margin) for k in sorted(once)])
     found = [x for span in wider for _, x in overlaps(recording.clean, *span)]
     is_brief = np.sum(np.diff(found)) < _MOST_COVERED * count_clean(recording)
-    return Episodes(found if is_brief else (), typical)
+    return Episodes(found if is_brief or typical is known else (), typical)
+
+
+def epochs_near(recording: Recording, spans: Sequence[Span]) -> list[Span]:
+    """Return the epochs that hold some spans, or lie within a block of one in time."""
+    epochs, events = recording.segments, recording.events
+    length, margin = epochs[0][1], round(BLOCK_SECONDS * recording.sfreq)
+    if events is None or np.all(np.diff(events) == 1):  # these only count the epochs
+        events = (length + 2 * margin) * np.arange(len(epochs))
+    is_near = np.zeros(len(epochs), bool)
+    for span in spans:
+        for (zero, _), shared in overlaps(epochs, *span):
+            first, last = events[zero // length] + np.subtract(shared, zero)
+            is_near |= (events < last + margin) & (events + length > first - margin)
+    return list(compress(epochs, is_near))

@@ -14,7 +14,6 @@ from typing import NamedTuple
 import numpy as np
 
 from .._utils.linalg import svd, to_correlation
-from .._utils.log import listed, log
 from .._utils.threads import map_work, share_work
 from .._utils.types import BoolArray, FloatArray, IntArray, Read, Span
 from ..data.recording import BLOCK_SAMPLES, Recording, count_clean
@@ -196,6 +195,11 @@ class StepStatistics:
     stalled_share: FloatArray
     variance: FloatArray
 
+    @property
+    def is_enough(self) -> bool:
+        """Whether there are samples enough to predict each channel from the others."""
+        return self.n_samples >= _SAMPLES_PER_CHANNEL * len(self.cov)
+
 
 def step_blocks(recording: Recording, size: int = BLOCK_SAMPLES) -> list[Span]:
     """Return blocks of the clean samples that have one before them."""
@@ -344,6 +348,12 @@ class FaultTest:
         is_peak = squares.max(axis=-1) > PEAK**2 * limit
         return is_peak | (squares.mean(axis=-1) > RMS**2 * limit)
 
+    def has_glitch(self, data: FloatArray) -> bool:
+        """Tell whether a few channels change, at some sample, as no field would."""
+        scores = self.coupling @ (np.diff(data) * self.unit[:, np.newaxis])
+        largest = np.argsort(-np.abs(scores).max(axis=0))[:_WINDOW_SAMPLES]
+        return any(self.faulty_channels(scores[:, [k]]) for k in largest)
+
     def faulty_channels(self, scores: FloatArray) -> list[int]:
         """Return the few channels that explain a window, or none if a field does."""
         left, variance = scores.copy(), np.ones(len(scores))
@@ -467,7 +477,7 @@ def find_faults(
     ``leads`` are the fields of the brain in the recording's units, which are no fault.
     """
     n = len(recording.picks)
-    if found.n_samples < _SAMPLES_PER_CHANNEL * n:
+    if not found.is_enough:
         return SensorFaults()
     detector, faults, high_rank = _search(recording, found, leads)
     # A large fault spoils the prediction that is to find the small ones.
@@ -505,27 +515,4 @@ def healthy_step_covariance(
     if is_changed:
         excerpt = recording.excerpt(16 + n // 8, 512)
         found = step_statistics(replace(recording, clean=excerpt))
-    return found.cov if found.n_samples >= _SAMPLES_PER_CHANNEL * n else None
-
-
-def repair(
-    recording: Recording, leads: FloatArray, found: SensorFaults | None = None
-) -> tuple[Recording, Sequence[Span]]:
-    """Return a Raw's recording with its faults repaired, and what is beyond repair.
-
-    The faults are looked for unless they are known. ``leads`` are no fault.
-    """
-    names = recording.names
-    if found is None:
-        if sum(stop - start - 1 for start, stop in recording.clean) < len(names):
-            return recording, []
-        found = find_faults(recording, step_statistics(recording), leads)
-    if found.faults:
-        faulty = [names[index] for index in sorted({x.channel for x in found.faults})]
-        log(f"Repairing {len(found.faults)} transient faults of {listed(faulty)}")
-    for start, stop in found.beyond_repair:
-        log(
-            f"Marking {start / recording.sfreq:.2f} to {stop / recording.sfreq:.2f} s "
-            f"as {BEYOND_REPAIR}: too many sensors fail there to trust a repair"
-        )
-    return found.repaired(recording), found.beyond_repair
+    return found.cov if found.is_enough else None

@@ -4,7 +4,7 @@ import tempfile
 import threading
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache, partial
 
 import mne
@@ -45,6 +45,17 @@ class Plan:
         The channels that the filters write.
     at_rest : list of SpatialFilter
         The filter of each band, unless there is ``movement``.
+    inputs, projected : list of array, array | None
+        If channels are missing or projectors were applied: for each band, the matrix
+        that makes the good channels from those read, and the projectors' patterns.
+    marks : list of tuple
+        The stretches that stay spoilt, each with its label.
+    unusable : list of Span
+        Those of them that hold no measurement at all.
+    zeroes_skipped : bool
+        Whether skipped stretches come out as zeros, and not as they were.
+    rest_of : list of Plan
+        If there are any, the channels that are read get what those leave of the input.
     """
 
     recording: Recording
@@ -54,6 +65,16 @@ class Plan:
     temporal: TemporalStep | None = None
     movement: Movement | None = None
     monitor: RmsMonitor | None = None
+    inputs: Sequence[FloatArray] | None = None
+    projected: FloatArray | None = None
+    marks: Sequence[tuple[Span, str]] = ()
+    unusable: Sequence[Span] = ()
+    zeroes_skipped: bool = False
+    rest_of: Sequence["Plan"] = ()
+
+    def marking(self, spans: Sequence[Span], label: str) -> "Plan":
+        """Return the plan with more stretches that stay spoilt."""
+        return replace(self, marks=[*self.marks, *((x, label) for x in spans)])
 
     @property
     def adds_positions(self) -> bool:
@@ -68,8 +89,10 @@ class Plan:
         return int(self.recording.info["nchan"]) + 9 * is_new
 
 
-def _split_at(model: SpatialModel, pose: bytes) -> SubspaceSplit:
-    return model.subspace_split(np.frombuffer(pose).reshape(4, 4))
+def _split_at(
+    temporal: TemporalStep, model: SpatialModel, pose: bytes
+) -> SubspaceSplit:
+    return temporal.for_run(model.subspace_split(np.frombuffer(pose).reshape(4, 4)))
 
 
 def _read_part(
@@ -92,12 +115,12 @@ class Stream:
         self._unbroken = plan.recording.unbroken
         own = position_rows(plan.recording.info)
         self._positions = slice(len(channels), None) if own is None else own
-        self._follower = None
-        if plan.movement is not None:
-            self._follower = Follower(plan.movement) if plan.adds_positions else None
-            self._split_at = lru_cache(4)(
-                partial(_split_at, plan.movement.least_squares)
-            )
+        self._follower, self._parts = None, list(map(Stream, plan.rest_of))
+        if plan.movement is not None and plan.adds_positions:
+            self._follower = Follower(plan.movement)
+        if plan.movement is not None and plan.temporal is not None:
+            model = plan.movement.model.least_squares
+            self._split_at = lru_cache(4)(partial(_split_at, plan.temporal, model))
         if plan.temporal is not None:
             read = partial(_read_part, self._recording, plan.temporal.external)
             self._part = lru_cache(2)(read)
@@ -117,7 +140,9 @@ class Stream:
             out[self._others] = recording.read(start, stop)[self._others]
         out[n_in:] = 0.0
         for _, span in overlaps(self._skipped, start, stop):
-            out[rows, columns(span)] = recording.read(*span)[rows]
+            out[rows, columns(span)] = (
+                0.0 if plan.zeroes_skipped else recording.read(*span)[rows]
+            )
         for segment, span in overlaps(recording.segments, start, stop):
             target = out[rows, columns(span)] if isinstance(rows, slice) else None
             filtered = self._filtered(segment, *span, target)
@@ -127,6 +152,13 @@ class Stream:
                 out[self._positions, columns(span)] = plan.movement.positions(*span)
             for _, gap in overlaps(recording.gaps, *span):
                 out[rows, columns(gap)] = np.nan
+        if self._parts:
+            out[recording.picks] = recording.read(start, stop)[recording.picks]
+        for part in self._parts:
+            part.fill(
+                taken := np.empty((part.plan.n_channels, stop - start)), start, stop
+            )
+            out[recording.picks] -= taken[recording.picks]
         if plan.monitor is not None:
             plan.monitor.record(start, recording.read(start, stop), out)
 
@@ -176,6 +208,8 @@ class Stream:
                 moments = np.vstack([part.moments(band) for part, band in pairs])
                 recon = np.hstack([part.recon for part in plan.at_rest])
             else:
+                if plan.inputs is not None:
+                    bands = [x @ y for x, y in zip(plan.inputs, bands, strict=True)]
                 moments = self._follower.moments(bands, first, last)
                 recon = self._follower.recon
             np.matmul(recon, moments, out=out[:, first - start : last - start])
@@ -230,7 +264,7 @@ class Stream:
         parts = np.zeros((2, len(self._recording.picks), stop - start))
         path = movement.trajectory
         for index, span, weights in position_weights(
-            path, movement.interp, start, stop
+            path, movement.model.interp, start, stop
         ):
             at = slice(span[0] - start, span[1] - start)
             split = self._split_at(pose_matrix(path.rows[index]).tobytes())

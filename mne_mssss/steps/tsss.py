@@ -1,6 +1,6 @@
 """tSSS: the waveforms common to the internal signal and the residual (Taulu 2006)."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -227,13 +227,26 @@ def protect(
 
 @dataclass(frozen=True)
 class TemporalStep:
-    """One run's tSSS: ``length`` is in samples, and ``split`` for a head at rest."""
+    """One run's tSSS: ``length`` is in samples, and ``at_rest`` for a still head.
+
+    ``restrict`` turns a split into one for a run that lacks some of the channels.
+    """
 
     options: TimeOptions
     length: int
     decoupler: FloatArray | None
-    split: SubspaceSplit
+    at_rest: SubspaceSplit
     protected: Protected | None = None
+    restrict: Callable[[SubspaceSplit], SubspaceSplit] | None = None
+
+    def for_run(self, split: SubspaceSplit) -> SubspaceSplit:
+        """Return a split for the channels that are read."""
+        return split if self.restrict is None else self.restrict(split)
+
+    @cached_property
+    def split(self) -> SubspaceSplit:
+        """The coordinates for a head at rest."""
+        return self.for_run(self.at_rest)
 
     @cached_property
     def external(self) -> ExternalFields:

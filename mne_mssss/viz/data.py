@@ -390,7 +390,7 @@ def plot_components(
     chosen = choose_components(fitted, 0 if picks is None else picks)
     components = fitted.findings[0].components
     if picks is None:
-        keys = [(x.kind in ("external", "empty room"), -x.strength) for x in components]
+        keys = [(x.kind == "room", -x.strength) for x in components]
         chosen = sorted(sorted(range(len(keys)), key=keys.__getitem__)[:_N_SHOWN])
     if not chosen:
         raise ValueError("picks is empty. Name a component, or leave it out.")

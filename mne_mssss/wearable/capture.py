@@ -1,8 +1,9 @@
 """Reading a motion capture, and putting it on a recording's clock."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
+from pathlib import Path
 
 import numpy as np
 from mne.io import BaseRaw
@@ -35,11 +36,14 @@ class MotionCapture:
         In the camera's frame, in metres. They are NaN in lost frames.
     quaternions : array, shape (n_frames, 4)
         The rotations from the markers' frame to the camera's, as x, y, z and w.
+    source : str
+        The call that has read it, for a methods paragraph.
     """
 
     times: FloatArray
     positions: FloatArray
     quaternions: FloatArray
+    source: str = ""
 
     def __post_init__(self) -> None:
         count = np.size(self.times)
@@ -260,6 +264,9 @@ def read_motion_capture(
             if trigger is None
             else _triggered_times(raw, trigger, own.times)
         )
-        motion = MotionCapture(raw.first_time + times, own.positions, own.quaternions)
+        given = {"trigger": trigger, "start": start, "body": body}.items()
+        more = "".join(f", {name}={x!r}" for name, x in given if x is not None)
+        source = f"read_motion_capture({Path(fname).name!r}, raw{more})"
+        motion = replace(own, times=raw.first_time + times, source=source)
         log(f"Read {motion}")
     return motion

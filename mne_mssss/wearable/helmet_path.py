@@ -5,7 +5,7 @@ from functools import cache
 from itertools import product
 
 import numpy as np
-from scipy.interpolate import make_interp_spline
+from scipy.interpolate import BSpline, make_interp_spline
 from scipy.linalg import solveh_banded
 from scipy.ndimage import median_filter, uniform_filter1d
 from scipy.optimize import least_squares
@@ -57,10 +57,19 @@ def _smoothed(values: FloatArray, is_known: BoolArray) -> FloatArray:
     return np.asarray(solveh_banded(bands, weights[:, np.newaxis] * values))
 
 
+@dataclass(frozen=True)
 class HelmetPath:
-    """The markers' pose at any time, without the camera's jitter and false frames."""
+    """The markers' pose at any time: a cubic spline through the ``times`` tracked."""
 
-    def __init__(self, motion: MotionCapture) -> None:
+    times: FloatArray
+    knots: FloatArray
+    coefficients: FloatArray
+    middle: float
+    duration: float
+
+    @classmethod
+    def of(cls, motion: MotionCapture) -> "HelmetPath":
+        """Return the path without the camera's jitter and false frames."""
         known = motion.is_tracked
         times, quats = motion.times[known], motion.quaternions[known]
         # q and −q are one rotation, and a camera may switch between them.
@@ -80,18 +89,21 @@ class HelmetPath:
         )
         even = np.array([np.interp(frames, times, x) for x in values.T]).T
         parts = [_smoothed(x, is_known) for x in np.split(even, [4], axis=1)]
-        self._spline, self._times = make_interp_spline(frames, np.hstack(parts)), times
-        self.middle, self.duration = float(frames.mean()), float(np.ptp(frames))
+        spline = make_interp_spline(frames, np.hstack(parts))
+        return cls(
+            times, spline.t, spline.c, float(frames.mean()), float(np.ptp(frames))
+        )
 
     def covers(self, times: FloatArray) -> BoolArray:
         """Tell at which times the pose is known, or bridged over a short gap."""
-        after = np.searchsorted(self._times, times)
-        gaps = np.r_[np.inf, np.diff(self._times), np.inf]
+        after = np.searchsorted(self.times, times)
+        gaps = np.r_[np.inf, np.diff(self.times), np.inf]
         return gaps[after] < _LONGEST_BRIDGED
 
     def at(self, times: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Return the rotation matrices and the positions."""
-        values = self._spline(times.clip(*self._times[[0, -1]]))
+        spline = BSpline.construct_fast(self.knots, self.coefficients, 3)
+        values = spline(times.clip(*self.times[[0, -1]]))
         return Rotation.from_quat(values[:, :4]).as_matrix(), values[:, 4:]
 
 

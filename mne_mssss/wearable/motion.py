@@ -1,7 +1,7 @@
 """Subtracting what worn sensors read of their own movement through the room's field."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -15,7 +15,7 @@ from .._utils.linalg import orthonormal, unit_columns
 from .._utils.log import log, warn
 from .._utils.mne_private import read_samples
 from .._utils.threads import map_work
-from .._utils.types import Data, FloatArray, IntArray, Span
+from .._utils.types import FloatArray, IntArray, Span
 from ..data.lazy import changed_raw
 from ..data.recording import (
     BLOCK_SAMPLES,
@@ -25,12 +25,20 @@ from ..data.recording import (
     nan_channels,
     open_recording,
 )
-from ..data.spans import blocks, evenly, overlaps, some_of, spread_indices, true_spans
+from ..data.spans import (
+    blocks,
+    cropped,
+    evenly,
+    overlaps,
+    some_of,
+    spread_indices,
+    true_spans,
+)
 from ..forward.sensors import fit_helmet_sphere, is_squid, read_sensors
 from ..movement.tracking import Tracking
 from ..movement.trajectory import Trajectory
 from .capture import MotionCapture
-from .helmet_path import N_MEASURED, ORDER, HelmetPath, find_mounting
+from .helmet_path import N_MEASURED, ORDER, HelmetPath, Mounting, find_mounting
 from .response import (
     FIT_RATE,
     PRIORS,
@@ -84,40 +92,58 @@ class _Measured:
         ).T
 
 
-class _RoomTerms:
+@dataclass(frozen=True)
+class RoomTerms:
     """The room's field in the device frame, in any frames of a recording.
 
-    Where the camera has no pose, the measured field continues it.
+    Attributes
+    ----------
+    room, zero : array, shape (n_terms,)
+        The field in the room's frame, and its mean in the device's.
+    times : array, shape (n_frames,)
+    lost : array of int
+        The frames without a pose, in which the ``measured`` terms continue it.
+    matrix : array, shape (n_measured, n_terms)
+        From those to all terms. It ``misses`` by so much at the ``ends`` of the poses.
     """
 
-    def __init__(self, fit: ResponseFit, measured: _Measured) -> None:
-        self._mounting, self._room, self._zero = fit.mounting, fit.room, fit.zero
-        self._times, self._measured = measured.times, measured.terms
-        self.is_covered = fit.mounting.path.covers(
-            fit.mounting.camera_times(self._times)
-        )
-        rows = np.flatnonzero(self.is_covered & measured.is_clean)
-        rows = rows[spread_indices(len(rows), 4000)]
-        own = self._measured[rows] - self._measured[rows].mean(axis=0)
-        self._matrix = np.linalg.lstsq(own, self._of_poses(rows), rcond=None)[0]
-        ends = [
-            k for start, stop in true_spans(self.is_covered) for k in (start, stop - 1)
-        ]
-        self._ends = np.array(ends)
-        self._misses = self._of_poses(self._ends) - self._measured[ends] @ self._matrix
-
-    def _of_poses(self, frames: IntArray) -> FloatArray:
-        return (
-            self._mounting.terms(self._times[frames], self._room[:, np.newaxis])[..., 0]
-            - self._zero
-        )
+    mounting: Mounting
+    room: FloatArray
+    zero: FloatArray
+    times: FloatArray
+    lost: IntArray
+    measured: FloatArray
+    matrix: FloatArray
+    ends: IntArray
+    misses: FloatArray
 
     def at(self, frames: IntArray) -> FloatArray:
-        terms = self._of_poses(frames := frames.clip(0, len(self._times) - 1))
-        if len(lost := frames[is_lost := ~self.is_covered[frames]]):
-            misses = [np.interp(lost, self._ends, x) for x in self._misses.T]
-            terms[is_lost] = self._measured[lost] @ self._matrix + np.transpose(misses)
+        """Return the terms of some frames, as rows."""
+        frames = frames.clip(0, len(self.times) - 1)
+        terms = _of_poses(self, self.times[frames])
+        if len(lost := frames[is_lost := np.isin(frames, self.lost)]):
+            misses = [np.interp(lost, self.ends, x) for x in self.misses.T]
+            measured = self.measured[np.searchsorted(self.lost, lost)]
+            terms[is_lost] = measured @ self.matrix + np.transpose(misses)
         return terms
+
+
+def _of_poses(fit: ResponseFit | RoomTerms, times: FloatArray) -> FloatArray:
+    return fit.mounting.terms(times, fit.room[:, np.newaxis])[..., 0] - fit.zero
+
+
+def _room_terms(fit: ResponseFit, measured: _Measured) -> RoomTerms:
+    times, values = measured.times, measured.terms
+    is_covered = fit.mounting.path.covers(fit.mounting.camera_times(times))
+    rows = np.flatnonzero(is_covered & measured.is_clean)
+    rows = rows[spread_indices(len(rows), 4000)]
+    own = values[rows] - values[rows].mean(axis=0)
+    matrix = np.linalg.lstsq(own, _of_poses(fit, times[rows]), rcond=None)[0]
+    ends = np.subtract(true_spans(is_covered), (0, 1)).ravel()
+    misses = _of_poses(fit, times[ends]) - values[ends] @ matrix
+    lost = np.flatnonzero(~is_covered)
+    rest = lost, values[lost], matrix, ends, misses
+    return RoomTerms(fit.mounting, fit.room, fit.zero, times, *rest)
 
 
 @dataclass(frozen=True)
@@ -126,8 +152,8 @@ class MotionArtefact:
 
     Attributes
     ----------
-    terms : callable
-        From frames of ``step`` samples to the room's field in the device frame.
+    terms : RoomTerms
+        In frames of ``step`` samples.
     local : array, shape (n_channels, 6, n_terms)
     responses : array, shape (n_channels, n_regressors)
     segments : list of Span
@@ -136,35 +162,34 @@ class MotionArtefact:
         Brief stretches without a pose, which are cleaned less well, and marked.
     sentence : str
         What was done, for a methods paragraph.
+    first : int
+        Where the samples that are asked for begin, if the recording has been cropped.
     """
 
     names: list[str]
-    terms: Callable[[IntArray], FloatArray]
+    terms: RoomTerms
     step: int
     local: FloatArray
     responses: FloatArray
     segments: Sequence[Span]
     uncaptured: Sequence[Span]
-    first_samp: int
-    n_times: int
     sentence: str
+    first: int = 0
 
-    def is_of(self, inst: Data) -> bool:
-        """Tell whether it has the samples of a recording."""
-        return isinstance(inst, BaseRaw) and (inst.first_samp, inst.n_times) == (
-            self.first_samp,
-            self.n_times,
-        )
+    def cropped(self, first: int, length: int) -> "MotionArtefact":
+        """Return it for a part of its recording."""
+        spans = (cropped(x, first, length) for x in (self.segments, self.uncaptured))
+        return replace(self, segments=next(spans), uncaptured=next(spans), first=first)
 
     def at(self, start: int, stop: int, sfreq: float) -> FloatArray:
         """Return its samples, by cubic interpolation between the frames."""
-        places = (np.arange(start, stop) - (self.step - 1) / 2) / self.step
+        places = (self.first + np.arange(start, stop) - (self.step - 1) / 2) / self.step
         before = np.floor(places).astype(int)
         frames = np.arange(before[0] - 2, before[-1] + 4)
         values = modelled_readings(
             self.local,
             self.responses,
-            self.terms(frames),
+            self.terms.at(frames),
             sfreq / self.step,
         )
         if self.step == 1:
@@ -187,7 +212,7 @@ def _read_corrected(
     sfreq, rows = raw.info["sfreq"], find_names(artefact.names, raw.ch_names)
     reach = max(4, round(_STALL_SECONDS * sfreq))
     first, last = max(start - reach - 1, 0), min(stop + reach, raw.n_times)
-    data = read_samples(raw, first, last)
+    data, rows = read_samples(raw, first, last), rows[known := rows >= 0]
     out, own = data[:, start - first : stop - first].copy(), data[rows]
     # A sensor that has stalled reads no movement, and is later known by being flat.
     is_stalled = np.pad(own[:, 1:] == own[:, :-1], ((0, 0), (1, 0)))
@@ -196,7 +221,7 @@ def _read_corrected(
     is_stalled[some] = binary_opening(is_stalled[some], np.ones((1, reach)))
     for _, (a, b) in overlaps(artefact.segments, start, stop):
         out[rows, a - start : b - start] -= (
-            artefact.at(a, b, sfreq) * ~is_stalled[:, a - first : b - first]
+            artefact.at(a, b, sfreq)[known] * ~is_stalled[:, a - first : b - first]
         )
     return out
 
@@ -232,7 +257,7 @@ def fit_motion(
             f"{arg('motion')} is for sensors that are worn, and these lie in a Dewar. "
             f"Pass the head's positions as {arg('head_pos')}."
         )
-    (recording, local), path = _open_worn(raw, options), HelmetPath(motion)
+    (recording, local), path = _open_worn(raw, options), HelmetPath.of(motion)
     if (
         min(np.diff(recording.clean).max(initial=0) / recording.sfreq, path.duration)
         < _LEAST_SECONDS
@@ -266,17 +291,16 @@ def fit_motion(
     for group in range(n_groups):
         own = np.arange(len(local)) // 3 % n_groups == group  # each all over the head
         responses[own] = fit.responses(local[own], [x[:, own] for x in data], not group)
-    terms = _RoomTerms(fit, measured)
+    terms = _room_terms(fit, measured)
+    is_lost = np.isin(np.arange(len(times)), terms.lost)
     if abs(lead := fit.mounting.parameters[6]) > _NOTABLE_LEAD:
         warn(
             f"The motion capture fits the data {abs(lead):.2f} s "
             f"{'earlier' if lead > 0 else 'later'} than its trigger or start says, and "
             "is used at that timing. Check that it is this recording's take."
         )
-    lost = [
-        (a * measured.step, b * measured.step) for a, b in true_spans(~terms.is_covered)
-    ]
-    missing = np.mean(~terms.is_covered)
+    lost = [(a * measured.step, b * measured.step) for a, b in true_spans(is_lost)]
+    missing = np.mean(is_lost)
     start = f"The motion capture has no pose for {missing:.0%} of the time."
     if missing > _MOST_MARKED:
         lost = []  # or most analyses would drop all that
@@ -293,16 +317,16 @@ def fit_motion(
         f"changes of a room field of {1e9 * np.linalg.norm(fit.room[:3]):.1f} nT."
     )
     log(sentence)
+    if motion.source:
+        sentence += f" The capture was read by motion = {motion.source}."
     return MotionArtefact(
         recording.names,
-        terms.at,
+        terms,
         measured.step,
         local,
         responses,
         recording.segments,
         lost,
-        raw.first_samp,
-        raw.n_times,
         sentence,
     )
 

@@ -15,6 +15,7 @@ from helpers import (
     true_rank,
     with_samples,
 )
+from numpy.testing import assert_allclose
 from scipy import sparse
 from scoreboard import scenarios
 
@@ -129,14 +130,12 @@ def test_findings(opm):
     np.testing.assert_array_equal(first.matrix, second.matrix)
     found = first.findings
     assert found.suspect_channels == [raw.ch_names[17]]
-    assert found.noise[17] == pytest.approx(2e-12, 0.1)
-    assert np.median(found.noise) == pytest.approx(15e-15 * np.sqrt(125), 0.1)
+    assert_allclose(found.noise[17], 2e-12, 0.1)
+    assert_allclose(np.median(found.noise), 15e-15 * np.sqrt(125), 0.1)
     room = np.linalg.svd(opm.empty_room.get_data(), full_matrices=False)[0][:, :3]
     assert ms.metrics.subspace_angles(room, found.patterns).max() < 1
-    assert found.kinds[0] == "external"
-    assert np.linalg.norm(found.strengths) == pytest.approx(
-        opm.raw.get_data().std(), 0.05
-    )
+    assert found.kinds[0] == "room"
+    assert_allclose(np.linalg.norm(found.strengths), opm.raw.get_data().std(), 0.05)
     assert 0.7 < found.gains.min() <= found.gains.max() < 1.01
 
 

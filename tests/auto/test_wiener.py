@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 from mne_mssss.auto import filter as wiener
 from mne_mssss.fit.diagnostics import Contrasts
+from mne_mssss.spatial.inverses import wiener_inverse
 
 N = 30
 
@@ -28,7 +29,7 @@ def test_shrinkage_gives_the_wiener_filter(seed, shrinkage):
     ).gains
     cov = brain @ brain.T
     np.testing.assert_allclose(
-        brain @ wiener.wiener_inverse(brain, whiten, gains),
+        brain @ wiener_inverse(brain, whiten, gains),
         cov @ np.linalg.inv(cov + shrinkage * disturbance),
         atol=1e-9,
     )

@@ -31,7 +31,7 @@ def runs(opm, tmp_path, monkeypatch):
 
 
 @pytest.fixture
-def dataset(opm, pipeline, tmp_path):
+def dataset(opm, tmp_path):
     """Return the paths of a run and an empty room, each with one bad channel."""
     import mne_bids
 
@@ -67,16 +67,11 @@ def test_bids_side_files_are_read_and_outputs_named_alike(dataset):
     assert sorted(os.listdir(out)) == [f"{stem}_maxwell.h5", f"{stem}_meg.fif"]
 
 
-def test_bids_without_its_library_or_with_broken_side_files(
-    dataset, monkeypatch, capsys
-):
+def test_bids_with_broken_side_files(dataset, capsys):
     source, _, out = dataset
     source.with_suffix(".json").write_text("{")
     assert run(source, out) == 1
     assert "Cannot read the BIDS side files" in capsys.readouterr().err
-    monkeypatch.setattr("mne_mssss.io.bids.find_spec", lambda name: None)
-    assert run(source, out) == 0
-    assert "pip install mne-bids" in capsys.readouterr().err
 
 
 def test_wildcards_pair_each_run_with_its_positions(runs, tmp_path):

@@ -15,7 +15,7 @@ from helpers import (
 )
 
 import mne_mssss as ms
-from mne_mssss.quality.report import methods_paragraph
+from mne_mssss.quality.methods import methods_paragraph
 from mne_mssss.simulation import (
     add_hazards,
     current_dipole_fields,

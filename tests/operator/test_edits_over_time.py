@@ -10,6 +10,7 @@ from helpers import (
     matrix_rank,
     may_warn,
     relative_error,
+    scaled,
     sphere_forward,
     with_samples,
 )
@@ -88,7 +89,7 @@ def test_tsss_still_removes_an_artefact_beside_a_protected_source(
     )
     hum = np.sin(2 * np.pi * 7.3 * raw.times)
     later = with_samples(raw, raw.get_data() + new * hum)
-    spatial, whole = op.apply(later), op.rerun(later)
+    spatial, whole = op.without("tSSS").apply(later), op.apply(later)
     left = [np.linalg.norm(field_of(x, hum)) for x in (whole, spatial)]
     assert left[0] < 0.2 * left[1]
     assert size(field_of(whole, wave), field) == pytest.approx(1, abs=0.1)
@@ -168,11 +169,9 @@ def test_edits_follow_a_moving_head(moving, tmp_path):
             error = np.linalg.norm(found - expected * field)
             assert error < 0.07 * np.linalg.norm(field)
         assert declared_rank(result) == matrix_rank(result.get_data(), 1e-9)
-    with pytest.raises(ValueError, match="5000 samples"):
-        again.rerun(raw.copy().crop(1))
     again.save(tmp_path / "op.h5")
-    with pytest.raises(ValueError, match="does not hold the head's movement"):
-        ms.read_maxwell_operator(tmp_path / "op.h5").rerun(raw)
+    saved = ms.read_maxwell_operator(tmp_path / "op.h5")
+    assert relative_error(saved.rerun(raw), again.rerun(raw)) < 1e-9
 
 
 @pytest.mark.slow
@@ -198,11 +197,15 @@ def test_runs_that_are_edited_alike_stay_in_one_subspace(moving):
 
 
 @pytest.mark.slow
-def test_a_rerun_subtracts_the_coils_tones_too(data):
+def test_a_saved_operator_subtracts_the_coils_tones_too(data, tmp_path):
     raw = make_moving(1, 4)[0]
     before = raw.get_data()
     clean, op = ms.maxwell_filter_extended(raw, head_pos="chpi", return_operator=True)
+    op.save(tmp_path / "op.h5")
+    op = ms.read_maxwell_operator(tmp_path / "op.h5")
     for preload in (True, False):
         assert relative_error(op.rerun(raw, preload=preload), clean) < 1e-9
-    assert relative_error(op.apply(raw), clean) > 0.1
+    assert relative_error(op.without("coil tones").apply(raw), clean) > 0.1
+    other = with_samples(raw, 2 * before)  # its positions are found in the same way
+    assert relative_error(scaled(op.apply(other)), 2 * scaled(clean)) < 1e-6
     np.testing.assert_array_equal(raw.get_data(), before)

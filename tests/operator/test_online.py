@@ -15,6 +15,7 @@ from helpers import (
     passing_magnet,
     relative_error,
     said,
+    wandering,
     with_samples,
 )
 from hypothesis import given
@@ -112,7 +113,11 @@ def test_the_brain_signal_has_no_delay(moving, op, frequency):
     )
     # A lag of one sample would give 5 % at the lowest frequency.
     assert relative_error((after - before)[:, 500:1250], op.matrix @ burst) < 0.03
-    assert op.online().delay == 0
+    lags = [
+        relative_error((after - before)[:, 500 + k : 1250 + k], op.matrix @ burst)
+        for k in range(-2, 3)
+    ]
+    assert (np.argmin(lags) - 2) / 250 == op.online().delay
 
 
 @pytest.mark.parametrize("value", [np.nan, np.inf, 0.0])
@@ -162,10 +167,28 @@ def test_a_stream_that_does_not_fit_is_refused(moving, op):
         op.online("mag")
 
 
-def test_steps_that_cannot_run_live_are_named(opm):
-    op = ms.fit_maxwell_operator(opm.raw, method="msss", st_duration=10)
-    with pytest.warns(RuntimeWarning, match="does without tSSS"):
-        op.online()
+def test_steps_that_cannot_run_live_are_refused(opm):
+    moving = {"st_duration": 10, "head_pos": wandering(opm.raw, 2)}
+    op = ms.fit_maxwell_operator(opm.raw, method="msss", **moving)
+    for step in op.steps:
+        with pytest.raises(ValueError, match=f'"{step}" cannot run live'):
+            op.online()
+        op = op.without(step)
+    block = opm.raw.get_data(stop=50)
+    assert relative_error(op.online().apply(block), op.matrix @ block) < 1e-9
+
+
+def test_a_stream_of_exchanged_sensors_is_read_as_apply_reads_it(opm):
+    op, raw = ms.fit_maxwell_operator(opm.raw, method="msss"), opm.raw.copy().crop(0, 1)
+    order = np.r_[np.roll(range(30), 3), range(30, 120)]
+    for ch, row in zip(raw.info["chs"], order, strict=True):
+        ch["loc"] = opm.raw.info["chs"][row]["loc"].copy()
+    samples = raw.get_data()[order]
+    with pytest.warns(RuntimeWarning, match="assigned by slot"):
+        live = op.online(raw.info)
+    assert relative_error(live.apply(samples), op.matrix @ raw.get_data()) < 1e-6
+    with pytest.raises(RuntimeError, match="already been applied"):
+        op.online(op.apply(opm.raw).info)
 
 
 @pytest.fixture(scope="session")

@@ -67,12 +67,10 @@ def test_covariance_is_that_of_the_filtered_data(fitted):
     expected = mne.compute_raw_covariance(clean)
     assert (actual.ch_names, actual["bads"]) == (expected.ch_names, [])
     assert relative_error(actual.data, expected.data) < 1e-6
-    # Its projectors make certain what the numbers only suggest.
-    outcome = (
-        (pytest.raises, RuntimeError) if clean.proj else (pytest.warns, RuntimeWarning)
-    )
-    with outcome[0](outcome[1], match="filtered already"):
-        op.apply(expected)
+    for bads in (expected.ch_names[:1], []):
+        expected["bads"] = bads
+        with pytest.raises(RuntimeError, match="filtered already"):
+            op.apply(expected, verbose="error")
 
 
 @pytest.mark.parametrize("fixed", [False, True])
@@ -199,7 +197,9 @@ def test_operator_of_a_run_with_tsss_and_movement(squid):
     assert (
         relative_error(op.matrix, ms.fit_maxwell_operator(squid.raw.info).matrix) < 1e-9
     )
-    assert not op.apply(squid.raw).info["proc_history"][0]["max_info"]["max_st"]
+    for own, has_tsss in ((op, True), (op.without(*op.steps), False)):
+        record = own.apply(squid.raw).info["proc_history"][0]["max_info"]
+        assert bool(record["max_st"]) == has_tsss
 
 
 def test_repr_shows_the_figures(opm):

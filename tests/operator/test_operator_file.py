@@ -9,17 +9,23 @@ import pytest
 from helpers import relative_error, simulate
 
 import mne_mssss as ms
-from mne_mssss.operator.applying import run_filter
 from mne_mssss.operator.maxwell_operator import fitted_of
 
 STORED = Path(__file__).parents[1] / "data"
 
 
-def assert_saves_as_before(op, file, folder, version):
+def assert_migrates(op, file, folder, version):
+    """Assert that a file has a version, and that all of it is in the newest one."""
     op.save(folder / "again.h5")
     with h5py.File(file) as old, h5py.File(folder / "again.h5") as new:
-        assert dict(old.attrs) == dict(new.attrs)  # the checksum among them
-        assert old.attrs["version"] == version
+        assert (old.attrs["version"], new.attrs["version"]) == (version, 7)
+        kept = {x[()].tobytes() for x in new["arrays"].values()}
+        assert all(x[()].tobytes() in kept for x in old["arrays"].values())
+    again = ms.read_maxwell_operator(folder / "again.h5")
+    for name in ("fit_id", "steps", "rank", "bads", "parameters", "versions"):
+        assert getattr(again, name) == getattr(op, name)
+    fields = np.eye(len(op.ch_names))
+    np.testing.assert_array_equal(again.apply(fields), op.apply(fields))
 
 
 def test_calibration_survives_saving(vectorview, data, tmp_path):
@@ -41,10 +47,10 @@ def test_calibration_survives_saving(vectorview, data, tmp_path):
 
 def test_version_1_file_still_opens():
     op = ms.read_maxwell_operator(STORED / "version1-maxwell.h5")
-    stored = np.load(STORED / "version1-samples.npz")
-    assert relative_error(op.apply(stored["input"]), stored["output"]) < 1e-12
+    with np.load(STORED / "version1-samples.npz") as stored:
+        assert relative_error(op.apply(stored["input"]), stored["output"]) < 1e-12
     assert (op.method, op.band_edges, op.bads) == ("auto", [20.0], ["OPM001 Y"])
-    assert op.at_frequency(5).findings.kinds[0] == "external"
+    assert op.at_frequency(5).findings.kinds[0] == "room"
 
 
 def test_damaged_and_newer_files_are_refused(tmp_path):
@@ -75,7 +81,7 @@ def test_version_1_file_of_every_method(method, tmp_path):
         for part, key in (("internal", method), ("residual", f"{method} residual")):
             actual = op.apply(stored["input"], part=part)
             assert relative_error(actual, stored[key]) < 1e-12
-    assert_saves_as_before(op, file, tmp_path, version=1)
+    assert_migrates(op, file, tmp_path, version=1)
 
 
 @pytest.mark.parametrize("method", ["auto", "amm"])
@@ -92,7 +98,7 @@ def test_version_2_file_opens_whole(method, tmp_path):
     assert {proj["active"] for proj in clean.info["projs"]} == {method == "amm"}
     assert clean.info["bads"] == ["OPM002 Z"]
     assert op.matrix_band[0] == (1.5 if method == "auto" else 0)
-    assert_saves_as_before(op, file, tmp_path, version=2)
+    assert_migrates(op, file, tmp_path, version=2)
 
 
 def test_version_3_file_opens_whole(tmp_path):
@@ -101,10 +107,10 @@ def test_version_3_file_opens_whole(tmp_path):
         info = ms.simulation.make_opm_array("dual", 12)
         raw, expected = mne.io.RawArray(stored["input"], info), stored["output"]
     fitted = fitted_of(op, all_bands=True)
-    assert relative_error(run_filter(fitted, raw, True)[0].get_data(), expected) < 1e-9
-    assert relative_error(op.apply(raw).get_data(), expected) > 0.5  # without tSSS
+    assert relative_error(op.apply(raw).get_data(), expected) < 1e-9
+    assert relative_error(op.without("tSSS").apply(raw).get_data(), expected) > 0.5
     assert fitted.record.runs == [2.0] and fitted.user_patterns.shape == (24, 1)
-    assert_saves_as_before(op, file, tmp_path, version=3)
+    assert_migrates(op, file, tmp_path, version=3)
 
 
 def test_version_4_file_opens_whole(tmp_path):
@@ -121,7 +127,7 @@ def test_version_4_file_opens_whole(tmp_path):
         relative_error(op.edit(restore=4).apply(eyes.pattern[:, None]).T, eyes.pattern)
         < 1e-9
     )
-    assert_saves_as_before(op, file, tmp_path, version=4)
+    assert_migrates(op, file, tmp_path, version=4)
 
 
 def test_version_5_file_opens_whole(tmp_path):
@@ -133,7 +139,7 @@ def test_version_5_file_opens_whole(tmp_path):
         edited = op.edit(restore=0).apply(stored["input"])
         assert relative_error(edited, stored["edited"]) < 1e-6
     assert fitted_of(op).protected.shape == (24, 1) and fitted_of(op).as_fitted
-    assert_saves_as_before(op, file, tmp_path, version=5)
+    assert_migrates(op, file, tmp_path, version=5)
 
 
 def test_version_6_file_opens_whole(tmp_path):
@@ -143,14 +149,31 @@ def test_version_6_file_opens_whole(tmp_path):
         assert relative_error(op.online().apply(stored["input"]), stored["live"]) < 0.05
         assert relative_error(stored["output"], stored["live"]) > 1
         np.testing.assert_array_equal(op.episodes, stored["episodes"])
-    assert op.episodes.shape == (1, 3) and fitted_of(op).typical_cov.shape == (24, 24)
-    assert_saves_as_before(op, file, tmp_path, version=6)
+    assert op.episodes.shape == (1, 3) and "brief artefacts" in op.steps
+    assert_migrates(op, file, tmp_path, version=6)
+
+
+@pytest.mark.parametrize(
+    "name", ["sss", "msss", "amm", "foster", "ratio", "auto", "shrunken", "motion"]
+)
+def test_version_7_file_repeats_its_steps(name):
+    """Between them, these files name every formula."""
+    op = ms.read_maxwell_operator(STORED / f"version7-{name}-maxwell.h5")
+    with np.load(STORED / "version7-samples.npz") as stored:
+        raw = mne.io.RawArray(stored["input"], ms.simulation.make_opm_array("dual", 16))
+        if name == "motion":
+            raw = mne.io.read_raw(STORED / "version7-motion_raw.fif")
+        assert (
+            relative_error(op.rerun(raw).get_data("meg")[:, ::20], stored[name]) < 1e-6
+        )
+    assert {"motion capture", "movement compensation"} & set(op.steps)
 
 
 def test_an_earlier_version_runs_live():
     op = ms.read_maxwell_operator(STORED / "version5-maxwell.h5")
     with np.load(STORED / "version5-samples.npz") as stored:
-        live = op.online().apply(stored["input"])
+        with pytest.warns(RuntimeWarning, match="cannot look for glitches"):
+            live = op.online().apply(stored["input"])
         assert relative_error(live, op.matrix @ stored["input"]) < 1e-9
 
 

@@ -8,7 +8,7 @@ from pathlib import Path
 import mne
 import numpy as np
 import pytest
-from helpers import Known, epochs_of, may_warn, wandering
+from helpers import Known, epochs_of, may_warn, wandering, with_samples
 
 import mne_mssss as ms
 from mne_mssss.cli import main
@@ -80,10 +80,10 @@ def test_movement_is_checked_only_where_it_is_known(opm, tmp_path):
     positions = wandering(opm.raw, 3, step=1e-5)
     op = ms.fit_maxwell_operator(opm.raw, **arguments, head_pos=positions)
     assert ms.check_filter(opm.raw, operator=op).ok
-    for raw, other in ((opm.raw, reread(op, tmp_path)), (opm.raw.copy().crop(5), op)):
-        (reason,) = ms.check_filter(raw, operator=other).reasons
-        assert "movement compensation cannot be checked" in reason
-    assert ms.check_filter(epochs_of(opm.raw), operator=op).ok
+    assert ms.check_filter(opm.raw.copy().crop(5), operator=reread(op, tmp_path)).ok
+    for other in (with_samples(opm.raw, -opm.raw.get_data()), epochs_of(opm.raw)):
+        (reason,) = ms.check_filter(other, operator=op).reasons
+        assert '"movement compensation" cannot be checked' in reason
 
 
 @may_warn("External pattern 0 lies")

@@ -7,7 +7,7 @@ import pytest
 from helpers import Known, may_warn, wandering
 
 import mne_mssss as ms
-from mne_mssss.quality.report import methods_paragraph
+from mne_mssss.quality.methods import methods_paragraph
 
 
 @pytest.mark.slow

@@ -6,7 +6,7 @@ from dataclasses import replace
 import mne
 import numpy as np
 import pytest
-from helpers import Known, may_warn, relative_error
+from helpers import Known, may_warn, relative_error, with_samples
 from scipy.spatial.transform import Rotation
 from scoreboard.wearable import make_walk, score_bands
 from wearable_session import accompanying, kept, walk
@@ -15,7 +15,7 @@ import mne_mssss as ms
 from mne_mssss.cli import main
 from mne_mssss.fit.options import resolve_options
 from mne_mssss.fit.run import prepare_run
-from mne_mssss.quality.report import methods_paragraph
+from mne_mssss.quality.methods import methods_paragraph
 
 ARRAY, TAKE = "fil_dual_axis", "opm/optitrack_take.csv"
 
@@ -115,10 +115,14 @@ def test_walking_is_cleaned_and_the_brain_is_kept(walking, tmp_path):
     assert ms.check_filter(raw, operator=op).remainder < 1
     op.save(tmp_path / "op.h5")
     saved = ms.read_maxwell_operator(tmp_path / "op.h5")
-    with pytest.raises(ValueError, match="does not hold this recording's movement"):
-        saved.rerun(raw)
-    with pytest.warns(RuntimeWarning, match="which apply does not do"):
-        saved.apply(raw.copy().crop(0, 2))
+    assert relative_error(saved.apply(raw), clean) < 1e-9
+    steady = saved.without("sensor faults", "brief artefacts").at_frequency(5)
+    whole, part = (steady.apply(x) for x in (raw, raw.copy().crop(7, 19)))
+    assert relative_error(part, whole.crop(7, 19)) < 1e-9
+    other = with_samples(raw, 1.001 * raw.get_data())
+    assert relative_error(saved.apply(other, motion=motion), clean) < 0.05
+    with pytest.warns(RuntimeWarning, match='"motion capture" is left out'):
+        saved.apply(other.crop(0, 2))
 
 
 @pytest.mark.parametrize("lag", [-3, 0.7])
