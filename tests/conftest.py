@@ -27,6 +27,16 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+def approx(expected, rel=None, abs=None, nan_ok=False, approx=pytest.approx):
+    """Refuse values in tesla, of which pytest's absolute tolerance would pass zero."""
+    values = np.abs(list(expected.values()) if isinstance(expected, dict) else expected)
+    assert abs is not None or not 0 < values.max() < 1e-8, "use assert_allclose"
+    return approx(expected, rel, abs, nan_ok)
+
+
+pytest.approx = approx
+
+
 def skip_or_fail(reason):
     (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
 

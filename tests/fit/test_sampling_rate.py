@@ -13,6 +13,7 @@ from helpers import (
     relative_error,
     with_samples,
 )
+from numpy.testing import assert_allclose
 from scoreboard.rates import at_rate
 
 import mne_mssss as ms
@@ -118,7 +119,7 @@ def test_a_short_recording_uses_all_its_samples_and_keeps_its_rank(
 
 def test_findings_give_the_noise_of_the_whole_band(fast):
     noise = ms.fit_maxwell_operator(fast, method="auto").findings.noise
-    assert np.median(noise) == pytest.approx(15e-15 * np.sqrt(1000), rel=0.1)
+    assert_allclose(np.median(noise), 15e-15 * np.sqrt(1000), 0.1)
 
 
 def passed(raw, added, **arguments):

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from numpy.testing import assert_allclose
 from room_coils import REMNANT, layout
 from scipy.constants import mu_0
 from scipy.spatial.transform import Rotation
@@ -52,9 +53,7 @@ def test_higher_orders_and_the_residual():
         *list(vars(readings_at(CUBE)).values())[:2], field.ravel()
     )
     low, high = (nulling.fit_field(readings, order=order) for order in (2, 6))
-    assert low.residual == pytest.approx(
-        np.sqrt(np.mean((low.field(CUBE) - field) ** 2))
-    )
+    assert_allclose(low.residual, np.sqrt(np.mean((low.field(CUBE) - field) ** 2)))
     assert high.residual < low.residual / 100
 
 
@@ -62,7 +61,7 @@ def test_undetermined_terms_are_named():
     with pytest.warns(RuntimeWarning, match="does not determine"):
         model = nulling.fit_field(readings_at(CUBE, axes=[2]))
     assert set(model.undetermined) == {"Bx", "By", "dBx/dy", "(dBx/dx-dBy/dy)/2"}
-    assert model.terms["dBx/dz"] == pytest.approx(-3e-9)
+    assert_allclose(model.terms["dBx/dz"], -3e-9, 1e-6)
 
 
 def test_field_from_a_raw():
@@ -287,7 +286,7 @@ def test_centred_coils_miss_three_gradients_and_offset_ones_do_not():
     wound = system.solve(REMNANT, CUBE, max_current=0.1)
     left = REMNANT.field(CUBE) + system.field(CUBE, wound.currents)
     assert np.abs(wound.currents).max() <= 0.1
-    assert np.linalg.norm(left, axis=1).max() == pytest.approx(wound.largest)
+    assert_allclose(np.linalg.norm(left, axis=1).max(), wound.largest, 1e-6)
     assert wound.largest < 5e-9
     figure = nulling.plot_remaining_field(system, REMNANT, wound.currents, show=False)
     assert 0 < figure.axes[-1].get_ylim()[1] < 5
