@@ -8,9 +8,6 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from typing import NoReturn, TypeVar
 
-from joblib import Parallel, delayed
-from joblib.externals.loky import get_reusable_executor
-
 from .terminal import FAILED, share_one_heap, stopping_cleanly, tolerate_console
 
 Job = TypeVar("Job")
@@ -55,6 +52,9 @@ def do_jobs(
     if (n_jobs := min(n_jobs, len(jobs))) == 1:
         yield from ((job, work(job)) for job in jobs)
         return
+    from joblib import Parallel, delayed  # one job is spared its memory
+    from joblib.externals.loky import get_reusable_executor
+
     start = {"initializer": _start_worker, "initargs": (os.getpid(),)}
     each = {"return_as": "generator_unordered", "batch_size": 1, "max_nbytes": None}
     try:

@@ -354,7 +354,8 @@ class MaxwellOperator:
         """
         if part != "internal":
             check_choice("part", part, _PARTS)
-        if not (isinstance(inst, DATA_TYPES) or (head_pos is None and motion is None)):
+        is_still = head_pos is None and motion is None
+        if not (is_still or isinstance(inst, DATA_TYPES)):
             raise ValueError("head_pos and motion are for a Raw. Leave them out.")
         if isinstance(inst, np.ndarray):
             return cast(Filterable, self._apply_to_array(inst, part))
