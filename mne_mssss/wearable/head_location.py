@@ -39,10 +39,15 @@ _PLACE_ERROR, _FIELD_ERROR = 0.001, 0.03
 _STRAY = 0.01  # the field of a coil's leads and of eddy currents, against its own rms
 _DIGITISED_ERROR = 0.0008  # metres, on each axis
 _BLOCK_SECONDS, _AUDIBLE = 4.0, 30.0
-_MOST_POINTS = 7
+_MOST_POINTS, _MOST_POSES = 7, 8
 # In χ²: the cost of leaving a coil out, and the least lead of an unambiguous match.
 _LEFT_OUT, _CLEAR = 16.0, 8.0
 _SLIP, _MOST_UNCERTAIN, _DIFFERENT = 0.002, 0.0017, 0.01  # metres
+_ROUGH = 0.003
+_REMEDY = (
+    "Calibrate the sensors, check the digitisation, or spread more coils around the "
+    "head."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -233,6 +238,7 @@ class _Match(NamedTuple):
     points: list[int]
     pose: FloatArray
     uncertainty: float
+    dipoles: Sequence[_Dipole]
 
 
 def _weighted_pose(
@@ -273,38 +279,70 @@ def _weighted_pose(
     )
 
 
+def _matches(
+    dipoles: Sequence[_Dipole], gof_limit: float, points: FloatArray
+) -> list[_Match]:
+    """Return the assignments of coils to digitised points that fit, the best first."""
+    good, found = [k for k, x in enumerate(dipoles) if x.goodness >= gof_limit], []
+    for size in range(3, min(len(good), len(points)) + 1):
+        orders = np.array([*permutations(range(len(points)), size)])
+        for coils in map(list, combinations(good, size)):
+            own = [dipoles[k] for k in coils]
+            poses, misses = rigid_fit(np.array([x.place for x in own]), points[orders])
+            for k in np.flatnonzero(misses.max(axis=1) < _DIFFERENT):
+                cost, pose, error = _weighted_pose(own, points[orders[k]], poses[k])
+                cost += _LEFT_OUT * (len(dipoles) - size)
+                found.append(
+                    _Match(cost, coils, orders[k].tolist(), pose, error, dipoles)
+                )
+    return sorted(found, key=lambda x: x.cost)
+
+
+def _upright_matches(
+    coils: Sequence[_Coil], gof_limit: float, points: FloatArray, sensors: FloatArray
+) -> list[_Match]:
+    """Try each likely pose with the optima that suit it, since those decide its cost.
+
+    Coils in one plane also fit a head that is upside down, with its sensors below it.
+    """
+
+    def upright(dipoles: Sequence[_Dipole]) -> list[_Match]:
+        found = _matches(dipoles, gof_limit, points)
+        return [x for x in found if move(x.pose, sensors)[:, 2].mean() > 0]
+
+    tried: list[FloatArray] = []
+    for match in upright([coil.dipole for coil in coils]):
+        if all(brain_distance(match.pose, x) > _DIFFERENT for x in tried):
+            tried.append(match.pose)
+    found = []
+    for pose in tried[:_MOST_POSES]:
+        expected = move(np.linalg.inv(pose), points)
+        found += upright([_near_points(coil, expected) for coil in coils])
+    return sorted(found, key=lambda x: x.cost)
+
+
 def _match(
-    dipoles: Sequence[_Dipole],
-    is_good: BoolArray,
-    points: FloatArray,
-    sensors: FloatArray,
+    coils: Sequence[_Coil], gof_limit: float, points: FloatArray, sensors: FloatArray
 ) -> _Match:
     """Return the one assignment of coils to digitised points that fits."""
-    good, found = np.flatnonzero(is_good).tolist(), []
-    for coils in (
-        list(x)
-        for size in range(3, min(len(good), len(points)) + 1)
-        for x in combinations(good, size)
-    ):
-        orders = np.array([*permutations(range(len(points)), len(coils))])
-        poses, misses = rigid_fit(
-            np.array([dipoles[k].place for k in coils]), points[orders]
+    found, mirrored = (
+        _upright_matches(coils, gof_limit, points * [side, 1, 1], sensors)
+        for side in (1, -1)
+    )
+    if mirrored and (not found or mirrored[0].cost < found[0].cost - _CLEAR):
+        raise ValueError(
+            "The coils fit the mirror image of their digitised points, and not those "
+            "themselves. Either the sensors' positions are mirrored, as after a "
+            "calibration on the wrong side of a flat board, or left and right are "
+            "swapped in the digitisation. Put that right first."
         )
-        for k in np.flatnonzero(misses.max(axis=1) < _DIFFERENT):
-            cost, pose, uncertainty = _weighted_pose(
-                [dipoles[x] for x in coils], points[orders[k]], poses[k]
-            )
-            cost += _LEFT_OUT * (len(good) - len(coils))
-            found.append(_Match(cost, coils, orders[k].tolist(), pose, uncertainty))
     if not found:
         raise ValueError(
             "No three coils lie as far apart as any three digitised points do, to "
             f"within {1e3 * _DIFFERENT:g} mm. Check that the digitisation is this "
             "visit's, and that the sensors' positions are right."
         )
-    # Coils in one plane also fit a head that is upside down, with its sensors below it.
-    found = [x for x in found if move(x.pose, sensors)[:, 2].mean() > 0] or found
-    best, *others = sorted(found, key=lambda x: x.cost)
+    best, *others = found
     for other in others:
         is_other = any(
             k != dict(zip(other.coils, other.points, strict=True)).get(x, k)
@@ -318,11 +356,18 @@ def _match(
                 "them at unequal distances from each other, or add a coil."
             )
     # Points that fit worse than expected were digitised worse, and the weights follow.
-    own, error = [dipoles[k] for k in best.coils], _DIGITISED_ERROR
-    while (fit := _weighted_pose(own, points[best.points], best.pose, error))[
-        0
-    ] > 3 * len(own) - 6:
+    own, error = [best.dipoles[k] for k in best.coils], _DIGITISED_ERROR
+    fit_with = partial(_weighted_pose, own, points[best.points], best.pose)
+    while (fit := fit_with(error))[0] > 3 * len(own) - 6:
         error *= 1.1
+    n_good = sum(x.goodness >= gof_limit for x in best.dipoles)
+    # Any three points fit some three coils roughly, so that is no evidence.
+    if fit[2] > _ROUGH and len(own) < min(n_good, len(points)):
+        raise ValueError(
+            f"Only {len(own)} coils fit digitised points, and those leave the head's "
+            f"position uncertain by {1e3 * fit[2]:.1f} mm, so they may be matched to "
+            f"the wrong ones. {_REMEDY}"
+        )
     return best._replace(pose=fit[1], uncertainty=fit[2])
 
 
@@ -377,13 +422,7 @@ def _warn_of(head: HeadLocation, labels: Sequence[str], gof_limit: float) -> Non
     if head.uncertainty > _MOST_UNCERTAIN:
         warn(
             f"The head's position is uncertain by {1e3 * head.uncertainty:.1f} mm, and "
-            "may be off by twice that. Calibrate the sensors, check the digitisation, "
-            "or spread more coils around the head."
-        )
-    if head.sensors[:, 2].mean() < 0:
-        warn(
-            "The coils fit only a head that has the sensors below it. Check the "
-            "digitisation."
+            f"may be off by twice that. {_REMEDY}"
         )
     if head.slip.max(initial=0) > _SLIP:
         warn(
@@ -407,7 +446,8 @@ def locate_head(
 
     The header's own transform plays no part. A coil that is off, fits poorly or was
     badly digitised is left out, with a warning. Coils that are left on show whether the
-    helmet slips.
+    helmet slips. It refuses a pose that is ambiguous, and
+    coils that fit only the mirror image of the head.
 
     Parameters
     ----------
@@ -491,22 +531,16 @@ def locate_head(
             _follow(finder, values[x], noise[x], found.times[x])
             for x in np.equal.outer(range(len(hertz)), found.coils)
         ]
-        dipoles = [coil.dipole for coil in coils]
-        goodness = np.array([x.goodness for x in dipoles])
+        goodness = np.array([coil.dipole.goodness for coil in coils])
         if np.sum(goodness >= gof_limit) < 3:
             raise ValueError(
                 f"Fewer than three coils fit with a goodness of {gof_limit:g}: they "
                 f"have {listed([f'{x:.2f}' for x in goodness])}, and 0 is off. Check "
                 "the frequencies or the drive channels, and the sensors' positions."
             )
-        match = _match(dipoles, goodness >= gof_limit, points, sensors.positions)
-        dipoles = [
-            _near_points(coil, move(np.linalg.inv(match.pose), points))
-            for coil in coils
-        ]
-        goodness = np.array([x.goodness for x in dipoles])
-        match = _match(dipoles, goodness >= gof_limit, points, sensors.positions)
-        places = move(match.pose, np.array([x.place for x in dipoles]))
+        match = _match(coils, gof_limit, points, sensors.positions)
+        goodness = np.array([x.goodness for x in match.dipoles])
+        places = move(match.pose, np.array([x.place for x in match.dipoles]))
         free = np.delete(points, match.points, axis=0)
         distances = cdist(places, free if len(free) else points).min(axis=1)
         distances[match.coils] = np.linalg.norm(

@@ -135,3 +135,17 @@ def test_the_commands_with_points_from_another_file(run, tmp_path, monkeypatch):
     assert run.error(info["dev_head_t"]) < 2 and len(info["dig"]) == len(
         run.raw.info["dig"]
     )
+
+
+def test_a_wrong_optimum_does_not_decide_the_match(data):
+    run = make_head_coils("fieldline_beta2", 101, in_turn=True)
+    assert run.error(locate(run.raw).dev_head_t) < 2
+
+
+@pytest.mark.parametrize("count", [3, 4])
+def test_mirrored_sensors_are_noticed(count):
+    raw = sounding(POINTS, np.arange(4) < count)
+    for ch in raw.info["chs"]:
+        ch["loc"][[2, 5, 8, 11]] *= -1
+    with pytest.raises(ValueError, match="mirror image"):
+        ms.locate_head(raw, frequencies=HEAD_FREQUENCIES, dig=POINTS[:count])
