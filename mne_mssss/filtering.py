@@ -152,9 +152,10 @@ def maxwell_filter_extended(
     skip_by_annotation : str | list of str
         Annotations that break the recording. Data under them pass unfiltered.
     projectors : bool | None
-        For ``"auto"``, ``"foster"`` and ``"iterative"``: whether to put projectors
-        into the info where they make an uncorrected forward model fit better. None adds
-        none. Epochs apply them and a Raw does not, so they spoil an ICA fitted on the
+        For ``"auto"``, ``"foster"``, ``"iterative"`` and ``"amm"``: whether to put
+        projectors into the info where they make an uncorrected forward model fit
+        better. None adds none.
+        Epochs apply them and a Raw does not, so they spoil an ICA fitted on the
         Raw, picking channels, joining sessions and grand averages. They change no
         sample.
     verbose : bool | str | int | None
@@ -325,9 +326,9 @@ def maxwell_filter_extended(
     ``"auto"`` and ``"foster"`` learn their filter from the data. Runs that you will
     compare or join must share one fit: use :func:`maxwell_filter_runs` for them.
 
-    Only ``"amm"`` adds projectors to the info unasked: keep those. Foster's inverse,
-    the iterative solver and any ``shrinkage`` over 0 shrink weak field patterns. For
-    source estimates after those, apply the operator to the forward model as well.
+    Foster's inverse, the iterative solver and any ``shrinkage`` over 0 shrink weak
+    field patterns. For source estimates after those, apply the operator to the forward
+    model as well.
 
     References
     ----------

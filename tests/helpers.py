@@ -244,3 +244,8 @@ def half_of_the_pairs(names, first, second):
     pairs = itertools.product(enumerate(first), enumerate(second))
     chosen = [(x, y) for (i, x), (j, y) in pairs if (i + j) % 2 == 0]
     return pytest.mark.parametrize(names, chosen)
+
+
+def with_projectors(method, case):
+    """Return a preset that states in the info what AMM has projected out."""
+    return preset(method, case) | ({"projectors": True} if method == "amm" else {})

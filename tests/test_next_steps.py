@@ -44,16 +44,12 @@ def samples_in(epochs, raw):
     return np.array([data[:, x : x + len(epochs.times)] for x in starts])
 
 
-def test_only_amm_has_projectors_and_those_are_applied(sessions, method):
-    projs = sessions[0].info["projs"]
-    assert bool(projs) == (method == "amm") and all(x["active"] for x in projs)
+def test_no_method_adds_projectors_unasked(sessions):
+    assert not sessions[0].info["projs"]
 
 
 @pytest.mark.parametrize("count", [1, 20, 64])
-def test_epochs_of_any_channels_hold_the_raws_samples(sessions, method, count, request):
-    if method == "amm" and count < 64:
-        reason = "MNE remakes any projector for the channels that are picked"
-        request.applymarker(pytest.mark.xfail(strict=True, reason=reason))
+def test_epochs_of_any_channels_hold_the_raws_samples(sessions, method, count):
     raw = sessions[0]
     epochs = epochs_of(raw, picks=raw.ch_names[:count], baseline=None, preload=True)
     assert relative_error(epochs.get_data(), samples_in(epochs, raw)) < 1e-6
@@ -69,10 +65,7 @@ def test_an_ica_of_the_raw_cleans_the_epochs_alike(sessions):
     assert relative_error(cleaned, samples_in(epochs, ica.apply(raw))) < 1e-5
 
 
-def test_interpolating_a_channel_leaves_the_others(sessions, method, request):
-    if method == "amm":
-        reason = "MNE remakes any projector for the channels that are good"
-        request.applymarker(pytest.mark.xfail(strict=True, reason=reason))
+def test_interpolating_a_channel_leaves_the_others(sessions, method):
     raw = sessions[0].copy()
     raw.info["bads"] = raw.ch_names[:1]
     epochs = epochs_of(raw, baseline=None, preload=True).interpolate_bads()

@@ -195,6 +195,7 @@ class Orthogonal(Solver):
             "45, e26596. doi:10.1002/hbm.26596",
         ),
     )
+    projectors: bool | None = None
 
     def adjust(self, options: Options) -> Options:
         """Keep every harmonic, as the paper does, of a spheroid within the array."""
@@ -221,7 +222,7 @@ class Orthogonal(Solver):
         recon = internal(geometry.destination_coils)
         band = replace(model, internal=internal, external=outside, recon=recon)
         details = ["The harmonics were computed exactly, and so differ from SPM's."]
-        used = np.hstack(spans[:-1])
+        used = np.hstack(spans[:-1]) if self.projectors else None
         remedy = "MNE allows for this in source estimates, but not at the sensors."
         return Solution(
             [band], projectors=used, is_projected=True, details=details, remedy=remedy

@@ -25,6 +25,7 @@ from helpers import (
     score,
     true_rank,
     wandering,
+    with_projectors,
     with_samples,
 )
 
@@ -158,7 +159,7 @@ def test_movement_is_undone(method, squid):
         moving[:, later] = field(info) * course[later]
     raw._data += moving
     clean = maxwell_filter_extended(
-        raw, **preset(method, squid), head_pos=positions, mc_interp="zero"
+        raw, **with_projectors(method, squid), head_pos=positions, mc_interp="zero"
     )
     moving, still = (projected(x, raw.ch_names, clean.info) for x in (moving, still))
     assert (
@@ -179,7 +180,7 @@ def test_destination(method, squid):
         for info in (squid.raw.info, target)
     )
     op = ms.fit_maxwell_operator(
-        squid.raw, **preset(method, squid), destination=target["dev_head_t"]
+        squid.raw, **with_projectors(method, squid), destination=target["dev_head_t"]
     )
     moved, info = op.matrix @ here, op.apply(squid.raw).info
     here, there = (projected(x, op.ch_names, info) for x in (here, there))

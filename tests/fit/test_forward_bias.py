@@ -11,6 +11,7 @@ from helpers import (
     declared_rank,
     head_centre,
     may_warn,
+    relative_error,
     simulate,
     sphere_forward,
     true_rank,
@@ -93,7 +94,7 @@ def test_projectors_is_a_flag_of_some_methods(radial):
     with pytest.raises(TypeError, match="True or False"):
         ms.maxwell_filter_extended(radial.raw, method="auto", projectors="no")
     with pytest.raises(ValueError, match=r'no meaning.*method="auto"'):
-        ms.maxwell_filter_extended(radial.raw, method="amm", projectors=False)
+        ms.maxwell_filter_extended(radial.raw, method="msss", projectors=False)
 
 
 def test_the_default_fits_a_plain_forward_model_on_a_sparse_array(tmp_path):
@@ -127,3 +128,24 @@ def test_published_solvers_state_their_bias(method, tmp_path):
     stated = float(re.search(r"about ([\d.]+) of", str(caught[0].message))[1])
     amplitude = scan(case, op, tmp_path)[1]
     assert amplitude < 0.95 and stated == pytest.approx(amplitude, abs=0.15)
+
+
+@may_warn(Known.LOSS, "Something went wrong in the data-driven")
+def test_amm_needs_projectors_only_with_a_made_up_covariance(radial):
+    centre = head_centre(radial.raw.info)
+    gain = sphere_forward(radial.raw.info, brain_grid(centre, 0.03), centre)["sol"][
+        "data"
+    ]
+
+    def misfit(measure, **kwargs):
+        out, op = ms.maxwell_filter_extended(
+            radial.raw, method="amm", return_operator=True, **kwargs
+        )
+        whiten = mne.cov.compute_whitener(measure(out), out.info, pca=True)[0]
+        return relative_error(whiten @ op.matrix @ gain, whiten @ gain)
+
+    def made_up(raw):
+        return mne.make_ad_hoc_cov(raw.info)
+
+    assert misfit(mne.compute_raw_covariance) < 0.02
+    assert misfit(made_up, projectors=True) < 0.1 < 0.5 < misfit(made_up)

@@ -19,6 +19,7 @@ from helpers import (
     score,
     simulate,
     true_rank,
+    with_projectors,
     with_samples,
     without_head,
 )
@@ -246,7 +247,7 @@ def test_small_and_partial_arrays(method, axes, count, part):
         : int(part * info["nchan"])
     ]
     case = simulate(mne.pick_info(info, np.sort(nearest)), 8)
-    clean = maxwell_filter_extended(case.raw, **preset(method, case))
+    clean = maxwell_filter_extended(case.raw, **with_projectors(method, case))
     assert score(case, clean) > case.score(case.raw) + 10
     assert declared_rank(clean) == matrix_rank(
         clean.get_data() - clean.get_data().mean(1, keepdims=True), rtol=1e-8
