@@ -123,7 +123,9 @@ def prepare_run(
     with capture_warnings() as warnings:
         check_input(inst, options.time, head_pos is not None)
         recorded = recorded_pose(getattr(inst, "info", inst))
-        inst = placed(with_header(inst, options.header), options.sensors.table)
+        is_stated = options.header.dev_head_t is not None
+        inst = with_header(inst, options.header)
+        inst = placed(inst, options.sensors.table, keeps_pose=is_stated)
         if has_coils or options.sensors.auto_bad or motion:
             if not isinstance(inst, BaseRaw):
                 raise ValueError(

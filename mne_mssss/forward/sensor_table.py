@@ -23,6 +23,7 @@ from .._utils.mne_private import stored_samples, with_data, with_info
 from .._utils.types import DATA_TYPES, BoolArray, FloatArray, Inst, PathLike
 from ..io.tables import Table, to_metres
 from ..io.writing import kind_by_contents, staged
+from .frames import pose_for_calibrated
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -200,10 +201,15 @@ def gains_of(calibration: SensorCalibration, names: Sequence[str]) -> FloatArray
     return np.r_[gains, 1.0][find_names(names, calibration.ch_names)]
 
 
-def placed_info(calibration: SensorCalibration, info: mne.Info) -> mne.Info:
-    """Return an info with calibrated positions and axes, and failed channels bad."""
-    check_uncalibrated(info)
-    info, failed, shifts = info.copy(), calibration.failed, []
+def placed_info(
+    calibration: SensorCalibration, header: mne.Info, keeps_pose: bool = False
+) -> mne.Info:
+    """Return an info with calibrated positions and axes, and failed channels bad.
+
+    With ``keeps_pose``, its ``dev_head_t`` is known to be for those positions.
+    """
+    check_uncalibrated(header)
+    info, failed = header.copy(), calibration.failed
     chs = meg_channels(info)
     rows = find_names(names := [ch["ch_name"] for ch in chs], calibration.ch_names)
     if np.mean(rows < 0) > 0.5:
@@ -217,8 +223,6 @@ def placed_info(calibration: SensorCalibration, info: mne.Info) -> mne.Info:
                 calibration.positions[row],
                 turned_axes(ch["loc"], calibration.orientations[row]),
             )
-            if np.isfinite(ch["loc"][:3]).all() and ch["loc"][:3].any():
-                shifts.append(np.linalg.norm(place - ch["loc"][:3]))
             ch["loc"] = np.r_[place, axes.ravel()]
     is_meg = [ch["kind"] == FIFF.FIFFV_MEG_CH for ch in chs]
     is_new = ~np.isin(names, info["bads"])
@@ -227,21 +231,20 @@ def placed_info(calibration: SensorCalibration, info: mne.Info) -> mne.Info:
     if own := names_where(names, is_new & (find_names(names, failed) >= 0)):
         log(f"The sensor calibration has failed for {listed(own)}: marking them bad")
     info["bads"] += [*lacking, *own]
-    if shifts and np.median(shifts) > 0.02 and info["dev_head_t"] is not None:
-        warn(
-            f"The calibration puts the sensors {1e3 * np.median(shifts):.0f} mm from "
-            'where the header has them, so it is in another frame. info["dev_head_t"] '
-            "is "
-            "then wrong, unless it was found with this calibration: see locate_head."
-        )
+    if not keeps_pose:
+        info["dev_head_t"] = pose_for_calibrated(header, info)
     return info
 
 
-def placed(inst: Any, calibration: SensorCalibration | None) -> Any:
+def placed(
+    inst: Any, calibration: SensorCalibration | None, keeps_pose: bool = False
+) -> Any:
     """Return data, or an Info, with the sensors where any calibration has them."""
     if calibration is None:
         return inst
-    return with_info(inst, placed_info(calibration, getattr(inst, "info", inst)))
+    return with_info(
+        inst, placed_info(calibration, getattr(inst, "info", inst), keeps_pose)
+    )
 
 
 def _is_table(path: PathLike) -> bool:
