@@ -12,7 +12,7 @@ from mne.io import BaseRaw
 
 from .._utils.arguments import arg, is_keyword
 from .._utils.channels import position_rows
-from .._utils.log import log, warn
+from .._utils.log import log
 from .._utils.types import (
     BoolArray,
     FloatArray,
@@ -22,12 +22,14 @@ from .._utils.types import (
     Span,
 )
 from ..data.recording import BLOCK_SAMPLES
-from ..data.spans import blocks, cropped, true_spans
-from ..forward.poses import pose_matrix, pose_row, recorded_pose
+from ..data.spans import blocks, cropped, true_spans, union
+from ..forward.poses import brain_distance, pose_matrix, pose_row, recorded_pose
 from ..io.reading import add_filename_to_error
 from ..io.tables import LONG_TABLE, Table
 
 CHPI = "chpi"  # as head_pos
+# Fewer positions are steps that a user has set. Programs give one a second at least.
+_LEAST_TRACKED, _GAP_SECONDS, _JUMP = 5, 2.0, 0.005
 _CHANNEL_SECONDS = 0.01  # MaxFilter's shortest step between positions
 
 
@@ -72,6 +74,7 @@ def read_position_channels(raw: BaseRaw) -> FloatArray | None:
         parts.append(np.c_[times, raw.get_data(rows, start, stop)[:, ::step].T])
     table = np.nan_to_num(np.vstack(parts))
     changes = np.r_[True, np.diff(table[:, 1:8], axis=0).any(axis=1)]
+    changes[:: round(1 / _CHANNEL_SECONDS)] = True  # a still head leaves no gap
     return table[changes] if table[:, 1:7].any() else None
 
 
@@ -93,6 +96,23 @@ def _hold_over_failures(table: FloatArray, info: mne.Info) -> BoolArray:
     # A single first row without a goodness is the header's position.
     failed[:1] &= is_empty[:1] | failed[1:2].any()
     return failed
+
+
+def _gaps(table: FloatArray, samples: IntArray, raw: BaseRaw) -> list[Span]:
+    """Return where a table that follows the head says nothing for long.
+
+    A gap is harmless if the head is found where it was left. At the end, nothing tells.
+    """
+    if len(samples) < _LEAST_TRACKED:
+        return []
+    usual = np.quantile(np.diff(samples), 0.9, method="lower")
+    longest = max(_GAP_SECONDS * raw.info["sfreq"], 3 * usual)
+    limits, gaps = np.r_[0, samples, raw.n_times].clip(0, raw.n_times).tolist(), []
+    for k in np.flatnonzero(np.diff(limits) > longest).tolist():
+        before = pose_matrix(table[k - 1, 1:]) if k else recorded_pose(raw.info)
+        if k == len(table) or brain_distance(before, pose_matrix(table[k, 1:])) > _JUMP:
+            gaps.append((limits[k] + bool(k) * int(usual), limits[k + 1]))
+    return gaps
 
 
 @dataclass(frozen=True)
@@ -191,10 +211,10 @@ def read_trajectory(head_pos: HeadPositions, raw: mne.io.BaseRaw) -> Trajectory:
             "positions."
         )
     if len(samples) > 1 and samples[-1] < 0:
-        warn(
+        raise ValueError(
             f"{arg('head_pos')} ends at {table[-1, 0]:.3f} s, before the recording "
-            f"starts at {raw.first_time:.3f} s, so its last position holds throughout. "
-            "Its times must count from the start of acquisition."
+            f"starts at {raw.first_time:.3f} s. Its times count from the start of "
+            "acquisition; pass this run's positions."
         )
     if np.any(samples < 0) or np.any(samples >= raw.n_times):
         log("Using the head positions that bear on the recorded stretch")
@@ -203,6 +223,7 @@ def read_trajectory(head_pos: HeadPositions, raw: mne.io.BaseRaw) -> Trajectory:
     limits = np.r_[samples, raw.n_times].clip(0, raw.n_times).tolist()
     failed = true_spans(_hold_over_failures(table, raw.info))
     untracked = [(limits[a], limits[b]) for a, b in failed if limits[a] < limits[b]]
+    untracked = union([*untracked, *_gaps(table, samples, raw)])
     rows, n_assumed = table[:, 1:], int(not len(samples) or samples[0] > 0)
     if n_assumed:
         start = np.r_[pose_row(recorded_pose(raw.info)), np.zeros(3)]
