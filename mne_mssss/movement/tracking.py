@@ -374,6 +374,33 @@ def _positions_in_channels(raw: BaseRaw, options: Tracking) -> FloatArray | None
     return table
 
 
+def _with_tenable_header(
+    raw: BaseRaw, path: Trajectory, options: Tracking
+) -> tuple[Trajectory, FloatArray | None]:
+    """Replace the header's position by the first, if all positions contradict it."""
+    poses = np.array([pose_matrix(row) for row in path.rows[path.n_assumed :]])
+    if not len(poses) or raw.info["dev_head_t"] is None:
+        return path, None
+    if (
+        distance := brain_distance(poses, recorded_pose(raw.info)).min()
+    ) <= _IMPLAUSIBLE:
+        return path, None
+    start = (
+        f'The head position in the header, info["dev_head_t"], is {1e3 * distance:.0f} '
+        f"mm or more from all of {arg('head_pos')}."
+    )
+    if not options.matches_mne:
+        warn(f"{start} The first of those takes its place.")
+        rows = np.vstack([path.rows[[path.n_assumed]], path.rows[1:]])
+        return replace(path, rows=np.c_[rows[:, :6], path.rows[:, 6:]]), poses[0]
+    if not options.has_destination:
+        warn(
+            f"{start} The data are moved there, as in MNE, unless you pass "
+            f"{arg('destination', MEAN)}."
+        )
+    return path, None
+
+
 def _given_trajectory(
     raw: BaseRaw, head_pos: HeadPositions, options: Tracking
 ) -> tuple[Trajectory, HeadCorrections]:
@@ -382,17 +409,9 @@ def _given_trajectory(
     _warn_of_untracked(
         path.untracked, raw.info["sfreq"], f"{arg('head_pos')} has no fit"
     )
-    poses = np.array([pose_matrix(row) for row in path.rows[path.n_assumed :]])
-    if not options.has_destination and len(poses):
-        distance = brain_distance(poses, recorded_pose(raw.info)).min()
-        if distance > _IMPLAUSIBLE:
-            warn(
-                f'The head position in the header, info["dev_head_t"], is '
-                f"{1e3 * distance:.0f} mm or more from all of {arg('head_pos')}. The "
-                f"data are moved there, unless you pass {arg('destination', MEAN)}."
-            )
+    path, pose = _with_tenable_header(raw, path, options)
     if wanted is False or not (schedule := _schedule(raw, options)).is_audible:
-        return path, HeadCorrections()
+        return path, HeadCorrections(pose=pose)
     if (
         wanted is None
         and options.matches_mne
@@ -402,9 +421,9 @@ def _given_trajectory(
             "The tones of the head-position coils are in the data, and stay there as "
             f"they do in MNE. Pass {arg('subtract_tones', True)} to remove them."
         )
-        return path, HeadCorrections()
+        return path, HeadCorrections(pose=pose)
     log("Subtracting the tones of the head-position coils")
-    return path, HeadCorrections(schedule.stretches, schedule.bursts)
+    return path, HeadCorrections(schedule.stretches, schedule.bursts, pose)
 
 
 def track_head(

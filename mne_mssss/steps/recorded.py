@@ -20,7 +20,7 @@ from ..movement.tracking import BURST, UNTRACKED, Tracking, track_head
 from ..movement.trajectory import Trajectory
 from ..spatial.matrix import FilterMatrix
 from ..wearable.capture import MotionCapture
-from ..wearable.motion import MotionArtefact, fit_motion, warn_if_worn, without_motion
+from ..wearable.motion import MotionArtefact, check_not_worn, fit_motion, without_motion
 from .compensation import Movement
 from .step import LivePlan, Step
 from .stream import Plan
@@ -151,7 +151,7 @@ def head_steps(
 ) -> tuple[Trajectory, list[Step]]:
     """Return a run's head positions, and what they call for besides compensation."""
     path, found = track_head(raw, head_pos, options)
-    warn_if_worn(raw, path, options)
+    check_not_worn(raw, path, options)
     steps: list[Step] = []
     if found.pose is not None:
         steps.append(HeaderPose(recorded_pose(raw.info), found.pose))

@@ -8,6 +8,7 @@ import numpy as np
 from mne.io import BaseRaw
 from scipy import sparse
 from scipy.ndimage import binary_opening
+from scipy.spatial.transform import Rotation
 
 from .._utils.arguments import arg
 from .._utils.channels import find_names, meg_channels
@@ -51,8 +52,11 @@ from .response import (
 _FRAME_RATE = 125.0  # Hz; the least rate at which the correction is computed
 _BLOCK_SECONDS, _MOST_BLOCKS, _LEAST_SECONDS = 30.0, 8, 4.0
 _MOST_CHANNELS = 102  # in one fit, whose cost rises with the cube of their number
-_LEAST_EXPLAINED, _NOTABLE_LEAD = 0.5, 0.05
-_MOST_MARKED = 0.1  # of a recording, as lacking a pose
+_LEAST_EXPLAINED, _NOTABLE_LEAD, _NOTABLE_GAP = 0.5, 0.05, 0.1
+# A helmet that turns by less, in rms radians, is still. A field may then drift by more,
+# in T, before that shows a movement which the capture lacks.
+_STILL_TURN, _QUIET_IF_TURNING, _QUIET_IF_STILL = np.radians(1), 5e-12, 2e-10
+_WORN, _FAR = 0.7, 0.9  # shares of the changes in the room's field, and in all channels
 UNCAPTURED = "BAD_motion_capture"
 _STALL_SECONDS = 0.02
 
@@ -159,7 +163,7 @@ class MotionArtefact:
     segments : list of Span
         The stretches of the recording that are filtered.
     uncaptured : list of Span
-        Brief stretches without a pose, which are cleaned less well, and marked.
+        The stretches without a pose, which are cleaned less well, and marked.
     sentence : str
         What was done, for a methods paragraph.
     first : int
@@ -248,10 +252,28 @@ def _open_worn(raw: BaseRaw, options: Tracking) -> tuple[Recording, FloatArray]:
     return open_recording(raw, sensors.good_names, skipped), local
 
 
+def _check_nothing_moved(measured: _Measured, path: HelmetPath, share: float) -> None:
+    """Refuse a capture that does not fit, unless there is little for it to explain."""
+    start = (
+        f"The motion capture explains {max(share, 0):.0%} of the field's slow changes, "
+        "at its best timing"
+    )
+    turns = Rotation.from_matrix(path.at(path.times[::10])[0])
+    turn = np.sqrt(np.mean((turns * turns.mean().inv()).magnitude() ** 2))
+    size = np.linalg.norm(measured.terms[measured.is_clean, :3].std(axis=0))
+    if size > (_QUIET_IF_TURNING if turn > _STILL_TURN else _QUIET_IF_STILL):
+        raise ValueError(
+            f"{start}, and those reach {1e12 * size:.0f} pT. It is another recording's "
+            "take, or of another rigid body. Pass this recording's own; or, if the "
+            f"changes are not from movement, leave {arg('motion')} out."
+        )
+    warn(f"{start}, so it is not used. The movement has left little to subtract.")
+
+
 def fit_motion(
     raw: BaseRaw, motion: MotionCapture, options: Tracking
 ) -> MotionArtefact | None:
-    """Fit what the movement explains, or warn that the capture does not fit."""
+    """Fit what the movement explains, if the helmet has moved."""
     if any(map(is_squid, meg_channels(raw.info))):
         raise ValueError(
             f"{arg('motion')} is for sensors that are worn, and these lie in a Dewar. "
@@ -275,11 +297,7 @@ def fit_motion(
     spans = evenly(true_spans(is_covered & measured.is_clean), _BLOCK_SECONDS * rate)
     spans = [(a, b) for a, b in spans if b - a > _LEAST_SECONDS * rate / 2]
     if share < _LEAST_EXPLAINED or not spans:
-        warn(
-            f"The motion capture explains {max(share, 0):.0%} of the field's slow "
-            "changes, at its best timing, so it is not used. Either the subject hardly "
-            "moved, or it is another recording's take, or of another rigid body."
-        )
+        _check_nothing_moved(measured, path, share)
         return None
     spans, count = some_of(spans, _MOST_BLOCKS), max(1, round(rate / FIT_RATE))
     data = [group_means(_frames(recording, measured.step, x), count) for x in spans]
@@ -301,15 +319,11 @@ def fit_motion(
         )
     lost = [(a * measured.step, b * measured.step) for a, b in true_spans(is_lost)]
     missing = np.mean(is_lost)
-    start = f"The motion capture has no pose for {missing:.0%} of the time."
-    if missing > _MOST_MARKED:
-        lost = []  # or most analyses would drop all that
-        warn(
-            f"{start} There the movement is estimated from the MEG data, and more of "
-            "it remains."
+    if lost:
+        (warn if missing > _NOTABLE_GAP else log)(
+            f"The motion capture has no pose for {missing:.0%} of the time. There the "
+            f"movement is cleaned less well, and that is annotated {UNCAPTURED}."
         )
-    elif lost:
-        log(f"{start} That is cleaned less well, and is annotated {UNCAPTURED}.")
     sentence = (
         "The field that the sensors read by moving through the room was modelled from "
         f"a motion capture, with harmonics up to order {ORDER} and each sensor's "
@@ -331,8 +345,22 @@ def fit_motion(
     )
 
 
-def warn_if_worn(raw: BaseRaw, path: Trajectory, options: Tracking) -> None:
-    """Warn if the room's field follows head positions, as it does for worn sensors."""
+def _far_share(
+    recording: Recording, local: FloatArray, step: int, frames: IntArray
+) -> float:
+    """Return how much of the changes between frames is a field from far away.
+
+    A magnet on a head that moves in a fixed helmet also follows the positions.
+    """
+    chosen = frames[spread_indices(len(frames), 100)]
+    values = np.vstack([_frames(recording, step, (k, k + 1)) for k in chosen])
+    changes = np.nan_to_num(np.diff(values, axis=0))
+    far = changes @ orthonormal(unit_columns(local[:, 2, :N_MEASURED]))
+    return float(np.sum(far**2) / np.sum(changes**2))
+
+
+def check_not_worn(raw: BaseRaw, path: Trajectory, options: Tracking) -> None:
+    """Refuse head positions that the room's field follows, as it does a worn array."""
     rows = np.flatnonzero((path.samples >= 0) & (path.samples < raw.n_times))
     if len(rows) < 10 or any(map(is_squid, meg_channels(raw.info))):
         return
@@ -352,10 +380,15 @@ def warn_if_worn(raw: BaseRaw, path: Trajectory, options: Tracking) -> None:
     if len(moves) < 2 * basis.shape[1] + 3 or not fields.any():
         return
     left = 1 - np.sum((basis.T @ fields) ** 2) / np.sum(fields**2)
-    if (share := 1 - left * len(moves) / (len(moves) - basis.shape[1])) > 0.7:
-        warn(
-            f"The poses in {arg('head_pos')} explain {share:.0%} of the changes in the "
-            "room's field, so the sensors seem to move with the head. Then "
-            f"{arg('head_pos')}, which is for a fixed helmet, distorts the data. Pass "
-            f"the poses as {arg('motion', ...)}: see read_motion_capture."
-        )
+    share = 1 - left * len(moves) / (len(moves) - basis.shape[1])
+    if share <= _WORN or _far_share(recording, local, measured.step, frames) < _FAR:
+        return
+    message = (
+        f"The poses in {arg('head_pos')} explain {share:.0%} of the changes in the "
+        "room's field, so the sensors move with the head. Then "
+        f"{arg('head_pos')}, which is for a fixed helmet, distorts the data. Leave it "
+        f"out, or pass the poses as {arg('motion', ...)}."
+    )
+    if not options.matches_mne:
+        raise ValueError(message)
+    warn(message)

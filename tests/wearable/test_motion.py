@@ -142,14 +142,22 @@ def test_a_wrong_lag_is_mended_and_told(walking, lag):
     )
 
 
-def test_a_wrong_take_changes_nothing(data, walking):
+def test_a_wrong_take_is_refused(data, walking):
     visit, motion = walking
     backwards = replace(
         motion, positions=motion.positions[::-1], quaternions=motion.quaternions[::-1]
     )
     for take in (backwards, ms.read_motion_capture(data / TAKE, visit.raw, start=0)):
-        with pytest.warns(RuntimeWarning, match="so it is not used"):
-            assert relative_error(corrected(visit.raw, take), visit.raw) == 0
+        with pytest.raises(ValueError, match="another recording's take"):
+            corrected(visit.raw, take)
+
+
+def test_a_capture_with_nothing_to_explain_changes_nothing(walking):
+    visit, motion = walking
+    noise = np.random.default_rng(0).normal(0, 1e-13, visit.raw.get_data("meg").shape)
+    nulled = visit.raw.copy().apply_function(lambda _: noise, "meg", channel_wise=False)
+    with pytest.warns(RuntimeWarning, match="so it is not used"):
+        assert relative_error(corrected(nulled, motion), nulled) == 0
 
 
 def test_faults_of_the_camera_and_of_sensors_do_not_spread(walking):
@@ -181,8 +189,8 @@ def test_head_pos_for_worn_sensors_points_to_motion(walking, opm, squid):
     quats = (turns[0].inv() * turns).as_quat(canonical=True)[:, :3] / 10
     shifts = (motion.positions[rows] - motion.positions[rows[0]]) / 10
     table = np.c_[motion.times[rows], quats, shifts, np.ones((len(rows), 3))]
-    with pytest.warns(RuntimeWarning, match="Pass the poses as motion="):
-        prepare_run(visit.raw, table, resolve_options({}))
+    with pytest.raises(ValueError, match="pass the poses as motion="):
+        prepare_run(visit.raw, table, resolve_options({"method": "msss"}))
     assert not prepare_run(opm.raw, table, resolve_options({})).warnings
     with pytest.raises(ValueError, match="lie in a Dewar"):
         ms.maxwell_filter_extended(squid.raw, motion=motion)
