@@ -98,7 +98,7 @@ def maxwell_filter_extended(
     dev_head_t: Destination | None = None,
     dig: PathLike | None = None,
     keep_bads: bool = False,
-    auto_bad: bool = False,
+    auto_bad: bool | None = None,
     bad_limit: float | None = None,
     gof_limit: float = 0.98,
     dist_limit: float | None = None,
@@ -204,11 +204,13 @@ def maxwell_filter_extended(
         More bad channels, by name or by MaxFilter's number.
     keep_bads : bool
         Whether reconstructed channels stay marked bad.
-    auto_bad : bool
-        Whether to find more bad channels first: on SQUID arrays by
-        :func:`find_bad_channels_maxwell`, and on others by :func:`find_bad_channels`.
+    auto_bad : bool | None
+        None reconstructs the channels that are flat or far noisier than the others,
+        except where the result is to be MNE's. True searches the whole recording first,
+        and more strictly: on SQUID arrays by :func:`find_bad_channels_maxwell`, and on
+        others by :func:`find_bad_channels`. False does neither.
     bad_limit : float | None
-        The ``limit`` of that search. None is its default: a z score of 7 on SQUID
+        The ``limit`` of the strict search. None is its default: a z score of 7 on SQUID
         arrays, and 3 times the median noise on others.
     st_duration : float | None
         Length of the tSSS windows in seconds. None turns tSSS off.

@@ -12,6 +12,7 @@ from numbers import Integral, Real
 from typing import Any
 
 BARE = object()  # the value of an argument that is merely named
+EDITS = ("restore", "remove")  # arguments of a fitted operator, and not of the fit
 Spelling = Callable[[str, object], str]
 
 
@@ -19,6 +20,8 @@ def in_python(name: str, value: object) -> str:
     """Spell an argument as in a call. The value ``...`` is left for the user."""
     if value is BARE:
         return name
+    if name in EDITS:
+        return f"op.edit({name}={value!r}).apply(raw)"
     text = f'"{value}"' if isinstance(value, str) else repr(value)
     return f"{name}={'' if value is ... else text}"
 

@@ -70,12 +70,15 @@ def _component(
     kind: str,
     probability: float,
     is_removed: bool,
+    is_in_room: bool = False,
 ) -> Component:
     pattern = np.zeros(len(sensors.good))
     pattern[sensors.good] = scaled
     around_head = pattern[sensors.good & ~sensors.is_reference]
     strength = float(np.sqrt(np.mean(around_head**2)) / sensors.scale.max())
-    return Component(kind, pattern / sensors.scale, strength, probability, is_removed)
+    return Component(
+        kind, pattern / sensors.scale, strength, probability, is_removed, is_in_room
+    )
 
 
 def _list_components(
@@ -83,10 +86,16 @@ def _list_components(
 ) -> list[Component]:
     """Return a model's components, but for those weaker than one sensor's noise."""
     posterior = learned.posterior[BRAIN].clip(0, 1).tolist()
-    rows = learned.patterns.T, names, posterior, learned.is_outside.tolist()
+    rows = (
+        learned.patterns.T,
+        names,
+        posterior,
+        learned.is_outside.tolist(),
+        (learned.in_room > 0.5).tolist(),
+    )
     return [
-        _component(geometry.sensors, pattern, name, probability, is_removed)
-        for pattern, name, probability, is_removed in zip(*rows, strict=True)
+        _component(geometry.sensors, pattern, name, chance, is_removed, is_in_room)
+        for pattern, name, chance, is_removed, is_in_room in zip(*rows, strict=True)
         if pattern @ pattern > np.median(learned.noise)
     ]
 
@@ -167,6 +176,7 @@ def log_findings(findings: Findings) -> None:
 def _uncertain_components(findings: Findings, least: float, band: str) -> Iterator[str]:
     for index, one in enumerate(findings.components):
         is_notable = one.strength > (least / 2 if one.kind == "eyes" else least)
+        is_notable &= not (one.is_removed and one.is_in_room)
         if is_notable and _UNCERTAIN[0] < one.brain_probability < _UNCERTAIN[1]:
             fate = "removed" if one.is_removed else "kept"
             change = "restore" if one.is_removed else "remove"
@@ -175,7 +185,7 @@ def _uncertain_components(findings: Findings, least: float, band: str) -> Iterat
                 f"({one.kind}, {1e15 * one.strength:.0f} fT) is brain activity or an "
                 "artefact. It is brain with a probability of "
                 f"{one.brain_probability:.0%}, and was {fate}. Look at it with "
-                f"viz.plot_components, and change that with op.edit({change}={index})."
+                f"viz.plot_components, and change that with {arg(change, index)}."
             )
 
 
@@ -334,7 +344,8 @@ class SourceFits:
             found = self._fit(patterns[:, [column]], orthonormal(patterns[:, is_mixed]))
             return found and CorticalFit(removed[column], *found)
 
-        strong = np.flatnonzero(sizes >= _LEAST_SIZE * noise).tolist()
+        is_open = np.array([not components[k].is_in_room for k in removed], bool)
+        strong = np.flatnonzero(is_open & (sizes >= _LEAST_SIZE * noise)).tolist()
         return filter(None, map_work(fit, strong, "Fitting sources"))
 
 
@@ -359,5 +370,5 @@ def cortical_losses(
                 f"{place} explains {inside:.0%} of "
                 f"its field, and the best source outside {outside:.0%}. Look at it "
                 f"with viz.plot_components({operator}, raw, {index}). To put it back: "
-                f"{operator}.edit(restore={index}).apply(raw)"
+                f"{arg('restore', index).replace('op.', f'{operator}.')}"
             )

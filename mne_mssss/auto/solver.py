@@ -203,7 +203,7 @@ class Learned(Solver):
         "recording, a method of mne-mssss that has not been peer reviewed"
     )
     references = (FOSTER,)
-    learns = True
+    learns = weighs_channels = True
 
     shrinkage: float | None = None
     band_edges: ArrayLike | None = None

@@ -103,10 +103,13 @@ class Recording:
         return [self.info["ch_names"][pick] for pick in self.picks]
 
     def excerpt(
-        self, count: int = _N_EXCERPTS, length: int = _EXCERPT_SAMPLES
+        self,
+        count: int = _N_EXCERPTS,
+        length: int = _EXCERPT_SAMPLES,
+        within: Sequence[Span] | None = None,
     ) -> list[Span]:
         """Return up to ``count`` short stretches from all over the clean samples."""
-        spans = blocks(self.clean, length)
+        spans = blocks(self.clean if within is None else within, length)
         return some_of(spans, count) if spans else []
 
     def remembering(self, n_samples: int) -> "Recording":

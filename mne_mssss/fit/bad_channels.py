@@ -9,7 +9,6 @@ import mne
 import numpy as np
 from mne.io import BaseRaw
 from numpy.typing import ArrayLike
-from scipy.spatial.distance import cdist
 
 from .._utils.arguments import arg, check_count, check_flags, check_number, check_type
 from .._utils.channels import check_unprocessed, names_where
@@ -38,9 +37,9 @@ from .fitting import Fit, fit_like_mne
 from .geometry import read_geometry
 from .measurements import Measurements, Run
 from .options import Options, resolve_options
+from .screening import nearest_neighbours, relative
 
 Found = tuple[Any, ...]  # the noisy names, the flat ones, and on request the scores
-_N_NEIGHBOURS = 40
 _FLAT_RATIO = 1e-3
 _RAILED_FRACTION = 0.05
 # A channel is flat if its deviation stays under these, in T and T/m, for a moment.
@@ -116,35 +115,18 @@ def _check_some_vary(stretches: Sequence[Span]) -> None:
         )
 
 
-def _relative(values: FloatArray, types: IntArray) -> FloatArray:
-    """Divide by the median of the varying channels of the same kind."""
-    relative = np.zeros(len(values))
-    for kind in np.unique(types[values > 0]):
-        alike = types == kind
-        relative[alike] = values[alike] / np.median(values[alike & (values > 0)])
-    return relative
-
-
-def nearest_neighbours(positions: FloatArray, n_times: int) -> IntArray:
-    """Return the channels that each is predicted from, in windows of a length."""
-    distances = cdist(positions, positions)
-    np.fill_diagonal(distances, np.inf)
-    count = max(1, min(_N_NEIGHBOURS, len(positions) - 1, n_times // 5))
-    return np.argsort(distances, kind="stable")[:, :count]
-
-
 def window_scores(
     data: FloatArray, neighbours: IntArray, types: IntArray
 ) -> FloatArray:
     """Return the activity and the private noise of each channel in one window."""
     steps = np.diff(data, axis=1)
-    activity = _relative(np.abs(steps).mean(axis=1), types)
+    activity = relative(np.abs(steps).mean(axis=1), types)
     at_rail = (data == data.max(1)[:, None]) | (data == data.min(1)[:, None])
     activity[np.mean(at_rail[:, 1:] & (steps == 0), axis=1) > _RAILED_FRACTION] = 0.0
     centred = data - data.mean(axis=1, keepdims=True)
     centred[activity < _FLAT_RATIO] = 0.0
     residual = local_residual_filter(centred @ centred.T, neighbours) @ centred
-    return np.array([activity, _relative(residual.std(axis=1), types)])
+    return np.array([activity, relative(residual.std(axis=1), types)])
 
 
 def find_bad_channels(

@@ -14,9 +14,8 @@ from .._utils.arguments import (
     check_number,
     check_type,
 )
-from .._utils.channels import applied_projectors, find_names, projected_patterns
+from .._utils.channels import find_names, projected_patterns
 from .._utils.linalg import floored_inverse, to_correlation, unit_columns
-from .._utils.log import warn
 from .._utils.mne_private import pick_channels, with_data
 from .._utils.threads import call_context, share_work
 from .._utils.types import (
@@ -104,11 +103,6 @@ def covariance_matrix(
     data = np.asarray(cov["data"], float)
     matrix = np.diag(data[rows]) if data.ndim == 1 else data[np.ix_(rows, rows)]
     check_covariance(matrix, what)
-    if applied_projectors(cov, names):
-        warn(
-            f"The {what} was computed after projectors were applied, so it lacks "
-            "the interference they removed. Compute it with proj=False."
-        )
     return (matrix + matrix.T) / 2
 
 

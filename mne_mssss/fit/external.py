@@ -186,8 +186,8 @@ def measured_patterns(
     patterns = of_user = _user_patterns(info, sensors, options)
     names = sensors.good_names
     projected = projected_patterns(info, names)
-    if room is not None and room.recording is not None:
-        projected = np.c_[projected, projected_patterns(room.recording.info, names)]
+    if room is not None:
+        projected = np.c_[projected, projected_patterns(room.header, names)]
     if projected.any():
         span = orthonormal(projected, _SAME_PATTERN)
         log(f"Ignoring the {span.shape[1]} patterns that projectors have changed")

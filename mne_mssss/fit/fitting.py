@@ -5,13 +5,15 @@ from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 
+import mne
 import numpy as np
+from mne.io import BaseRaw
 from mne.io.constants import FIFF
 
 from .._utils.arguments import arg
 from .._utils.channels import names_where
 from .._utils.linalg import svd
-from .._utils.log import listed, log, log_progress, millimetres, warn
+from .._utils.log import listed, log, log_level, log_progress, millimetres, warn
 from .._utils.types import FloatArray, IntArray
 from ..data.recording import signal_and_offsets
 from ..forward.patterns import n_harmonics, noise_gain
@@ -192,12 +194,23 @@ def _suits_mne(fit: Fit) -> bool:
     geometry, options = fit.geometry, fit.options
     types = {ch["coil_type"] for ch in geometry.info["chs"]}
     return (
-        options.matches_mne
-        and not (fit.is_lowered or geometry.sensors.unusable)
+        not (fit.is_lowered or geometry.sensors.unusable)
+        and geometry.sensors.gains is None
         and (geometry.frame == "head" or options.expansion.coord_frame == "meg")
         and geometry.origins.is_stated
         and bool(options.sensors.ignore_ref or FIFF.FIFFV_COIL_KIT_REF_MAG not in types)
     )
+
+
+def keeps_promise(run: Run, options: Options) -> bool:
+    """Tell by a trial whether a run's result is to be MNE's."""
+    if not options.matches_mne:
+        return False
+    with suppress(ValueError, RuntimeError), log_level("error"):  # the fit will say why
+        geometry, _ = read_geometry(run, options, at_mean=False)
+        data = Measurements(run.inst, geometry.sensors, (), None)
+        return _suits_mne(fit_like_mne(geometry, data, options, None))
+    return False
 
 
 def _rms_ratio(fit: Fit, data: FloatArray) -> float:
@@ -220,7 +233,7 @@ def _with_lower_order(
     """
     options, limit = fit.options, fit.options.defaults.max_rms_ratio
     is_free = options.expansion.ext_order is None and not options.time.st_only
-    if not is_free or limit == np.inf or _suits_mne(fit):
+    if not is_free or limit == np.inf or options.matches_mne:
         return fit
     try:
         data = signal_and_offsets(measurements.recording)[0]
@@ -260,21 +273,24 @@ def fit_filter(run: Run, options: Options, common_subspace: bool = False) -> Fit
     With ``common_subspace``, for runs that are to be joined, it is fitted at the head's
     mean position and keeps one subspace, wherever MNE's numbers allow.
     """
-    common_subspace &= not (options.matches_mne and run.follows_head)
-    geometry, warnings = read_geometry(
-        run, options, common_subspace or options.solver.learns
-    )
+    beyond_mne = replace(options, matches_mne=False)
+    if not isinstance(run.inst, BaseRaw | mne.Info):
+        options = beyond_mne
+    is_common = common_subspace and not (options.matches_mne and run.follows_head)
+    geometry, warnings = read_geometry(run, options, is_common or options.solver.learns)
+    # Only MNE's own filter may change its rank as the head moves.
+    is_fixed = is_common or (run.trajectory is not None and not options.matches_mne)
+    way = fit_like_mne if options.is_sss and not is_fixed else fit_fixed_subspace
     warn(*geometry.sensors.warnings, *warnings)
     measurements = read_measurements(run, geometry.sensors, options)
     warn(*(sensors := measurements.sensors).warnings)
+    fit_at = partial(way, replace(geometry, sensors=sensors), measurements, options)
+    fit = fit_at(None)
+    if options.matches_mne and not _suits_mne(fit):
+        return fit_filter(run, beyond_mne, common_subspace)
     if bads := names_where(sensors.names, ~sensors.good):
         log(f"Reconstructing bad channels: {listed(bads)}")
-    # Only MNE's own filter may change its rank as the head moves.
-    moves = run.trajectory is not None
-    is_fixed = common_subspace or (moves and not options.matches_mne)
-    way = fit_like_mne if options.is_sss and not is_fixed else fit_fixed_subspace
-    fit_at = partial(way, replace(geometry, sensors=sensors), measurements, options)
-    fit = _with_lower_order(fit_at(None), fit_at, measurements)
+    fit = _with_lower_order(fit, fit_at, measurements)
     _log_choices(fit)
     warn(*fit.warnings)
     return replace(fit, follows_head=run.follows_head)

@@ -9,9 +9,11 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from .._utils.arguments import arg, check_choice, check_number
+from .._utils.channels import projected_patterns
 from .._utils.linalg import (
     covariance_root,
     floored_inverse,
+    orthonormal,
     pseudo_inverse,
     unit_columns,
     whitener,
@@ -39,6 +41,20 @@ _NOISE_SOURCES = {
     "empty_room": "the empty room",
     "given": "a separate measurement",
 }
+
+
+def _check_projectors(cov: mne.Covariance, recording: Recording) -> None:
+    """Refuse a covariance without patterns that the data still have."""
+    missing, known = (
+        projected_patterns(x, recording.names) for x in (cov, recording.info)
+    )
+    span, missing = orthonormal(known), unit_columns(missing)
+    if np.any(np.linalg.norm(missing - span @ (span.T @ missing), axis=0) > 0.1):
+        raise ValueError(
+            "The noise covariance was computed after projectors were applied that "
+            "these data have not had, so their interference would be taken for signal. "
+            f"Compute it with proj=False, or pass {arg('noise_cov', 'otp')}."
+        )
 
 
 def _room_noise(
@@ -94,6 +110,7 @@ def estimate_covariances(
         noise = _room_noise(geometry, measurements, edge)
     else:
         if is_given:
+            _check_projectors(source, recording)
             cov = covariance_matrix(source, sensors.good_names, "noise covariance")
             cov = cov / measurements.n_averaged
         elif source == "otp":

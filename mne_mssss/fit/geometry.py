@@ -241,10 +241,12 @@ def _choose_frame(info: mne.Info, options: Options, follows_head: bool) -> str:
         frame = "meg"
     has_destination = options.movement.destination is not None
     if frame == "meg" and (has_destination or follows_head):
+        remedy = f"Leave {arg('coord_frame', 'meg')} out."
+        if info["dev_head_t"] is None:
+            remedy = f"This recording has none: pass it as {arg('dev_head_t', ...)}."
         raise ValueError(
             f"{arg('destination' if has_destination else 'head_pos')} moves the head, "
-            'so it needs info["dev_head_t"] and the head frame. Set the first, and '
-            f"leave {arg('coord_frame', 'meg')} out."
+            f'so it needs the head frame of info["dev_head_t"]. {remedy}'
         )
     return frame or "head"
 
@@ -264,6 +266,21 @@ def _origin_of_mne(
         return None, []
     texts = [str(x.message) for x in caught]
     return np.asarray(centre), [x for x in texts if "Estimated head radius" not in x]
+
+
+def _misplaced_head(options: Options, pose: FloatArray) -> str:
+    """Return the warning of an untrue transform, or refuse to move the head by it."""
+    start = "The digitised head does not lie inside the sensor array"
+    remedy = (
+        'Check info["dev_head_t"] with mne.viz.plot_alignment, and pass the right one '
+        f"as {arg('dev_head_t', ...)}."
+    )
+    movement = options.movement
+    if movement.destination is not None or movement.head_pos is not None:
+        raise ValueError(f"{start}, so it cannot be moved from there. {remedy}")
+    if np.array_equal(pose, np.eye(4)):
+        return f"{start}, so it is not used. Unless this is an empty room: {remedy}"
+    return f"{start}, so the result has no head position. {remedy}"
 
 
 def _find_origins(
@@ -295,10 +312,13 @@ def _find_origins(
         if not is_digitised_in_metres(info):
             set_info(info := info.copy(), dig=None)
         head = find_head(info, sensors, options.anatomy, pose, _ROUGH_FIT)
+    else:
+        head = find_head(info, sensors, options.anatomy, pose)
+        log(f"The head is {head.source}")
+    is_unused = given is not None and np.array_equal(pose, np.eye(4))
+    if options.matches_mne or is_unused or not head.is_misplaced:
         return Origins(given, of_mne, head), warnings
-    head = find_head(info, sensors, options.anatomy, pose)
-    log(f"The head is {head.source}")
-    return Origins(given, of_mne, head), [*warnings, *head.warnings]
+    return Origins(given, None, head), [_misplaced_head(options, pose)]
 
 
 def read_geometry(
@@ -324,6 +344,13 @@ def read_geometry(
             f"Head position change is over 25 mm ({1e3 * shift:.1f} mm), which adds "
             "noise."
         )
+    if target is not None and not options.matches_mne:
+        gaps = origins.head.height(move(destination, sensors.positions))
+        if np.quantile(gaps, 0.03) < 0:
+            raise ValueError(
+                f"{arg('destination')} puts sensors inside the brain, where no field "
+                f"can be reconstructed. Choose a position nearer to the recorded one."
+            )
     asked = options.expansion, options.defaults
     return Geometry(info, sensors, origins, pose, destination, frame, *asked), warnings
 

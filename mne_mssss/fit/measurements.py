@@ -1,9 +1,10 @@
 """The data that a fit draws on: a run, its samples, and its empty room."""
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from pathlib import Path
 
 import mne
 import numpy as np
@@ -12,7 +13,7 @@ from mne.io import BaseRaw
 from .._utils.arguments import arg
 from .._utils.channels import check_unprocessed, find_names, meg_channels, names_where
 from .._utils.log import capture_mne_warnings, listed, log
-from .._utils.types import BoolArray, Data, FloatArray, Noise, PathLike
+from .._utils.types import BoolArray, Data, FloatArray, Noise, PathLike, Span
 from ..data.bands import low_band
 from ..data.fingerprint import Fingerprint
 from ..data.recording import Recording, nan_channels, open_recording, unchecked_excerpt
@@ -27,6 +28,7 @@ from ..steps.faults import StepStatistics, step_statistics
 from ..steps.step import Step
 from .denoising import covariance_matrix
 from .options import Options
+from .screening import without_faulty
 
 # In T. No MEG sensor has such a range, and none is so quiet.
 _LARGEST_FIELD, _SMALLEST_FIELD = 1e-5, 1e-20
@@ -54,6 +56,10 @@ class Run:
         What has been done to it, but for movement compensation.
     fingerprint : Fingerprint | None
         That of the recording before those.
+    parts : list of Span
+        Where each run lies, if it is several that were joined.
+    file : Path | None
+        Where it was read from.
     """
 
     inst: Data | mne.Info
@@ -62,6 +68,8 @@ class Run:
     warnings: Sequence[str] = ()
     steps: Sequence[Step] = ()
     fingerprint: Fingerprint | None = None
+    parts: Sequence[Span] = ()
+    file: Path | None = None
 
     @property
     def info(self) -> mne.Info:
@@ -76,11 +84,15 @@ class Run:
 
 @dataclass(frozen=True)
 class EmptyRoom:
-    """A measurement without a subject, of the channels in ``names``."""
+    """A measurement without a subject, of the channels in ``names``.
+
+    ``header`` has the projectors that were applied to it.
+    """
 
     names: list[str]
     broadband: SampleCovariance
     recording: Recording | None
+    header: mne.Info | mne.Covariance
 
     def covariances(
         self, sensors: Sensors, edges: Sequence[float] = ()
@@ -101,32 +113,49 @@ class EmptyRoom:
             return self
         if (low := low_band(self.recording, edge)) is self.recording:
             return self
-        return EmptyRoom(self.names, measure(low)[0], low)
+        return EmptyRoom(self.names, measure(low)[0], low, self.header)
 
 
-def _unit_warnings(data: FloatArray) -> Iterator[str]:
+def wrong_unit(
+    inst: Data, names: list[str], weights: FloatArray, skipped: Sequence[str], what: str
+) -> str:
+    """Return what shows that channels are not in T, with weights that make T/m so."""
+    is_held = find_names(names, inst.ch_names) >= 0
+    data = unchecked_excerpt(inst, names_where(names, is_held), skipped, 1)
+    data = data * weights[is_held, np.newaxis]
+    data = data[np.isfinite(data).all(axis=1)]
     size = np.median(data.std(axis=1)) if data.size else 0.0
-    start = f"The MEG channels vary by about {size:.2g}, which is no field in T."
+    start = f"The channels of {what} vary by about {size:.2g}, which is no field in T."
     if size > _LARGEST_FIELD:
-        yield (
-            f"{start} The data seem to be in fT, pT or volts: scale them to T (from "
-            "fT, by 1e-15). The result is in their unit, and the sizes that it reports "
-            "are wrong."
+        return (
+            f"{start} They seem to be in fT, pT or volts: scale them to T (from fT, by "
+            "1e-15)."
         )
-    elif 0 < size < _SMALLEST_FIELD:
-        yield f"{start} They seem to have been scaled from fT to T twice: undo one."
+    if 0 < size < _SMALLEST_FIELD:
+        return f"{start} They seem to have been scaled from fT to T twice: undo one."
+    return ""
 
 
 def screen_samples(
-    inst: Data, sensors: Sensors, skipped: Sequence[str], what: str = "the recording"
+    inst: Data,
+    sensors: Sensors,
+    skipped: Sequence[str],
+    what: str = "the recording",
+    learns: bool = False,
 ) -> Sensors:
-    """Take the channels of NaN as bad; add warnings of them, or of a wrong unit."""
+    """Take the channels of NaN as bad, and object to a wrong unit.
+
+    A filter that ``learns`` weighs the data's size, and any other is indifferent to it.
+    """
     empty = nan_channels(inst, sensors.good_names, skipped)
     sensors = sensors.without(empty, f"Reconstructing channels of {what} that are NaN")
-    data = unchecked_excerpt(inst, sensors.good_names, skipped, 1)
-    data = data * sensors.good_scale[:, np.newaxis] / sensors.scale.max()
-    said = _unit_warnings(data[np.isfinite(data).all(axis=1)])
-    return replace(sensors, warnings=(*sensors.warnings, *said))
+    weights = sensors.good_scale / sensors.scale.max()
+    if not (why := wrong_unit(inst, sensors.good_names, weights, skipped, what)):
+        return sensors
+    if learns:
+        raise ValueError(why)
+    said = f"{why} The result is in the unit of the data."
+    return replace(sensors, warnings=(*sensors.warnings, said))
 
 
 def _read(path: PathLike) -> BaseRaw | mne.Covariance:
@@ -167,6 +196,7 @@ def read_empty_room(
     sensors: Sensors,
     info: mne.Info,
     table: SensorCalibration | None = None,
+    learns: bool = False,
 ) -> tuple[EmptyRoom, Sensors]:
     """Measure the empty room; return it with the sensors that are good in both."""
     what = "empty room"
@@ -190,7 +220,7 @@ def read_empty_room(
         sensors = drop_unmeasured(sensors, in_place, room.info["bads"], what)
         said = remapping.warnings(f"the {what}", "the recording", has_head=False)
         sensors = replace(sensors, warnings=(*sensors.warnings, *said))
-        sensors = screen_samples(room, sensors, (), f"the {what}")
+        sensors = screen_samples(room, sensors, (), f"the {what}", learns)
         recording = open_recording(room, sensors.good_names, label=what)
         statistics = measure(recording)[0]
     else:
@@ -203,7 +233,8 @@ def read_empty_room(
     if flat.all():
         raise ValueError("The empty room is flat on every channel. Check the file.")
     sensors = drop_unmeasured(sensors, names, names_where(names, flat), what)
-    return EmptyRoom(names, statistics, recording), sensors
+    header = source if recording is None else recording.info
+    return EmptyRoom(names, statistics, recording, header), sensors
 
 
 @dataclass(frozen=True)
@@ -263,13 +294,16 @@ class Measurements:
 
 
 def read_measurements(run: Run, sensors: Sensors, options: Options) -> Measurements:
-    """Open a run and its empty room, and take as bad the channels that hold nothing."""
-    skipped, room = options.time.skipped, None
+    """Open a run and its empty room, and take as bad the channels of no use."""
+    skipped, room, solver = options.time.skipped, None, options.solver
     if run.inst is not run.info:
-        sensors = screen_samples(run.inst, sensors, skipped)
+        sensors = screen_samples(run.inst, sensors, skipped, learns=solver.learns)
+        is_screened = options.sensors.auto_bad is None and not options.matches_mne
+        if is_screened and not solver.weighs_channels:
+            sensors = without_faulty(sensors, run.inst, skipped, run.parts)
     if (source := options.extension.empty_room) is not None:
         with add_filename_to_error(source):
             room, sensors = read_empty_room(
-                source, sensors, run.info, options.sensors.table
+                source, sensors, run.info, options.sensors.table, solver.learns
             )
-    return options.solver.screen(Measurements(run.inst, sensors, skipped, room))
+    return solver.screen(Measurements(run.inst, sensors, skipped, room))

@@ -39,6 +39,8 @@ from ..wearable.capture import MotionCapture
 MAX_ORDER = 20
 # Of the channels: a basis that is nearly square fits noise as well as fields.
 MAX_FILL = 0.85
+# With any of these the filter is one that MNE does not have.
+_BEYOND_MNE = ("empty_room", "ext_patterns", "motion", "bem", "subject")
 _CHOSEN = {"basis": BASES, "ext_basis": EXTERNAL_BASES, "solver": SOLVERS}
 
 
@@ -187,7 +189,8 @@ class Options:
     basis, ext_basis, solver : Basis or Solver
         The parts from the registry, each with its own arguments.
     matches_mne : bool
-        Whether this is the filter that promises MNE's numbers.
+        Whether MNE's numbers are promised. A fit withdraws that if MNE would refuse
+        the recording.
     arguments : dict
         For the record: every argument, with its default if it was left out.
     user_specified : list of str
@@ -327,7 +330,8 @@ def resolve_options(arguments: Mapping[str, Any]) -> Options:
     options = Options(
         method=method,
         matches_mne=preset.matches_mne
-        and (names["basis"], names["solver"]) == preset[:2],
+        and (names["basis"], names["solver"], names["ext_basis"]) == preset[:3]
+        and all(arguments.get(name) is None for name in _BEYOND_MNE),
         arguments={**defaults, **arguments, **names},
         user_specified=[
             x for x in arguments if not _is_default(arguments[x], defaults[x])

@@ -48,7 +48,7 @@ from ..steps.tsss import check_input
 from ..wearable.capture import MotionCapture
 from .bad_channels import find_bad_channels, search_by_sss
 from .diagnostics import loss_warnings, noise_warnings
-from .fitting import Fit, fit_filter
+from .fitting import Fit, fit_filter, keeps_promise
 from .measurements import Run
 from .options import HeaderOptions, Options, resolve_options
 
@@ -119,6 +119,7 @@ def prepare_run(
     With ``preload`` a file is read just once, and otherwise once for each step.
     """
     has_coils, path, steps = is_keyword(head_pos, CHPI), None, list[Step]()
+    file = inst.filenames[0] if isinstance(inst, BaseRaw) else None
     check_motion(motion := motion or options.movement.motion, head_pos)
     with capture_warnings() as warnings:
         check_input(inst, options.time, head_pos is not None)
@@ -137,7 +138,9 @@ def prepare_run(
                 inst.load_data(verbose="warning")
         fingerprint = take_fingerprint(inst)
         if head_pos is not None:
-            path, steps = head_steps(inst, head_pos, options.tracking)
+            is_promised = keeps_promise(Run(inst), options)
+            tracking = options.tracking._replace(matches_mne=is_promised)
+            path, steps = head_steps(inst, head_pos, tracking)
             inst = prepared(inst, [*steps, MovementCompensation(path)], preload)
         # The search comes second, since tones and a wrong header would mislead it.
         if options.sensors.auto_bad:
@@ -152,7 +155,9 @@ def prepare_run(
             HeaderPose(recorded, pose),
             *(x for x in steps if type(x) is not HeaderPose),
         ]
-    return Run(inst, path, serializable(head_pos), warnings, steps, fingerprint)
+    return Run(
+        inst, path, serializable(head_pos), warnings, steps, fingerprint, file=file
+    )
 
 
 def _details(fit: Fit) -> list[str]:
@@ -243,6 +248,8 @@ def _header(fit: Fit, kept: IntArray, rank: int) -> Header:
         }
     keys = ("ch_name", "kind", "unit", "coil_type", "loc")
     is_moved = options.movement.destination is not None or fit.follows_head
+    pose = recorded_pose(geometry.info)
+    is_wrong = geometry.head.is_misplaced and not options.matches_mne
     return Header(
         method=options.method,
         chs=[{key: ch[key] for key in keys} for ch in sensors.chs],
@@ -253,6 +260,7 @@ def _header(fit: Fit, kept: IntArray, rank: int) -> Header:
         is_projected=fit.solution.is_projected,
         kept_bads=names_where(sensors.names, ~sensors.good & options.sensors.keep_bads),
         gains=sensors.gains,
+        wrong_pose=pose if is_wrong and not np.array_equal(pose, np.eye(4)) else None,
     )
 
 
@@ -286,7 +294,7 @@ def _moving_model(fit: Fit, kept: IntArray | None) -> MovingModel:
         fit.geometry.destination,
         fit.geometry.pose,
         fit.options.time.mc_interp,
-        keeps_offsets=fit.options.matches_mne,
+        matches_mne=fit.options.matches_mne,
     )
 
 

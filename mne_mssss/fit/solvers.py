@@ -94,6 +94,8 @@ class Solver(Protocol):
 
     description: ClassVar[str]
     references: ClassVar[tuple[Reference, ...]] = ()
+    # Whether it gives a noisy channel little weight, and mends one that stalls.
+    weighs_channels: ClassVar[bool] = False
 
     @property
     def learns(self) -> bool:

@@ -124,8 +124,9 @@ class Head:
         How far the true skull may be from this one, in metres.
     axes : array, shape (3, 3) | None
         Right, front and up as columns, if they had to be guessed from the sensors.
-    warnings : list of str
-        Why a better source could not be used.
+    is_misplaced : bool
+        Whether this stands in for a digitised head that ``dev_head_t`` puts outside
+        the array, or around some of its sensors.
     """
 
     scalp: FloatArray
@@ -135,7 +136,7 @@ class Head:
     source: str
     error: float
     axes: FloatArray | None = None
-    warnings: tuple[str, ...] = ()
+    is_misplaced: bool = False
 
     @property
     def radius(self) -> float:
@@ -430,9 +431,5 @@ def find_head(
     head = None if info["dev_head_t"] is None else _fit_to_digitisation(info, tolerance)
     if head is not None and _is_inside(head, positions):
         return head
-    warning = (
-        "The digitised head does not lie inside the sensor array, so it is not used. "
-        'Check info["dev_head_t"] with mne.viz.plot_alignment.'
-    )
     seated = _fit_to_sensors(positions, sensors.on_scalp, tolerance)
-    return seated if head is None else replace(seated, warnings=(warning,))
+    return replace(seated, is_misplaced=head is not None)

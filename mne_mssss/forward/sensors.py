@@ -55,7 +55,7 @@ class SensorOptions:
     ignore_ref: bool | None = None
     mag_scale: float | str | None = None
     keep_bads: bool = False
-    auto_bad: bool | None = False
+    auto_bad: bool | None = None
     bad_limit: float | None = None
 
     def __post_init__(self) -> None:

@@ -23,6 +23,8 @@ class Component:
         How probable the model finds it that this is brain activity.
     is_removed : bool
         Whether the filter is set against it.
+    is_in_room : bool
+        Whether the empty room has it too, so that it cannot be the brain's.
     """
 
     kind: str
@@ -30,6 +32,7 @@ class Component:
     strength: float
     brain_probability: float
     is_removed: bool
+    is_in_room: bool = False
 
     def __repr__(self) -> str:
         return (

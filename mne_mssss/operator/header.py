@@ -22,6 +22,7 @@ from .._utils.channels import (
 from .._utils.mne_private import history_entry, set_info
 from .._utils.types import DATA_TYPES, BoolArray, Data, FloatArray, IntArray
 from ..forward.patterns import harmonic_azimuths, harmonic_degrees, n_harmonics
+from ..forward.poses import recorded_pose
 from ..steps.tsss import TemporalStep
 
 PROJECTOR_NAME = "Maxwell filter"
@@ -86,6 +87,8 @@ class Header:
         Channels that are reconstructed, and marked bad all the same.
     gains : array, shape (n_channels,) | None
         Those of a sensor calibration, which has also given the channels' locations.
+    wrong_pose : array, shape (4, 4) | None
+        A device-to-head matrix that cannot be true, and is not passed on.
     """
 
     method: str
@@ -97,6 +100,7 @@ class Header:
     is_projected: bool = False
     kept_bads: Sequence[str] = ()
     gains: FloatArray | None = None
+    wrong_pose: FloatArray | None = None
 
     @property
     def is_calibrated(self) -> bool:
@@ -156,6 +160,10 @@ class Header:
             if self.destination is not None:
                 moved = self.destination.copy()
                 info["dev_head_t"] = mne.Transform("meg", "head", moved)
+        if self.wrong_pose is not None and np.allclose(
+            recorded_pose(info), self.wrong_pose, rtol=0, atol=1e-6
+        ):
+            info["dev_head_t"] = None
         marked = find_names([*self.unusable, *self.kept_bads], info["ch_names"])
         passed = marked[marked >= 0]
         info["bads"] = list(dict.fromkeys(bads + [info["ch_names"][r] for r in passed]))

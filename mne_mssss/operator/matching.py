@@ -20,6 +20,7 @@ from .._utils.linalg import pseudo_inverse, svd
 from .._utils.log import listed, log, warn
 from .._utils.mne_private import with_info
 from .._utils.types import BoolArray, Data, FloatArray, Inst
+from ..forward.frames import pose_for_calibrated
 from ..forward.poses import recorded_pose, rigid
 from ..forward.remapping import SensorRemapping, remap
 from ..forward.sensor_table import check_uncalibrated
@@ -27,7 +28,7 @@ from ..forward.sensors import check_same_grade
 from ..spatial.model import Decomposition, SpatialFilter
 from .fitted import FittedFilter
 
-_SAME_POSE_METRES = 0.002
+_SAME_POSE_METRES, _NEAR = 0.002, 0.01
 # The usual size of sensor noise over the brain's signal, and a gain that is rounding.
 _NOISE_OVER_BRAIN, _UNSEEN = 0.1, 1e-5
 
@@ -136,13 +137,16 @@ def with_fitted_sensors(
     """
     if fitted.header.gains is None:
         return inst
-    check_uncalibrated(info := getattr(inst, "info", inst).copy())
+    check_uncalibrated(header := getattr(inst, "info", inst))
+    info = header.copy()
     rows = find_names(fitted.names, info["ch_names"])
     for ch, row, is_good in zip(fitted.header.chs, rows, fitted.good, strict=True):
         if row >= 0:
             info["chs"][row]["loc"] = ch["loc"].copy()
             if with_bads and not is_good and info["ch_names"][row] not in info["bads"]:
                 info["bads"].append(info["ch_names"][row])
+    if fitted.pose is None or pose_distance(fitted.pose, recorded_pose(info)) > _NEAR:
+        info["dev_head_t"] = pose_for_calibrated(header, info)
     return with_info(inst, info)
 
 
@@ -190,15 +194,21 @@ def at_pose(fitted: FittedFilter, info: mne.Info, what: str) -> FittedFilter:
         f"The head in the {what} is up to {1e3 * shift:.0f} mm from where it was "
         "when the operator was fitted. Fit an operator for this position."
     )
-    if fitted.header.destination is None:
+    is_moved, model = fitted.header.destination is not None, fitted.model
+    if not is_moved and shift <= _NEAR:
         warn(message)
         return fitted
-    if (model := fitted.model) is None:
-        raise ValueError(f"{message} Moving it to the destination would go wrong.")
-    log(f"Taking the head to the destination from where the {what} has it")
-    bands = [band.at(pose := rigid(pose), model.kept) for band in model.bands]
+    if model is None:
+        raise ValueError(message)
+    pose = rigid(pose)
+    if is_moved:
+        log(f"Taking the head to the destination from where the {what} has it")
+    else:
+        log(f"Solving the filter for the head's position in the {what}")
+        model = model.to_destination(pose)
+    bands = [band.at(pose, model.kept) for band in model.bands]
     split = fitted.split and model.least_squares.subspace_split(pose)
-    return replace(fitted, bands=bands, split=split, pose=pose)
+    return replace(fitted, bands=bands, split=split, pose=pose, model=model)
 
 
 def _restorer(

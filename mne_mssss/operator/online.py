@@ -27,7 +27,12 @@ from ..steps.live_artefacts import LiveSubtraction
 from ..steps.live_faults import LiveRepair
 from ..steps.step import LivePlan
 from .fitted import FittedFilter
-from .matching import at_pose, report_remapping, with_fitted_sensors
+from .matching import (
+    at_pose,
+    check_known_channels,
+    report_remapping,
+    with_fitted_sensors,
+)
 
 _AT_ONCE = 128  # samples; a fault makes the rest of these be looked at again
 _MOST_ABSENT = 0.25  # of the channels that are read
@@ -171,12 +176,7 @@ class OnlineFilter:
                 )
             self._lay_out(channels["ch_names"])
             self._match_sensors(channels)
-            meg = meg_names(channels)
-            if unknown := names_where(meg, find_names(meg, fitted.names) < 0):
-                warn(
-                    f"The operator does not filter {listed(unknown)}, so they pass as "
-                    "they are. Leave them out of your analysis."
-                )
+            check_known_channels(fitted, channels, "stream")
         self._is_named = True
 
     def _guess_channels(self, count: int) -> None:

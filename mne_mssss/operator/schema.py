@@ -52,7 +52,7 @@ ENTRIES: dict[str, tuple[type, str]] = {
     "Header": (
         Header,
         "method chs unusable max_info destination projectors is_projected "
-        "kept_bads gains",
+        "kept_bads gains wrong_pose",
     ),
     "Record": (
         Record,
@@ -63,13 +63,16 @@ ENTRIES: dict[str, tuple[type, str]] = {
         "patterns strengths kinds noise suspect_channels depths gains n_independent "
         "components",
     ),
-    "Component": (Component, "kind pattern strength brain_probability is_removed"),
+    "Component": (
+        Component,
+        "kind pattern strength brain_probability is_removed is_in_room",
+    ),
     "Fingerprint": (Fingerprint, "names first_samp n_times samples changes tolerances"),
     "Decomposition": (Decomposition, "recon patterns unmix offset"),
     "Split": (SubspaceSplit, "coordinates internal residual"),
     "MovingModel": (
         MovingModel,
-        "least_squares bands kept centre destination fitted_pose interp keeps_offsets",
+        "least_squares bands kept centre destination fitted_pose interp matches_mne",
     ),
     "Model": (
         SpatialModel,
@@ -177,6 +180,7 @@ def rebuilt(tag: str, items: dict[str, Any], version: int) -> Any:
     if version == FORMAT_VERSION and set(items) != set(names.split()):
         raise ValueError(f"its {tag} entry has other fields than version {version}")
     if kind is Component:
+        items.setdefault("is_in_room", items["kind"] == "empty room")
         items["kind"] = _EARLIER_KINDS.get(items["kind"], items["kind"])
     if kind is Findings:
         items["kinds"] = [_EARLIER_KINDS.get(x, x) for x in items["kinds"]]

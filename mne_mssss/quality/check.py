@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from mne.io import BaseRaw
 
 from .._utils.arguments import arg, check_type
+from .._utils.channels import names_where
 from .._utils.figures import UserAxes, finish, get_axes
 from .._utils.html import html_table
 from .._utils.log import listed, log
@@ -21,6 +22,7 @@ from ..data.recording import open_recording
 from ..data.statistics import measure, private_variance
 from ..filtering import fit_maxwell_operator
 from ..fit.diagnostics import LEAST_KEPT
+from ..fit.measurements import wrong_unit
 from ..fit.options import resolve_options, uses_empty_room
 from ..fit.run import filter_for_run, fit_run, prepare_run
 from ..fit.stored_geometry import filtered_dipoles
@@ -282,6 +284,10 @@ def judge(
     trials = {} if trials is None else trials
     with call_context("error"):  # the warnings are returned, in the verdict
         inst = as_read(fitted, inst)[0]
+        good = names_where(fitted.names, fitted.good & fitted.is_meg)
+        weights = fitted.scale[fitted.good & fitted.is_meg] / fitted.scale.max()
+        if why := wrong_unit(inst, good, weights, fitted.skipped, "the recording"):
+            raise ValueError(f"Test dipoles cannot be added to these data. {why}")
         if (setting := Trial.setting(fitted)) not in trials:
             trials[setting] = Trial(inst, fitted)
         found = trials[setting].measure(fitted)

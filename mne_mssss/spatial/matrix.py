@@ -1,7 +1,7 @@
 """The matrix of a filter: for each frequency band, and for any head position."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -27,8 +27,8 @@ class MovingModel:
         Where the head is taken to, and where it was while the filter was fitted.
     interp : str
         How the filter passes from one position to the next.
-    keeps_offsets : bool
-        Whether the sensors' offsets stay in, as they do in MNE.
+    matches_mne : bool
+        Whether the result is to be MNE's, even where a better one is known.
     """
 
     least_squares: SpatialModel
@@ -38,7 +38,15 @@ class MovingModel:
     destination: FloatArray
     fitted_pose: FloatArray
     interp: str
-    keeps_offsets: bool
+    matches_mne: bool
+
+    def to_destination(self, pose: FloatArray) -> "MovingModel":
+        """Return the model that takes the head to another position."""
+        least_squares, *bands = (
+            x.redirected(self.destination, pose)
+            for x in (self.least_squares, *self.bands)
+        )
+        return replace(self, least_squares=least_squares, bands=bands, destination=pose)
 
 
 @dataclass(frozen=True, kw_only=True)

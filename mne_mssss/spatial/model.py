@@ -166,6 +166,14 @@ class SpatialModel:
         basis = self.internal.combined(np.eye(self.recon.shape[1])[:, kept])
         return replace(self, internal=basis, recon=self.recon[:, kept], reselect=None)
 
+    def redirected(self, old: FloatArray, new: FloatArray) -> "SpatialModel":
+        """Return the model that reconstructs at the pose ``new``, not at ``old``."""
+        before, after = (
+            self.internal(self.sensors.nominal.moved(x)) for x in (old, new)
+        )
+        mixing = pseudo_inverse(before) @ self.recon  # a solver may have mixed them
+        return replace(self, recon=self.recon + (after - before) @ mixing)
+
     def condition_number(self, internal: FloatArray) -> float:
         """Return the condition number of the whole basis."""
         return condition_number(np.c_[internal, self.external][self.sensors.good])

@@ -251,7 +251,7 @@ class Movement:
             f"{1e3 * np.linalg.norm(shifts, axis=1).max():.1f} mm from the destination"
         )
         Follower(self)  # solves it once, and not by every thread
-        if self.model.keeps_offsets:
+        if self.model.matches_mne:
             self._warn_of_offsets(recording)
             return recording
         log("Removing each channel's offset first")

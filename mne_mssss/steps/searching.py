@@ -21,7 +21,14 @@ from .faults import BEYOND_REPAIR, FaultTest, SensorFaults, find_faults, step_st
 from .step import LivePlan, Step
 from .stream import Plan
 from .subtraction import UNCLEANED, without_episodes
-from .tsss import Protected, TemporalStep, TimeOptions, protect, window_length
+from .tsss import (
+    WITHOUT_TSSS,
+    Protected,
+    TemporalStep,
+    TimeOptions,
+    protect,
+    window_lengths,
+)
 
 
 def _read_rows(plan: Plan, matrix: FilterMatrix) -> IntArray:
@@ -241,7 +248,22 @@ class TemporalProjection(Step):
                 "tSSS looks at what the basis leaves over, and this one leaves nothing "
                 f"of {good.sum()} channels. Lower {arg('int_order')}."
             )
-        length, decoupler = window_length(plan.recording, time.st_duration), None
+        longest = np.diff(plan.recording.segments).max() / plan.recording.sfreq
+        matches_mne = matrix.model is not None and matrix.model.matches_mne
+        matches_mne &= time.st_duration <= longest + 0.5 / plan.recording.sfreq
+        length, least = window_lengths(plan.recording, time.st_duration, matches_mne)
+        if short := [(a, b) for a, b in plan.recording.segments if b - a < least]:
+            seconds = np.diff(short).sum() / plan.recording.sfreq
+            start = f"{seconds:.3g} s of data lie in stretches"
+            if matches_mne:
+                warn(
+                    f"{start} shorter than {arg('st_duration')} and get no tSSS, as in "
+                    f"MNE. Shorten {arg('st_duration')} to include them."
+                )
+            else:
+                warn(f"{start} too short for any tSSS, and are marked {WITHOUT_TSSS}.")
+                plan = plan.marking(short, WITHOUT_TSSS)
+        decoupler = None
         if time.st_only and not time.st_fixed and matrix.decoupler is not None:
             decoupler = matrix.decoupler[np.ix_(good, good)]  # as in MNE
         restrict = None
@@ -254,6 +276,6 @@ class TemporalProjection(Step):
             )
         protected = self._protected(plan, matrix)
         temporal = TemporalStep(
-            time, length, decoupler, matrix.split, protected, restrict
+            time, length, decoupler, matrix.split, protected, restrict, least
         )
         return replace(plan, temporal=temporal), self

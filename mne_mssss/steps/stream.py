@@ -169,7 +169,7 @@ class Stream:
         temporal, good = self.plan.temporal, self._recording.good
         if temporal is None:
             return self._spatial(good, start, stop, out)
-        windows = Windows(segment, temporal.length, temporal.overlap)
+        windows = temporal.windows(segment)
         if temporal.options.st_only:
             return self._cleaned(self._as_recorded, windows, start, stop)
         if temporal.options.st_fixed:

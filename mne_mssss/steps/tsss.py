@@ -13,8 +13,9 @@ from .._utils.arguments import arg, check_choice, check_number
 from .._utils.channels import check_unprocessed, meg_picks
 from .._utils.linalg import EPS, column_norms, gram_inverse_root, orthonormal, svd
 from .._utils.log import log, warn
-from .._utils.types import Data, FloatArray
+from .._utils.types import Data, FloatArray, Span
 from ..data.recording import DEFAULT_SKIPPED, Recording, find_segments
+from ..data.spans import Windows
 from ..spatial.model import SubspaceSplit
 
 # A Gram matrix squares the condition number; beyond this one it is not trusted.
@@ -24,6 +25,8 @@ _LOUD, _N_GLANCED = 1000.0, 32
 _IN_CACHE = 1024  # samples
 # A source counts as found as the artefacts' fields explain more of its power than this.
 _FOUND = (0.3, 0.6)
+_SAMPLES_PER_CHANNEL = 1.2
+WITHOUT_TSSS = "BAD_no_tsss"
 # Each worker holds several copies of a window. This is 650 s of 306 channels at 1 kHz.
 _MAX_WINDOW_VALUES = 200_000_000
 
@@ -238,6 +241,13 @@ class TemporalStep:
     at_rest: SubspaceSplit
     protected: Protected | None = None
     restrict: Callable[[SubspaceSplit], SubspaceSplit] | None = None
+    shortest: float = np.inf
+
+    def windows(self, segment: Span) -> Windows:
+        """Divide a stretch. One under ``length`` is one window, if not too short."""
+        if self.shortest <= (count := segment[1] - segment[0]) < self.length:
+            return Windows(segment, count, 0)
+        return Windows(segment, self.length, self.overlap)
 
     def for_run(self, split: SubspaceSplit) -> SubspaceSplit:
         """Return a split for the channels that are read."""
@@ -298,8 +308,10 @@ def check_input(
         )
 
 
-def window_length(recording: Recording, duration: float) -> int:
-    """Return the samples in a tSSS window, and warn if they do not suit the run."""
+def window_lengths(
+    recording: Recording, duration: float, matches_mne: bool
+) -> tuple[int, float]:
+    """Return the samples in a tSSS window, and the fewest that a stretch needs."""
     sfreq, lengths = recording.sfreq, np.diff(recording.segments).ravel()
     length = round(min(duration * sfreq, lengths.max() + 1))
     if length > lengths.max():
@@ -308,19 +320,16 @@ def window_length(recording: Recording, duration: float) -> int:
             f"The longest unbroken stretch is shorter than {arg('st_duration')}, so "
             f"tSSS uses windows of {length / sfreq:.3g} s."
         )
-    if short := int(lengths[lengths < length].sum()):
-        warn(
-            f"{short / sfreq:.3g} s of data lie in stretches shorter than "
-            f"{arg('st_duration')} and get no tSSS. Shorten {arg('st_duration')} to "
-            "include them."
+    n_good, share = len(recording.picks), min(1, 2 * recording.info["lowpass"] / sfreq)
+    if length < (least := _SAMPLES_PER_CHANNEL * n_good / share):
+        message = (
+            f"A tSSS window holds about {length * share:.0f} independent samples for "
+            f"{n_good} channels, so waveforms match by chance and brain signal is "
+            f"removed. It needs {np.ceil(10 * least / sfreq) / 10:g} s of unbroken "
+            f"data: lengthen {arg('st_duration')}, or low-pass filter afterwards."
         )
-    n_good = len(recording.picks)
-    independent = length * min(1.0, 2 * recording.info["lowpass"] / sfreq)
-    if independent < 1.2 * n_good:
-        warn(
-            f"A tSSS window holds about {independent:.0f} independent samples for "
-            f"{n_good} channels, so waveforms match by chance and brain signal will be "
-            f"removed. Lengthen {arg('st_duration')}, or low-pass filter afterwards."
-        )
+        if not matches_mne:
+            raise ValueError(message)
+        warn(message)
     log(f"tSSS with windows of {length / sfreq:.3g} s")
-    return length
+    return length, length if matches_mne else least

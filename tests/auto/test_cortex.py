@@ -78,7 +78,7 @@ def test_removed_cortex_is_named_by_the_call_and_by_the_check(
         np.linalg.norm(place / 1e3 - head_centre(raw.info) - [0.04, -0.02, 0.04]) < 0.01
     )
     line = reason.rpartition(": ")[2]
-    mended = eval(line.removesuffix(".rerun(raw)"), {"op": op})
+    mended = eval(line.removesuffix(".apply(raw)"), {"op": op})
     assert gains(mended, field) == pytest.approx(1, abs=0.1)
     assert eval(line, {"op": op, "raw": raw}).n_times == raw.n_times
     assert ms.check_filter(raw, operator=mended).ok
@@ -122,3 +122,22 @@ def test_blinks_that_are_kept_in_doubt_are_named(opm, monkeypatch):
     index = int(re.search(r"in doubt whether component (\d+) \(eyes", heard)[1])
     assert f"op.edit(remove={index})" in heard and gains(op, blink) > 0.7
     assert abs(gains(op.edit(remove="eyes"), blink)) < 0.15
+
+
+def test_no_advice_to_restore_what_the_empty_room_has(rhythm, monkeypatch):
+    monkeypatch.setattr(classification, "EMG_PENALTY", 12.0)  # so that it is removed
+    raw, field = rhythm
+    rng = np.random.default_rng(0)
+    noise = rng.normal(0, 1e-13, (len(field), raw.n_times))
+    hum = (
+        3e-12
+        / np.abs(field).max()
+        * field.reshape(-1, 1)
+        * rng.normal(size=raw.n_times)
+    )
+    room = mne.io.RawArray(noise + hum, raw.info)
+    op, heard = said(
+        lambda: ms.fit_maxwell_operator(raw, method="auto", empty_room=room)
+    )
+    assert gains(op, field) < 0.5 and "restore" not in heard
+    assert any(x.is_in_room and x.is_removed for x in op.findings.components)

@@ -159,12 +159,13 @@ def test_newly_bad_channel_is_never_read(opm):
 def test_eeg_is_left_alone_and_evoked_moves_to_a_destination(data):
     evoked = mne.read_evokeds(data / "neuromag/test-ave.fif.gz", 0, proj=False)
     kwargs = {"destination": (0, 0, 0.05), "origin": (0, 0, 0.04)}
-    clean, op = ms.maxwell_filter_extended(evoked, **kwargs, return_operator=True)
+    ours = kwargs | {"auto_bad": False}  # MNE leaves the noisy MEG 2443 in
+    clean, op = ms.maxwell_filter_extended(evoked, **ours, return_operator=True)
     raw = mne.io.RawArray(evoked.data, evoked.info)
     assert relative_error(clean, mne.preprocessing.maxwell_filter(raw, **kwargs)) < 1e-6
     np.testing.assert_array_equal(clean.get_data("eeg"), evoked.get_data("eeg"))
     epochs = mne.EpochsArray(evoked.data[None], evoked.info, proj=False)
-    moved = ms.maxwell_filter_extended(epochs, **kwargs)
+    moved = ms.maxwell_filter_extended(epochs, **ours)
     assert relative_error(moved.get_data("meg")[0], clean.get_data("meg")) < 1e-9
 
     sphere = mne.make_sphere_model((0, 0, 0.04), 0.09)
