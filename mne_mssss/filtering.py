@@ -24,9 +24,10 @@ from ._utils.types import (
 )
 from .data.lazy import readable
 from .data.recording import DEFAULT_SKIPPED
+from .fit.grouping import note_separate_fit
 from .fit.options import resolve_options
 from .fit.run import apply_fit, filter_for_run, fit_run, prepare_run
-from .fit.visit import VisitFit, add_run_to_error, note_separate_fit
+from .fit.visit import VisitFit, add_run_to_error
 from .forward.poses import MEAN
 from .forward.sensor_table import SensorCalibration
 from .io.bids import read_with_side_files
@@ -442,7 +443,7 @@ def maxwell_filter_runs(
     *,
     head_pos: Sequence[HeadPositions | None] | str | None = None,
     motion: Sequence[MotionCapture | None] | None = None,
-    destination: Destination = MEAN,
+    destination: Destination | None = MEAN,
     return_empty_room: bool = False,
     preload: bool = True,
     return_operator: bool = False,
@@ -465,8 +466,9 @@ def maxwell_filter_runs(
         For each run, its head positions, their ``.pos`` file, ``"chpi"`` or None.
     motion : list | None
         For each run of a worn array, its :class:`MotionCapture` or None.
-    destination : ``"mean"`` | path-like | Raw | Info | Transform | array-like
-        The common head position. ``"mean"`` weights each position by its duration.
+    destination : ``"mean"`` | path-like | Raw | Info | Transform | array-like | None
+        The common head position. ``"mean"`` weights each position by its duration. With
+        None each run stays at its own, for analyses with a forward model for each.
     return_empty_room : bool
         Whether to return ``empty_room`` too, with the runs' MEG channels and filter.
         With ``n_room_components=0`` it takes no part in a least-squares filter.

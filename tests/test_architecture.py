@@ -23,6 +23,8 @@ from helpers import (
 import mne_mssss as ms
 from mne_mssss import maxwell_filter_extended, registry
 from mne_mssss.cli import main
+from mne_mssss.cli.parser import _make_parser
+from mne_mssss.cli.terminal import as_flag
 from mne_mssss.fit.options import default_arguments
 from mne_mssss.quality.methods import methods_paragraph
 from mne_mssss.simulation import magnetic_dipole_fields
@@ -89,7 +91,7 @@ def test_messages_name_only_arguments_that_there_are():
         and getattr(node.func, "id", "") == "arg"
         and isinstance(node.args[0], ast.Constant)
     }
-    assert len(named) > 25 and named <= set(known)
+    assert len(named) > 25 and named <= {*known, "restore", "overwrite"}
 
 
 def test_no_code_compares_the_name_of_a_part():
@@ -122,3 +124,11 @@ def test_a_basis_and_a_solver_from_outside(opm, monkeypatch, capsys):
     with pytest.raises(SystemExit):
         main(["filter", "--help"])
     assert "or damped" in " ".join(capsys.readouterr().out.split())
+
+
+def test_every_argument_has_a_flag_for_advice_to_name():
+    flags = _make_parser()[1]["filter"]
+    assert default_arguments().keys() <= flags.keys()
+    for value, flag in ((True, "--subtract-tones"), (False, "--keep-tones")):
+        assert as_flag(flags, "subtract_tones", value) == flag
+    assert as_flag(flags, "restore", 3).endswith("apply OPERATOR IN OUT --restore 3")

@@ -32,6 +32,8 @@ _FILE_FLAGS = {
     "destination": "destination file",
     "empty_room": "empty room",
     "extended_proj": "projector file",
+    "ext_patterns": "projector file",
+    "prior": "forward solution",
     "noise_cov": "covariance",
     "forward": "forward solution",
     "protect": "dipole file",
@@ -107,7 +109,6 @@ def _namesake(source: Path, files: Sequence[str]) -> str | None:
 def positions_for(
     sources: Sequence[Path],
     words: Sequence[str],
-    together: bool,
     flag: str = "--head-pos",
 ) -> list[str | None]:
     """Return each input's file of positions or poses: by name, or else as typed."""
@@ -143,16 +144,10 @@ def positions_for(
     typed = [None if word.lower() == "none" else word for word in files]
     if len(files) == count:
         return typed
-    if together or (count > 1 and len(files) > 1):
-        raise ValueError(
-            f"Give {flag} once for each of the {count} runs, in their order. The "
-            "word none stands for a run without one."
-        )
-    warn(
-        f"There is not one {flag} for each input, so {words[-1]} serves for all. "
-        "Each recording has its own: give one for each, in their order."
+    raise ValueError(
+        f"Each recording has its own {flag}, so give it once for each of the {count} "
+        "runs, in their order. The word none stands for a run without one."
     )
-    return typed[-1:] * count
 
 
 @dataclass(frozen=True)

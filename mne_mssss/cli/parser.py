@@ -45,6 +45,7 @@ def _add_filter_options(parser: argparse.ArgumentParser) -> None:
     file: dict[str, Any] = {"metavar": "FILE"}
     many: dict[str, Any] = {"action": "append"}
     files = file | many
+    off: dict[str, Any] = {"action": "store_false"}
     count: dict[str, Any] = {"type": int, "metavar": "N"}
     number: dict[str, Any] = {"type": float, "metavar": "X"}
     xyz: dict[str, Any] = {"type": float, "nargs": 3, "metavar": ("X", "Y", "Z")}
@@ -70,7 +71,9 @@ def _add_filter_options(parser: argparse.ArgumentParser) -> None:
     add("--st-correlation", "tSSS correlation limit (default 0.98)", **number)
     add("--st-only", "apply the temporal projection alone", action="store_true")
     add("--no-st-overlap", "abut tSSS windows", dest="st_overlap", action="store_false")
-    add("--auto-bad", "find flat and noisy channels first", action="store_true")
+    add("--no-st-fixed", "tSSS after movement compensation", dest="st_fixed", **off)
+    add("--auto-bad", "search strictly for bad channels first", action="store_true")
+    add("--no-auto-bad", "take every unmarked channel as good", dest="auto_bad", **off)
     add("--bad-limit", "the limit of that search (default 7, or 3 for OPMs)", **number)
     add("--keep-bads", "leave reconstructed channels marked bad", action="store_true")
     add("--gof-limit", "least goodness of a coil's fit (default 0.98)", **number)
@@ -81,6 +84,7 @@ def _add_filter_options(parser: argparse.ArgumentParser) -> None:
         dest="subtract_tones",
         action="store_false",
     )
+    add("--subtract-tones", "or take them out", action="store_true")
     add("--mc-interp", "hann (default), linear or zero")
     add("--destination", "a recording whose position to take, mean or default", **file)
     add("--destination-xyz", "or a position, in metres", dest="destination", **xyz)
@@ -88,10 +92,14 @@ def _add_filter_options(parser: argparse.ArgumentParser) -> None:
     add("--empty-room", "an empty-room recording, or its -cov.fif", **file)
     add("--n-room-components", "components taken from it (default 8)", **count)
     add("--room-band", "more from this band, in Hz", dest="room_bands", **pair, **many)
+    add("--n-band-components", "from each such band (default 3)", **count)
+    add("--ext-patterns", "projectors, as patterns of interference", **file)
     add("--extended-proj", "projectors to add to the external basis", **file)
     add("--noise-cov", "noise for foster: otp, sns or a -cov.fif", metavar="SOURCE")
     add("--noise-diag", "use only its diagonal", action="store_true")
     add("--baseline", "or take it from this stretch, in seconds", **pair)
+    add("--noise-ratio", "or its ratio to the signal, with no covariance", **number)
+    add("--prior", "for foster: a forward solution of known sources", **file)
     add("--n-sweeps", "sweeps of the iterative solver (default 10)", **count)
     add("--shrinkage", "for auto: 1 cleans more, and loses weak signals", **number)
     add("--band-edge", "for auto, in Hz; repeat", dest="band_edges", **number, **many)
@@ -204,8 +212,11 @@ def _make_parser() -> tuple[argparse.ArgumentParser, dict[str, dict[str, str]]]:
     # Abbreviated flags would stop working when a similar flag is added.
     run = commands.add_parser("filter", help="filter recordings", allow_abbrev=False)
     _add_file_options(run)
-    text = "the inputs are one visit: one fit, position and rank"
-    run.add_argument("--together", action="store_true", help=text)
+    visits = partial(
+        run.add_mutually_exclusive_group().add_argument, action="store_true"
+    )
+    visits("--together", help="a subject's inputs are one visit, at one head position")
+    visits("--apart", help="fit each input by itself, even the runs of one visit")
     _add_filter_options(run)
     text = "filter recordings with a saved operator, and overrule it"
     again = commands.add_parser("apply", help=text, allow_abbrev=False)
@@ -224,12 +235,16 @@ def _make_parser() -> tuple[argparse.ArgumentParser, dict[str, dict[str, str]]]:
         "--output", metavar="PNG", help="the picture (default mne-mssss-demo.png)"
     )
     demo.add_argument("--overwrite", action="store_true", help="replace that file")
-    return parser, {
-        name: {
-            x.dest: x.option_strings[-1] for x in own._actions[::-1] if x.option_strings
-        }
-        for name, own in commands.choices.items()
+    return parser, {name: _flags(own) for name, own in commands.choices.items()}
+
+
+def _flags(parser: argparse.ArgumentParser) -> dict[str, str]:
+    """Return the flag of each argument, and of each value that a switch sets."""
+    actions = [x for x in parser._actions[::-1] if x.option_strings]
+    switches = {
+        f"{x.dest}={x.const}": x.option_strings[-1] for x in actions if not x.nargs
     }
+    return switches | {x.dest: x.option_strings[-1] for x in actions}
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -11,9 +11,9 @@ from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
-from .._utils.arguments import BARE, in_python
+from .._utils.arguments import BARE, EDITS, in_python
 
-FAILED, INTERRUPTED = 1, 130
+FAILED, CHECK_FAILED, INTERRUPTED = 1, 3, 130  # 2 is a wrong command line
 _M_ARENA_MAX = -8  # an option of glibc's mallopt
 
 
@@ -35,10 +35,12 @@ def tolerate_console() -> None:
 
 def as_flag(flags: Mapping[str, str], name: str, value: object) -> str:
     """Spell an argument by its flag, if it has one."""
+    if name in EDITS and value is not BARE:
+        return f"mne-mssss apply OPERATOR IN OUT --{name} {value}"
     if name not in flags:
-        return in_python(name, value)
-    if value is BARE or value is ... or value is True:
-        return flags[name]
+        return f"{in_python(name, value)} (in Python)"
+    if value is BARE or value is ... or isinstance(value, bool):
+        return flags.get(f"{name}={value}", flags[name])
     return f"{flags[name]} {value}" if value else f'{flags[name]} ""'
 
 

@@ -1,14 +1,12 @@
 """The runs of one visit, and one fit that serves them all."""
 
 import copy
-import weakref
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from datetime import datetime, timedelta
 from functools import partial
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import Any
 
 import mne
 import numpy as np
@@ -21,9 +19,9 @@ from .._utils.channels import (
     applied_projectors,
     find_names,
     meg_channels,
-    meg_names,
     names_where,
 )
+from .._utils.linalg import svd
 from .._utils.log import capture_warnings, listed, log, warn
 from .._utils.mne_private import read_samples, set_info, sharing_data
 from .._utils.types import (
@@ -37,7 +35,7 @@ from ..data.lazy import computed_raw
 from ..data.recording import open_recording, signal_and_offsets
 from ..data.spans import as_rows, overlaps
 from ..data.statistics import flat_channels
-from ..forward.poses import MEAN, brain_distance, recorded_pose
+from ..forward.poses import MEAN, brain_distance, recorded_pose, rigid
 from ..forward.remapping import SensorRemapping, find_placement, in_frame, remap
 from ..forward.sensor_table import placed
 from ..forward.sensors import (
@@ -47,11 +45,12 @@ from ..forward.sensors import (
     is_squid,
     read_sensors,
 )
-from ..io.bids import entities, is_bids_name
 from ..movement.trajectory import at_rest, join_trajectories
 from ..operator.maxwell_operator import MaxwellOperator
+from ..spatial.model import SpatialModel
 from ..steps.tsss import check_input
 from .fitting import Fit, fit_filter
+from .grouping import group_visits, read_visit
 from .measurements import Run, screen_samples
 from .options import MovementOptions, Options
 from .run import apply_fit, with_record
@@ -61,11 +60,8 @@ _MOST_LOST = 0.25
 # In metres. Digitising one head twice moves its points by less.
 _SAME_HEAD = 0.005
 JOINT = "EDGE between runs"
-_LONGEST_VISIT = timedelta(hours=12)
-WHY_TOGETHER = (
-    "Filters that are learned apart differ, and a decoder or a statistical test can "
-    "take that for a difference between the runs."
-)
+# In metres. Runs whose heads lie this near to the common position share its subspace.
+_NEAR = 0.01
 
 
 def _names(chs: Channels) -> list[str]:
@@ -141,8 +137,10 @@ def _differences(
         )
 
 
-def check_alike(raws: Sequence[BaseRaw]) -> None:
+def check_alike(runs: Sequence[Run]) -> None:
     """Refuse runs that no one filter can serve."""
+    raws = [run.inst for run in runs]
+    visits = {k: read_visit(run.inst, run.file) for k, run in enumerate(runs, 1)}
     for number, raw in enumerate(raws[1:], 2):
         first, info = raws[0].info, raw.info
         if not np.isclose(info["sfreq"], first["sfreq"], rtol=1e-6):
@@ -156,6 +154,11 @@ def check_alike(raws: Sequence[BaseRaw]) -> None:
                 f"for both, and pass an empty room as {arg('empty_room', ...)}."
             )
         check_same_grade(first["chs"], info, f"run {number}")
+    if len(groups := group_visits(visits, is_one=True)) > 1:
+        raise ValueError(
+            f"Runs {groups[0][0]} and {groups[1][0]} name different subjects, in their "
+            'files\' names or in info["subject_info"]. Filter each visit by itself.'
+        )
 
 
 def _lacks_head(run: Run) -> bool:
@@ -213,10 +216,7 @@ def _other_heads(runs: Sequence[Run], has_headless: bool) -> Iterator[str]:
         if reference is None:
             first, reference = number, run.info
         infos, difference = (reference, run.info), ""
-        subjects = [(x["subject_info"] or {}).get("his_id") for x in infos]
-        if all(subjects) and subjects[0] != subjects[1]:
-            difference = "they name different subjects"
-        elif bool(reference["dig"]) != bool(run.info["dig"]):
+        if bool(reference["dig"]) != bool(run.info["dig"]):
             difference = "only one has a digitisation, which an empty room lacks"
         elif reference["dig"] and _digitisations_apart(*infos) > _SAME_HEAD:
             difference = f"their digitisations differ by over {1e3 * _SAME_HEAD:g} mm"
@@ -333,7 +333,7 @@ def _fit_joined(runs: Sequence[Run], options: Options) -> Fit:
     bads += names_where(sensors.names, ~sensors.good)
     paths = [run.trajectory or at_rest(run.inst) for run in runs]
     path = join_trajectories(run_spans(raws), paths) if moves else None
-    joined = Run(join_runs(raws, bads, offsets), path, head_pos)
+    joined = Run(join_runs(raws, bads, offsets), path, head_pos, parts=run_spans(raws))
     time = replace(options.time, skip_by_annotation=[JOINT, *options.time.skipped])
     own = replace(options, time=time, movement=MovementOptions(None, destination))
     fit = fit_filter(joined, own, common_subspace=True)
@@ -343,8 +343,33 @@ def _fit_joined(runs: Sequence[Run], options: Options) -> Fit:
     return replace(fit, options=replace(own, time=options.time), solution=solution)
 
 
+def _at_own_position(fit: Fit, pose: FloatArray) -> Fit:
+    """Return a common fit that leaves the head where one run has it.
+
+    A run that had a pattern which the others lack would be known by it without fail. So
+    they share one subspace, unless the head is too far off for that to hold its fields.
+    """
+    common = fit.geometry.destination
+    recons = np.hstack([band.recon for band in fit.solution.bands])
+    span = svd(recons)[0][:, : fit.rank or recons.shape[1]]
+
+    def redirected(model: SpatialModel) -> SpatialModel:
+        own = model.redirected(common, pose)
+        if brain_distance(pose, common) > _NEAR:
+            return own
+        return replace(own, recon=span @ (span.T @ own.recon))
+
+    return replace(
+        fit,
+        options=replace(fit.options, movement=MovementOptions()),
+        geometry=replace(fit.geometry, destination=pose),
+        least_squares=fit.least_squares.redirected(common, pose),
+        solution=replace(fit.solution, bands=list(map(redirected, fit.solution.bands))),
+    )
+
+
 class VisitFit:
-    """One filter for several runs, which come out at one position, in one subspace."""
+    """One filter for several runs. Without a destination, each stays where it is."""
 
     def __init__(self, runs: Sequence[Run], options: Options) -> None:
         if options.time.st_only:
@@ -354,8 +379,9 @@ class VisitFit:
             )
         method = arg("method", options.method)
         log(f"Maxwell filtering of {len(runs)} runs in one fit, with {method}")
-        check_alike(raws := [run.inst for run in runs])
-        self._channels = _common_channels(raws)
+        check_alike(runs)
+        self._channels = _common_channels([run.inst for run in runs])
+        self._stay = options.movement.destination is None
         self._skipped = options.time.skipped
         alike = []
         with capture_warnings() as warnings:
@@ -393,7 +419,10 @@ class VisitFit:
         run = self._with_head(self._as_fitted(run, "this run")[0])
         if self._fit.follows_head and run.trajectory is None:
             run = replace(run, trajectory=at_rest(run.inst))  # for the same channels
-        return apply_fit(self._fit, run, preload)
+        fit = self._fit
+        if self._stay and fit.options.movement.destination is not None:
+            fit = _at_own_position(fit, rigid(recorded_pose(run.info)))
+        return apply_fit(fit, run, preload)
 
     def filter_room(
         self, room: BaseRaw, preload: bool
@@ -415,67 +444,3 @@ class VisitFit:
         dig, transform = copy.deepcopy((info["dig"], transform))
         set_info(run.info, dev_head_t=transform, dig=dig)
         return apply_fit(self._fit, replace(run, warnings=said), preload)
-
-
-class Visit(NamedTuple):
-    """What a recording's header tells of whose it is, and when it was made."""
-
-    sensors: frozenset[str]
-    subject: object
-    digitisation: bytes
-    span: tuple[datetime, datetime] | None
-
-    def may_be(self, other: "Visit") -> bool:
-        """Tell whether nothing shows that two recordings are of different visits."""
-        if (
-            self.span
-            and other.span
-            and abs(self.span[0] - other.span[0]) > _LONGEST_VISIT
-        ):
-            return False
-        # Sensors may be missing from a run, and a head is digitised once in a visit.
-        shared = len(self.sensors & other.sensors) > len(self.sensors) / 2
-        pairs = (self.subject, other.subject), (self.digitisation, other.digitisation)
-        return shared and not any(x and y and x != y for x, y in pairs)
-
-    def is_another_run_of(self, other: "Visit") -> bool:
-        """Tell whether two recordings are surely of one visit, and share no sample."""
-        if not (self.span and other.span and self.may_be(other)):
-            return False
-        return self.span[1] < other.span[0] or other.span[1] < self.span[0]
-
-
-def read_visit(raw: BaseRaw) -> Visit:
-    """Return what tells a recording's visit."""
-    info, span = raw.info, None
-    if info["meas_date"] is not None:
-        start = info["meas_date"] + timedelta(seconds=raw.first_time)
-        span = start, start + timedelta(seconds=raw.times[-1])
-    subject = info["subject_info"] or {}
-    points = np.array([x["r"] for x in info["dig"] or ()], np.float32)
-    who = subject.get("his_id") or subject.get("id")
-    if (file := raw.filenames[0]) is not None and is_bids_name(file):
-        who = entities(file)["subject"], entities(file).get("session")
-    return Visit(frozenset(meg_names(info)), who, points.tobytes(), span)
-
-
-# The results of learned filters that the user still holds, and so may compare.
-_results: list[tuple[weakref.ref[object], Visit]] = []
-
-
-def note_separate_fit(inst: object, result: object) -> None:
-    """Say that a filter was learned from one recording; warn if another run's was."""
-    if isinstance(inst, mne.Info):
-        return
-    advice = "To compare or join runs, fit them at once with maxwell_filter_runs."
-    _results[:] = [(held, x) for held, x in _results if held() is not None]
-    visit = read_visit(inst) if isinstance(inst, BaseRaw) else None
-    if visit and any(visit.is_another_run_of(x) for _, x in _results):
-        warn(
-            "Another run of this visit was filtered by itself before this one. "
-            f"{WHY_TOGETHER} {advice}"
-        )
-    else:
-        log(f"This filter was learned from this recording alone. {advice}")
-    if visit:
-        _results.append((weakref.ref(result), visit))

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import mne
 
-from .._utils.arguments import check_flags
+from .._utils.arguments import arg, check_flags
 from .._utils.types import PathLike
 from .bids import is_bids_name, split_name
 from .reading import (
@@ -143,7 +143,7 @@ def check_output(
         )
     if os.path.lexists(target) and not overwrite:
         raise FileExistsError(
-            f"{target} exists. Choose another name, or pass overwrite=True."
+            f"{target} exists. Choose another name, or pass {arg('overwrite', True)}."
         )
 
 

@@ -89,8 +89,8 @@ def test_words_that_fit_no_input(runs, capsys):
     assert "No file matches *.con" in capsys.readouterr().err
     assert run("*.fif", "out", *["--head-pos", "a.pos"] * 3) == 1
     assert "once for each of the 2 runs" in capsys.readouterr().err
-    assert run("*.fif", "out", "--head-pos", "a.pos") == 0
-    assert "a.pos serves for all" in capsys.readouterr().err
+    assert run("*.fif", "out", "--head-pos", "a.pos") == 1
+    assert "has its own --head-pos" in capsys.readouterr().err and not os.listdir("out")
 
 
 @pytest.mark.slow

@@ -9,7 +9,6 @@ from helpers import Known, may_warn, said
 from scoreboard.trust import decode, make_halves
 
 import mne_mssss as ms
-from mne_mssss.cli import main
 
 NOON = datetime(2020, 1, 1, 12, tzinfo=UTC)
 pytestmark = may_warn(Known.BIAS)
@@ -64,25 +63,3 @@ def test_python_hears_of_a_second_fit_of_one_visit(runs):
     assert "Another run" not in said(lambda: ms.maxwell_filter_extended(runs[1]))[1]
     del first
     assert "Another run" not in said(lambda: learned(runs[1]))[1]
-
-
-@pytest.mark.parametrize(
-    ("names", "flags", "warns"),
-    [
-        (("faces_raw", "houses_raw"), "--method foster", True),
-        (("faces_raw", "houses_raw"), "--method foster --together", False),
-        (("faces_raw", "houses_raw"), "--method msss", False),
-        (("sub-1_run-1_meg", "sub-1_run-2_meg"), "--method foster", True),
-        (("sub-1_run-1_meg", "sub-2_run-1_meg"), "--method foster", False),
-    ],
-)
-def test_the_command_names_together(runs, names, flags, warns, tmp_path, capsys):
-    files = [tmp_path / f"{name}.fif" for name in names]
-    for raw, file in zip(runs, files, strict=True):
-        raw.set_meas_date(None).save(file)
-    (out := tmp_path / "out").mkdir()
-    assert main(["filter", *map(str, files), str(out), *flags.split()]) == 0
-    assert ("with --together" in capsys.readouterr().err) == warns
-    if "foster" in flags:
-        ids = {ms.get_fit_id(mne.io.read_info(x)) for x in out.iterdir()}
-        assert len(ids) == (1 if "--together" in flags else 2)

@@ -127,7 +127,7 @@ def test_data_without_noise_never_pass(opm):
 def test_a_check_that_cannot_be_made_costs_no_output(opm, tmp_path, capsys):
     raw = opm.raw.copy().set_annotations(mne.Annotations(0, 20, "BAD_all"))
     source, output = raw.save(tmp_path / "a_raw.fif")[0], tmp_path / "b_raw.fif"
-    assert main(["filter", str(source), str(output), "--check", "--quiet"]) == 0
+    assert main(["filter", str(source), str(output), "--check", "--quiet"]) == 3
     said = capsys.readouterr().out
     assert "could not be checked" in said and "BAD" in said and "passes" not in said
     assert mne.io.read_raw(output).n_times == raw.n_times
