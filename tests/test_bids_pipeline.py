@@ -7,9 +7,11 @@ import re
 import shutil
 import subprocess
 import sys
+from contextlib import nullcontext
 from datetime import UTC, datetime
 from functools import partial
 from pathlib import Path
+from types import SimpleNamespace
 
 import mne
 import numpy as np
@@ -18,9 +20,11 @@ from head_positions import tones_of
 from helpers import (
     Known,
     declared_rank,
+    head_centre,
     may_warn,
     relative_error,
     simulate,
+    sphere_forward,
     true_rank,
     wandering,
     with_samples,
@@ -28,7 +32,7 @@ from helpers import (
 from scoreboard.chpi import make_moving, position_error
 
 import mne_mssss as ms
-from mne_mssss.bids_pipeline import configure
+from mne_mssss.bids_pipeline import configure, hooks, step
 
 CONFIG = """
 from mne_mssss.bids_pipeline import configure
@@ -289,3 +293,50 @@ def test_hooks_keep_their_signatures(pipeline):
     for hooked in (mne.chpi.compute_head_pos, mne.preprocessing.maxwell_filter):
         found, original = map(inspect.getfullargspec, (hooked, inspect.unwrap(hooked)))
         assert found == original and not found.varkw
+
+
+@pytest.mark.parametrize("method", ["foster", "msss"])
+@may_warn(Known.BIAS, Known.LOSS)
+def test_the_forward_model_goes_through_a_filter_that_shrinks(
+    pipeline, squid, method, tmp_path, monkeypatch
+):
+    from mne_bids_pipeline.steps.source import _04_make_forward as module
+
+    clean, op = ms.maxwell_filter_extended(
+        squid.raw.copy().crop(0, 4), method=method, return_operator=True
+    )
+    (folder := tmp_path / "sub-01" / "meg").mkdir(parents=True)
+    clean.save(folder / "sub-01_task-tones_proc-sss_raw.fif")
+    op.save(folder / "sub-01_task-tones_proc-sss_maxwell.h5")
+    centre = head_centre(clean.info)
+    plain = sphere_forward(clean.info, [centre + 0.03], centre)
+    rows = mne.pick_types(clean.info, meg="mag")
+    model = {
+        "trans": None,
+        "src": plain["src"],
+        "bem": mne.make_sphere_model(centre, None),
+    }
+
+    def run_forward(**_):  # as the pipeline calls MNE, for one type of sensor
+        return mne.make_forward_solution(mne.pick_info(clean.info, rows), **model)
+
+    configure(method=method)
+    monkeypatch.setitem(step._originals(), "run_forward", run_forward)
+    monkeypatch.setattr(step.MaxwellStep, "report", lambda _: nullcontext(mne.Report()))
+    cfg = SimpleNamespace(deriv_root=tmp_path)
+    found = module.run_forward(cfg=cfg, exec_params=None, subject="01", session=None)
+    filtered = op.apply(plain)["sol"]["data"][rows]
+    assert relative_error(filtered, plain["sol"]["data"][rows]) > 1e-3
+    expected = filtered if method == "foster" else plain["sol"]["data"][rows]
+    assert relative_error(found["sol"]["data"], expected) < 1e-5
+
+
+def test_advice_names_what_a_config_can_hold(pipeline, opm):
+    assert hooks._as_setting("destination", "mean") == 'mf_destination="twa"'
+    assert hooks._as_setting("head_pos", "chpi") == "mf_mc=True"
+    raw = opm.raw.copy().crop(0, 2)
+    raw.info["dev_head_t"] = None
+    passed = {"coord_frame": "head", "origin": "auto", "int_order": 8, "ext_order": 3}
+    passed |= configure("msss", auto_bad=False)
+    clean = mne.preprocessing.maxwell_filter(raw, **passed)
+    assert relative_error(clean, ms.maxwell_filter_extended(raw, method="msss")) < 1e-9

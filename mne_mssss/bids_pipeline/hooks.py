@@ -5,7 +5,7 @@ import hashlib
 import inspect
 import os
 import pickle
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from functools import partial
 from html import escape
 from importlib import metadata
@@ -19,7 +19,8 @@ import numpy as np
 from mne.io import BaseRaw
 
 from .. import __version__
-from .._utils.arguments import BARE, in_python, spelled
+from .._utils.arguments import BARE, EDITS, in_python, is_keyword, spelled
+from .._utils.channels import meg_names
 from .._utils.log import listed, log, warn
 from .._utils.threads import call_context
 from .._utils.types import FloatArray
@@ -29,8 +30,13 @@ from ..fit.bad_channels import Found, find_bad_channels_maxwell
 from ..fit.options import Options, resolve_options, uses_empty_room
 from ..fit.run import prepare_run
 from ..fit.visit import VisitFit
+from ..forward.poses import MEAN
 from ..movement.tracking import compute_head_pos
-from ..operator.maxwell_operator import MaxwellOperator
+from ..operator.maxwell_operator import (
+    MaxwellOperator,
+    fitted_of,
+    read_maxwell_operator,
+)
 from ..quality.check import as_checked, verdict_on
 from ..quality.report import verdict_html
 from .step import (
@@ -38,6 +44,7 @@ from .step import (
     KEY,
     TRACKING,
     MaxwellStep,
+    forward_step,
     hooked_step,
     maxwell_step,
     missing_internals,
@@ -61,6 +68,7 @@ _OWN_SETTINGS = {
     "ext_order": "mf_ext_order",
     "coord_frame": "mf_head_origin",
 }
+_SHRINKING = ("foster", "iterative", "orthogonal")
 _DEFAULT_ORDERS = {"int_order": 8, "ext_order": 3}
 _SETTINGS = _OWN_SETTINGS | {"int_order": "mf_int_order", "origin": "mf_head_origin"}
 _last_fit: dict[bytes, tuple[VisitFit, Options]] = {}
@@ -115,6 +123,9 @@ def _install_hooks() -> None:
         _find_bads,
         lambda _: hooked_step.get() == FINDING_BADS,
     )
+    _hook(
+        mne, "make_forward_solution", _forward, lambda _: forward_step.get() is not None
+    )
     # MNE's three steps are one here, so the first two only hand the recording on.
     steps: dict[str, Callable[..., Any]] = {
         "compute_chpi_amplitudes": lambda raw, *_, **__: raw,
@@ -125,16 +136,37 @@ def _install_hooks() -> None:
         _hook(mne.chpi, name, ours, lambda _: hooked_step.get() == TRACKING)
 
 
-def _as_setting(settings: Mapping[str, str], name: str, value: object) -> str:
-    """Spell an argument as the pipeline's config file has it."""
-    if name in settings or value is BARE:
-        return in_python(settings.get(name, name), value)
-    return f"configure({in_python(name, value)})"
+def _as_setting(name: str, value: object, others: str = "configure") -> str:
+    """Spell an argument as the config file has it; ``others`` takes those it lacks."""
+    if name == "restore":
+        return 'configure(protect="source.dip"), with a dipole at its place'
+    if name in (*EDITS, "motion"):
+        return f"{in_python(name, value)} (in Python)"
+    if name == "head_pos" and value is not BARE:
+        value = True
+    if name == "destination" and is_keyword(value, MEAN):
+        value = "twa"
+    is_extra = others != "configure" and name in _DEFAULT_ORDERS
+    if name in _SETTINGS and not is_extra:
+        return in_python(_SETTINGS[name], value)
+    if others != "configure":
+        return in_python(f'{others}["{name}"]', value)
+    return f"configure({in_python(name, ... if value is BARE else value)})"
+
+
+def _of_user(arguments: dict[str, Any]) -> dict[str, Any]:
+    """Return the arguments without those that the pipeline passes unasked."""
+    unasked: dict[str, Any] = dict(_DEFAULT_ORDERS)
+    if is_keyword(arguments.get("origin", "auto"), "auto"):
+        unasked["coord_frame"] = "head"
+    return {k: x for k, x in arguments.items() if k not in unasked or x != unasked[k]}
 
 
 def _find_bads(raw: mne.io.BaseRaw, **kwargs: Any) -> Found:
-    extra = {x: f'find_bad_channels_extra_kws["{x}"]' for x in _DEFAULT_ORDERS}
-    with passing_warnings_on(), spelled(partial(_as_setting, _SETTINGS | extra)):
+    spelling = partial(_as_setting, others="find_bad_channels_extra_kws")
+    if raw.info["dev_head_t"] is None:
+        kwargs = _of_user(kwargs)
+    with passing_warnings_on(), spelled(spelling):
         return find_bad_channels_maxwell(raw, **kwargs)
 
 
@@ -147,24 +179,21 @@ def _head_positions(
     **__: Any,
 ) -> FloatArray:
     """Stand in for MNE's function, whose other arguments steer only its own fit."""
-    with passing_warnings_on(), spelled(partial(_as_setting, _SETTINGS)):
+    with passing_warnings_on(), spelled(_as_setting):
         return compute_head_pos(chpi_locs, gof_limit=gof_limit, dist_limit=dist_limit)
 
 
 def _filter(raw: mne.io.BaseRaw, **kwargs: Any) -> mne.io.BaseRaw:
     request = kwargs.pop(KEY)
-    # The pipeline always passes its defaults, which small arrays cannot support.
-    for name, default in _DEFAULT_ORDERS.items():
-        if kwargs.get(name) == default:
-            del kwargs[name]
-    arguments = kwargs | request.arguments
+    # Small arrays cannot support the pipeline's defaults, and some files have no head.
+    arguments = _of_user(kwargs) | request.arguments
     if (step := maxwell_step.get()) is None:
         return maxwell_filter_extended(raw, **arguments)
     arguments.setdefault("subtract_tones", False)  # that is for mf_filter_chpi to say
     with (
         passing_warnings_on(),
         call_context(arguments.pop("verbose", None)),
-        spelled(partial(_as_setting, _SETTINGS)),
+        spelled(_as_setting),
     ):
         head_pos = arguments.pop("head_pos", None)
         common, options = _fit_of(step, arguments)
@@ -192,6 +221,35 @@ def _fit_of(step: MaxwellStep, arguments: dict[str, Any]) -> tuple[VisitFit, Opt
         prepared = [prepare_run(on_disk(x.read()), x.head_pos(), options) for x in runs]
         _last_fit[key] = VisitFit(prepared, options), options
     return _last_fit[key]
+
+
+def _shrinking_operator(step: MaxwellStep, info: mne.Info) -> Path | None:
+    """Return the file of the filter that made some data, if it scales fields down."""
+    made_by = " ".join(entry.get("creator", "") for entry in info["proc_history"])
+    for file in step.saved_operators():
+        if (op := read_maxwell_operator(file)).fit_id in made_by:
+            given = fitted_of(op, all_bands=True).record.parameters
+            shrinks = given["solver"] in _SHRINKING or given.get("shrinkage")
+            return file if shrinks else None
+    return None
+
+
+def _forward(info: mne.Info, **kwargs: Any) -> mne.Forward:
+    """Return a forward model that has been through the same filter as the data."""
+    step, make = forward_step.get(), mne.forward.make_forward_solution  # not hooked
+    assert step is not None
+    if (file := _shrinking_operator(step, info)) is None:
+        return make(info, **kwargs)
+    # The filter mixes all MEG channels, of which the analysis may use one type.
+    whole = mne.io.read_info(step.filtered_beside(file))
+    names = {*info["ch_names"], *meg_names(whole)}
+    whole = mne.pick_info(
+        whole, mne.pick_channels(whole["ch_names"], list(names), ordered=False)
+    )
+    whole["dev_head_t"], whole["bads"] = info["dev_head_t"], list(info["bads"])
+    with passing_warnings_on(), spelled(_as_setting):
+        forward = read_maxwell_operator(file).apply(make(whole, **kwargs))
+    return mne.pick_channels_forward(forward, info["ch_names"], ordered=False)
 
 
 def _report_verdict(step: MaxwellStep, raw: BaseRaw, op: MaxwellOperator) -> None:
@@ -249,6 +307,7 @@ def configure(method: str = "auto", **kwargs: Any) -> dict[str, Any]:
 
     The runs of each visit are filtered as by :func:`~mne_mssss.maxwell_filter_runs`.
     Each run's operator is saved beside its data, and its verdict goes in the report.
+    After a filter that shrinks, the operator is applied to the forward model too.
 
     Parameters
     ----------
@@ -258,7 +317,8 @@ def configure(method: str = "auto", **kwargs: Any) -> dict[str, Any]:
     **kwargs
         More arguments of :func:`~mne_mssss.maxwell_filter_extended`, as numbers, text
         or paths. Those that the pipeline has a setting for are refused, except
-        ``origin`` and ``int_order``, of which it allows only one.
+        ``origin`` and ``int_order``, of which it allows only one, and
+        ``auto_bad=False``.
 
     Returns
     -------
@@ -267,6 +327,8 @@ def configure(method: str = "auto", **kwargs: Any) -> dict[str, Any]:
     """
     _check_pipeline()
     for name in kwargs.keys() & _OWN_SETTINGS.keys():
+        if name == "auto_bad" and not kwargs[name]:
+            continue
         raise ValueError(
             f"The pipeline passes {name} itself. Set {_OWN_SETTINGS[name]}."
         )

@@ -1,6 +1,6 @@
 """Every use of MNE-BIDS-Pipeline's internals.
 
-The pipeline tells MNE's functions nothing about the run. So three of its steps are
+The pipeline tells MNE's functions nothing about the run. So four of its steps are
 wrapped, and note what they were called with.
 """
 
@@ -30,6 +30,7 @@ _ROOM = (None, "noise")
 _MAXFILTER = "steps.preprocessing._03_maxfilter"
 _HEAD_POS = "steps.preprocessing._02_head_pos"
 _DATA_QUALITY = "steps.preprocessing._01_data_quality"
+_FORWARD = "steps.source._04_make_forward"
 # The functions that are called or wrapped here, and arguments that each must take.
 _NEEDED = {
     (_MAXFILTER, "run_maxwell_filter"): "cfg exec_params subject session run task",
@@ -38,6 +39,7 @@ _NEEDED = {
     (_MAXFILTER, "_get_run_rest_noise_path"): "kind mf_reference_run mf_reference_task",
     (_DATA_QUALITY, "assess_data_quality"): "",
     (_HEAD_POS, "run_head_pos"): "cfg",
+    (_FORWARD, "run_forward"): "cfg",
     ("_config_utils", "get_runs_tasks"): "config subject session",
     ("_import_data", "import_er_data"): "bids_path_er_in bids_path_ref_in "
     "bids_path_er_bads_in bids_path_ref_bads_in prepare_maxwell_filter",
@@ -49,10 +51,12 @@ _NEEDED = {
 
 maxwell_step: ContextVar["MaxwellStep | None"] = ContextVar("step", default=None)
 hooked_step = ContextVar("hooked_step", default="")
-FINDING_BADS, TRACKING = "assess_data_quality", "run_head_pos"
+forward_step: ContextVar["MaxwellStep | None"] = ContextVar("forward", default=None)
+FINDING_BADS, TRACKING, MODELLING = "assess_data_quality", "run_head_pos", "run_forward"
 _TITLES = {
     FINDING_BADS: "Bad channels",
     TRACKING: "Head positions",
+    MODELLING: "Forward model",
     "": "Maxwell filter",
 }
 # The warnings of each of our functions that the running step has called.
@@ -158,6 +162,19 @@ class MaxwellStep:
         path.update(suffix="maxwell", extension=".h5", check=False)
         return Path(path.fpath)
 
+    def saved_operators(self) -> list[Path]:
+        """Return the files of the visit's operators, that of the empty room last."""
+        folder = Path(self.cfg.deriv_root, f"sub-{self.subject}")
+        folder /= f"ses-{self.session}" if self.session else ""
+        files = folder.glob("meg/*_proc-sss*_maxwell.h5")
+        return sorted(files, key=lambda x: ("_task-noise" in x.name, x.name))
+
+    @staticmethod
+    def filtered_beside(operator: Path) -> Path:
+        """Return the first file of the run that an operator has filtered."""
+        stem = glob.escape(operator.name.removesuffix("_maxwell.h5"))
+        return min(operator.parent.glob(f"{stem}*_raw.fif"))
+
     def call(self, function: Callable[..., Any], **arguments: Any) -> Any:
         """Call a function with what it takes of this step, which differs by version."""
         takes = inspect.signature(function).parameters
@@ -250,6 +267,7 @@ def _originals() -> dict[str, Any]:
     return vars(_internal(_MAXFILTER)) | {
         "assess_data_quality": _internal(_DATA_QUALITY).assess_data_quality,
         "run_head_pos": _internal(_HEAD_POS).run_head_pos,
+        "run_forward": _internal(_FORWARD).run_forward,
     }
 
 
@@ -284,10 +302,15 @@ class _HookedStep:
         return inspect.signature(_originals()[self.name])
 
     def __call__(self, **arguments: Any) -> Any:
-        if self.name == TRACKING:
+        if self.name != FINDING_BADS:
             arguments["cfg"].mssss_version = __version__  # so that MNE's are not reused
-        step = MaxwellStep(**{x.name: arguments[x.name] for x in fields(MaxwellStep)})
-        with _set(hooked_step, self.name), _telling(step, _TITLES[self.name]):
+        given: dict[str, Any] = {"run": None, "task": None} | arguments
+        step = MaxwellStep(**{x.name: given[x.name] for x in fields(MaxwellStep)})
+        with (
+            _set(hooked_step, self.name),
+            _set(forward_step, step if self.name == MODELLING else None),
+            _telling(step, _TITLES[self.name]),
+        ):
             return _originals()[self.name](**arguments)
 
 
@@ -302,3 +325,4 @@ def wrap_steps(request: object) -> None:
     _internal(_MAXFILTER).run_maxwell_filter = _run_maxwell_filter
     _internal(_DATA_QUALITY).assess_data_quality = _HookedStep(FINDING_BADS, request)
     _internal(_HEAD_POS).run_head_pos = _HookedStep(TRACKING, request)
+    _internal(_FORWARD).run_forward = _HookedStep(MODELLING, request)
