@@ -184,8 +184,9 @@ def _uncertain_components(findings: Findings, least: float, band: str) -> Iterat
                 f"It is in doubt whether component {index}{band} "
                 f"({one.kind}, {1e15 * one.strength:.0f} fT) is brain activity or an "
                 "artefact. It is brain with a probability of "
-                f"{one.brain_probability:.0%}, and was {fate}. Look at it with "
-                f"viz.plot_components, and change that with {arg(change, index)}."
+                f"{one.brain_probability:.0%}, and was {fate}. Look at it in the "
+                "report or with viz.plot_components, and change that with "
+                f"{arg(change, index)}."
             )
 
 
@@ -369,6 +370,7 @@ def cortical_losses(
                 "was removed, but may be brain activity: a dipole in the brain at "
                 f"{place} explains {inside:.0%} of "
                 f"its field, and the best source outside {outside:.0%}. Look at it "
-                f"with viz.plot_components({operator}, raw, {index}). To put it back: "
+                f"in the report or with viz.plot_components({operator}, raw, {index}). "
+                "To put it back: "
                 f"{arg('restore', index).replace('op.', f'{operator}.')}"
             )

@@ -27,6 +27,7 @@ from .._utils.types import FloatArray
 from ..data.lazy import on_disk
 from ..filtering import maxwell_filter_extended
 from ..fit.bad_channels import Found, find_bad_channels_maxwell
+from ..fit.diagnostics import UNCORRECTED
 from ..fit.options import Options, resolve_options, uses_empty_room
 from ..fit.run import prepare_run
 from ..fit.visit import VisitFit
@@ -228,9 +229,19 @@ def _shrinking_operator(step: MaxwellStep, info: mne.Info) -> Path | None:
     made_by = " ".join(entry.get("creator", "") for entry in info["proc_history"])
     for file in step.saved_operators():
         if (op := read_maxwell_operator(file)).fit_id in made_by:
-            given = fitted_of(op, all_bands=True).record.parameters
+            record = fitted_of(op, all_bands=True).record
+            given = record.parameters
             shrinks = given["solver"] in _SHRINKING or given.get("shrinkage")
-            return file if shrinks else None
+            if given.get("band_edges") and shrinks:
+                raise ValueError(
+                    "This filter shrinks each band in another way, so no one forward "
+                    "model fits its data. Leave shrinkage or band_edges out of "
+                    "configure(), or set run_source_estimation = False."
+                )
+            is_biased = any(x.startswith(UNCORRECTED) for x in record.warnings)
+            return (
+                file if (shrinks or is_biased) and not given.get("band_edges") else None
+            )
     return None
 
 

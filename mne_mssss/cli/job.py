@@ -134,6 +134,8 @@ def filter_file(job: Job, settings: Settings, warnings: list[str]) -> Verdict | 
     check_outputs(job, settings)
     raw, clean, operator = _filtered(job, settings)
     fitted, derivative = fitted_of(operator, all_bands=True), job.derivative
+    if settings.common is not None:  # those of the fit were given before this job
+        warnings += [x for x in fitted.record.warnings if x not in warnings]
     naming = "bids" if is_bids_name(job.output) else "neuromag"
     with all_or_nothing(
         settings.overwrite, settings.protected + source_files(raw)

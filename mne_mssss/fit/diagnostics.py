@@ -18,6 +18,7 @@ from ..spatial.model import Decomposition, SpatialModel, channel_noise_gains
 from .geometry import Geometry, spread_out
 
 LEAST_KEPT = 0.7
+UNCORRECTED = "With an uncorrected forward model"
 MAX_PROJECTORS = 16
 _NOISE_GAIN_LIMIT = 1.5
 _SEPARATION_LIMIT = 2.0  # degrees
@@ -130,10 +131,10 @@ class ForwardBias:
         """Warn of a bias that remains."""
         if abs(self.amplitude - 1) > _WARNED_BIAS or self.mismatch > _WARNED_MISMATCH:
             yield (
-                "With an uncorrected forward model, source estimates will have about "
+                f"{UNCORRECTED}, source estimates will have about "
                 f"{self.amplitude:.2f} of the true amplitude, and fields that are off "
                 f"by {100 * self.mismatch:.0f} %. Apply the operator to the forward "
-                "model as well."
+                "model as well, as the pipeline's step does."
             )
 
 

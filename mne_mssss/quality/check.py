@@ -224,15 +224,15 @@ def _reasons(fitted: FittedFilter, found: Measured) -> Iterator[str]:
             f"origin and the destination, or lower {arg('int_order')}."
         )
     if remainder > _LARGEST_REMAINDER:
-        advice = (
-            f"Use {arg('method', 'auto')}, or pass {arg('empty_room', ...)}, or mark "
-            "noisy channels bad."
-        )
+        given = fitted.record.parameters
+        room = f"or pass {arg('empty_room', ...)}, " * (given["empty_room"] is None)
+        advice = f"Use {arg('method', 'auto')}, {room}or mark noisy channels bad."
         if fitted.findings:
+            single = f"; for single trials, pass {arg('shrinkage', 1)}"
             advice = (
                 "Mark noisy channels and stretches bad, or pass the artefact's pattern "
-                f"as {arg('ext_patterns', ...)}. Averaging removes noise; for single "
-                f"trials, pass {arg('shrinkage', 1)}."
+                f"as {arg('ext_patterns', ...)}. Averaging removes noise"
+                f"{single * (not given['shrinkage'])}."
             )
         yield (
             f"Interference and noise remain, at {remainder:.1f} times the size "
@@ -281,7 +281,12 @@ def judge(
     trials: dict[bytes, Trial] | None = None,
 ) -> Verdict:
     """Return the verdict on prepared data; ``trials`` of the same data are reused."""
-    trials = {} if trials is None else trials
+    trials, tsss = {} if trials is None else trials, fitted.step(TemporalProjection)
+    if tsss is not None:
+        tried = replace(tsss, is_on_trial=True)
+        fitted = replace(
+            fitted, steps=[tried if x is tsss else x for x in fitted.steps]
+        )
     with call_context("error"):  # the warnings are returned, in the verdict
         inst = as_read(fitted, inst)[0]
         good = names_where(fitted.names, fitted.good & fitted.is_meg)

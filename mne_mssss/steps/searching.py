@@ -211,11 +211,15 @@ class BriefArtefacts(Step):
 
 @dataclass(frozen=True)
 class TemporalProjection(Step):
-    """Removes the waveforms that the internal signal shares with the residual."""
+    """Removes the waveforms that the internal signal shares with the residual.
+
+    One that ``is_on_trial`` takes too short a window, for a check to measure the loss.
+    """
 
     name = "tSSS"
 
     options: TimeOptions
+    is_on_trial: bool = False
 
     def _protected(self, plan: Plan, matrix: FilterMatrix) -> Protected | None:
         """Return the fields to spare, in the signal that it works on."""
@@ -251,7 +255,9 @@ class TemporalProjection(Step):
         longest = np.diff(plan.recording.segments).max() / plan.recording.sfreq
         matches_mne = matrix.model is not None and matrix.model.matches_mne
         matches_mne &= time.st_duration <= longest + 0.5 / plan.recording.sfreq
-        length, least = window_lengths(plan.recording, time.st_duration, matches_mne)
+        length, least = window_lengths(
+            plan.recording, time.st_duration, matches_mne, self.is_on_trial
+        )
         if short := [(a, b) for a, b in plan.recording.segments if b - a < least]:
             seconds = np.diff(short).sum() / plan.recording.sfreq
             start = f"{seconds:.3g} s of data lie in stretches"

@@ -309,7 +309,7 @@ def check_input(
 
 
 def window_lengths(
-    recording: Recording, duration: float, matches_mne: bool
+    recording: Recording, duration: float, matches_mne: bool, is_on_trial: bool
 ) -> tuple[int, float]:
     """Return the samples in a tSSS window, and the fewest that a stretch needs."""
     sfreq, lengths = recording.sfreq, np.diff(recording.segments).ravel()
@@ -328,8 +328,8 @@ def window_lengths(
             f"removed. It needs {np.ceil(10 * least / sfreq) / 10:g} s of unbroken "
             f"data: lengthen {arg('st_duration')}, or low-pass filter afterwards."
         )
-        if not matches_mne:
+        if not (matches_mne or is_on_trial):
             raise ValueError(message)
         warn(message)
     log(f"tSSS with windows of {length / sfreq:.3g} s")
-    return length, length if matches_mne else least
+    return length, length if matches_mne else min(least, length)

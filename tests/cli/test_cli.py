@@ -278,7 +278,7 @@ def test_check_prints_verdicts_and_writes_one_table(opm, source, capsys):
     assert float(good["kept"]) == pytest.approx(1, abs=0.03)
     assert 0.5 < float(good["detail"]) < 1 and not broken["detail"]
     assert (broken["file"], broken["verdict"]) == ("'=1+1_raw.fif", "error")
-    assert run("filter", source, "a_raw.fif", "--check", "--quiet") == 0
+    assert run("filter", source, "a_raw.fif", "--check", "--quiet") == 3
     assert "fails" in (said := capsys.readouterr().out) and "--method auto" in said
 
 

@@ -101,7 +101,7 @@ def test_together_uses_the_jobs_and_names_the_runs(runs, method, capfd, monkeypa
     assert "b_raw.fif: This is run 2" in (said := capfd.readouterr().out)
     assert "b_raw.fif: Noisy channels" in said
     expected = mne.io.read_raw("out/b_raw_sss.fif", preload=True)
-    monkeypatch.setattr("mne_mssss.cli.filter.filter_file", None)  # in this process
+    monkeypatch.setattr("mne_mssss.cli.job.filter_file", None)  # in this process
     assert run(*flags, "--jobs", 2, "--overwrite") == 0
     assert relative_error(mne.io.read_raw("out/b_raw_sss.fif"), expected) < 1e-6
 
@@ -121,7 +121,7 @@ def test_a_console_that_has_only_ascii(runs):
         env=os.environ | {"PYTHONIOENCODING": "ascii"},
         capture_output=True,
     )
-    assert done.returncode == 0 and b"Traceback" not in done.stderr
+    assert done.returncode == 3 and b"Traceback" not in done.stderr
     assert b"\\xe9_raw.fif" in done.stdout
 
 

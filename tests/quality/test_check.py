@@ -50,7 +50,10 @@ def test_leaking_interference_fails_by_its_size(opm):
 
 @pytest.mark.slow
 def test_short_tsss_windows_fail(opm):
-    arguments = {"method": "esss", "empty_room": opm.empty_room, "st_duration": 0.25}
+    assert not ms.check_filter(opm.raw, method="amm", st_duration=0.25).ok
+    # Only the filter that gives MNE's numbers runs with such windows.
+    projs = mne.compute_proj_raw(opm.empty_room, n_mag=8)
+    arguments = {"extended_proj": projs, "st_duration": 0.25}
     verdict = ms.check_filter(opm.raw, **arguments)
     assert "lengthen st_duration" in verdict.reasons[0]
     assert "independent samples" in verdict.warnings[0]

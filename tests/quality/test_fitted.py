@@ -31,7 +31,7 @@ def reread(op, folder):
 )
 @may_warn(Known.SHORT_WINDOW)
 def test_arguments_operator_and_file_get_one_verdict(opm, arguments, tmp_path):
-    op = ms.maxwell_filter_extended(opm.raw, **arguments, return_operator=True)[1]
+    op = ms.fit_maxwell_operator(opm.raw, **arguments)
     first, *others = (
         ms.check_filter(opm.raw, **given)
         for given in (arguments, {"operator": op}, {"operator": reread(op, tmp_path)})

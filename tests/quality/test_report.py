@@ -14,6 +14,7 @@ import mne_mssss as ms
 
 @pytest.mark.slow
 @pytest.mark.parametrize("method", ["esss", "auto"])
+@pytest.mark.filterwarnings("ignore:Reconstructing very noisy")
 def test_report_keeps_names_as_text(opm, method, tmp_path):
     raw, names = opm.raw.copy(), ["<b>$\\x{$", "<script>1"]
     raw._data[0] += np.random.default_rng(0).normal(0, 1e-11, raw.n_times)
