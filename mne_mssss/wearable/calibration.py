@@ -34,6 +34,8 @@ from .sensor_fit import Bursts, SensorFit, StatedSensors, fit_sensors
 
 _LEAST_READINGS, _LEAST_SNR = 6, 5.0
 _MOST_UNCERTAIN = 0.01  # metres
+# A sensor's range setting changes its gain by up to 9. Data in V or fT need far less.
+_MOST_GAIN, _OTHER_UNIT = 20.0, 1e-8
 _MOST_PATTERNS = 8
 
 
@@ -235,8 +237,9 @@ def _tell(
             f"{listed(moved)} are far from where the header has them, or point another "
             "way. They are fitted without it; check their slots and polarities."
         )
-    if not 0.7 < (gain := np.nanmedian(result.gains)) < 1.4:
-        warn(
-            f"The typical gain is {gain:.3g}. Unless the data are known to be off by "
-            "so much, check the units of the drive and of the coils' moments."
-        )
+    start = f"The typical gain is {(gain := np.nanmedian(result.gains)):.3g}."
+    remedy = "the units of the drive and of the coils' moments"
+    if _OTHER_UNIT < gain < 1 / _MOST_GAIN or gain > _MOST_GAIN:
+        raise ValueError(f"{start} No sensor is off by so much. Check {remedy}.")
+    if not 0.7 < gain < 1.4:
+        warn(f"{start} Unless the data are known to be off by so much, check {remedy}.")

@@ -269,3 +269,9 @@ def test_the_command(run, tmp_path, capsys):
     assert main(["calibrate", *map(str, words), "--drive", *COIL_DRIVES]) == 0
     assert "68 of 68" in capsys.readouterr().out and words[-1].exists()
     assert_close(run, ms.read_sensor_calibration(words[1]))
+
+
+@pytest.mark.slow
+def test_moments_in_another_unit_are_refused(run):
+    with pytest.raises(ValueError, match="No sensor is off by so much"):
+        calibrate(replace(run, coils=run.coils * [1, 1, 1, 1e3, 1e3, 1e3]))
