@@ -57,8 +57,9 @@ from .run import apply_fit, with_record
 
 # A channel that one run lacks is reconstructed in all, so each loses this much.
 _MOST_LOST = 0.25
-# In metres. Digitising one head twice moves its points by less.
-_SAME_HEAD = 0.005
+# In metres. Digitising one head twice seldom moves its points by the first, and never
+# by the second.
+_SAME_HEAD, _OTHER_HEAD = 0.005, 0.012
 JOINT = "EDGE between runs"
 # In metres. Runs whose heads lie this near to the common position share its subspace.
 _NEAR = 0.01
@@ -203,7 +204,7 @@ def _digitisations_apart(first: mne.Info, second: mne.Info) -> float:
 
 
 def _other_heads(runs: Sequence[Run], has_headless: bool) -> Iterator[str]:
-    """Yield warnings of runs that seem not to be of the first one's head."""
+    """Yield warnings of runs that seem to be of another head, or refuse them."""
     first, reference = 0, None
     for number, run in enumerate(runs, 1):
         if has_headless and _lacks_head(run):
@@ -218,7 +219,13 @@ def _other_heads(runs: Sequence[Run], has_headless: bool) -> Iterator[str]:
         infos, difference = (reference, run.info), ""
         if bool(reference["dig"]) != bool(run.info["dig"]):
             difference = "only one has a digitisation, which an empty room lacks"
-        elif reference["dig"] and _digitisations_apart(*infos) > _SAME_HEAD:
+        elif reference["dig"] and (apart := _digitisations_apart(*infos)) > _SAME_HEAD:
+            if apart > _OTHER_HEAD:
+                raise ValueError(
+                    f"Runs {first} and {number} are not of one head: their "
+                    f"digitisations differ by {1e3 * apart:.0f} mm. Filter each visit "
+                    "by itself."
+                )
             difference = f"their digitisations differ by over {1e3 * _SAME_HEAD:g} mm"
         if difference:
             yield (

@@ -182,3 +182,11 @@ def test_femtotesla_is_refused_where_size_counts(opm):
                 clean(inst, method=method, **kwargs)
     with pytest.raises(ValueError, match="scale them to T"):
         ms.check_filter(raw, method="amm")
+
+
+def test_runs_of_two_heads(opm):
+    child = opm.raw.copy().crop(0, 2)
+    for point in child.info["dig"]:
+        point["r"] = 0.8 * point["r"]
+    with pytest.raises(ValueError, match="not of one head"):
+        ms.maxwell_filter_runs([opm.raw, child], method="amm")
