@@ -31,13 +31,12 @@ from ..forward.sensors import IDEAL, channel_kinds, read_sensors
 from ..movement.trajectory import read_trajectory
 from ..spatial.model import Decomposition
 from ..steps.compensation import position_weights
+from ..steps.screening import local_residual_filter, nearest_neighbours, relative
 from ..steps.tsss import check_input
-from .denoising import local_residual_filter
 from .fitting import Fit, fit_like_mne
 from .geometry import read_geometry
 from .measurements import Measurements, Run
 from .options import Options, resolve_options
-from .screening import nearest_neighbours, relative
 
 Found = tuple[Any, ...]  # the noisy names, the flat ones, and on request the scores
 _FLAT_RATIO = 1e-3

@@ -34,6 +34,7 @@ from ..data.recording import Recording, count_clean, open_recording
 from ..data.spans import Windows, as_rows, blocks, overlaps
 from ..data.statistics import check_covariance, measure
 from ..spatial.model import SpatialFilter
+from ..steps.screening import local_residual_filter
 from ..steps.stream import Plan, run_plan
 
 # A pattern given this many times the channels' variance no longer predicts anything.
@@ -48,18 +49,6 @@ def residual_filter(cov: FloatArray) -> FloatArray:
     varies = np.diag(cov) > 0
     residual = precision / np.diag(precision)[:, np.newaxis]
     return np.where(np.outer(varies, varies), residual, np.eye(len(cov)))
-
-
-def local_residual_filter(cov: FloatArray, neighbours: IntArray) -> FloatArray:
-    """Do as :func:`residual_filter`, predicting channel i from ``neighbours[i]``."""
-    correlation, deviation = to_correlation(cov)
-    rows = np.arange(len(cov))[:, np.newaxis]
-    local = correlation[neighbours[:, :, np.newaxis], neighbours[:, np.newaxis]]
-    local += 1e-13 * np.eye(neighbours.shape[1])
-    weights = np.linalg.solve(local, correlation[rows, neighbours][..., np.newaxis])
-    matrix = np.eye(len(cov))
-    matrix[rows, neighbours] = -weights[..., 0]
-    return matrix * deviation[:, np.newaxis] / deviation
 
 
 def residual_covariance(cov: FloatArray, recording: Recording) -> FloatArray:

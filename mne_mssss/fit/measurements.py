@@ -25,10 +25,10 @@ from ..io.bids import read_with_side_files
 from ..io.reading import add_filename_to_error, read_file
 from ..movement.trajectory import Trajectory
 from ..steps.faults import StepStatistics, step_statistics
+from ..steps.screening import faulty_channels
 from ..steps.step import Step
 from .denoising import covariance_matrix
 from .options import Options
-from .screening import without_faulty
 
 # In T. No MEG sensor has such a range, and none is so quiet.
 _LARGEST_FIELD, _SMALLEST_FIELD = 1e-5, 1e-20
@@ -300,7 +300,11 @@ def read_measurements(run: Run, sensors: Sensors, options: Options) -> Measureme
         sensors = screen_samples(run.inst, sensors, skipped, learns=solver.learns)
         is_screened = options.sensors.auto_bad is None and not options.matches_mne
         if is_screened and not solver.weighs_channels:
-            sensors = without_faulty(sensors, run.inst, skipped, run.parts)
+            flat, broken = faulty_channels(sensors, run.inst, skipped, run.parts)
+            sensors = sensors.without(flat, "Reconstructing flat channels as bad")
+            sensors = sensors.without(
+                broken, "Reconstructing very noisy channels as bad"
+            )
     if (source := options.extension.empty_room) is not None:
         with add_filename_to_error(source):
             room, sensors = read_empty_room(

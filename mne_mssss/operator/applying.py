@@ -12,6 +12,7 @@ from mne.io import BaseRaw
 from .._utils.arguments import arg
 from .._utils.channels import find_names, names_where
 from .._utils.log import listed, log, warn
+from .._utils.mne_private import with_info
 from .._utils.types import Data, FloatArray, HeadPositions, Inst
 from ..data.bands import FilterBank
 from ..data.fingerprint import take_fingerprint
@@ -32,6 +33,7 @@ from ..steps.recorded import (
     motion_steps,
     prepared,
 )
+from ..steps.screening import faulty_channels
 from ..steps.searching import TemporalProjection
 from ..steps.step import Step
 from ..steps.stream import Plan, run_plan
@@ -205,6 +207,24 @@ def as_matched(fitted: FittedFilter, inst: Data) -> tuple[FittedFilter, Matched]
     return fitted, data
 
 
+def _with_faulty_marked(fitted: FittedFilter, inst: Inst) -> Inst:
+    """Mark the channels that have died or broken since the fit, as the fit would."""
+    model, is_off = fitted.model, fitted.record.parameters.get("auto_bad") is False
+    if model is None or model.matches_mne or is_off or fitted.findings:
+        return inst
+    sensors = model.least_squares.sensors
+    rows = find_names(sensors.names, inst.ch_names)
+    is_read = (rows >= 0) & (find_names(sensors.names, inst.info["bads"]) < 0)
+    if not (good := sensors.good & is_read).any():
+        return inst  # of another array, which is refused
+    flat, broken = faulty_channels(replace(sensors, good=good), inst, fitted.skipped)
+    if not (flat or broken):
+        return inst
+    info = inst.info.copy()
+    info["bads"] += [inst.ch_names[k] for k in find_names(flat + broken, inst.ch_names)]
+    return with_info(inst, info)
+
+
 def prepare_data(
     fitted: FittedFilter,
     inst: Inst,
@@ -213,6 +233,7 @@ def prepare_data(
     motion: MotionCapture | None = None,
 ) -> tuple[Inst, FittedFilter]:
     """Return data after the steps that come first, and the filter for those data."""
+    is_own = bool(fitted.fingerprint and fitted.fingerprint.locate(inst))
     fitted, lacking = for_data(fitted, inst, head_pos, motion)
     has_head = inst.info["dig"] or not np.array_equal(
         recorded_pose(inst.info), np.eye(4)
@@ -223,7 +244,8 @@ def prepare_data(
             "this recording's movement. That suits an empty room or a still subject; "
             f"otherwise pass this recording's own {arg(step.argument or '')}."
         )
-    return prepared(inst, fitted.steps, preload), fitted
+    inst = prepared(inst, fitted.steps, preload)
+    return inst if is_own else _with_faulty_marked(fitted, inst), fitted
 
 
 def apply_to_data(

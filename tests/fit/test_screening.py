@@ -107,3 +107,13 @@ def test_a_strong_focal_source_is_no_bad_channel(axes, count, seed):
 def test_the_real_subject_has_one_broken_channel(data):
     raw = mne.io.read_raw(data / "neuromag/subject_24s_raw.fif")
     assert ms.fit_maxwell_operator(raw, method="amm").bads == ["MEG 2443"]
+
+
+@pytest.mark.parametrize("fault", ["flat", "noisy"])
+def test_an_operator_notices_a_channel_that_has_broken_since(opm, fault):
+    op = ms.fit_maxwell_operator(opm.raw.info, method="amm")
+    with pytest.warns(RuntimeWarning, match="OPM003 Y are bad in the data"):
+        clean = op.apply(raw := spoilt(opm.raw, fault))
+    assert not raw.info["bads"]
+    raw.info["bads"] = ["OPM003 Y"]
+    assert relative_error(clean, said(lambda: op.apply(raw))[0]) < 1e-9

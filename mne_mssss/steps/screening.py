@@ -1,4 +1,4 @@
-"""The quick search for dead and broken channels, which every fit begins with."""
+"""The quick search for dead and broken channels, before a filter reads them."""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -7,11 +7,18 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from .._utils.channels import names_where
-from .._utils.types import BoolArray, Channels, Data, FloatArray, IntArray, Span
+from .._utils.linalg import to_correlation
+from .._utils.types import (
+    BoolArray,
+    Channels,
+    Data,
+    FloatArray,
+    IntArray,
+    Span,
+)
 from ..data.recording import Recording, as_recording
 from ..data.spans import overlaps
 from ..forward.sensors import Sensors, channel_kinds
-from .denoising import local_residual_filter
 
 _N_NEIGHBOURS = 40
 _N_WINDOWS, _WINDOW_SAMPLES, _LEAST_SAMPLES = 12, 400, 100
@@ -78,7 +85,7 @@ def _against_neighbours(
     n_loud = np.sum(own > _LIMIT * np.maximum(usual, least_noise), axis=0)
     is_loud = n_loud >= min(len(windows), max(2, len(windows) / 4))
     level = np.median(usual, axis=0)
-    for k in np.flatnonzero(is_loud):
+    for k in np.flatnonzero(is_loud).tolist():
         is_loud[k] = _is_private(cov, k, near[k], level * pooled[k] / level[k])
     return is_silent | is_deaf, is_loud
 
@@ -92,7 +99,7 @@ def _windows(recording: Recording, within: Span) -> list[FloatArray]:
     return [x for x in windows if x.shape[1] >= 20 and np.isfinite(x).all()]
 
 
-def _faulty_channels(
+def _faulty_in_run(
     recording: Recording, sensors: Sensors, within: Span
 ) -> tuple[list[str], list[str]]:
     """Return the flat channels of one run, and the broken ones."""
@@ -117,15 +124,26 @@ def _faulty_channels(
     return names_where(names, is_flat), names_where(names, is_broken)
 
 
-def without_faulty(
-    sensors: Sensors, inst: Data, skipped: Sequence[str], runs: Sequence[Span]
-) -> Sensors:
-    """Take as bad the channels that are flat or very noisy in any of the ``runs``."""
+def faulty_channels(
+    sensors: Sensors, inst: Data, skipped: Sequence[str], runs: Sequence[Span] = ()
+) -> tuple[list[str], list[str]]:
+    """Return the channels that are flat in any of the ``runs``, and the very noisy."""
     recording, flat, broken = as_recording(inst, sensors.good_names, skipped), [], []
     for span in runs or [(0, recording.n_times)]:
         with suppress(ValueError):  # a damaged file is refused when it is filtered
-            found = _faulty_channels(recording, sensors, span)
+            found = _faulty_in_run(recording, sensors, span)
             flat += [name for name in found[0] if name not in flat]
             broken += [name for name in found[1] if name not in broken]
-    sensors = sensors.without(flat, "Reconstructing flat channels as bad")
-    return sensors.without(broken, "Reconstructing very noisy channels as bad")
+    return flat, broken
+
+
+def local_residual_filter(cov: FloatArray, neighbours: IntArray) -> FloatArray:
+    """Do as :func:`residual_filter`, predicting channel i from ``neighbours[i]``."""
+    correlation, deviation = to_correlation(cov)
+    rows = np.arange(len(cov))[:, np.newaxis]
+    local = correlation[neighbours[:, :, np.newaxis], neighbours[:, np.newaxis]]
+    local += 1e-13 * np.eye(neighbours.shape[1])
+    weights = np.linalg.solve(local, correlation[rows, neighbours][..., np.newaxis])
+    matrix = np.eye(len(cov))
+    matrix[rows, neighbours] = -weights[..., 0]
+    return matrix * deviation[:, np.newaxis] / deviation
