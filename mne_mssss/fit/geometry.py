@@ -315,6 +315,8 @@ def _find_origins(
     else:
         head = find_head(info, sensors, options.anatomy, pose)
         log(f"The head is {head.source}")
+        if not head.is_misplaced:  # or else there is more to say
+            warnings = [*warnings, *head.warnings]
     is_unused = given is not None and np.array_equal(pose, np.eye(4))
     if options.matches_mne or is_unused or not head.is_misplaced:
         return Origins(given, of_mne, head), warnings
@@ -346,7 +348,7 @@ def read_geometry(
         )
     if target is not None and not options.matches_mne:
         gaps = origins.head.height(move(destination, sensors.positions))
-        if np.quantile(gaps, 0.03) < 0:
+        if np.quantile(gaps, 0.03) < -origins.head.error:
             raise ValueError(
                 f"{arg('destination')} puts sensors inside the brain, where no field "
                 f"can be reconstructed. Choose a position nearer to the recorded one."

@@ -124,9 +124,10 @@ class Head:
         How far the true skull may be from this one, in metres.
     axes : array, shape (3, 3) | None
         Right, front and up as columns, if they had to be guessed from the sensors.
+    warnings : list of str
+        Why a better source could not be used.
     is_misplaced : bool
-        Whether this stands in for a digitised head that ``dev_head_t`` puts outside
-        the array, or around some of its sensors.
+        Whether that is surely the fault of ``dev_head_t``, and not of the template.
     """
 
     scalp: FloatArray
@@ -136,6 +137,7 @@ class Head:
     source: str
     error: float
     axes: FloatArray | None = None
+    warnings: tuple[str, ...] = ()
     is_misplaced: bool = False
 
     @property
@@ -403,10 +405,10 @@ def _from_anatomy(anatomy: Anatomy) -> Head:
     return make_head(scalp, skull, inner["tris"], "the subject's anatomy", _MRI_ERROR)
 
 
-def _is_inside(head: Head, positions: FloatArray) -> bool:
+def _is_inside(head: Head, positions: FloatArray, margin: float = 0.0) -> bool:
     """Tell whether the sensors surround the brain, and stay out of it."""
     gaps = head.height(positions)
-    return bool(np.quantile(gaps, 0.03) > 0 and gaps.min() < 0.07)
+    return bool(np.quantile(gaps, 0.03) > -margin and gaps.min() < 0.07 + margin)
 
 
 def find_head(
@@ -432,4 +434,11 @@ def find_head(
     if head is not None and _is_inside(head, positions):
         return head
     seated = _fit_to_sensors(positions, sensors.on_scalp, tolerance)
-    return replace(seated, is_misplaced=head is not None)
+    if head is None:
+        return seated
+    warning = (
+        "The digitised head does not lie inside the sensor array, so it is not used. "
+        'Check info["dev_head_t"] with mne.viz.plot_alignment.'
+    )
+    is_misplaced = not _is_inside(head, positions, head.error)
+    return replace(seated, warnings=(warning,), is_misplaced=is_misplaced)

@@ -163,10 +163,5 @@ def fit_spheres(
         anatomy = Anatomy(bem, trans, subject, subjects_dir)
         head = find_head(info, sensors, anatomy)
         log(f"The head is {head.source}")
-        warn(*sensors.warnings)
-        if head.is_misplaced:
-            warn(
-                "The digitised head does not lie inside the sensor array, so it is not "
-                'used. Check info["dev_head_t"] with mne.viz.plot_alignment.'
-            )
+        warn(*sensors.warnings, *head.warnings)
         return cover_brain(head, positions, n_spheres)

@@ -190,3 +190,11 @@ def test_runs_of_two_heads(opm):
         point["r"] = 0.8 * point["r"]
     with pytest.raises(ValueError, match="not of one head"):
         ms.maxwell_filter_runs([opm.raw, child], method="amm")
+
+
+def test_a_phantom_keeps_its_transform_though_no_head_would_fit(data):
+    name = "artemis/Artemis_Data_2017-04-14-10h-38m-59s_Phantom_1k_HPI_1s.bin"
+    raw = mne.io.read_raw_artemis123(data / name, verbose="error")
+    out, text = said(lambda: clean(raw, method="amm"))
+    assert "so it is not used" in text
+    assert out.info["dev_head_t"] == raw.info["dev_head_t"]
