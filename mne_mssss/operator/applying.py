@@ -124,9 +124,8 @@ def _tracking(fitted: FittedFilter) -> Tracking:
     names = vars(CoilOptions()).keys() & given.keys()
     corrections = (recorded[x] or False for x in ("sss_cal", "sss_ctc"))
     sensors = SensorOptions(next(corrections), next(corrections), fitted.ignore_ref)
-    matches_mne = fitted.model is not None and fitted.model.matches_mne
     coils = CoilOptions(**{name: given[name] for name in names})
-    return Tracking(coils, sensors, fitted.skipped, True, matches_mne)
+    return Tracking(coils, sensors, fitted.skipped, True, fitted.matches_mne)
 
 
 def _measured_steps(

@@ -88,6 +88,11 @@ class FilterMatrix:
         return self.bands[self.main_band or 0]
 
     @property
+    def matches_mne(self) -> bool:
+        """Whether its result is to be MNE's. Without a model that is not known."""
+        return self.model is not None and self.model.matches_mne
+
+    @property
     def kept_fields(self) -> FloatArray:
         """The fields that pass in its widest band, as the good channels record them."""
         band = max(self.bands, key=lambda x: x.recon.shape[1])

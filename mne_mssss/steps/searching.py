@@ -253,8 +253,8 @@ class TemporalProjection(Step):
                 f"of {good.sum()} channels. Lower {arg('int_order')}."
             )
         longest = np.diff(plan.recording.segments).max() / plan.recording.sfreq
-        matches_mne = matrix.model is not None and matrix.model.matches_mne
-        matches_mne &= time.st_duration <= longest + 0.5 / plan.recording.sfreq
+        has_window = time.st_duration <= longest + 0.5 / plan.recording.sfreq
+        matches_mne = matrix.matches_mne and has_window
         length, least = window_lengths(
             plan.recording, time.st_duration, matches_mne, self.is_on_trial
         )
