@@ -12,7 +12,7 @@ import mne
 import numpy as np
 from scipy.fft import dct, idct
 
-from .._utils.types import FloatArray, Span
+from .._utils.types import FloatArray, IntArray, Span
 from .recording import BLOCK_SAMPLES, Recording, count_clean
 from .spans import blocks, on_grid, overlaps, spread_indices, subtract
 
@@ -168,6 +168,9 @@ class _Decimated(Recording):
     @property
     def original(self) -> Recording:
         return self.full_rate
+
+    def of_channels(self, picks: IntArray) -> Recording:
+        return replace(self, picks=picks, full_rate=self.full_rate.of_channels(picks))
 
     def remembering(self, n_samples: int) -> Recording:
         return replace(

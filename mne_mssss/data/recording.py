@@ -1,8 +1,8 @@
 """Raw, Epochs and Evoked as one run of samples."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 
 import mne
@@ -55,6 +55,9 @@ class Recording:
         For each segment, a column that :meth:`good` subtracts.
     repair : callable | None
         From a reader and a stretch, to that stretch without the sensors' faults.
+    weights : dict
+        For stretches that count less in a fit, by their start and end in seconds: how
+        much they count.
     """
 
     source: BaseRaw | FloatArray
@@ -70,6 +73,7 @@ class Recording:
     cache: Read | None = None
     offsets: dict[Span, FloatArray] | None = None
     repair: Callable[[Read, int, int], FloatArray] | None = None
+    weights: Mapping[tuple[float, float], float] = field(default_factory=dict)
 
     @property
     def n_times(self) -> int:
@@ -86,6 +90,11 @@ class Recording:
     def first_samp(self) -> int:
         """The acquisition's count at the first sample."""
         return int(self.source.first_samp) if isinstance(self.source, BaseRaw) else 0
+
+    @property
+    def is_average(self) -> bool:
+        """Whether it is an Evoked."""
+        return self.times is not None and self.events is None
 
     @property
     def original(self) -> "Recording":
@@ -111,6 +120,25 @@ class Recording:
         """Return up to ``count`` short stretches from all over the clean samples."""
         spans = blocks(self.clean if within is None else within, length)
         return some_of(spans, count) if spans else []
+
+    def undisturbed(self) -> "Recording":
+        """Return it without the stretches that count less."""
+        spans = [
+            (round(a * self.sfreq), round(b * self.sfreq)) for a, b in self.weights
+        ]
+        return replace(self, clean=subtract(self.clean, union(spans)), weights={})
+
+    def sample_weights(self, start: int, stop: int) -> FloatArray:
+        """Return how much each sample of a stretch counts in a fit."""
+        weights = np.ones(stop - start)
+        for times, weight in self.weights.items():
+            first, last = (max(round(x * self.sfreq) - start, 0) for x in times)
+            weights[first:last] = weight
+        return weights
+
+    def of_channels(self, picks: IntArray) -> "Recording":
+        """Return other channels, as they were recorded."""
+        return replace(self, picks=picks, repair=None, offsets=None)
 
     def remembering(self, n_samples: int) -> "Recording":
         """Return a reader, for one thread, that keeps recent samples from disk."""
@@ -148,12 +176,15 @@ class Recording:
     def _picked(self, start: int, stop: int) -> FloatArray:
         return self.read(start, stop)[as_rows(self.picks)]
 
+    def repaired(self, read: Read, start: int, stop: int) -> FloatArray:
+        """Return what a reader of the picked channels gives, after any repair."""
+        return (
+            read(start, stop) if self.repair is None else self.repair(read, start, stop)
+        )
+
     def good(self, start: int, stop: int) -> FloatArray:
         """Return the picked channels, checked to be finite, with zeros in the gaps."""
-        if self.repair is None:
-            data = self._picked(start, stop)
-        else:
-            data = self.repair(self._picked, start, stop)
+        data = self.repaired(self._picked, start, stop)
         if self.offsets is not None:
             data = data.copy()
             for segment, (first, last) in overlaps(self.segments, start, stop):

@@ -112,7 +112,7 @@ def measure(
     recording: Recording, edges: Sequence[float] = ()
 ) -> list[SampleCovariance]:
     """Return the covariance of each frequency band, outside BAD annotations."""
-    total = count_clean(recording)
+    total = count_clean(recording := recording.undisturbed())
     filter_bank = FilterBank(edges, recording.sfreq)
     size = min(filter_bank.block_samples, -(-total // _MIN_BLOCKS))
     spans = blocks(recording.clean, size)
@@ -218,27 +218,34 @@ def measure_apart(recording: Recording) -> TimeScales:
         for index, (start, stop) in items:
             data = recording.good(start, stop) - level
             terms, ends = block_terms(stop - start, recording.sfreq)
-            slow = terms[:, : ends[0]]
-            weights = data @ slow
-            data -= weights @ slow.T
-            others = np.split(data @ terms[:, ends[0] :], ends[1:-1] - ends[0], axis=1)
-            weights = np.vstack([weights, slow.sum(axis=0)])
-            drift[index % 2] += weights @ weights.T
-            for half, part in enumerate(np.array_split(data, 2, axis=1)):
+            slow, first = terms[:, : ends[0]], ends[0]
+            sizes = np.sqrt(recording.sample_weights(start, stop))
+            if sizes.min() < 1:  # weighted least squares, whose rest is the next band's
+                data, first = data * sizes, 0
+                slow = np.linalg.qr(sizes[:, np.newaxis] * slow)[0]
+            amounts = data @ slow
+            data -= amounts @ slow.T
+            others = np.split(data @ terms[:, first:], ends[1:-1] - first, axis=1)
+            amounts = np.vstack([amounts, sizes @ slow])
+            drift[index % 2] += amounts @ amounts.T
+            for half, at in enumerate(np.array_split(np.arange(stop - start), 2)):
+                part = data[:, at[0] : at[-1] + 1]
                 fast[(index + half) % 2, :n, :n] += part @ part.T
-                fast[(index + half) % 2, n, n] += part.shape[1]
+                fast[(index + half) % 2, n, n] += sizes[at] @ sizes[at]
             for scatter, part in zip(groups, others, strict=True):
                 scatter[:n, :n] += part @ part.T
         return sums
 
     sums = reduce(iadd, share_work(work, list(enumerate(spans)), "Measuring"))
     ends = np.sum([block_terms(b - a, recording.sfreq)[1] for a, b in spans], axis=0)
-    fast = _from_halves(sums[2:4], total - int(ends[0]))
+    weight = sums[2:4, n, n].sum()
+    counts = np.diff([0, *ends, total]) * weight / total
+    fast = _from_halves(sums[2:4], round(counts[1:].sum()))
     bands = sums[3:, :n, :n]  # the halves are done with, so their room is free
-    bands[:-1] = bands[1:] / (total - 1)
+    bands[:-1] = bands[1:] / (weight - 1)
     bands[-1] = fast.cov - bands[:-1].sum(axis=0)
-    drift = _from_halves(sums[:2], int(ends[0]))
-    return TimeScales(drift, fast, bands, np.diff([*ends, total]))
+    drift = _from_halves(sums[:2], round(counts[0]))
+    return TimeScales(drift, fast, bands, counts[1:])
 
 
 @dataclass(frozen=True)

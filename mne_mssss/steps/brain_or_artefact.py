@@ -16,13 +16,12 @@ from .._utils.types import FloatArray, IntArray
 # Limits of the evidence that a pattern comes from outside the brain.
 SURELY_BRAIN, LIKELY_BRAIN, SURELY_OUTSIDE = -1.4, -0.2, 0.3
 # A slow waveform that lasts a second or two has about ten independent samples.
-_CHANCE = 0.1
+CHANCE = 0.1
 _MOST_BURSTS = 12
 # On a sparse array, some mixture of a moving magnet's patterns looks like the brain's.
 # Those are far stronger than a spike, so each factor e in power needs more evidence,
 # up to a limit that a seizure still passes.
 _SIZE_PENALTY, _USUAL_POWER, _SIZE_RANGE = 0.15, 3.0, 5.0
-_DOUBTFUL = -0.5
 _MOST_MIXED = 4.0  # times the power that chance is expected to mix in
 
 
@@ -75,7 +74,7 @@ class Typical:
         return found
 
     def outside_evidence(
-        self, patterns: FloatArray, chance: float = _CHANCE
+        self, patterns: FloatArray, chance: float = CHANCE
     ) -> FloatArray:
         """Return the evidence that whitened patterns are from outside the brain.
 
@@ -90,12 +89,16 @@ class Typical:
         return np.asarray(brain - outside)
 
     def split(
-        self, patterns: FloatArray, chance: float = _CHANCE, penalty: float = 0.0
+        self,
+        patterns: FloatArray,
+        chance: float = CHANCE,
+        penalty: FloatArray | float = 0.0,
     ) -> tuple[FloatArray, FloatArray]:
         """Return the orthonormal mixtures of patterns that are brain, and the others.
 
         A burst that occurs during an artefact is mixed into all its principal
-        components, so it must be searched for. ``penalty`` counts against the brain.
+        components, so it must be searched for. ``penalty`` counts against the brain:
+        one for all mixtures, or a quadratic form.
         """
         rest, n_found = np.eye(patterns.shape[1]), 0
         if not patterns.size:
@@ -107,6 +110,8 @@ class Typical:
         gaps = brain.volumes(chance)[sizes, np.newaxis] - outside.volumes(chance)
         forms = brain.forms(inner, chance, sizes)
         forms -= outside.forms(outer, chance, np.abs(gaps).argmin(axis=1))
+        penalties = penalty * rest if np.ndim(penalty) == 0 else np.asarray(penalty)
+        forms += len(patterns) * penalties
         while n_found < min(len(rest), _MOST_BURSTS):
             left = rest[:, n_found:]
             turns = np.linalg.eigh(left.T @ forms @ left)[1]
@@ -117,16 +122,12 @@ class Typical:
             evidence += _SIZE_PENALTY * np.log1p(powers / _USUAL_POWER).clip(
                 0, _SIZE_RANGE
             )
-            if evidence.min() + penalty > LIKELY_BRAIN:
+            evidence += np.sum(mixtures * (penalties @ mixtures), axis=0)
+            if evidence.min() > LIKELY_BRAIN:
                 break
             rest[:, n_found:] = left @ turns[evidence.argmin()]
             n_found += 1
         return rest[:, :n_found], rest[:, n_found:]
-
-    def in_doubt(self, patterns: FloatArray) -> FloatArray:
-        """Return the mixtures that would be the brain's, but for their size."""
-        found = self.split(patterns, penalty=-_SIZE_PENALTY * _SIZE_RANGE)[0]
-        return found[:, self.outside_evidence(patterns @ found) < _DOUBTFUL]
 
     def expected_outside(
         self, patterns: FloatArray, chance: float, bursts: FloatArray

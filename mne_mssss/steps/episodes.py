@@ -5,7 +5,7 @@ patterns that are not the brain's and that do not recur. The steady filter is fi
 without it.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import compress, islice
 from typing import NamedTuple
@@ -14,9 +14,9 @@ import numpy as np
 
 from .._utils.linalg import svd
 from .._utils.threads import map_work, share_work
-from .._utils.types import BoolArray, FloatArray, Span
+from .._utils.types import FloatArray, Span
 from ..data.recording import Recording, count_clean
-from ..data.spans import blocks, on_grid, overlaps, some_of, subtract, union
+from ..data.spans import blocks, on_grid, overlaps, some_of, union
 from .brain_or_artefact import LIKELY_BRAIN, SURELY_OUTSIDE, Typical
 
 _RATE = 250.0  # Hz; the least rate at which episodes are looked for
@@ -24,17 +24,20 @@ BLOCK_SECONDS = 0.5
 # The typical covariance is that of the quietest share of an excerpt, which has between
 # these numbers of samples for each channel.
 _QUIET_SHARE, _SAMPLES_PER_CHANNEL, _LEAST_BLOCKS = 0.6, (12, 40), 40
-_OUTLYING = 2.0  # times the usual power of the whitened data
+_OUTLYING = (2.0, 3.0)  # times the usual power of the whitened data
 # A pattern is an excess from this many times its typical power, which a burst of a
 # rhythm stays under. At most so many are told apart.
 EXCESS, MOST_PATTERNS = 30.0, 40
-# A stretch recurs if so many others hold this share of its patterns, and leave no more
-# than this power of any. The steady filter then learns them with less sampling error.
-_RECURRENCES, _SHARED, _MOST_NEW = 2, 0.5, 10 * EXCESS
-# A pattern of the fit has this power only if it was there for 1 % of the time.
-_MOST_PASSED = 100.0
-_MOVING = 5  # patterns: the degrees of freedom of a magnet's place and direction
-_MOST_COVERED = 0.5  # of a recording; what lasts longer is typical of it
+# The pairs below are ranges over which a probability goes from 0 to 1, or back. A
+# stretch recurs if two others hold a share of its patterns, and leave little power of
+# any. The steady filter then learns them with less sampling error.
+_SHARED, _NEW = (0.35, 0.5), (5 * EXCESS, 15 * EXCESS)
+# A pattern of the fit has such a power only if it was there for 1 % of the time.
+_PASSED = (60.0, 160.0)
+MOVING = 5  # patterns: the degrees of freedom of a magnet's place and direction
+# An artefact's weight in the fit falls with this power, since it is far above the rest.
+_FADING = 4
+_COVERED = (0.45, 0.65)  # of a recording; what lasts longer is typical of it
 
 
 def excess_patterns(white: FloatArray, least: float = EXCESS) -> FloatArray:
@@ -55,18 +58,9 @@ def averaged_samples(sfreq: float) -> int:
     return max(1, int(sfreq // _RATE))
 
 
-def as_blocks(data: FloatArray, step: int, length: int) -> FloatArray:
-    """Return the means of ``step`` samples, in blocks of a length without their trends.
-
-    The shape is (n_channels, n_blocks, length).
-    """
-    whole = data[:, : data.shape[1] // (step * length) * step * length]
-    means = (
-        whole
-        if step == 1
-        else whole.reshape(len(data), -1, step) @ np.full(step, 1 / step)
-    )
-    means = means.reshape(len(data), -1, length)
+def without_trends(means: FloatArray) -> FloatArray:
+    """Return blocks, which lie along the last axis, less a straight line each."""
+    length = means.shape[-1]
     trends = np.linalg.qr(np.vander(np.arange(length) - length / 2, 2))[0]
     return means - means @ trends @ trends.T
 
@@ -85,19 +79,19 @@ def _scatter(parts: Iterator[FloatArray]) -> FloatArray:
     return total
 
 
-class _Blocks:
+class Blocks:
     """A recording's clean blocks, and an excerpt of them if there are enough."""
+
+    LEAST_SAMPLES = _SAMPLES_PER_CHANNEL[0]
 
     def __init__(self, recording: Recording) -> None:
         self._recording, n = recording, len(recording.picks)
-        self._step = averaged_samples(recording.sfreq)
-        self.length = round(BLOCK_SECONDS * recording.sfreq / self._step)
+        self.step = averaged_samples(recording.sfreq)
+        self.length = round(BLOCK_SECONDS * recording.sfreq / self.step)
         if recording.times is not None:  # blocks that divide each epoch
-            count = max(
-                1, round(len(recording.times) / (self._step * self.length or 1))
-            )
-            self.length = len(recording.times) // (count * self._step)
-        self.size = self._step * self.length
+            count = max(1, round(len(recording.times) / (self.step * self.length or 1)))
+            self.length = len(recording.times) // (count * self.step)
+        self.size = self.step * self.length
         self.spans, self.excerpt = list[Span](), list[Span]()
         if self.length >= 16:
             spans = on_grid(recording.clean, self.size, recording.first_samp)
@@ -111,21 +105,30 @@ class _Blocks:
             if len(self.spans) >= least:
                 self.excerpt = list(some_of(self.spans, most))
 
+    def means(self, span: Span) -> FloatArray:
+        """Return whole blocks, averaged: shape (n_channels, n_blocks, length)."""
+        data = self._recording.good(*span)
+        if self.step > 1:
+            data = data.reshape(len(data), -1, self.step) @ np.full(
+                self.step, 1 / self.step
+            )
+        return data.reshape(len(data), -1, self.length)
+
     def read(self, span: Span) -> FloatArray:
-        """Return whole blocks, averaged and without their trends."""
-        return as_blocks(self._recording.good(*span), self._step, self.length)
+        """Return them without their trends."""
+        return without_trends(self.means(span))
 
 
 def block_covariance(recording: Recording) -> FloatArray | None:
     """Return the covariance against which a live filter looks for artefacts."""
-    if not (own := _Blocks(recording)).excerpt:
+    if not (own := Blocks(recording)).excerpt:
         return None
     sums = share_work(lambda x: _scatter(map(own.read, x)), own.excerpt, "Measuring")
     cov = np.sum(sums, axis=0) / (len(own.excerpt) * own.length)
     return cov if np.all(np.diag(cov) > 0) else None
 
 
-def _quiet(own: _Blocks, shapes: FloatArray) -> Typical | None:
+def _quiet(own: Blocks, shapes: FloatArray) -> Typical | None:
     """Return the covariance of the quietest blocks, by concentration steps."""
     # Single precision halves the excerpt, and is ample once trends are out.
     parts: list[FloatArray] = map_work(
@@ -149,22 +152,40 @@ def _quiet(own: _Blocks, shapes: FloatArray) -> Typical | None:
             powers = _block_powers(typical.whiten, some)
             wanted = powers <= np.quantile(powers, _QUIET_SHARE)
             if turn == 2:  # those that are merely not the quietest come back
-                wanted = chosen | (powers < _OUTLYING * np.median(powers[wanted]))
+                wanted = chosen | (powers < _OUTLYING[0] * np.median(powers[wanted]))
     return typical
 
 
 class _Stretch(NamedTuple):
-    """Part of a run of outlying blocks: its excess, or the part from outside."""
+    """Part of a run of outlying blocks: its excess, or the part from outside.
+
+    ``chance`` is the probability that there is any such part.
+    """
 
     run: int
     patterns: FloatArray
-    is_outside: bool
+    chance: float
 
 
-def _is_recurring(
-    artefacts: Sequence[_Stretch], every: Sequence[_Stretch]
-) -> BoolArray:
-    """Tell which artefacts have patterns that stretches elsewhere have too.
+def _examine(run: int, white: FloatArray, typical: Typical) -> _Stretch:
+    excess = excess_patterns(white)
+    evidence, powers = typical.outside_evidence(excess), np.sum(excess**2, axis=0)
+    sure = np.interp(evidence, (SURELY_OUTSIDE / 2, SURELY_OUTSIDE), (0, 1))
+    chance = np.max(sure * np.interp(powers, (EXCESS, 1.5 * EXCESS), (0, 1)), initial=0)
+    # A radial array may be sure of no pattern. But a source that moves has many
+    # doubtful ones, where a seizure that spreads has many that are the brain's.
+    if len(evidence) >= MOVING:
+        doubt = np.interp(np.median(evidence), (2 * LIKELY_BRAIN, LIKELY_BRAIN), (0, 1))
+        chance = max(
+            chance, doubt * np.interp(powers[-MOVING], (EXCESS, 1.5 * EXCESS), (0, 1))
+        )
+    if not chance:
+        return _Stretch(run, excess, 0.0)
+    return _Stretch(run, excess @ typical.split(excess)[1], float(chance))
+
+
+def _recurrence(artefacts: Sequence[_Stretch], every: Sequence[_Stretch]) -> FloatArray:
+    """Return from 0 to 1 how far two stretches elsewhere have each artefact's patterns.
 
     Those count whatever their source seems to be: of several clenches of the jaw, only
     one may be surely outside the brain.
@@ -177,25 +198,93 @@ def _is_recurring(
         basis, sizes, _ = svd(patterns)
         shares = np.add.reduceat((basis.T @ stacked) ** 2, starts, axis=1)
         new = np.max(sizes[:, np.newaxis] ** 2 * (1 - shares), axis=0)
-        is_same = (shares.mean(axis=0) > _SHARED) & (new < _MOST_NEW)
-        found.append(len(set(owners[is_same]) - {owner}) >= _RECURRENCES)
-    return np.array(found)
+        # A pattern that only just stands out counts for little, so that none jumps in.
+        weights = np.log(sizes**2 / EXCESS).clip(1e-3, 1)
+        likeness = np.interp(np.average(shares, 0, weights), _SHARED, (0, 1))
+        likeness *= np.interp(new, _NEW, (1, 0)) * (owners != owner)
+        found.append(likeness)
+    # A stretch that is left out of the fit cannot teach the filter another's patterns.
+    stays, own = np.ones(len(every)), [k for k, x in enumerate(every) if x.chance]
+    firsts = np.flatnonzero(np.diff(owners, prepend=-1))
+    for _ in range(3):
+        by_run = np.maximum.reduceat(found * stays, firsts, axis=1)
+        recurrence = np.sort(np.pad(by_run, ((0, 0), (0, 1))), axis=1)[:, -2]
+        stays[own] = 1 - (1 - recurrence) * [x.chance for x in artefacts]
+    return recurrence
 
 
 class Episodes(NamedTuple):
-    """A recording's episodes, and its typical covariance if it is long enough."""
+    """A recording's episodes, and its typical covariance if it is long enough.
 
-    spans: Sequence[Span] = ()
+    ``chances`` has the probability of each of their blocks that it holds an artefact
+    which the steady filter is not to learn. As that rises to a half the artefact comes
+    to be subtracted, and from there it fades from the fit. So one in doubt is removed
+    twice.
+    """
+
+    chances: Mapping[Span, float] = {}
     typical: Typical | None = None
 
+    @property
+    def spans(self) -> list[Span]:
+        """Where each begins and ends."""
+        return union(list(self.chances))
+
+    def shares(self, start: int, stop: int) -> FloatArray:
+        """Return how much of the artefact is to be subtracted at each sample."""
+        shares = np.zeros(stop - start)
+        for block, (first, last) in overlaps(list(self.chances), start, stop):
+            shares[first - start : last - start] = min(2 * self.chances[block], 1)
+        return shares
+
     def for_fitting(self, recording: Recording) -> Recording:
-        """Return the recording without them."""
-        return replace(recording, clean=subtract(recording.clean, self.spans))
+        """Return the recording in which they count less, or not at all."""
+        weights = {
+            (a / recording.sfreq, b / recording.sfreq): (2 - 2 * chance) ** _FADING
+            for (a, b), chance in self.chances.items()
+            if chance > 0.5
+        }
+        return replace(recording, weights=weights)
 
     def table(self, sfreq: float, sizes: Sequence[float] | None = None) -> FloatArray:
         """Return each one's start and end in seconds, and its size if that is known."""
         times = np.reshape(self.spans, (-1, 2)) / sfreq
         return np.c_[times, np.full(len(times), np.nan) if sizes is None else sizes]
+
+
+def _outlying(own: Blocks, typical: Typical, is_known: bool) -> dict[Span, float]:
+    """Return the blocks that stand out, and from 0 to 1 how surely."""
+    groups = blocks(union(own.spans), 8 * own.size)
+    powers = np.hstack(
+        map_work(
+            lambda x: _block_powers(typical.whiten, own.read(x)),
+            groups,
+            "Finding artefacts",
+        )
+    )
+    sure = np.interp(
+        powers / (1.0 if is_known else np.median(powers)), _OUTLYING, (0, 1)
+    )
+    return dict(compress(zip(own.spans, sure.tolist(), strict=True), sure))
+
+
+def _stretches(
+    own: Blocks, typical: Typical, outlying: dict[Span, float]
+) -> list[_Stretch]:
+    """Return what each piece of each run of outlying blocks holds."""
+
+    def examine(piece: tuple[int, Span]) -> _Stretch:
+        weights = np.array([outlying[x] for x in blocks([piece[1]], own.size)])
+        parts = own.read(piece[1]) * np.sqrt(weights / weights.mean())[:, np.newaxis]
+        return _examine(
+            piece[0], typical.whiten @ parts.reshape(len(parts), -1), typical
+        )
+
+    runs = enumerate(union(list(outlying)))
+    pieces = [(k, x) for k, run in runs for x in blocks([run], 16 * own.size)]
+    stretches = [examine(x) for x in pieces[:1]]  # which sets up what the threads share
+    stretches += map_work(examine, pieces[1:], "Comparing artefacts")
+    return [x for x in stretches if x.patterns.size]
 
 
 def find_episodes(
@@ -211,55 +300,34 @@ def find_episodes(
     learned, so it counts even if it recurs. Epochs that are too few to show what is
     typical of them are compared with what is ``known`` from the fit.
     """
-    own, n = _Blocks(recording), len(recording.picks)
-    is_raw, typical = (
-        recording.times is None,
-        _quiet(own, shapes) if own.excerpt else None,
-    )
+    own, is_raw = Blocks(recording), recording.times is None
+    typical = _quiet(own, shapes) if own.excerpt else None
     if typical is None and not is_raw and own.spans:
         typical = known
     if typical is None:
         return Episodes()
-    spans, size, read = own.spans, own.size, own.read
-    groups = blocks(union(spans), 8 * size)
-    powers = np.hstack(
-        map_work(
-            lambda x: _block_powers(typical.whiten, read(x)),
-            groups,
-            "Finding artefacts",
-        )
-    )
-    usual = 1.0 if typical is known else np.median(powers)
-    runs = union(list(compress(spans, powers > _OUTLYING * usual)))
-    pieces = [(k, x) for k, run in enumerate(runs) for x in blocks([run], 16 * size)]
-
-    def examine(piece: tuple[int, Span]) -> _Stretch:
-        excess = excess_patterns(typical.whiten @ read(piece[1]).reshape(n, -1))
-        evidence = typical.outside_evidence(excess)
-        # A radial array may be sure of no pattern. But a source that moves has many
-        # doubtful ones, where a seizure that spreads has many that are the brain's.
-        is_moving = len(evidence) >= _MOVING and np.median(evidence) > LIKELY_BRAIN
-        if not (is_moving or np.any(evidence > SURELY_OUTSIDE)):
-            return _Stretch(piece[0], excess, False)
-        return _Stretch(piece[0], excess @ typical.split(excess)[1], True)
-
-    stretches = [examine(x) for x in pieces[:1]]
-    stretches += map_work(examine, pieces[1:], "Comparing artefacts")
-    stretches = [x for x in stretches if x.patterns.size]
-    if not (artefacts := [x for x in stretches if x.is_outside]):
-        return Episodes((), typical)
-    is_steady = _is_recurring(artefacts, stretches) | (typical is known)
+    outlying = _outlying(own, typical, typical is known)
+    stretches = _stretches(own, typical, outlying)
+    if not (artefacts := [x for x in stretches if x.chance]):
+        return Episodes({}, typical)
+    steady = np.maximum(_recurrence(artefacts, stretches), typical is known)
     if passed is not None:
         seen = passed @ typical.root
-        is_steady &= [
-            np.sum((seen @ x.patterns) ** 2) < _MOST_PASSED for x in artefacts
-        ]
-    once = {x.run for x in compress(artefacts, ~is_steady)}
-    margin = size * is_raw  # for epochs, see epochs_near
-    wider = union([(runs[k][0] - margin, runs[k][1] + margin) for k in sorted(once)])
-    found = [x for span in wider for _, x in overlaps(recording.clean, *span)]
-    is_brief = np.sum(np.diff(found)) < _MOST_COVERED * count_clean(recording)
-    return Episodes(found if is_brief or typical is known else (), typical)
+        kept = [np.sum((seen @ x.patterns) ** 2) for x in artefacts]
+        steady *= np.interp(kept, _PASSED, (1, 0))
+    runs, chances = union(list(outlying)), dict[Span, float]()
+    margin = own.size * is_raw  # for epochs, see epochs_near
+    for artefact, share in zip(artefacts, steady, strict=True):
+        for start, stop in blocks([runs[artefact.run]], own.size):
+            chance = artefact.chance * (1 - share) * outlying[start, stop]
+            for block in blocks([(start - margin, stop + margin)], own.size):
+                for _, part in overlaps(recording.clean, *block):
+                    chances[part] = max(chances.get(part, 0.0), chance)
+    covered = sum((b - a) * x for (a, b), x in chances.items()) / count_clean(recording)
+    is_brief = float(np.interp(covered * (typical is not known), _COVERED, (1, 0)))
+    least = 0.0 if is_raw else 0.5  # an epoch is dropped, or is not
+    found = ((block, is_brief * chances[block]) for block in sorted(chances))
+    return Episodes({block: x for block, x in found if x > least}, typical)
 
 
 def epochs_near(recording: Recording, spans: Sequence[Span]) -> list[Span]:

@@ -5,20 +5,21 @@ that the filter keeps and the rest. The rest gives the artefact's waveforms, and
 are regressed out of what is kept. This is done on the cosine coefficients of a window.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy.fft import dct, idct
-from scipy.ndimage import uniform_filter1d
+from scipy.ndimage import minimum_filter1d, uniform_filter1d
 
-from .._utils.linalg import eigh_descending, orthonormal, pinv, svd, unit_columns
+from .._utils.linalg import eigh_descending, orthonormal, svd, unit_columns
 from .._utils.threads import map_work
 from .._utils.types import FloatArray, IntArray, Read, Span
 from ..data.recording import Recording
-from ..data.spans import Windows, evenly, overlaps, union
-from .brain_or_artefact import SURELY_BRAIN, Typical
+from ..data.spans import evenly, on_grid, overlaps, true_spans, union
+from .brain_or_artefact import LIKELY_BRAIN, SURELY_BRAIN, Typical
+from .bursts import DRIFT_SHARE, Bursts
 from .episodes import (
     BLOCK_SECONDS,
     MOST_PATTERNS,
@@ -31,16 +32,18 @@ UNCLEANED = "BAD_artefact"
 # A regression takes some brain signal by chance, and more so in a shorter window.
 _WINDOW_SECONDS = 4.0
 # A slow pattern stands out sooner in a narrow band: these shares of the brain's.
-_BAND_SHARES, _BEYOND_CHANCE = (1, 1 / 4, 1 / 16, 1 / 32), 1.05
+_BAND_SHARES, _BEYOND_CHANCE = (1, 1 / 4, 1 / 16, 1 / 32), (1.05, 1.3)
 _LOUD = 2.0  # times the usual power, for a frequency above the brain's to be treated
 _N_MOVEMENTS = 8  # a rigid body's six degrees of freedom, and its changing strength
-_DRIFT_SHARE = 1 / 64  # of the brain's band: under 2 Hz
 _BEYOND_EDGE = 1.5  # times the largest power that chance gives
 # Of a spike or a seizure with one of an artefact's waveforms, which are just as brief.
 _CHANCE_CORRELATION = 0.3
 # The products' patterns lie mostly in the kept directions, so they need more evidence
 # to count as the brain's.
 _PRODUCT_PENALTY = 0.2
+_N_REFITS = 3
+# A waveform is regressed out in full from this length on, so that none jumps in.
+_FULL_SIZE, _PRODUCT_SIZE = 1.0, 30.0
 _MOST_LEFT = 4.0  # times the typical power of the output
 _MOST_DOUBT = 100.0  # times the typical power of one pattern
 
@@ -48,9 +51,9 @@ _MOST_DOUBT = 100.0  # times the typical power of one pattern
 class Artefact(NamedTuple):
     """An artefact in whitened cosine coefficients: ``patterns @ waveforms``.
 
-    ``left`` is what remains in the kept directions, but for any burst of the brain's,
-    and what was subtracted or spared in doubt. Where its power is over one, the data
-    are spoilt.
+    ``left`` is the power over time of what remains in the kept directions, but for any
+    sure burst of the brain's. Where it is over one, the data are spoilt. It is infinite
+    where a burst has been lessened.
     """
 
     patterns: FloatArray
@@ -69,25 +72,28 @@ def _waveforms(rest: FloatArray, rank: int, n_low: int) -> FloatArray:
     powers, axes = eigh_descending(rest @ rest.T)
     n_strong = np.sum(powers > 2.25 * (np.sqrt(rank) + np.sqrt(rest.shape[1])) ** 2)
     noise = _spectrum(axes[:, min(n_strong, rank - 2) : rank][:, :64].T @ rest)
-    axes, others = axes[:, :0], rest / np.sqrt(noise)
+    axes, others, gains = axes[:, :0], rest / np.sqrt(noise), list[float]()
     for share in _BAND_SHARES:
         own = others if share == 1 else others[:, : max(round(share * n_low), 4)]
-        chance = (_BEYOND_CHANCE * (np.sqrt(rank) + np.sqrt(own.shape[1]))) ** 2
+        chance = (np.sqrt(rank) + np.sqrt(own.shape[1])) ** 2
         if own.shape[1] < len(own):
             powers, mixtures = eigh_descending(own.T @ own)
-            found = unit_columns(own @ mixtures[:, powers > chance])
+            found = unit_columns(own @ mixtures)
         else:
             powers, found = eigh_descending(own @ own.T)
-            found = found[:, powers > chance]
-        axes, others = np.c_[axes, found], others - found @ (found.T @ others)
+        sure = np.interp(powers / chance, _BEYOND_CHANCE, (0, 1))
+        found, sure = found[:, sure > 0], sure[sure > 0]
+        axes, others = np.c_[axes, found], others - found * sure @ (found.T @ others)
+        gains.extend(sure)
     signals = axes[:, :MOST_PATTERNS].T @ rest
     # Wiener gains for each frequency keep the discarded directions' noise out.
     ratios = uniform_filter1d(signals**2 / noise, 31, axis=1)
-    return signals * np.clip(1 - _BEYOND_EDGE / ratios.clip(1e-12), 0, 1)
+    signals *= np.clip(1 - _BEYOND_EDGE / ratios.clip(1e-12), 0, 1)
+    return signals * np.array(gains[:MOST_PATTERNS])[:, np.newaxis]
 
 
 def _products(waveforms: FloatArray, n_low: int) -> FloatArray:
-    """Return the products of the strongest waveforms, as large as the weakest of them.
+    """Return the products of the strongest waveforms, none larger than its factors.
 
     The field of a moving source has such terms. They can be lost in the noise of the
     discarded directions, and yet be large in the kept ones.
@@ -97,7 +103,9 @@ def _products(waveforms: FloatArray, n_low: int) -> FloatArray:
     first, second = np.triu_indices(len(courses))
     products = np.zeros((len(first), waveforms.shape[1]))
     products[:, :n_low] = dct(courses[first] * courses[second], norm="ortho")
-    return unit_columns(products.T).T * np.linalg.norm(leading, axis=1).min()
+    sizes = np.linalg.norm(leading, axis=1)
+    weaker = np.minimum(sizes[first], sizes[second]).clip(max=_PRODUCT_SIZE)
+    return np.asarray((unit_columns(products.T) * weaker).T)
 
 
 def _regress(
@@ -108,8 +116,9 @@ def _regress(
     The patterns are at their rms size, so chance adds 1 / n_coefficients to them.
     """
     _, sizes, basis = svd(waveforms * weights)
+    gains = np.interp(sizes, (0, _FULL_SIZE), (0, 1))[sizes > 1e-3]
     basis, count = basis[sizes > 1e-3], np.sqrt(len(weights))
-    u, along, vt = svd((data * weights) @ basis.T)
+    u, along, vt = svd((data * weights) @ basis.T * gains)
     return u * along / count, count * vt @ basis / weights
 
 
@@ -118,20 +127,24 @@ def _further_terms(
     waveforms: FloatArray,
     weights: FloatArray,
     n_low: int,
-    typical: Typical,
+    brain: Bursts,
 ) -> tuple[FloatArray, FloatArray]:
     """Return the patterns and waveforms of those products that the data hold."""
     products, chance = _products(waveforms, n_low), 1 / len(weights)
     overlap = np.linalg.lstsq((waveforms * weights).T, (products * weights).T, None)[0]
     patterns, products = _regress(white, products - overlap.T @ waveforms, weights)
     edge = np.sum(np.sqrt(patterns.shape)) ** 2 * chance
-    is_held = np.sum(patterns**2, axis=0) > edge
-    outside = typical.split(patterns[:, is_held], chance, _PRODUCT_PENALTY)[1]
-    return patterns[:, is_held] @ outside, outside.T @ products[is_held]
+    held = np.interp(np.sum(patterns**2, axis=0) / edge, (0.9, 1.2), (0, 1))
+    patterns, products = (patterns * held)[:, held > 0], products[held > 0]
+    outside = brain.split(patterns, products, chance, penalty=_PRODUCT_PENALTY)[1]
+    return patterns @ outside, outside.T @ products
 
 
 def _taken_by_chance(
-    patterns: FloatArray, left: FloatArray, spared: FloatArray, typical: Typical
+    patterns: FloatArray,
+    left: FloatArray,
+    spared: FloatArray,
+    typical: Typical,
 ) -> FloatArray:
     """Return the brain's part of an artefact's patterns, which chance has mixed in.
 
@@ -148,7 +161,11 @@ def _taken_by_chance(
 
 
 def _fit_beside(
-    white: FloatArray, n_low: int, spared: FloatArray, typical: Typical
+    white: FloatArray,
+    n_low: int,
+    spared: FloatArray,
+    brain: Bursts,
+    typical: Typical,
 ) -> tuple[FloatArray, FloatArray, FloatArray]:
     """Return an artefact's patterns and waveforms, and any bursts taken along."""
     inside, rank = spared.T @ white, len(white) - spared.shape[1]
@@ -159,19 +176,13 @@ def _fit_beside(
     powers = np.mean((inside - inside @ span @ span.T) ** 2, axis=0)
     weights = np.maximum(uniform_filter1d(powers, 5), 1) ** -0.5
     patterns, waveforms = _regress(white, own, weights)
-    bursts = patterns @ typical.split(patterns, 1 / len(weights))[0]
+    bursts = patterns @ brain.split(patterns, waveforms, 1 / len(weights))[0]
     # The products come second, so that they take no brain signal for nothing.
-    more, products = _further_terms(white, own, weights, n_low, typical)
+    more, products = _further_terms(white, own, weights, n_low, brain)
     patterns, waveforms = np.c_[patterns, more], np.r_[waveforms, products]
     left = (inside - spared.T @ patterns @ waveforms) * weights
     patterns -= _taken_by_chance(patterns, left, spared, typical)
     return patterns, waveforms, bursts
-
-
-def _doubt(patterns: FloatArray, mixtures: FloatArray, data: FloatArray) -> FloatArray:
-    """Return the waveforms of some mixtures in the data, over the most in doubt."""
-    sizes = np.linalg.norm(patterns @ mixtures, axis=0)[:, np.newaxis]
-    return np.asarray(sizes * mixtures.T @ pinv(patterns) @ data / np.sqrt(_MOST_DOUBT))
 
 
 def fit_artefact(
@@ -186,32 +197,43 @@ def fit_artefact(
     kept : array, shape (n_channels, n_kept)
         An orthonormal basis of the brain's patterns that the filter keeps.
     """
-    excess = excess_patterns(white)
-    bursts = excess @ typical.split(excess)[0]
+    excess = (brain := Bursts(white, n_low, kept, typical)).excess
+    bursts = excess @ brain.split(excess, excess.T @ white)[0]
     if bursts.shape == excess.shape:
-        return Artefact(white[:, :0], white[:0], white[:0])
-    # A spike leaks into the discarded directions, so they are made blind to it.
+        return Artefact(white[:, :0], white[:0], np.zeros(n_low))
+    # A burst leaks into the discarded directions, so they are made blind to it.
     for _ in range(3):
         spared = kept
         if bursts.size:
             spared = orthonormal(np.c_[kept, unit_columns(bursts)], 1e-6)
-        patterns, waveforms, more = _fit_beside(white, n_low, spared, typical)
+        patterns, waveforms, more = _fit_beside(white, n_low, spared, brain, typical)
         if not more.size:
             break
         bursts = np.c_[bursts, more]
-    left = spared.T @ (white - patterns @ waveforms)
-    along = orthonormal(spared.T @ bursts)
-    left -= along @ (along.T @ left)
-    left /= np.sqrt(_MOST_LEFT * len(left))
-    # A strong pattern that may have been the brain's must not vanish unannounced.
-    excess = excess_patterns(subtracted := patterns @ waveforms)
-    doubts = [_doubt(excess, typical.in_doubt(excess), subtracted)]
-    if bursts.size:  # nor may a remnant of the artefact pass for a seizure
-        rest = white - subtracted
-        excess = excess_patterns(rest[:, round(_DRIFT_SHARE * n_low) :], _MOST_DOUBT)
-        is_unsure = typical.outside_evidence(excess) > SURELY_BRAIN
-        doubts.append(_doubt(excess, np.eye(len(is_unsure))[:, is_unsure], rest))
-    return Artefact(patterns, waveforms, np.vstack([left, *doubts]))
+    # Where a spike lies, the regression has fitted some of that too.
+    spikes = list(brain.spikes(patterns @ waveforms))
+    if sure := [x for x in spikes if x.evidence < LIKELY_BRAIN]:
+        bursts = np.column_stack([bursts, *(x.pattern for x in sure)])
+        spared = orthonormal(np.c_[kept, unit_columns(bursts)], 1e-6)
+        for _ in range(_N_REFITS):
+            without = brain.without(sure, patterns @ waveforms)
+            patterns, waveforms, _ = _fit_beside(without, n_low, spared, brain, typical)
+    rest = (white - patterns @ waveforms)[:, :n_low]
+    rest[:, : round(DRIFT_SHARE * n_low) + 1] = 0.0
+    left, along = spared.T @ rest, orthonormal(spared.T @ bursts)
+    left = (left - along @ (along.T @ left)) / np.sqrt(_MOST_LEFT * len(left))
+    if bursts.size:  # a remnant of the artefact must not pass for a seizure
+        excess = excess_patterns(rest, _MOST_DOUBT)
+        unsure = unit_columns(
+            excess[:, typical.outside_evidence(excess) > SURELY_BRAIN]
+        )
+        left = np.r_[left, unsure.T @ rest / np.sqrt(_MOST_DOUBT)]
+    powers = np.sum(idct(left, norm="ortho") ** 2, axis=0)
+    return Artefact(
+        patterns,
+        waveforms,
+        np.where(brain.lessened(spikes, patterns, waveforms), np.inf, powers),
+    )
 
 
 class _Window(NamedTuple):
@@ -237,8 +259,7 @@ class _Subtraction:
     windows: Sequence[_Window]
 
     def __call__(self, read: Read, start: int, stop: int) -> FloatArray:
-        repair = self.earlier.repair
-        data = read(start, stop) if repair is None else repair(read, start, stop)
+        data = self.earlier.repaired(read, start, stop)
         own = [x for x in self.windows if x.span[0] < stop and x.span[1] > start]
         data = data.copy() if own else data
         for window in own:
@@ -251,8 +272,8 @@ class _Subtraction:
 
 def _fit_window(
     data: FloatArray, sfreq: float, kept: FloatArray, typical: Typical
-) -> tuple[Artefact, IntArray, FloatArray]:
-    """Return a window's artefact, its frequencies, and the power left over time."""
+) -> tuple[Artefact, IntArray]:
+    """Return a window's artefact, and its frequencies."""
     step = averaged_samples(sfreq)
     every, n_low = dct(data, norm="ortho") / np.sqrt(step), data.shape[1] // step
     frequencies: IntArray = np.arange(n_low)
@@ -261,51 +282,88 @@ def _fit_window(
         powers = uniform_filter1d(powers / min(32, len(data)), 5)
         frequencies = np.r_[frequencies, n_low + np.flatnonzero(powers > _LOUD)]
     found = fit_artefact(typical.whiten @ every[:, frequencies], n_low, kept, typical)
-    left = found.left[:, :n_low] * (np.arange(n_low) > _DRIFT_SHARE * n_low)
-    powers = np.sum(idct(left, norm="ortho") ** 2, axis=0)
-    return (
-        found._replace(waveforms=found.waveforms * np.sqrt(step)),
-        frequencies,
-        powers,
-    )
+    return found._replace(waveforms=found.waveforms * np.sqrt(step)), frequencies
+
+
+def _level(recording: Recording, span: Span, shares: FloatArray) -> FloatArray:
+    """Return the line through the data at either end of an episode: offset and slope.
+
+    Those ends count as far as they lie next to samples that are subtracted from.
+    """
+    reach = round(BLOCK_SECONDS * recording.sfreq / 2)
+    weights = shares - minimum_filter1d(shares, 2 * reach + 1, mode="constant")
+    sums, terms = np.zeros((len(recording.picks), 2)), np.zeros((2, 2))
+    for start, stop in true_spans(weights > 0):
+        times = np.vander(np.arange(start, stop) / len(shares), 2, increasing=True)
+        weighted = times * weights[start:stop, np.newaxis]
+        sums += recording.good(span[0] + start, span[0] + stop) @ weighted
+        terms += times.T @ weighted
+    return np.asarray(sums @ np.linalg.inv(terms))
+
+
+def _windows(recording: Recording, span: Span) -> Iterator[tuple[Span, FloatArray]]:
+    """Yield the windows that reach into an episode, with weights that sum to one.
+
+    They lie on a grid, so that they stay where they are if the episode grows.
+    """
+    step = averaged_samples(recording.sfreq)
+    half = step * round(_WINDOW_SECONDS / 2 * recording.sfreq / step)
+    start, stop = next(overlaps(recording.clean, *span))[0]
+    # No window is centred within half its reach of an end of the clean data.
+    peaks = [
+        x
+        for x, _ in on_grid([(start, stop)], half, recording.first_samp, half // 2)[1:]
+    ]
+    peaks = peaks or [(start + stop) // 2]
+    for first, peak, last in zip(
+        [start, *peaks], peaks, [*peaks[1:], stop], strict=False
+    ):
+        if first < span[1] and last > span[0]:
+            phases = np.interp(
+                range(first, last),
+                (first, peak, last),
+                (first == start, 1, last == stop),
+            )
+            yield (first, last), np.sin(np.pi / 2 * phases) ** 2
 
 
 def _fit_episode(
-    recording: Recording, span: Span, kept: FloatArray, typical: Typical
+    recording: Recording, span: Span, episodes: Episodes, kept: FloatArray
 ) -> tuple[list[_Window], list[Span]]:
     """Return an episode's artefact in windows, and the stretches that stay spoilt."""
-    sfreq, (start, stop) = recording.sfreq, span
-    ramp = round(BLOCK_SECONDS * sfreq / 2)
-    if stop - start <= 2 * ramp:
+    sfreq, typical, found, spoilt = recording.sfreq, episodes.typical, [], []
+    assert typical is not None
+    block, step = round(BLOCK_SECONDS * sfreq), averaged_samples(sfreq)
+    if span[1] - span[0] <= block:
         return [], [span]
-    # The subtraction fades in and out, unless the clean data themselves end there.
-    ends = next(overlaps(recording.clean, *span))[0]
-    corners = [start, start + ramp, stop - ramp, stop]
-    fade = np.interp(range(*span), corners, [start == ends[0], 1, 1, stop == ends[1]])
-    # The artefact is measured from the level on either side of it.
-    before, after = (
-        recording.good(x, x + ramp).mean(axis=1, keepdims=True) for x in corners[::2]
-    )
-    half = (stop - start) // max(2, round(2 * (stop - start) / sfreq / _WINDOW_SECONDS))
-    windows, found, spoilt = Windows(span, 2 * half, half), [], []
-    for index, (first, last) in enumerate(windows.spans()):
-        shares = (np.arange(first, last) - start) / (stop - start)
-        data = recording.good(first, last) - before - (after - before) * shares
-        artefact, frequencies, powers = _fit_window(data, sfreq, kept, typical)
-        weights = windows.weights(index)
+    level = _level(recording, span, episodes.shares(*span))
+    for (first, last), weights in _windows(recording, span):
+        # The subtraction fades within the episode, unless the clean data end with it.
+        is_own = (np.arange(first, last) >= span[0]) & (
+            np.arange(first, last) < span[1]
+        )
+        shares = minimum_filter1d(is_own * episodes.shares(first, last), block // 2 + 1)
+        shares = uniform_filter1d(shares, block // 2 + 1).clip(0, 1)
+        if not (weights := weights * np.where(shares > 1e-9, shares, 0)).any():
+            continue
+        times = (np.arange(first, last) - span[0]) / (span[1] - span[0])
+        data = recording.good(first, last) - level[:, :1] - level[:, 1:] * times
+        artefact, frequencies = _fit_window(data, sfreq, kept, typical)
         if artefact.waveforms.any():
             found.append(
                 _Window(
                     (first, last),
-                    (weights * fade[first - start : last - start]).astype(np.float32),
+                    weights.astype(np.float32),
                     typical.root @ artefact.patterns,
                     frequencies,
                     artefact.waveforms.astype(np.float32),
                 )
             )
-        step = averaged_samples(sfreq)
-        for a, b in evenly([(0, last - first)], 2 * ramp):
-            if weights[a:b].mean() >= 0.4 and powers[a // step : b // step].mean() > 1:
+        for a, b in evenly([(0, last - first)], block):
+            if (
+                weights[a:b].mean() >= 0.4
+                and artefact.left[a // step : b // step].mean() > 1
+            ):
                 spoilt.append((first + a, first + b))
     return found, spoilt
 
@@ -330,12 +388,12 @@ def without_episodes(
     each episode in seconds, and the rms field that the output loses in it, in T. The
     last result is the stretches that could not be cleaned.
     """
-    typical, spans = episodes.typical, list(episodes.spans)
+    typical, spans = episodes.typical, episodes.spans
     if typical is None or not spans:
         return recording, np.zeros((0, 3)), []
     kept = orthonormal(typical.whiten @ brain)
     results = map_work(
-        lambda span: _fit_episode(recording, span, kept, typical),
+        lambda span: _fit_episode(recording, span, episodes, kept),
         spans,
         "Subtracting brief artefacts",
     )
