@@ -20,6 +20,7 @@ from ..forward.patterns import explain
 from ..spatial.inverses import Solve
 from ..spatial.matrix import MovingModel
 from ..spatial.model import Decomposition, SpatialModel
+from ..steps.blinks import Blinks
 from ..steps.searching import SensorRepair
 from .findings import Findings
 from .fitted import FittedFilter
@@ -258,8 +259,13 @@ def _edited(fitted: FittedFilter, index: int) -> FittedFilter:
         f"On inspection, component {index} ({one.kind}, {1e15 * one.strength:.0f} fT) "
         f"was {'put back' if one.is_removed else 'taken out'}."
     )
+    steps = (
+        x.sparing(fitted.as_recorded(one.pattern)) if isinstance(x, Blinks) else x
+        for x in fitted.steps
+    )
     return replace(
         fitted,
+        steps=[x for x in steps if x is not None],
         bands=list(map(edit.at_rest, fitted.bands)),
         as_fitted=fitted.as_fitted and edit.at_rest(fitted.as_fitted),
         unmix_at_destination=[edit.at_destination(*pair) for pair in pairs] or None,

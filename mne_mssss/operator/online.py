@@ -238,6 +238,9 @@ class OnlineFilter:
             data = self._repair(data)
             if self._subtraction is not None:
                 data = self._subtraction(data)
+            if self._plan.blinks is not None:
+                patterns, rows = self._plan.blinks
+                data = data - patterns @ (rows @ data)
             moments = self._filter.moments(data)
             if self._low_pass is not None:
                 moments += self._low_pass(self._for_drifts @ data)

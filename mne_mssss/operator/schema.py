@@ -22,6 +22,8 @@ from ..movement.trajectory import CoilFits, Trajectory
 from ..spatial import inverses
 from ..spatial.matrix import MovingModel
 from ..spatial.model import Decomposition, SpatialModel, SubspaceSplit
+from ..steps.blinks import Blinks
+from ..steps.lasting import LastingInterference
 from ..steps.recorded import (
     CoilTones,
     HeaderPose,
@@ -39,7 +41,7 @@ from .fitted import FittedFilter
 from .header import Header
 from .record import Record, digest
 
-FORMAT_VERSION = 7
+FORMAT_VERSION = 8
 # Each kind of entry, with its class and the fields that are stored.
 ENTRIES: dict[str, tuple[type, str]] = {
     "Filter": (
@@ -91,6 +93,8 @@ ENTRIES: dict[str, tuple[type, str]] = {
     "MotionSubtraction": (MotionSubtraction, "artefact"),
     "SensorRepair": (SensorRepair, "brain step_cov was_fitted_to_epochs"),
     "BriefArtefacts": (BriefArtefacts, "shapes typical_cov table was_fitted_alone"),
+    "LastingInterference": (LastingInterference, "shapes typical_cov"),
+    "Blinks": (Blinks, "patterns rows"),
     "TemporalProjection": (TemporalProjection, "options"),
     "MovementCompensation": (MovementCompensation, "trajectory"),
     "TimeOptions": (
@@ -122,6 +126,7 @@ FORMULAS: dict[str, Callable[..., Any]] = {
     "minimum information": inverses.solve_minimum,
     "Wiener": inverses.solve_wiener,
     "unit gains": inverses.unit_gains,
+    "bounded gains": inverses.bounded_gains,
     "shrunken gains": inverses.shrunken_gains,
     "passing": solve_passing,
     "blocking": solve_blocking,
@@ -177,7 +182,7 @@ def rebuilt(tag: str, items: dict[str, Any], version: int) -> Any:
     if tag == "State":
         return _from_state(items)
     kind, names = ENTRIES[tag]
-    if version == FORMAT_VERSION and set(items) != set(names.split()):
+    if version >= 7 and set(items) != set(names.split()):
         raise ValueError(f"its {tag} entry has other fields than version {version}")
     if kind is Component:
         items.setdefault("is_in_room", items["kind"] == "empty room")

@@ -115,8 +115,17 @@ def shrunken_gains(ratios: FloatArray, shrinkage: float) -> FloatArray:
 
 
 def unit_gains(ratios: FloatArray, least: float) -> FloatArray:
-    """Return one, except under a ratio that no kept component has at rest."""
+    """Return one, except under a ratio; files of version 7 name this formula."""
     return np.minimum(ratios / least, 1.0)
+
+
+def bounded_gains(ratios: FloatArray, least: float) -> FloatArray:
+    """Return one, or under a ratio so much less that the error stays bounded.
+
+    That is λ / ``least``, but no less than √λ: a component then keeps the variance that
+    it would have without interference. Were it silent, whitening would magnify it.
+    """
+    return np.minimum(np.maximum(ratios / least, np.sqrt(ratios)), 1.0)
 
 
 def wiener_inverse(brain: FloatArray, whiten: FloatArray, gains: Gains) -> FloatArray:

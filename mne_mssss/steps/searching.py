@@ -7,10 +7,10 @@ from typing import Self
 import numpy as np
 
 from .._utils.arguments import arg
-from .._utils.channels import find_names, names_where
+from .._utils.channels import find_names
 from .._utils.linalg import orthonormal
 from .._utils.log import listed, log, warn
-from .._utils.types import FloatArray, IntArray, Span
+from .._utils.types import FloatArray, Span
 from ..data.fingerprint import Part
 from ..data.recording import Recording
 from ..data.spans import cropped, subtract
@@ -29,11 +29,6 @@ from .tsss import (
     protect,
     window_lengths,
 )
-
-
-def _read_rows(plan: Plan, matrix: FilterMatrix) -> IntArray:
-    """Return which of the matrix's good channels a plan reads."""
-    return find_names(plan.recording.names, names_where(matrix.names, matrix.good))
 
 
 def _warn_of_short_fit(what: str) -> None:
@@ -75,11 +70,10 @@ class SensorRepair(Step):
         """Epochs are repaired, or dropped if they cannot be."""
 
     def _search(self, plan: Plan, matrix: FilterMatrix) -> SensorFaults:
-        recording, rows = plan.recording, _read_rows(plan, matrix)
+        recording, rows = plan.recording, plan.read_rows(matrix)
         brain = self.brain[matrix.good][rows]
-        is_average = recording.times is not None and recording.events is None
         count = sum(stop - start - 1 for start, stop in recording.clean)
-        if count >= len(rows) and not is_average:
+        if count >= len(rows) and not recording.is_average:
             statistics = step_statistics(recording)
             if statistics.is_enough or recording.times is None:
                 return find_faults(recording, statistics, brain)
@@ -103,7 +97,7 @@ class SensorRepair(Step):
                 f" s as {BEYOND_REPAIR}: too many sensors fail there to trust a repair"
             )
         plan = replace(
-            plan, recording=found.repaired(recording), unusable=found.unusable
+            plan, recording=found.repaired(recording), unusual=found.unusable
         )
         return plan.marking(found.beyond_repair, BEYOND_REPAIR), replace(
             self, found=None
@@ -153,10 +147,10 @@ class BriefArtefacts(Step):
         """Epochs that have one are dropped, being too short to subtract it from."""
 
     def _search(self, plan: Plan, matrix: FilterMatrix) -> Episodes:
-        recording, rows = plan.recording, _read_rows(plan, matrix)
+        recording, rows = plan.recording, plan.read_rows(matrix)
         shapes = self.shapes[:, rows][:, :, rows]
         if self.was_fitted_alone:
-            clean = subtract(recording.clean, plan.unusable)
+            clean = subtract(recording.clean, plan.unusual)
             return find_episodes(replace(recording, clean=clean), shapes)
         if self.typical_cov is None:
             return find_episodes(recording, shapes)
@@ -183,7 +177,7 @@ class BriefArtefacts(Step):
                 *self._in_own_epochs(recording, matrix.sfreq),
             ]
             return plan.marking(spoilt, UNCLEANED), self
-        rows = _read_rows(plan, matrix)
+        rows = plan.read_rows(matrix)
         brain, scale = matrix.kept_fields[rows], matrix.scale[matrix.good][rows]
         recording, table, left = without_episodes(recording, found, brain, scale)
         if len(table):
@@ -198,7 +192,8 @@ class BriefArtefacts(Step):
                 f"An artefact from {listed(times, 5)} cannot be removed well, and is "
                 f"marked {UNCLEANED}."
             )
-        plan = replace(plan, recording=recording).marking(left, UNCLEANED)
+        plan = replace(plan, recording=recording, unusual=[*plan.unusual, *found.spans])
+        plan = plan.marking(left, UNCLEANED)
         return plan, replace(self, table=table, found=None, part=None)
 
     def go_live(self, live: LivePlan, matrix: FilterMatrix) -> LivePlan:
@@ -225,7 +220,7 @@ class TemporalProjection(Step):
         """Return the fields to spare, in the signal that it works on."""
         if matrix.protected is None:
             return None
-        scale, rows = matrix.scale, _read_rows(plan, matrix)
+        scale, rows = matrix.scale, plan.read_rows(matrix)
         read = np.flatnonzero(matrix.good)[rows]
         recorded = matrix.as_recorded(matrix.protected)[rows]
         spatial = (
@@ -243,7 +238,7 @@ class TemporalProjection(Step):
 
     def add_to(self, plan: Plan, matrix: FilterMatrix) -> tuple[Plan, Self]:
         """Choose the windows, and the coordinates for the channels that are read."""
-        time, good, rows = self.options, matrix.good, _read_rows(plan, matrix)
+        time, good, rows = self.options, matrix.good, plan.read_rows(matrix)
         assert time.st_duration is not None
         if matrix.split is None and matrix.model is None:
             self._refuse("is not in files before version 3. Fit the operator again")

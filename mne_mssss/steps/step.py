@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple, NoReturn, Self
 
-from .._utils.types import Inst
+from .._utils.types import FloatArray, Inst
 from ..data.fingerprint import Part
 from ..spatial.matrix import FilterMatrix
 from .brain_or_artefact import Typical
@@ -12,10 +12,14 @@ from .stream import Plan
 
 
 class LivePlan(NamedTuple):
-    """What a live filter looks for glitches by, and for brief artefacts, if it does."""
+    """What a live filter looks for glitches and brief artefacts by, if it does.
+
+    ``blinks`` are the patterns that it subtracts, and the rows for their waveforms.
+    """
 
     faults: FaultTest | None = None
     typical: Typical | None = None
+    blinks: tuple[FloatArray, FloatArray] | None = None
 
 
 @dataclass(frozen=True)

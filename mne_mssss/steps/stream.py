@@ -10,7 +10,7 @@ from functools import lru_cache, partial
 import mne
 import numpy as np
 
-from .._utils.channels import position_rows
+from .._utils.channels import find_names, names_where, position_rows
 from .._utils.log import Progress, warn
 from .._utils.mne_private import with_data
 from .._utils.threads import call_context, share_work
@@ -20,6 +20,7 @@ from ..data.lazy import FilteredRaw
 from ..data.recording import Recording
 from ..data.spans import Windows, as_rows, blocks, overlaps, some_of, subtract
 from ..forward.poses import pose_matrix
+from ..spatial.matrix import FilterMatrix
 from ..spatial.model import SpatialFilter, SpatialModel, SubspaceSplit
 from .compensation import Follower, Movement, position_weights
 from .growth import RmsMonitor
@@ -50,8 +51,8 @@ class Plan:
         that makes the good channels from those read, and the projectors' patterns.
     marks : list of tuple
         The stretches that stay spoilt, each with its label.
-    unusable : list of Span
-        Those of them that hold no measurement at all.
+    unusual : list of Span
+        Those that hold no measurement or a brief artefact. No later step learns there.
     zeroes_skipped : bool
         Whether skipped stretches come out as zeros, and not as they were.
     rest_of : list of Plan
@@ -68,13 +69,17 @@ class Plan:
     inputs: Sequence[FloatArray] | None = None
     projected: FloatArray | None = None
     marks: Sequence[tuple[Span, str]] = ()
-    unusable: Sequence[Span] = ()
+    unusual: Sequence[Span] = ()
     zeroes_skipped: bool = False
     rest_of: Sequence["Plan"] = ()
 
     def marking(self, spans: Sequence[Span], label: str) -> "Plan":
         """Return the plan with more stretches that stay spoilt."""
         return replace(self, marks=[*self.marks, *((x, label) for x in spans)])
+
+    def read_rows(self, matrix: FilterMatrix) -> IntArray:
+        """Return which of the matrix's good channels are read."""
+        return find_names(self.recording.names, names_where(matrix.names, matrix.good))
 
     @property
     def adds_positions(self) -> bool:
