@@ -34,6 +34,9 @@ BRAIN, FAR, NEAR, EYES, SENSORS = KINDS = range(5)
 # 2 to 4 higher in a wrong class. The brain's are for a muscle's (EMG) spectrum, and
 # for a pattern that the empty room has too.
 EMG_PENALTY, ROOM_PENALTY = 1.0, 2.0
+# For a waveform that an EOG or an ECG has too. It is small, since an EOG sees the
+# cortex.
+ELECTRODE_PENALTY = 0.5
 # For an EMG spectrum within a brain source whose own spectrum is different.
 MIXING_PENALTY = 10.0
 # For each factor e in power beyond that of ongoing activity, up to five factors.
@@ -89,6 +92,8 @@ class SpectralEvidence(NamedTuple):
         One where it lies mostly over 30 Hz and is broadband, as that of muscles is.
     drifting : array, shape (n_patterns, n_patterns)
         One where it drifts far more than it varies otherwise, as when sensors move.
+    in_electrodes : array, shape (n_patterns, n_patterns)
+        One where an EOG or an ECG channel explains most of it.
     bands : array, shape (n_bands, n_patterns, n_patterns)
         In each frequency band.
     """
@@ -97,6 +102,7 @@ class SpectralEvidence(NamedTuple):
     high: FloatArray
     emg: FloatArray
     drifting: FloatArray
+    in_electrodes: FloatArray
     bands: FloatArray
 
 
@@ -122,14 +128,18 @@ def _emg_form(bands: FloatArray, excess: Excess, scales: TimeScales) -> FloatArr
 
 
 def spectral_evidence(
-    excess: Excess, scales: TimeScales | None, with_drift: bool
+    excess: Excess, scales: TimeScales | None, with_drift: float, electrodes: FloatArray
 ) -> SpectralEvidence:
-    """Return what is known of the waveforms, which without ``scales`` is nothing."""
+    """Return what is known of the waveforms, which without ``scales`` is nothing.
+
+    The patterns were found in a covariance that has the share ``with_drift`` of its
+    drifts. ``electrodes`` are the fields that go with those of an EOG or an ECG.
+    """
     unmix = excess.weigh(excess.patterns).T
     unit = np.eye(len(unmix))
     if scales is None or not len(unmix):
         none = 0 * unit
-        return SpectralEvidence(unit / 2, none, none, none, unit[np.newaxis])
+        return SpectralEvidence(unit / 2, none, none, none, none, unit[np.newaxis])
     drift = unmix @ scales.drift.cov @ unmix.T
     bands = np.r_[[with_drift * drift], unmix @ scales.bands @ unmix.T]
     values, vectors = np.linalg.eigh(bands.sum(axis=0))
@@ -142,6 +152,7 @@ def spectral_evidence(
         high=ramp(high, 0.8, 0.95),
         emg=_emg_form(bands[-4:], excess, scales),
         drifting=ramp(scale @ drift @ scale, DRIFT_RATIO, 3 * DRIFT_RATIO),
+        in_electrodes=ramp(gram(scale @ unmix @ electrodes), 0.2, 0.6),
         bands=bands,
     )
 
@@ -183,7 +194,7 @@ def prior_penalties(
     unit, sizes = np.eye(len(in_room)), sizes[:, np.newaxis, np.newaxis]
     if kind == BRAIN:
         common = SIZE_PENALTY * np.clip(sizes, 0, _SIZE_RANGE) * unit
-        common += ROOM_PENALTY * in_room
+        common += ROOM_PENALTY * in_room + ELECTRODE_PENALTY * evidence.in_electrodes
         common += HIGH_PENALTY * np.maximum(sizes - _HIGH_FROM, 0) * evidence.high
         common += DRIFT_PENALTY * np.clip(sizes, 0, _DRIFT_RANGE) * evidence.drifting
         # Cortex may have a muscle's spectrum, but the rest of it holds none of that. In

@@ -24,6 +24,7 @@ from .._utils.linalg import (
     pseudo_inverse,
     ramp,
     to_correlation,
+    whitened,
     whitener,
 )
 from .._utils.log import log, log_progress
@@ -52,18 +53,28 @@ from ..fit.measurements import Measurements
 from ..forward.patterns import MODEL_ERROR
 from ..forward.sensors import Sensors
 from ..io.reading import add_filename_to_error, read_dipoles
-from .classification import BRAIN, KEPT_FROM, SpectralEvidence, classify, split_excess
+from .classification import (
+    BRAIN,
+    EYES,
+    KEPT_FROM,
+    SpectralEvidence,
+    classify,
+    split_excess,
+)
 from .prior import SourcePrior, fit_background
+from .single_sources import SourceFits, second_opinion
 
 # Shorter recordings have too few samples for a spectrum, or for two filters.
 _SPECTRUM_SECONDS, _DRIFT_SECONDS = 4.0, 10.0
-# Drift over the rest, beyond chance. A 1/f spectrum has about 0.3.
-_STRONG_DRIFT = 2.0
+# Drift over the rest, beyond chance, between which it comes to be modelled by itself. A
+# 1/f spectrum has about 0.3.
+_STRONG_DRIFT = (1.5, 3.0)
 # With fewer independent samples a band's covariance says less than the whole one's.
 _MIN_BAND_SAMPLES = 40
 # The probabilities of being brain between which a pattern goes from R to B. They lie
 # under one half, so that an uncertain pattern is kept.
 UNCERTAIN_RANGE = (0.2, 0.3)
+_N_OPINIONS = 3
 
 
 @dataclass(frozen=True)
@@ -90,7 +101,9 @@ class Band:
     noise_factor : float
         The filter is designed for this many times the sensor noise of the band.
     drift : SampleCovariance | None
-        Of its drifts, if they differ too much from the rest to be in ``sample``.
+        Of its drifts, if they differ too much from the rest to be wholly in ``sample``.
+    drift_apart : float
+        The share of them that is not.
     high : HighBand | None
         What lies above the brain's frequencies, if this band reaches there.
     """
@@ -101,6 +114,7 @@ class Band:
     scales: TimeScales | None = None
     noise_factor: float = 1.0
     drift: SampleCovariance | None = None
+    drift_apart: float = 0.0
     high: HighBand | None = None
     warnings: Sequence[str] = ()
 
@@ -180,14 +194,24 @@ def _seconds(recording: Recording) -> float:
     return count_clean(recording) / recording.sfreq
 
 
-def _has_strong_drifts(scales: TimeScales) -> bool:
-    """Tell whether some pattern drifts far more than it varies otherwise."""
+def _drift_apart(scales: TimeScales) -> float:
+    """Return from 0 to 1 how far some pattern drifts more than it varies otherwise."""
     fast = scales.fast.cov
     whiten = whitener(fast + 1e-9 * np.diag(np.diag(fast)))[1]
     # Few samples of drift reach a high ratio by chance alone.
     chance = (1 + np.sqrt(len(fast) / scales.drift.n_samples)) ** 2
-    largest = np.linalg.eigvalsh(whiten @ scales.drift.cov @ whiten.T)[-1]
-    return bool(largest > _STRONG_DRIFT * chance)
+    largest = np.linalg.eigvalsh(whitened(scales.drift.cov, whiten))[-1]
+    return float(np.interp(largest / chance, _STRONG_DRIFT, (0, 1)))
+
+
+def _with_drift(scales: TimeScales, share: float) -> SampleCovariance:
+    """Return the covariance with a share of the drifts."""
+    drift, fast = scales.drift, scales.fast
+    return SampleCovariance(
+        fast.cov + share * drift.cov,
+        fast.error + share * drift.error,
+        fast.n_samples + round(share * drift.n_samples),
+    )
 
 
 def _room(
@@ -212,14 +236,13 @@ def _one_band(
         return Band(measure(recording)[0].transformed(matrix), room)
     is_long = recording.times is None and _seconds(recording) >= _DRIFT_SECONDS
     is_long &= scales.fast.n_samples > SAMPLES_PER_CHANNEL * len(recording.picks)
-    if not (is_long and _has_strong_drifts(scales)):
-        count = scales.drift.n_samples + scales.fast.n_samples
-        return Band(_sum([scales.drift, scales.fast], count), room, scales=scales)
+    if not (apart := _drift_apart(scales) if is_long else 0.0):
+        return Band(_with_drift(scales, 1.0), room, scales=scales)
     if other and other.recording and _seconds(other.recording) >= _SPECTRUM_SECONDS:
-        room = measure_apart(other.recording).fast.transformed(
-            sensors.to_scaled(other.names)
-        )
-    return Band(scales.fast, room, scales=scales, drift=scales.drift)
+        own = measure_apart(other.recording).transformed(sensors.to_scaled(other.names))
+        room = _with_drift(own, 1 - apart)
+    sample = _with_drift(scales, 1 - apart)
+    return Band(sample, room, scales=scales, drift=scales.drift, drift_apart=apart)
 
 
 def _divided_bands(
@@ -260,7 +283,11 @@ def measure_bands(
     sensors, room = measurements.sensors, measurements.room
     # The user's top band is given an octave.
     edge = max([top_frequency(recording), *(2 * x for x in edges)])
-    low, high, scales = low_band(recording, edge), above(recording, sensors, edge), None
+    low, high, scales = (
+        low_band(recording, edge),
+        above(recording.undisturbed(), sensors, edge),
+        None,
+    )
     measurements = replace(measurements, room=room and room.under(edge))
     if _seconds(low) >= _SPECTRUM_SECONDS and len(drift_blocks(low)) >= 2:
         scales = measure_apart(low).transformed(sensors.to_scaled(sensors.good_names))
@@ -270,7 +297,7 @@ def measure_bands(
         factor = noise_factor(recording.info, np.inf if high is None else edge)
         bands = [replace(_one_band(low, measurements, scales), noise_factor=factor)]
         total = bands[0].sample
-    return [*bands[:-1], replace(bands[-1], high=high)], total, low
+    return [*bands[:-1], replace(bands[-1], high=high)], total, low.undisturbed()
 
 
 def protected_patterns(
@@ -337,14 +364,16 @@ class LearnedModel:
         How far the empty room explains each.
     is_high : array of bool, shape (n_components,)
         Whether each is interference that lies only over 70 Hz.
-    protected : array, shape (n_channels, n_protected)
-        The user's part of B.
+    named : array, shape (n_channels, n_named)
+        The user's part of B: what is protected, and the artefacts that are to stay.
     noise : array, shape (n_channels,)
         Variance of each sensor.
     steady : array, shape (n_channels, n_patterns)
         A square root of the rest of R.
     rest : array, shape (n_channels, n_channels)
         That rest, and N.
+    background : array, shape (n_components,)
+        The power that ongoing activity and noise add to each waveform.
     n_independent : float
     """
 
@@ -356,10 +385,11 @@ class LearnedModel:
     posterior: FloatArray
     in_room: FloatArray
     is_high: BoolArray
-    protected: FloatArray
+    named: FloatArray
     noise: FloatArray
     steady: FloatArray
     rest: FloatArray
+    background: FloatArray
     n_independent: float
 
     @property
@@ -371,7 +401,7 @@ class LearnedModel:
     def strong(self) -> FloatArray:
         """A square root of the strong sources' part of B."""
         inside = np.eye(len(self.outside)) - self.outside
-        return np.c_[self.patterns @ _root(inside), self.protected]
+        return np.c_[self.patterns @ _root(inside), self.named]
 
     @cached_property
     def interference(self) -> FloatArray:
@@ -382,6 +412,15 @@ class LearnedModel:
     def interference_plus_noise(self) -> FloatArray:
         """R + N."""
         return self.interference @ self.interference.T + self.rest
+
+    @property
+    def eyes(self) -> FloatArray:
+        """Each component's pattern, as far as it is removed and probably theirs.
+
+        A probability counts, and no label, so that no label changes the filter.
+        """
+        are_eyes = np.interp(self.posterior[EYES], (0.2, 0.8), (0, 1))
+        return self.patterns * are_eyes * np.diag(self.outside)
 
     def with_noise_scaled(self, factor: float) -> "LearnedModel":
         """Return the model in which the filter reckons with more noise, or less."""
@@ -394,7 +433,9 @@ class LearnedModel:
 
     def keeping(self, kept: BoolArray) -> "LearnedModel":
         """Return the model in which some components pass as brain signals do."""
-        return replace(self, outside=self.outside * np.outer(~kept, ~kept))
+        outside = self.outside * np.outer(~kept, ~kept)
+        named = np.c_[self.named, self.patterns[:, kept]]
+        return replace(self, outside=outside, named=named)
 
     def without(self, absent: BoolArray) -> "LearnedModel":
         """Return the model that lacks some components."""
@@ -404,6 +445,7 @@ class LearnedModel:
 def learn_covariances(
     sample: SampleCovariance,
     prior: SourcePrior,
+    fits: SourceFits,
     ignored: FloatArray,
     protected: FloatArray,
     room: FloatArray,
@@ -416,6 +458,7 @@ def learn_covariances(
     ----------
     sample : SampleCovariance
     prior : SourcePrior
+    fits : SourceFits
     ignored, protected : array, shape (n_channels, n_named)
         Patterns that are known to belong to R and to B, at their rms amplitude.
     room : array, shape (n_channels, n_room)
@@ -432,32 +475,44 @@ def learn_covariances(
     forms = evidence(excess)
     found = classify(background, prior, named, room, forms)
     axes, is_high = split_excess(found, forms)
+    # Of several coils that were mixed, one may show only once another is taken out.
+    for _ in range(_N_OPINIONS):
+        sizes = float(np.median(noise)), float(np.trace(brain))
+        if (corrected := second_opinion(found, axes, fits, *sizes)) is found:
+            break
+        axes, is_high = split_excess(found := corrected, forms)
     shares = axes.T @ found.shares @ axes
     inside = ramp(shares[BRAIN], *UNCERTAIN_RANGE)
     steady = np.c_[harmonics, room, ignored]
+    unmix = pseudo_inverse(excess.whiten @ excess.patterns @ axes)
     return LearnedModel(
         power=power,
         amplitudes=amplitudes,
         patterns=found.patterns @ axes,
-        unmix=pseudo_inverse(excess.whiten @ excess.patterns @ axes) @ excess.whiten,
+        unmix=unmix @ excess.whiten,
         outside=np.eye(len(axes)) - inside,
         posterior=np.diagonal(shares, 0, 1, 2),
         in_room=np.diag(axes.T @ found.in_room @ axes),
         is_high=is_high,
-        protected=protected,
+        named=protected,
         noise=noise,
         steady=steady,
         rest=steady @ steady.T + np.diag(noise + MODEL_ERROR**2 * np.diag(brain)),
+        background=np.sum(unmix**2, axis=1),
         n_independent=excess.n_independent,
     )
 
 
 class LabelledModel(NamedTuple):
-    """A learned model, its components' labels, and the lowest of its tones in Hz."""
+    """A learned model, its components' labels, and the lowest of its tones in Hz.
+
+    ``steadiness`` is the share of each one's power that it has between any bursts.
+    """
 
     model: LearnedModel
     labels: list[str]
     lowest_tone: float = np.inf
+    steadiness: FloatArray | float = 1.0
 
 
 class BandCovariances(NamedTuple):
@@ -466,3 +521,4 @@ class BandCovariances(NamedTuple):
     main: LabelledModel
     drift: LabelledModel | None
     high: LabelledModel | None
+    drift_apart: float = 0.0

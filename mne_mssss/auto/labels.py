@@ -34,7 +34,7 @@ _RATE_SECONDS = 60  # ample to tell that one waveform is another's derivative
 # an event, about as much of a response with its waveform is lost.
 _LOCKED_SECONDS, LOCKED_SHARE = 0.5, 0.1
 # Fewer events than this average to anything.
-_LEAST_EVENTS = 10
+LEAST_EVENTS = 10
 # The probability of a kind of source from which it is named.
 _SURE = 0.7
 # The share of a pattern that one magnet or the room must explain, and the cosine from
@@ -103,6 +103,11 @@ class Waveforms:
         return np.sum((orthonormal(rates.T).T @ unit_columns(tapered.T)) ** 2, axis=0)
 
     @property
+    def between_bursts(self) -> FloatArray:
+        """The power that each has most of the time."""
+        return np.asarray(np.median(self.values**2, axis=1) / 0.455)  # as χ² has
+
+    @property
     def are_episodic(self) -> BoolArray:
         """Which come in bursts: steady noise has a kurtosis of 3."""
         power = self.values**2
@@ -153,11 +158,20 @@ def read_waveforms(inst: Data, recording: Recording, unmix: FloatArray) -> Wavef
     )
 
 
+def locked_covariance(values: FloatArray, onsets: IntArray, length: int) -> FloatArray:
+    """Return the products, summed over time, of what follows some onsets in waveforms.
+
+    Two halves of the onsets are averaged apart, so that chance adds nothing on average.
+    """
+    windows = (onsets[:, np.newaxis] + np.arange(length)).clip(0, values.shape[1] - 1)
+    odd, even = (values[:, windows[k::2]].mean(axis=1) for k in (0, 1))
+    return np.asarray(len(onsets) * (odd @ even.T + even @ odd.T) / 2)
+
+
 def locked_shares(waveforms: Waveforms, chosen: BoolArray) -> dict[str, FloatArray]:
     """Return, for each event that some interference follows, each component's share.
 
-    The share is of the component's power. Two halves of the events are averaged
-    apart and multiplied, so that chance adds nothing on average.
+    The share is of the component's power.
     """
     values, samples = waveforms.values[chosen], waveforms.samples
     if not values.size:
@@ -168,12 +182,10 @@ def locked_shares(waveforms: Waveforms, chosen: BoolArray) -> dict[str, FloatArr
     found: dict[str, FloatArray] = {}
     for name, onsets in waveforms.events.items():
         at = np.searchsorted(samples, onsets[np.isin(onsets, samples)])
-        if len(at) < _LEAST_EVENTS:
+        if len(at) < LEAST_EVENTS:
             continue
         length = int(min(_LOCKED_SECONDS * waveforms.sfreq, np.median(np.diff(at))))
-        windows = np.minimum(at[:, np.newaxis] + np.arange(length), len(samples) - 1)
-        odd, even = (values[:, windows[k::2]].mean(axis=1) for k in (0, 1))
-        locked = len(at) * (odd @ even.T + even @ odd.T) / 2
+        locked = locked_covariance(values, at, length)
         chance = 4 * np.sqrt(len(values)) / len(at)
         if np.linalg.eigvalsh(whiten @ locked @ whiten.T)[-1] > LOCKED_SHARE + chance:
             found[name] = np.zeros(len(chosen))

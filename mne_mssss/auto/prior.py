@@ -112,15 +112,25 @@ def _places(head: Head, sensors: FloatArray) -> FloatArray:
     return points[is_outside & (KDTree(sensors).query(points)[0] > CLEARANCE)]
 
 
-def surroundings(geometry: Geometry) -> SourceSet:
-    """Return a current and a magnet for each place outside the skull."""
-    places = _places(geometry.head, geometry.coils.points)
+def _around(geometry: Geometry, places: FloatArray) -> SourceSet:
     fields = [
         _read(x, geometry, places)
         for x in (current_element_basis, magnetic_dipole_basis)
     ]
     is_magnet = np.repeat([False, True], len(places))
     return source_set(np.hstack(fields), np.r_[places, places], is_magnet)
+
+
+def surroundings(geometry: Geometry) -> SourceSet:
+    """Return a current and a magnet for each place outside the skull."""
+    return _around(geometry, _places(geometry.head, geometry.coils.points))
+
+
+def remote_fields(geometry: Geometry) -> FloatArray:
+    """Return those that lie far from every sensor: in the jaw, neck and chest."""
+    places = _places(geometry.head, geometry.coils.points)
+    distances = KDTree(geometry.positions).query(places)[0]
+    return _around(geometry, places[distances >= np.quantile(distances, 0.7)]).fields
 
 
 def volume_currents(geometry: Geometry) -> SourceSet:

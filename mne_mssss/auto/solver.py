@@ -7,26 +7,21 @@ from functools import partial
 import mne
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.spatial import KDTree
 
 from .._utils.arguments import arg, as_numbers, check_choice, check_number
 from .._utils.linalg import orthonormal, pseudo_inverse
 from .._utils.log import log, log_progress
 from .._utils.types import FloatArray, PathLike
 from ..data.statistics import find_excess
-from ..fit.diagnostics import MAX_PROJECTORS, dipole_contrasts
-from ..fit.geometry import Geometry
+from ..fit.diagnostics import MAX_PROJECTORS
 from ..fit.measurements import ROOM_ADVICE, Measurements
 from ..fit.model import Problem
 from ..fit.options import Options
 from ..fit.solvers import Solution, Solver
-from ..forward.patterns import Patterns
 from ..registry import FOSTER
-from ..steps.episodes import Episodes, block_covariance, find_episodes
-from ..steps.faults import SensorFaults, find_faults, healthy_step_covariance
-from ..steps.searching import BriefArtefacts, SensorRepair
-from ..steps.step import Step
-from .classification import DRIFT_RATIO, episode_shapes, spectral_evidence
+from ..steps.episodes import Episodes
+from ..steps.faults import SensorFaults
+from .classification import DRIFT_RATIO, spectral_evidence
 from .covariances import (
     Band,
     BandCovariances,
@@ -41,19 +36,14 @@ from .covariances import (
 )
 from .diagnostics import (
     band_warnings,
-    cortical_losses,
     describe,
     has_brain,
     log_findings,
     time_locked_warnings,
 )
-from .filter import (
-    Choice,
-    FilterDesign,
-    choose_informative,
-    choose_shrunken,
-    design_filter,
-)
+from .electrodes import electrode_patterns
+from .filter import Brain, Choice, design_filter, fixed_patterns, least_error
+from .heart import without_heartbeat_response
 from .labels import (
     LOCKED_SHARE,
     Waveforms,
@@ -63,14 +53,15 @@ from .labels import (
     read_waveforms,
 )
 from .prior import SourcePrior
+from .single_sources import SourceFits
+from .subspace import output_subspace
+from .transients import find_transients
 
 # A pattern that the user names is given this many times the data's total power, so that
 # it outweighs anything else along it.
 _NAMED_POWER = 30
 # A channel that is stalled for more of the time is better left out than repaired.
 _MOST_STALLED = 0.2
-# The sources nearest to the sensors, whose spikes must not be taken for faults.
-_N_SUPERFICIAL = 250
 
 
 @dataclass(frozen=True)
@@ -84,6 +75,8 @@ class _Estimator:
         interference so strong that the filter reads nothing along them.
     protected : array, shape (n_channels, n_protected)
         Patterns that count as brain activity just as strong.
+    electrodes : array, shape (n_channels, n_electrodes)
+        The fields that go with any EOG and ECG.
     read : callable
         From rows that unmix the recorded channels to their waveforms.
     kept : list of str
@@ -91,8 +84,10 @@ class _Estimator:
     """
 
     prior: SourcePrior
+    fits: SourceFits
     ignored: FloatArray
     protected: FloatArray
+    electrodes: FloatArray
     read: Callable[[FloatArray], Waveforms]
     kept: Sequence[str]
 
@@ -101,9 +96,16 @@ class _Estimator:
         named = size * self.ignored, size * self.protected
         filled = replace(band.sample, cov=band.sample.cov + sum(x @ x.T for x in named))
         room = room_patterns(replace(band, sample=filled))
-        with_drift = band.drift is None and not band.lowest
-        evidence = partial(spectral_evidence, scales=band.scales, with_drift=with_drift)
-        return learn_covariances(filled, self.prior, *named, room, evidence, like)
+        with_drift = 0.0 if band.lowest else 1 - band.drift_apart
+        evidence = partial(
+            spectral_evidence,
+            scales=band.scales,
+            with_drift=with_drift,
+            electrodes=self.electrodes,
+        )
+        return learn_covariances(
+            filled, self.prior, self.fits, *named, room, evidence, like
+        )
 
     def _labelled(
         self, model: LearnedModel, labels: list[str], tone: float = np.inf
@@ -131,7 +133,13 @@ class _Estimator:
         )
         model = replace(model, is_high=model.is_high & waveforms.are_tones)
         tone = waveforms.lowest_peaks[model.is_high].min(initial=np.inf)
-        return self._labelled(model, labels, tone), list(locked)
+        if "heart" in labels:
+            own = waveforms.values[np.equal(labels, "heart")]
+            pulse = own[np.argmax(np.mean(own**4, 1) / np.mean(own**2, 1) ** 2)]
+            model = without_heartbeat_response(model, self.prior, waveforms, pulse)
+        steadiness = (waveforms.between_bursts - model.background).clip(0, 1)
+        found = self._labelled(model, labels, tone)._replace(steadiness=steadiness)
+        return found, list(locked)
 
     def _above(self, high: HighBand, below: LearnedModel) -> LabelledModel | None:
         """Return the interference above the brain's band, if any is new there."""
@@ -169,29 +177,18 @@ class _Estimator:
             drift = self._labelled(slow, labels)
         high = self._above(band.high, main.model) if band.high else None
         main = main._replace(model=main.model.with_noise_scaled(band.noise_factor))
-        return BandCovariances(main, drift, high), warnings
+        return BandCovariances(main, drift, high, band.drift_apart), warnings
 
 
-def _brain_basis(problem: Problem) -> tuple[Patterns, FloatArray]:
+def _brain(problem: Problem) -> Brain:
     """Return the lead fields as far as the chosen basis can express them."""
-    geometry = problem.geometry
-    model = problem.model
-    good = problem.geometry.sensors.good
+    geometry, model = problem.geometry, problem.model
+    good = geometry.sensors.good
     if problem.internal.is_whole_brain:
-        return geometry.sources.basis, geometry.leads[good]
-    patterns = model.patterns(geometry.pose)[0][good]
-    moments = pseudo_inverse(patterns) @ geometry.leads[good]
-    return model.internal.combined(moments), patterns @ moments
-
-
-def _nearest_sources(geometry: Geometry) -> FloatArray:
-    """Return the fields that one sensor might see almost alone, in SI units."""
-    distances = KDTree(geometry.positions).query(geometry.sources.positions)[0]
-    fields = geometry.leads.reshape(len(geometry.leads), -1, 3)
-    chosen = fields[:, np.sort(np.argsort(distances)[:_N_SUPERFICIAL])]
-    return (
-        chosen.reshape(len(fields), -1) / geometry.sensors.scale[:, np.newaxis]
-    ).astype(np.float32)
+        return Brain(geometry, geometry.sources.basis, geometry.leads[good])
+    patterns = model.patterns(geometry.pose)[0]
+    moments = pseudo_inverse(patterns) @ geometry.leads
+    return Brain(geometry, model.internal.combined(moments), patterns[good] @ moments)
 
 
 @dataclass(frozen=True)
@@ -283,13 +280,11 @@ class Learned(Solver):
             )
         return details
 
-    def _choice(self, geometry: Geometry) -> Choice:
+    def _choice(self, brain: Brain) -> Choice:
         if self.shrinkage is not None:
-            return partial(choose_shrunken, shrinkage=self.shrinkage)
-        contrasts = dipole_contrasts(geometry.head, geometry.coils)
-        return partial(
-            choose_informative, contrasts=contrasts.at(geometry.sensors.good)
-        )
+            return partial(least_error, shrinkage=self.shrinkage)
+        subspace = output_subspace(brain.geometry, brain.fields)
+        return partial(fixed_patterns, subspace=subspace)
 
     @property
     def _remedy(self) -> str:
@@ -315,15 +310,17 @@ class Learned(Solver):
     def _fit_band(
         self,
         estimator: _Estimator,
-        design: FilterDesign,
+        design: Callable[[BandCovariances], Solution],
         band: Band,
         faults: FloatArray,
     ) -> Solution:
         """Return the filter of one band, and what was found in it."""
         learned, warnings = estimator.estimate(band)
         log_progress("Choosing the patterns to keep")
-        solution = design_filter(design, learned, may_divide=not self._edges)
-        findings = describe(design.geometry, band, learned, solution.main, faults)
+        solution = design(learned)
+        findings = describe(
+            estimator.prior.geometry, band, learned, solution.main, faults
+        )
         log_findings(findings)
         where = f" of the band from {band.lowest:g} Hz" if self._edges else ""
         warnings += band_warnings(findings, learned.main.model, estimator.prior, where)
@@ -336,46 +333,34 @@ class Learned(Solver):
         geometry = problem.geometry
         measurements = problem.measurements
         external = problem.external
-        sensors, source_fields = geometry.sensors, _nearest_sources(geometry)
-        recording, faults = measurements.recording, SensorFaults()
-        if recording.times is None:
-            faults = find_faults(
-                recording, measurements.step_statistics, source_fields[sensors.good]
-            )
+        sensors = geometry.sensors
         log_progress("Computing the fields of the brain")
-        brain, leads = _brain_basis(problem)
+        leads = (brain := _brain(problem)).leads
         protected = protected_patterns(self.protect, geometry)
         log_progress("Computing the fields of sources around the head")
         harmonics = external.harmonics[sensors.good]
         prior = SourcePrior(geometry, leads, harmonics, external.degrees)
-        shapes, episodes = None, Episodes()
-        if self.follow_time is not False and recording.times is None:
-            log_progress("Looking for artefacts that come and go")
-            shapes = episode_shapes(prior)
-            episodes = find_episodes(faults.for_fitting(recording), shapes)
-        steady = episodes.for_fitting(faults.for_fitting(recording))
-        step_cov, is_raw = None, recording.times is None
-        if is_raw:
-            is_changed = bool(faults.faults or episodes.spans)
-            step_cov = healthy_step_covariance(
-                steady, measurements.step_statistics, is_changed
-            )
-        steps: list[Step] = [SensorRepair(source_fields, step_cov, not is_raw, faults)]
-        if shapes is not None:
-            typical, table = block_covariance(steady), episodes.table(recording.sfreq)
-            steps.append(BriefArtefacts(shapes, typical, table, True, episodes))
+        steady, steps, faults, episodes = find_transients(
+            measurements, prior, self.follow_time is not False
+        )
         bands, total, low = measure_bands(steady, measurements, self._edges)
         lacking = removed_directions(sensors, total, bands[-1].high, external.offered)
         ignored = orthonormal(np.c_[lacking, external.offered])
         read = partial(read_waveforms, measurements.inst, low)
-        estimator = _Estimator(prior, ignored, protected, read, self._kept)
-        choice, is_stable = self._choice(geometry), self.shrinkage is None
-        design = FilterDesign(geometry, brain, leads, choice, is_stable)
+        electrodes = sensors.to_scaled(sensors.good_names) @ electrode_patterns(low)
+        named = ignored, protected, electrodes
+        estimator = _Estimator(prior, SourceFits(geometry), *named, read, self._kept)
+        is_timed = self.follow_time is not False and self.shrinkage is None
+        design = partial(
+            design_filter,
+            brain,
+            self._choice(brain),
+            may_divide=not self._edges,
+            follows_eyes=is_timed and not self._edges,
+        )
         repairs = faults.pattern(len(leads)) * sensors.good_scale[:, np.newaxis]
         parts = [self._fit_band(estimator, design, band, repairs) for band in bands]
         findings = [x for part in parts for x in part.findings]
-        log_progress("Fitting sources to what is removed")
-        losses = cortical_losses(geometry, findings, self._edges)
         to_all = np.eye(len(sensors.good))[:, sensors.good] / sensors.good_scale
         return replace(
             parts[0],
@@ -383,11 +368,11 @@ class Learned(Solver):
             edges=self._edges or parts[0].edges,
             max_projectors=self._max_projectors,
             findings=findings,
-            steps=steps,
+            steps=[*steps, *parts[0].steps],
             protected=to_all @ protected if protected.size else None,
             details=self._details(
                 measurements.room is not None, protected.shape[1], faults, episodes
             ),
-            warnings=[*(x for part in parts for x in part.warnings), *losses],
+            warnings=[x for part in parts for x in part.warnings],
             remedy=self._remedy,
         )

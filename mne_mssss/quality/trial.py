@@ -14,7 +14,6 @@ from .._utils.channels import find_names, names_where
 from .._utils.linalg import eigh_descending, svd
 from .._utils.log import capture_warnings
 from .._utils.types import BoolArray, Data, FloatArray
-from ..auto.diagnostics import cortical_losses
 from ..fit.diagnostics import dipole_contrasts, typical_share
 from ..fit.measurements import Run
 from ..fit.options import resolve_options
@@ -25,6 +24,7 @@ from ..forward.poses import recorded_pose, rigid
 from ..operator.applying import as_matched, run_filter
 from ..operator.fitted import FittedFilter
 from ..operator.maxwell_operator import fitted_of
+from .cortex import cortical_losses
 from .probes import UNSAMPLED, AddedSources, take_sample
 
 # With fewer samples for each channel, the inverse of a covariance is mostly chance.
