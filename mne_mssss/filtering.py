@@ -364,7 +364,7 @@ def maxwell_filter_extended(
     with call_context(verbose):
         run = prepare_run(readable(raw, preload), head_pos, options, preload)
         clean, operator = apply_fit(fit_run(run, options), run, preload)
-        if options.solver.learns:
+        if options.solver.learns_gains:
             note_separate_fit(raw, clean)
     return (clean, operator) if return_operator else clean
 
@@ -413,7 +413,7 @@ def fit_maxwell_operator(
     with call_context(verbose):
         run = prepare_run(readable(inst, True), options.movement.head_pos, options)
         operator = MaxwellOperator(filter_for_run(fit_run(run, options), run))
-        if options.solver.learns:
+        if options.solver.learns_gains:
             note_separate_fit(run.inst, operator)
     return operator
 

@@ -21,7 +21,7 @@ from .._utils.types import BoolArray, Data, FloatArray, IntArray
 from ..data.recording import Recording
 from ..data.spans import evenly, some_of
 from ..data.statistics import LOWEST_COIL, block_terms
-from ..forward.dipoles import by_source, dipole_spans, scan_dipoles
+from ..forward.dipoles import scan_dipoles
 from .classification import BRAIN, EYES, FAR, NEAR, SENSORS
 from .covariances import LearnedModel
 from .prior import SourcePrior
@@ -198,11 +198,9 @@ def _best_sources(
 ) -> tuple[FloatArray, BoolArray]:
     """Return the place of the one source that best explains each, and if a magnet."""
     head, near = prior.geometry.head, prior.near
-    uniform = orthonormal(prior.external[:, prior.degrees == 1])
-    fields = near.fields - uniform @ (uniform.T @ near.fields)
-    spans = dipole_spans(by_source(fields), loading=1e-4)
+    uniform, spans = prior.near_spans
     rest = unit_columns(patterns - uniform @ (uniform.T @ patterns))
-    fits = scan_dipoles(spans, rest)
+    fits = scan_dipoles(spans, rest.astype(spans.dtype))
     best = fits.argmax(axis=0)
     is_magnet = near.is_magnet[best] & (fits.max(axis=0) > _ONE_SOURCE)
     return head.normalised(near.positions[best]), is_magnet

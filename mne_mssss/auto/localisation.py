@@ -14,8 +14,8 @@ from .prior import SourceSet
 # A sensor 2 cm from a source misreads it by this share if it is misplaced by 1 mm.
 LOCAL_ERROR = 0.1
 _N_STEPS = 16
-# To save time, each step drops about the weakest quarter of more sources than this.
-_MANY = 500
+# To save time, each step drops about the weakest share of more sources than so many.
+_MANY, _DROPPED = 500, 0.4
 _MOST_DIRECTIONS = 320  # the others hold little but noise
 _AT_ONCE = 200
 
@@ -118,7 +118,7 @@ def localise(
         observed, expected = np.hstack(map_work(work, parts, "Localising"))
         power[active] *= observed / np.maximum(expected, 1e-300)  # MacKay's update
         shares = power[active] * expected
-        least = np.quantile(shares, 0.25) if len(shares) > _MANY else 0.0
+        least = np.quantile(shares, _DROPPED) if len(shares) > _MANY else 0.0
         # Weak sources are tapered, since the later steps would magnify any jump.
         least = max(least / 1.5, 1e-5 * shares.max())
         power[active] *= np.interp(shares, (least, 2 * least), (0, 1))

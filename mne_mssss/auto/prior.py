@@ -8,15 +8,17 @@ import numpy as np
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
-from .._utils.linalg import gram, product, unit_columns
+from .._utils.linalg import gram, orthonormal, product, unit_columns
 from .._utils.log import log_progress
 from .._utils.types import BoolArray, FloatArray, IntArray
 from ..data.statistics import Excess, SampleCovariance, find_excess, private_variance
 from ..fit.geometry import Geometry, spread_out
 from ..forward.dipoles import (
     Formula,
+    by_source,
     current_dipole_basis,
     current_element_basis,
+    dipole_spans,
     magnetic_dipole_basis,
 )
 from ..forward.head import Head, surface_normals
@@ -58,7 +60,7 @@ _SMOOTHING = 0.008
 _PRIOR_SAMPLES = 0.3
 # The first steps scale the whole brain, since local powers mean nothing before that;
 # the likelihood has stopped rising well before the last.
-_N_GLOBAL_STEPS, _N_STEPS, _N_SCALING_STEPS = 3, 18, 6
+_N_GLOBAL_STEPS, _N_STEPS, _N_SCALING_STEPS = 3, 12, 4
 # An array of more channels is fitted in a subspace, where the brain gets these axes.
 MANY_CHANNELS, _N_AXES = 450, 250
 
@@ -127,10 +129,11 @@ def surroundings(geometry: Geometry) -> SourceSet:
 
 
 def remote_fields(geometry: Geometry) -> FloatArray:
-    """Return those that lie far from every sensor: in the jaw, neck and chest."""
+    """Return a few that lie far from every sensor: in the jaw, neck and chest."""
     places = _places(geometry.head, geometry.coils.points)
     distances = KDTree(geometry.positions).query(places)[0]
-    return _around(geometry, places[distances >= np.quantile(distances, 0.7)]).fields
+    places = places[distances >= np.quantile(distances, 0.7)]
+    return _around(geometry, places[spread_out(places, len(places) // 3)]).fields
 
 
 def volume_currents(geometry: Geometry) -> SourceSet:
@@ -220,6 +223,13 @@ class SourcePrior:
     def near(self) -> SourceSet:
         """The sources around the skull."""
         return surroundings(self.geometry)
+
+    @cached_property
+    def near_spans(self) -> tuple[FloatArray, FloatArray]:
+        """The uniform fields, and orthonormal rows for each of them without those."""
+        uniform = orthonormal(self.external[:, self.degrees == 1]).astype(np.float32)
+        fields = self.near.fields - uniform @ (uniform.T @ self.near.fields)
+        return uniform, dipole_spans(by_source(fields), loading=1e-4)
 
     @cached_property
     def near_cov(self) -> FloatArray:

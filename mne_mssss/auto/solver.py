@@ -14,10 +14,12 @@ from .._utils.log import log, log_progress
 from .._utils.types import FloatArray, PathLike
 from ..data.statistics import find_excess
 from ..fit.diagnostics import MAX_PROJECTORS
+from ..fit.geometry import Geometry
 from ..fit.measurements import ROOM_ADVICE, Measurements
 from ..fit.model import Problem
 from ..fit.options import Options
 from ..fit.solvers import Solution, Solver
+from ..forward.sensors import Sensors
 from ..registry import FOSTER
 from ..steps.episodes import Episodes
 from ..steps.faults import SensorFaults
@@ -43,6 +45,7 @@ from .diagnostics import (
 )
 from .electrodes import electrode_patterns
 from .filter import Brain, Choice, design_filter, fixed_patterns, least_error
+from .head_model import HeadModel, head_model
 from .heart import without_heartbeat_response
 from .labels import (
     LOCKED_SHARE,
@@ -54,7 +57,6 @@ from .labels import (
 )
 from .prior import SourcePrior
 from .single_sources import SourceFits
-from .subspace import output_subspace
 from .transients import find_transients
 
 # A pattern that the user names is given this many times the data's total power, so that
@@ -83,6 +85,7 @@ class _Estimator:
         The labels of the artefacts that are to stay in the data.
     """
 
+    sensors: Sensors
     prior: SourcePrior
     fits: SourceFits
     ignored: FloatArray
@@ -119,7 +122,7 @@ class _Estimator:
         if not len(model.unmix):
             return LabelledModel(model, []), []
         log_progress("Reading the waveforms of the strong sources")
-        waveforms = self.read(self.prior.geometry.sensors.for_recorded(model.unmix))
+        waveforms = self.read(self.sensors.for_recorded(model.unmix))
         is_drifting = is_locked = np.zeros(len(model.unmix), bool)
         if band.scales is not None:
             excess = band.scales.drift.cov - DRIFT_RATIO * band.scales.fast.cov
@@ -154,7 +157,7 @@ class _Estimator:
         )
         if not model.is_outside.any():
             return None
-        unmix = self.prior.geometry.sensors.for_recorded(model.unmix)
+        unmix = self.sensors.for_recorded(model.unmix)
         waveforms, no = read_waveforms(None, high.recording, unmix), model.is_high
         has_subject = has_brain(below, self.prior)
         labels = name_components(model, self.prior, waveforms, no, no, has_subject)
@@ -219,6 +222,11 @@ class Learned(Solver):
             )
 
     @property
+    def learns_gains(self) -> bool:
+        """Only with shrinkage: the default's patterns and gains are the geometry's."""
+        return self.shrinkage is not None
+
+    @property
     def _kept(self) -> list[str]:
         return [self.keep] if isinstance(self.keep, str) else list(self.keep or ())
 
@@ -280,11 +288,10 @@ class Learned(Solver):
             )
         return details
 
-    def _choice(self, brain: Brain) -> Choice:
+    def _choice(self, head: HeadModel) -> Choice:
         if self.shrinkage is not None:
             return partial(least_error, shrinkage=self.shrinkage)
-        subspace = output_subspace(brain.geometry, brain.fields)
-        return partial(fixed_patterns, subspace=subspace)
+        return partial(fixed_patterns, subspace=head.subspace)
 
     @property
     def _remedy(self) -> str:
@@ -309,6 +316,7 @@ class Learned(Solver):
 
     def _fit_band(
         self,
+        geometry: Geometry,
         estimator: _Estimator,
         design: Callable[[BandCovariances], Solution],
         band: Band,
@@ -318,9 +326,7 @@ class Learned(Solver):
         learned, warnings = estimator.estimate(band)
         log_progress("Choosing the patterns to keep")
         solution = design(learned)
-        findings = describe(
-            estimator.prior.geometry, band, learned, solution.main, faults
-        )
+        findings = describe(geometry, band, learned, solution.main, faults)
         log_findings(findings)
         where = f" of the band from {band.lowest:g} Hz" if self._edges else ""
         warnings += band_warnings(findings, learned.main.model, estimator.prior, where)
@@ -335,13 +341,11 @@ class Learned(Solver):
         external = problem.external
         sensors = geometry.sensors
         log_progress("Computing the fields of the brain")
-        leads = (brain := _brain(problem)).leads
+        head = head_model(problem, brain := _brain(problem))
         protected = protected_patterns(self.protect, geometry)
-        log_progress("Computing the fields of sources around the head")
-        harmonics = external.harmonics[sensors.good]
-        prior = SourcePrior(geometry, leads, harmonics, external.degrees)
+        follows_time = self.follow_time is not False
         steady, steps, faults, episodes = find_transients(
-            measurements, prior, self.follow_time is not False
+            measurements, head, follows_time
         )
         bands, total, low = measure_bands(steady, measurements, self._edges)
         lacking = removed_directions(sensors, total, bands[-1].high, external.offered)
@@ -349,17 +353,19 @@ class Learned(Solver):
         read = partial(read_waveforms, measurements.inst, low)
         electrodes = sensors.to_scaled(sensors.good_names) @ electrode_patterns(low)
         named = ignored, protected, electrodes
-        estimator = _Estimator(prior, SourceFits(geometry), *named, read, self._kept)
-        is_timed = self.follow_time is not False and self.shrinkage is None
+        estimator = _Estimator(sensors, head.prior, head.fits, *named, read, self._kept)
+        is_timed = follows_time and self.shrinkage is None
         design = partial(
             design_filter,
             brain,
-            self._choice(brain),
+            self._choice(head),
             may_divide=not self._edges,
             follows_eyes=is_timed and not self._edges,
         )
-        repairs = faults.pattern(len(leads)) * sensors.good_scale[:, np.newaxis]
-        parts = [self._fit_band(estimator, design, band, repairs) for band in bands]
+        repairs = faults.pattern(len(brain.leads)) * sensors.good_scale[:, np.newaxis]
+        parts = [
+            self._fit_band(geometry, estimator, design, band, repairs) for band in bands
+        ]
         findings = [x for part in parts for x in part.findings]
         to_all = np.eye(len(sensors.good))[:, sensors.good] / sensors.good_scale
         return replace(

@@ -15,8 +15,7 @@ from ..steps.faults import SensorFaults, find_faults, healthy_step_covariance
 from ..steps.lasting import LastingInterference
 from ..steps.searching import BriefArtefacts, SensorRepair
 from ..steps.step import Step
-from .classification import episode_shapes
-from .prior import SourcePrior
+from .head_model import HeadModel
 
 # The sources nearest to the sensors, whose spikes must not be taken for faults.
 _N_SUPERFICIAL = 250
@@ -41,20 +40,22 @@ def _nearest_sources(geometry: Geometry) -> FloatArray:
 
 
 def find_transients(
-    measurements: Measurements, prior: SourcePrior, follows_time: bool
+    measurements: Measurements, head: HeadModel, follows_time: bool
 ) -> Transients:
     """Search a Raw for sensor faults, and if the filter ``follows_time``, episodes."""
-    recording, fields = measurements.recording, _nearest_sources(prior.geometry)
+    recording, fields = measurements.recording, _nearest_sources(head.prior.geometry)
     faults, episodes = SensorFaults(), Episodes()
     if recording.times is not None:
         repair = SensorRepair(fields, None, True, faults)
         return Transients(recording, [repair], faults, episodes)
     statistics, later = measurements.step_statistics, list[Step]()
-    faults = find_faults(recording, statistics, fields[prior.geometry.sensors.good])
+    faults = find_faults(
+        recording, statistics, fields[head.prior.geometry.sensors.good]
+    )
     steady = faults.for_fitting(recording)
     if follows_time:
         log_progress("Looking for artefacts that come and go")
-        episodes = find_episodes(steady, shapes := episode_shapes(prior))
+        episodes = find_episodes(steady, shapes := head.episode_shapes)
         typical = block_covariance(
             (steady := episodes.for_fitting(steady)).undisturbed()
         )

@@ -12,6 +12,7 @@ import mne
 import numpy as np
 from scipy.fft import dct, idct
 
+from .._utils.threads import map_work
 from .._utils.types import FloatArray, IntArray, Span
 from .recording import BLOCK_SAMPLES, Recording, count_clean
 from .spans import blocks, on_grid, overlaps, spread_indices, subtract
@@ -28,7 +29,7 @@ _KNEE = 2.0
 _BLOCK_SECONDS = 2.0
 _OUTPUTS_AT_ONCE = 32
 # Tones and EMG show in any few seconds, so an excerpt of this many values will do.
-_EXCERPT_VALUES = 8_000_000
+_EXCERPT_VALUES = 5_000_000
 
 
 def _convolve(data: FloatArray, taps: FloatArray) -> FloatArray:
@@ -230,10 +231,14 @@ def high_band(recording: Recording, edge: float) -> Recording | None:
     chosen = [spans[k] for k in spread_indices(len(spans), count)]
     limits = np.cumsum([0, *(stop - start for start, stop in chosen)]).tolist()
     data, parts = np.empty((n, limits[-1])), list(pairwise(limits))
-    for span, (start, stop) in zip(chosen, parts, strict=True):
-        cosines = dct(recording.good(*span), norm="ortho")
+
+    def fill(index: int) -> None:
+        start, stop = parts[index]
+        cosines = dct(recording.good(*chosen[index]), norm="ortho")
         cosines[:, : int(2 * edge * (stop - start) / recording.sfreq) + 1] = 0.0
         data[:, start:stop] = idct(cosines, norm="ortho", overwrite_x=True)
+
+    map_work(fill, range(len(chosen)), "Measuring")
     return Recording(data, recording.info, np.arange(n), parts, parts, [])
 
 

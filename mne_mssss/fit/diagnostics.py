@@ -77,10 +77,10 @@ def _test_sources(geometry: Geometry, model: SpatialModel) -> _TestSources:
     internal = model.patterns(geometry.pose)[0][sensors.good]
     unmix = model.solve(internal, model.external[sensors.good])[: internal.shape[1]]
     rows = ~sensors.is_reference
-    matrix = (model.recon / scale[:, np.newaxis])[rows] @ unmix
-    u, singular, _ = svd(matrix)
+    recon = (model.recon / scale[:, np.newaxis])[rows]
+    u, singular, _ = svd(recon @ np.linalg.qr(unmix.T, mode="r").T)
     span = u[:, singular > 1e-7 * singular[0]]
-    matrix, recorded = span.T @ matrix, recorded[sensors.good]
+    matrix, recorded = span.T @ recon @ unmix, recorded[sensors.good]
     filtered, noise = matrix @ recorded, np.sum(recorded**2) / len(recorded)
     u, singular, _ = svd(np.c_[filtered, np.sqrt(noise) * matrix])
     whiten = (u / singular).T

@@ -153,11 +153,14 @@ def _with_definite_rank(solution: Solution, pose: FloatArray) -> tuple[Solution,
     """Drop output patterns that are too weak to count, and count the rest."""
     scale = solution.main.sensors.good_scale
     filters = [(x.recon, x.at(pose).spatial_filter.unmix) for x in solution.bands]
-    matrices = [recon @ unmix / scale for recon, unmix in filters]
+    # The triangular factor has the singular values of the rows, in fewer columns.
+    matrices = [
+        recon @ np.linalg.qr((unmix / scale).T, mode="r").T for recon, unmix in filters
+    ]
     u, singular, _ = svd(np.hstack(matrices))
     rank = int(np.sum(singular > _RANK_TOLERANCE * singular[0]))
-    keep = u[:, :rank] @ u[:, :rank].T
-    bands = [replace(band, recon=keep @ band.recon) for band in solution.bands]
+    span = u[:, :rank]
+    bands = [replace(x, recon=span @ (span.T @ x.recon)) for x in solution.bands]
     return replace(solution, bands=bands), rank
 
 

@@ -18,10 +18,6 @@ from .._utils.types import FloatArray
 Key = TypeVar("Key")
 _LONGEST_VISIT = timedelta(hours=12)
 _SAME_PLACE = 0.002  # metres
-WHY_TOGETHER = (
-    "Filters that are learned apart differ, and a decoder or a statistical test can "
-    "take that for a difference between the runs."
-)
 
 
 def bids_label(file: Path | str | None, entity: str) -> str | None:
@@ -123,7 +119,7 @@ _results: list[tuple[weakref.ref[object], Visit]] = []
 
 
 def note_separate_fit(inst: object, result: object) -> None:
-    """Say that a filter was learned from one recording; warn if another run's was."""
+    """Say that gains were learned from one recording; warn if another run's were."""
     if isinstance(inst, mne.Info):
         return
     advice = "To compare or join runs, fit them at once with maxwell_filter_runs."
@@ -132,9 +128,10 @@ def note_separate_fit(inst: object, result: object) -> None:
     if visit and any(visit.is_another_run_of(x) for _, x in _results):
         warn(
             "Another run of this visit was filtered by itself before this one. "
-            f"{WHY_TOGETHER} {advice}"
+            "Gains that are learned apart differ, and a decoder can take that for a "
+            f"difference between the runs. {advice}"
         )
     else:
-        log(f"This filter was learned from this recording alone. {advice}")
+        log(f"These gains were learned from this recording alone. {advice}")
     if visit:
         _results.append((weakref.ref(result), visit))

@@ -102,6 +102,11 @@ class Solver(Protocol):
         """Whether it reads the samples, which are of the head at its mean position."""
         return False
 
+    @property
+    def learns_gains(self) -> bool:
+        """Whether the data set its gains, by which separate fits can be told apart."""
+        return self.learns
+
     def adjust(self, options: Options) -> Options:
         """Return the options with the defaults that suit this solver."""
         return options

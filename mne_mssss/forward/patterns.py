@@ -187,10 +187,13 @@ def brain_ordering(
     moments = internal.T @ brain
     power = moments @ moments.T
     visible = _outside_removed(internal, external)
-    values, vectors = eigh_descending(visible @ power @ visible.T)
+    factor = np.linalg.qr(
+        visible, mode="r"
+    )  # which makes the decomposition a small one
+    values, vectors = eigh_descending(factor @ power @ factor.T)
     room = len(visible) - external.shape[1] - 1
     count = min(np.sum(values > 1e-12 * values[0]), room)
-    mixing = power @ visible.T @ vectors[:, :count] / values[:count]
+    mixing = power @ factor.T @ vectors[:, :count] / values[:count]
     return mixing, np.sqrt(values[:count] / values[0])
 
 
