@@ -19,7 +19,7 @@ from scoreboard.scenarios import ARRAYS
 import mne_mssss as ms
 
 # Those that tell of a loss of some particular source.
-WARNINGS = ("It is in doubt", "Interference is time-locked", "Component ")
+WARNINGS = ("It is in doubt", "Interference is time-locked")
 
 
 def filtered(raw, **arguments):

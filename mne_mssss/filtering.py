@@ -313,7 +313,7 @@ def maxwell_filter_extended(
     follow_time : bool | None
         For ``"auto"``. Unless it is False, an artefact that comes once and goes is left
         out of the fit, and subtracted where it occurs. What cannot be cleaned is
-        annotated ``BAD_artefact``.
+        annotated ``BAD_artefact``. Blinks and lasting changes are followed too.
     **others
         The arguments of a basis or a solver that you have registered.
 

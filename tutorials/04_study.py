@@ -44,9 +44,7 @@ print([run.info["bads"] for run in runs])
 # The empty room informs the fit. It also comes back filtered like the runs, as a noise
 # covariance needs.
 
-apart = [
-    ms.maxwell_filter_extended(run, method="auto", destination=runs[0]) for run in runs
-]
+apart = [ms.maxwell_filter_extended(run, method="auto") for run in runs]
 together, clean_room = ms.maxwell_filter_runs(
     runs, method="auto", empty_room=simulation.empty_room, return_empty_room=True
 )
@@ -56,7 +54,7 @@ noise_cov = mne.compute_raw_covariance(clean_room, rank="info")
 # %%
 # The singular values of the joined data show their rank. Filtered together, they drop
 # by many orders of magnitude just where the header says, at the dashed line. Filtered
-# one by one, they run on well past it.
+# one by one, each at its own head position, they run on well past it.
 
 figure, ax = plt.subplots(layout="constrained")
 for label, data in (

@@ -372,8 +372,6 @@ class LearnedModel:
         A square root of the rest of R.
     rest : array, shape (n_channels, n_channels)
         That rest, and N.
-    background : array, shape (n_components,)
-        The power that ongoing activity and noise add to each waveform.
     n_independent : float
     """
 
@@ -389,7 +387,6 @@ class LearnedModel:
     noise: FloatArray
     steady: FloatArray
     rest: FloatArray
-    background: FloatArray
     n_independent: float
 
     @property
@@ -498,21 +495,16 @@ def learn_covariances(
         noise=noise,
         steady=steady,
         rest=steady @ steady.T + np.diag(noise + MODEL_ERROR**2 * np.diag(brain)),
-        background=np.sum(unmix**2, axis=1),
         n_independent=excess.n_independent,
     )
 
 
 class LabelledModel(NamedTuple):
-    """A learned model, its components' labels, and the lowest of its tones in Hz.
-
-    ``steadiness`` is the share of each one's power that it has between any bursts.
-    """
+    """A learned model, its components' labels, and the lowest of its tones in Hz."""
 
     model: LearnedModel
     labels: list[str]
     lowest_tone: float = np.inf
-    steadiness: FloatArray | float = 1.0
 
 
 class BandCovariances(NamedTuple):

@@ -39,13 +39,13 @@ MIN_RATIO = 0.01
 # By default a component passes at unit gain unless it would then have over this many
 # times the power that the brain and the sensors' noise give it.
 _MOST_ERROR = 10.0
-# Blinks follow the task, so averaging does not lower them as it lowers noise. Designed
-# for three times their size, a filter leaves under a tenth, and a little more noise.
-_BLINK_WEIGHT = 9.0
-# If a step subtracts them, the matrix still does so as far as that costs next to
-# nothing.
-# That step takes their power during a blink to be so many times the mean.
-_LEAST_BLINK_WEIGHT, _DURING_BLINK = 0.03, 100.0
+# However quiet the data, it leaves room for this share of a nominal brain's power.
+_FAINTEST_BRAIN = 0.1
+# Blinks follow the task, so averaging does not lower them as it lowers noise. A step
+# takes out what the matrix leaves of them, and reckons with the first of these times
+# their mean power. The matrix then reckons with the second, since removing them always
+# costs brain signal. Without the step it takes the third, and leaves under a tenth.
+_DURING_BLINK, _WEIGHT_BEFORE_STEP, _BLINK_WEIGHT = 100.0, 0.1, 9.0
 # What a named pattern adds to the others is no more than rounding under this share.
 _LEAST_NEW = 1e-3
 # Between these shares of added error, 0.2 and 0.4 dB, one matrix gives way to two.
@@ -68,7 +68,7 @@ class Kept(NamedTuple):
     beyond : array, shape (n_good, n_patterns)
         What they lack of strong brain sources. The filter must not read it.
     blink_weight : float
-        The main band is solved as if the eyes had this many times their power.
+        Unless a step follows the eyes, they count for this many times their power.
     """
 
     internal: Patterns
@@ -145,6 +145,7 @@ def fixed_patterns(brain: Brain, learned: LearnedModel, subspace: Subspace) -> K
     fields = np.c_[fields, added]
     loudness = np.median(learned.noise / subspace.nominal_noise[good])
     ongoing = gram(subspace.moments * amplitudes) + loudness * subspace.noise_cov
+    ongoing += _FAINTEST_BRAIN * np.eye(len(ongoing))
     cov = block_diag(ongoing, np.median(learned.noise) * np.eye(added.shape[1]))
     # The patterns that the geometry has chosen are as strong as it can make them.
     root = whitener(cov)[0]
@@ -198,7 +199,7 @@ def design_filter(
 ) -> Solution:
     """Return a band's filter, and if it ``may_divide``, those for drifts and tones.
 
-    If it ``follows_eyes``, their bursts are left to a step of their own.
+    If it ``follows_eyes``, a step subtracts what the matrix leaves of a blink.
     """
     learned, geometry = band.main.model, brain.geometry
     good, quiet = geometry.sensors.good, learned.without(learned.is_high)
@@ -249,12 +250,12 @@ def design_filter(
             log(f"Drifts under {DRIFT_EDGE:g} Hz get a filter of their own")
             bands, edges = [against(_between(main, slow, share))], [DRIFT_EDGE]
     main_band = len(bands)
-    eyes, weights, steps = learned.eyes, np.array(kept.blink_weight), []
+    eyes, steps = learned.eyes, []
     if follows_eyes and eyes.any():
-        weights = np.maximum(weights * band.main.steadiness**2, _LEAST_BLINK_WEIGHT)
         every = with_tones + sum(gram(x.interference) for x in drifts)
         steps = [_blinks(brain, learned, every, eyes[:, eyes.any(axis=0)])]
-    bands.append(against(main + (eyes * (weights - 1)) @ eyes.T))
+    weight = _WEIGHT_BEFORE_STEP if steps else kept.blink_weight
+    bands.append(against(main + (weight - 1) * gram(eyes)))
     if tones_apart:
         bands.append(against(with_tones))
         edges.append(round(_COIL_EDGE * tone))

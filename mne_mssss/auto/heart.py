@@ -59,17 +59,17 @@ def _chest_fields(
 
 
 def without_heartbeat_response(
-    learned: LearnedModel, prior: SourcePrior, waveforms: Waveforms, pulse: FloatArray
+    learned: LearnedModel, prior: SourcePrior, waveforms: Waveforms, pulse: int
 ) -> LearnedModel:
-    """Return the model whose heart is only the heart. ``pulse`` shows the beats."""
-    sfreq = waveforms.sfreq
-    # The waveform of a weak component is mostly that of other sources.
-    is_outside = (
-        learned.is_outside
-        & (np.var(waveforms.values, axis=1) < 2)
-        & (learned.background < 0.2)
-    )
-    if len(beats := _beats(pulse, sfreq)) < LEAST_EVENTS or not is_outside.any():
+    """Return the model whose heart is only the heart. The ``pulse`` shows the beats."""
+    sfreq, ongoing = waveforms.sfreq, prior.leads * learned.amplitudes
+    # Waveforms have unit power, but a weak component's is mostly brain and noise.
+    background = np.sum((learned.unmix @ ongoing) ** 2, axis=1)
+    background += learned.unmix**2 @ learned.noise
+    is_outside = learned.is_outside & (np.var(waveforms.values, axis=1) < 2)
+    is_outside &= background < 0.2
+    beats = _beats(waveforms.values[pulse], sfreq)
+    if len(beats) < LEAST_EVENTS or not is_outside.any():
         return learned
     values, patterns = waveforms.values[is_outside], learned.patterns[:, is_outside]
     first, last = (round(x * sfreq) for x in _RESPONSE_SECONDS)
@@ -87,7 +87,7 @@ def without_heartbeat_response(
     error = np.sum(rest**2) / max(len(both) - both.shape[1], 1) / np.sum(heart**2)
     mixture = eigh_descending(late)[1][:, 0]
     power = np.sum((patterns @ mixture) ** 2)
-    response = _RESPONSE_SIZE**2 * gram(prior.leads * learned.amplitudes)
+    response = _RESPONSE_SIZE**2 * gram(ongoing)
     cov = power * (gram(chest) / np.mean(chest**2) / chest.size + gram(span))
     cov += response + power * error * np.eye(len(cov))
     whiten = whitener(cov)[1]

@@ -103,15 +103,10 @@ class Waveforms:
         return np.sum((orthonormal(rates.T).T @ unit_columns(tapered.T)) ** 2, axis=0)
 
     @property
-    def between_bursts(self) -> FloatArray:
-        """The power that each has most of the time."""
-        return np.asarray(np.median(self.values**2, axis=1) / 0.455)  # as χ² has
-
-    @property
-    def are_episodic(self) -> BoolArray:
-        """Which come in bursts: steady noise has a kurtosis of 3."""
+    def kurtosis(self) -> FloatArray:
+        """Each one's: 3 for steady noise, and over 5 for one that comes in bursts."""
         power = self.values**2
-        return np.mean(power**2, axis=1) > 5 * power.mean(axis=1) ** 2
+        return np.mean(power**2, axis=1) / (power.mean(axis=1) ** 2 + 1e-300)
 
 
 def _annotated_events(inst: Data, recording: Recording) -> dict[str, IntArray]:
@@ -275,7 +270,7 @@ def name_components(
         "heart": beats & (by_field != "sensor"),
         "muscle": is_body
         & (fast > 0.5)
-        & waveforms.are_episodic
+        & (waveforms.kurtosis > 5)
         & ~waveforms.are_tones,
         "metal": is_body & is_magnet & (slow > 0.5),
     }

@@ -15,7 +15,7 @@ from .prior import SourceSet
 LOCAL_ERROR = 0.1
 _N_STEPS = 16
 # To save time, each step drops about the weakest share of more sources than so many.
-_MANY, _DROPPED = 500, 0.4
+_MANY, _DROPPED = 500, 0.25
 _MOST_DIRECTIONS = 320  # the others hold little but noise
 _AT_ONCE = 200
 

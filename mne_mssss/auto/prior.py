@@ -60,7 +60,7 @@ _SMOOTHING = 0.008
 _PRIOR_SAMPLES = 0.3
 # The first steps scale the whole brain, since local powers mean nothing before that;
 # the likelihood has stopped rising well before the last.
-_N_GLOBAL_STEPS, _N_STEPS, _N_SCALING_STEPS = 3, 12, 4
+_N_GLOBAL_STEPS, _N_STEPS, _N_SCALING_STEPS = 3, 18, 6
 # An array of more channels is fitted in a subspace, where the brain gets these axes.
 MANY_CHANNELS, _N_AXES = 450, 250
 

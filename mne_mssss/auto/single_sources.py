@@ -16,6 +16,7 @@ from .._utils.linalg import gram, orthonormal, svd, unit_columns
 from .._utils.threads import map_work
 from .._utils.types import FloatArray
 from ..fit.geometry import Geometry, spread_out
+from ..forward.coils import move
 from ..forward.dipoles import (
     Formula,
     by_source,
@@ -115,8 +116,9 @@ class _Search:
         """Return the source that explains the most."""
         geometry, (places, fields) = self._sources.geometry, self._start
         if not self._inside:  # a field from the skin changes within the grid's spacing
-            nearest = geometry.positions[geometry.sensors.good][target.peak]
-            more = self._fields(nearest + 0.012 * _NEIGHBOURS)
+            more = self._fields(
+                self._sources.channels[target.peak] + 0.012 * _NEIGHBOURS
+            )
             places, fields = np.r_[places, more[0]], np.c_[fields, more[1]]
         for step in (*_STEPS, 0):
             seen = by_source(target.seen(fields))
@@ -147,7 +149,10 @@ class SourceFits:
         self.geometry, local = geometry, geometry.head.skull - geometry.head.centre
         self.skull = local[spread_out(local, _INSIDE[0][1])]
         self.sensors = KDTree(geometry.coils.points)
-        self.coils = geometry.coils.simplified()
+        self.coils, sensors = geometry.coils.simplified(), geometry.sensors
+        self.channels = move(
+            geometry.pose, np.array([ch["loc"][:3] for ch in sensors.chs])
+        )[sensors.good]
         in_sphere = partial(current_dipole_basis, centre=geometry.head.centre)
         self._dipole = _Search(self, in_sphere, inside=True)
 
@@ -239,10 +244,9 @@ def second_opinion(
         own = unit_columns(axes[:, mixed] @ (amounts * is_kept[mixed])[:, np.newaxis])
         return own[:, 0] * np.sqrt(worth[column] * opinion.weight)
 
-    tested = np.flatnonzero(worth)
-    mixtures = np.reshape(
-        map_work(mixture, tested.tolist(), "Fitting sources"), (-1, len(axes))
-    ).T
+    if not (tested := np.flatnonzero(worth)).size:
+        return found
+    mixtures = np.transpose(map_work(mixture, tested.tolist(), "Fitting sources"))
     if not mixtures.any():
         return found
     shares = _moved(found.shares, mixtures[:, ~is_kept[tested]], BRAIN)

@@ -80,7 +80,7 @@ class _Estimator:
     electrodes : array, shape (n_channels, n_electrodes)
         The fields that go with any EOG and ECG.
     read : callable
-        From rows that unmix the recorded channels to their waveforms.
+        From rows that unmix the good channels to their waveforms.
     kept : list of str
         The labels of the artefacts that are to stay in the data.
     """
@@ -122,7 +122,7 @@ class _Estimator:
         if not len(model.unmix):
             return LabelledModel(model, []), []
         log_progress("Reading the waveforms of the strong sources")
-        waveforms = self.read(self.sensors.for_recorded(model.unmix))
+        waveforms = self.read(model.unmix)
         is_drifting = is_locked = np.zeros(len(model.unmix), bool)
         if band.scales is not None:
             excess = band.scales.drift.cov - DRIFT_RATIO * band.scales.fast.cov
@@ -137,12 +137,9 @@ class _Estimator:
         model = replace(model, is_high=model.is_high & waveforms.are_tones)
         tone = waveforms.lowest_peaks[model.is_high].min(initial=np.inf)
         if "heart" in labels:
-            own = waveforms.values[np.equal(labels, "heart")]
-            pulse = own[np.argmax(np.mean(own**4, 1) / np.mean(own**2, 1) ** 2)]
+            pulse = int(np.argmax(np.equal(labels, "heart") * waveforms.kurtosis))
             model = without_heartbeat_response(model, self.prior, waveforms, pulse)
-        steadiness = (waveforms.between_bursts - model.background).clip(0, 1)
-        found = self._labelled(model, labels, tone)._replace(steadiness=steadiness)
-        return found, list(locked)
+        return self._labelled(model, labels, tone), list(locked)
 
     def _above(self, high: HighBand, below: LearnedModel) -> LabelledModel | None:
         """Return the interference above the brain's band, if any is new there."""
@@ -350,7 +347,10 @@ class Learned(Solver):
         bands, total, low = measure_bands(steady, measurements, self._edges)
         lacking = removed_directions(sensors, total, bands[-1].high, external.offered)
         ignored = orthonormal(np.c_[lacking, external.offered])
-        read = partial(read_waveforms, measurements.inst, low)
+
+        def read(rows: FloatArray) -> Waveforms:
+            return read_waveforms(measurements.inst, low, sensors.for_recorded(rows))
+
         electrodes = sensors.to_scaled(sensors.good_names) @ electrode_patterns(low)
         named = ignored, protected, electrodes
         estimator = _Estimator(sensors, head.prior, head.fits, *named, read, self._kept)

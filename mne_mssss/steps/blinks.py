@@ -1,7 +1,7 @@
 """Subtracting the eyes' field while they blink or look elsewhere.
 
-The field of a blink lies partly among the brain's, so a filter that is always set
-against it always costs some brain signal and adds noise. Blinks fill little time.
+The field of a blink lies partly among the brain's. A matrix that removed all of it
+would always cost some brain signal, and add noise. But blinks fill little of the time.
 """
 
 from dataclasses import dataclass, replace

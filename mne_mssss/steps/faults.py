@@ -352,7 +352,9 @@ class FaultTest:
         """Tell whether a few channels change, at some sample, as no field would."""
         scores = self.coupling @ (np.diff(data) * self.unit[:, np.newaxis])
         largest = np.argsort(-np.abs(scores).max(axis=0))[:_WINDOW_SAMPLES]
-        return any(self.faulty_channels(scores[:, [k]]) for k in largest)
+        # Alone in its window, a sample is held to the limit for peaks.
+        alone = np.eye(1, _WINDOW_SAMPLES)
+        return any(self.faulty_channels(scores[:, [k]] * alone) for k in largest)
 
     def faulty_channels(self, scores: FloatArray) -> list[int]:
         """Return the few channels that explain a window, or none if a field does."""

@@ -14,7 +14,6 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from .._utils.channels import find_names
 from .._utils.linalg import gram, orthonormal, svd, unit_columns, whitened, whitener
 from .._utils.log import log
 from .._utils.threads import share_work
@@ -146,18 +145,11 @@ class _Follower:
         self, band: int, cov: FloatArray, patterns: FloatArray, rows: FloatArray
     ) -> float:
         """Return the output's power without a correction, over that with it."""
-        recon, unmix, _ = self._plan.at_rest[band]
-        before = np.linalg.qr(recon * self._scale, mode="r") @ unmix
+        before = self._plan.output_rows(self._matrix, band)
         after = before - before @ patterns @ rows
         return float(
             np.vdot(before @ cov, before) / (np.vdot(after @ cov, after) or np.inf)
         )
-
-    @cached_property
-    def _scale(self) -> FloatArray:
-        plan, matrix = self._plan, self._matrix
-        written = [plan.recording.info["ch_names"][k] for k in plan.written]
-        return matrix.scale[find_names(written, matrix.names), np.newaxis]
 
     def _correction(self, span: Span, parts: Sequence[_Measured]) -> _Correction | None:
         recording, typical = self._plan.recording, self._typical

@@ -13,7 +13,7 @@ from .._utils.log import listed, log, warn
 from .._utils.types import FloatArray, Span
 from ..data.fingerprint import Part
 from ..data.recording import Recording
-from ..data.spans import cropped, subtract
+from ..data.spans import cropped, subtract, union
 from ..spatial.matrix import FilterMatrix
 from .brain_or_artefact import Typical
 from .episodes import Episodes, epochs_near, find_episodes
@@ -178,8 +178,14 @@ class BriefArtefacts(Step):
             ]
             return plan.marking(spoilt, UNCLEANED), self
         rows = plan.read_rows(matrix)
-        brain, scale = matrix.kept_fields[rows], matrix.scale[matrix.good][rows]
-        recording, table, left = without_episodes(recording, found, brain, scale)
+        brain, output = (
+            matrix.kept_fields[rows],
+            plan.output_rows(matrix, matrix.main_band or 0),
+        )
+        marked = union([span for span, _ in plan.marks])
+        recording, table, left = without_episodes(
+            recording, found, brain, output, marked
+        )
         if len(table):
             log(
                 f"Subtracting {len(table)} brief artefacts, in "

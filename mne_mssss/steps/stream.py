@@ -81,6 +81,14 @@ class Plan:
         """Return which of the matrix's good channels are read."""
         return find_names(self.recording.names, names_where(matrix.names, matrix.good))
 
+    def output_rows(self, matrix: FilterMatrix, band: int) -> FloatArray:
+        """Return rows whose signals have the mean power of a band's output, in T."""
+        written = [self.recording.info["ch_names"][k] for k in self.written]
+        scale = matrix.scale[find_names(written, matrix.names)] / matrix.scale.max()
+        recon, unmix, _ = self.at_rest[band]
+        factor = np.linalg.qr(scale[:, np.newaxis] * recon, mode="r")
+        return np.asarray(factor @ unmix / np.sqrt(len(scale)))
+
     @property
     def adds_positions(self) -> bool:
         """Whether the output gets the nine head-position channels."""

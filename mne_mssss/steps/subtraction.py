@@ -17,7 +17,7 @@ from .._utils.linalg import eigh_descending, orthonormal, svd, unit_columns
 from .._utils.threads import map_work
 from .._utils.types import FloatArray, IntArray, Read, Span
 from ..data.recording import Recording
-from ..data.spans import evenly, on_grid, overlaps, true_spans, union
+from ..data.spans import cropped, evenly, on_grid, overlaps, true_spans, union
 from .brain_or_artefact import LIKELY_BRAIN, SURELY_BRAIN, Typical
 from .bursts import DRIFT_SHARE, Bursts
 from .episodes import (
@@ -245,10 +245,12 @@ class _Window(NamedTuple):
     frequencies: IntArray
     coefficients: FloatArray
 
-    def waveforms(self) -> FloatArray:
+    def waveforms(self, is_weighted: bool = True) -> FloatArray:
         every = np.zeros((len(self.coefficients), len(self.weights)))
         every[:, self.frequencies] = self.coefficients
-        return np.asarray(idct(every, norm="ortho") * self.weights)
+        return np.asarray(
+            idct(every, norm="ortho") * (self.weights if is_weighted else 1)
+        )
 
 
 @dataclass(frozen=True)
@@ -328,7 +330,11 @@ def _windows(recording: Recording, span: Span) -> Iterator[tuple[Span, FloatArra
 
 
 def _fit_episode(
-    recording: Recording, span: Span, episodes: Episodes, kept: FloatArray
+    recording: Recording,
+    span: Span,
+    episodes: Episodes,
+    kept: FloatArray,
+    marked: Sequence[Span],
 ) -> tuple[list[_Window], list[Span]]:
     """Return an episode's artefact in windows, and the stretches that stay spoilt."""
     sfreq, typical, found, spoilt = recording.sfreq, episodes.typical, [], []
@@ -359,6 +365,8 @@ def _fit_episode(
                     artefact.waveforms.astype(np.float32),
                 )
             )
+        for a, b in cropped(marked, first, last - first):
+            artefact.left[max(a - block // 8, 0) // step : (b + block // 8) // step] = 0
         for a, b in evenly([(0, last - first)], block):
             if (
                 weights[a:b].mean() >= 0.4
@@ -372,34 +380,36 @@ def _rms(windows: Sequence[_Window], span: Span, seen: FloatArray) -> float:
     """Return the rms of what some windows subtract, after the matrix ``seen``."""
     total = 0.0
     for window in windows:
-        patterns, own = seen @ window.patterns, window.coefficients
-        power = np.sum(patterns.T @ patterns * (own.astype(float) @ own.T))
+        patterns, own = seen @ window.patterns, window.waveforms(is_weighted=False)
         # The windows overlap, and their weights sum to one.
-        total += power * float(window.weights.mean())
-    return float(np.sqrt(total / len(seen) / (span[1] - span[0])))
+        total += float(np.sum(patterns.T @ patterns * (window.waveforms() @ own.T)))
+    return float(np.sqrt(total / (span[1] - span[0])))
 
 
 def without_episodes(
-    recording: Recording, episodes: Episodes, brain: FloatArray, scale: FloatArray
+    recording: Recording,
+    episodes: Episodes,
+    brain: FloatArray,
+    output: FloatArray,
+    marked: Sequence[Span],
 ) -> tuple[Recording, FloatArray, list[Span]]:
     """Return a recording without its episodes' artefacts, their table, and the rest.
 
-    ``brain`` are the patterns that the filter keeps. The table has the start and end of
-    each episode in seconds, and the rms field that the output loses in it, in T. The
-    last result is the stretches that could not be cleaned.
+    ``brain`` are the patterns that the filter keeps, and ``output`` gives the power of
+    its output. The table has the start and end of each episode in seconds, and the rms
+    field that the output loses in it, in T. The last result is the stretches that could
+    not be cleaned, for other reasons than those that are ``marked`` already.
     """
     typical, spans = episodes.typical, episodes.spans
     if typical is None or not spans:
         return recording, np.zeros((0, 3)), []
     kept = orthonormal(typical.whiten @ brain)
     results = map_work(
-        lambda span: _fit_episode(recording, span, episodes, kept),
+        lambda span: _fit_episode(recording, span, episodes, kept, marked),
         spans,
         "Subtracting brief artefacts",
     )
-    seen = (scale / scale.max())[:, np.newaxis] * typical.root @ kept
-    seen = seen @ (kept.T @ typical.whiten)
-    sizes = [_rms(x[0], span, seen) for x, span in zip(results, spans, strict=True)]
+    sizes = [_rms(x[0], span, output) for x, span in zip(results, spans, strict=True)]
     subtraction = _Subtraction(recording, [x for own, _ in results for x in own])
     return (
         replace(recording, repair=subtraction),

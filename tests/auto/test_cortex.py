@@ -1,19 +1,22 @@
-"""Cortex is kept, whatever its waveform, and any that is removed is named."""
+"""Cortex is kept, whatever its waveform, and a coil on the skin is not."""
 
 import re
 
 import mne
 import numpy as np
 import pytest
-from helpers import head_centre, said, with_samples
+from helpers import cortical_burst, head_centre, said, with_samples
 from real_subject import averages, read_subject
 from scipy.signal import butter, sosfiltfilt
+from scoreboard import brains
 from scoreboard.hazards import make_visit
 from scoreboard.trust import make_shallow
 
 import mne_mssss as ms
 from mne_mssss.auto import classification, covariances
 from mne_mssss.auto.classification import classify
+from mne_mssss.auto.electrodes import electrode_patterns
+from mne_mssss.data.recording import open_recording
 from mne_mssss.simulation import add_hazards, current_dipole_fields
 
 RADIAL = "fieldline_beta2"
@@ -57,14 +60,15 @@ def rhythm(opm):
     return with_samples(raw, raw.get_data() + field * wave), field
 
 
-def test_removed_cortex_is_named_by_the_call_and_by_the_check(
+def test_a_dipole_overrules_the_classification_and_the_check_tells_of_any_loss(
     rhythm, monkeypatch, tmp_path
 ):
     raw, field = rhythm
-    monkeypatch.setattr(
-        classification, "EMG_PENALTY", 12.0
-    )  # to make the classification err
-    op, heard = said(lambda: ms.fit_maxwell_operator(raw, method="auto"))
+    monkeypatch.setattr(classification, "EMG_PENALTY", 12.0)  # to make it err
+    op = ms.fit_maxwell_operator(raw, method="auto")
+    assert gains(op, field) == pytest.approx(1, abs=0.05)
+    monkeypatch.setattr(covariances, "second_opinion", lambda found, *_: found)
+    op = ms.fit_maxwell_operator(raw, method="auto")  # as earlier versions did
     monkeypatch.undo()
     assert gains(op, field) < 0.5
     op.save(tmp_path / "op.h5")
@@ -72,7 +76,7 @@ def test_removed_cortex_is_named_by_the_call_and_by_the_check(
         raw, operator=ms.read_maxwell_operator(tmp_path / "op.h5")
     )
     (reason,) = (x for x in verdict.reasons if "may be brain activity" in x)
-    assert not verdict.ok and reason in heard
+    assert not verdict.ok
     place = np.array(re.search(r"at \((.*?)\) mm", reason)[1].split(","), float)
     assert (
         np.linalg.norm(place / 1e3 - head_centre(raw.info) - [0.04, -0.02, 0.04]) < 0.01
@@ -99,13 +103,14 @@ def test_a_broadband_source_is_kept_and_artefacts_are_no_cortex(rhythm):
 @pytest.mark.slow
 def test_a_real_subject_s_blinks_go_without_a_fine_calibration(data):
     raw = read_subject(data).del_proj()
-    (heart, blink, response, _), before = (
+    found, before = (
         averages(ms.maxwell_filter_extended(raw, method=x), raw)
         for x in ("auto", "sss")
     )
-    assert np.linalg.norm(heart) < 0.5 * np.linalg.norm(before[0])
-    assert np.linalg.norm(blink) < 0.5 * np.linalg.norm(before[1])
-    assert 0.85 < np.sum(response * before[2]) / np.sum(before[2] ** 2) < 1.1
+    heart, blink = (1e13 * np.sqrt(np.mean(x**2)) for x in found[:2])
+    assert 4 < heart < 11 and 10 < blink < 26  # fT/cm; brain signal gives 8 and 20
+    response, expected = found[2], before[2]
+    assert 0.95 < np.sum(response * expected) / np.sum(expected**2) < 1.05
 
 
 def test_blinks_that_are_kept_in_doubt_are_named(opm, monkeypatch):
@@ -141,3 +146,58 @@ def test_no_advice_to_restore_what_the_empty_room_has(rhythm, monkeypatch):
     )
     assert gains(op, field) < 0.5 and "restore" not in heard
     assert any(x.is_in_room and x.is_removed for x in op.findings.components)
+
+
+def coils_on_the_skin(world, data):
+    sites = [(-0.04, 0.1, 0.06), (0.035, 0.1, 0.07), (0.07, -0.04, 0.045)]
+    places = np.array([world.on_scalp(*site) for site in sites])
+    fields = world.dipoles(places, places - world.at_head(0, 0.01, 0.04))
+    fields *= 30e-12 / np.abs(fields).max(axis=0)
+    return data + fields @ np.sin(2 * np.pi * np.c_[[19, 27, 37]] * world.times)
+
+
+@pytest.mark.slow
+def test_coils_in_the_brain_s_band_go_and_a_steady_response_stays(data):
+    study = brains.make_study(RADIAL, "steady_state", coils_on_the_skin, seed=11)
+    clean = ms.maxwell_filter_extended(study.visit.raw, method="auto")
+    assert study.visit.score(clean.get_data()) > 1 and 0.8 < study.kept(clean) < 1.1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("activity", ["orbitofrontal", "heart_evoked"])
+def test_activity_that_goes_with_an_artefact_is_kept(data, activity):
+    study = brains.make_study("fil_dual_axis", activity, "body", seed=102)
+    clean, op = ms.maxwell_filter_extended(
+        study.visit.raw, method="auto", return_operator=True
+    )
+    assert 0.8 < study.kept(clean) < 1.15
+    assert {"eyes", "heart"} <= set(op.findings.removed)
+
+
+def with_electrode(raw, signal):
+    electrode = mne.io.RawArray(signal[None], mne.create_info(["EOG"], 250.0, "eog"))
+    return raw.copy().add_channels([electrode], force_update_info=True)
+
+
+def test_an_electrode_shows_the_field_that_goes_with_it(opm):
+    raw = add_hazards(opm, "eyes").raw
+    added = raw.get_data() - opm.raw.get_data()
+    fields, _, courses = np.linalg.svd(added, False)
+    signals = courses[0], np.full(raw.n_times, np.nan), np.ones(raw.n_times)
+    found, *useless = (
+        electrode_patterns(open_recording(with_electrode(raw, x), raw.ch_names))
+        for x in signals
+    )
+    room = np.linalg.svd(opm.empty_room.get_data(), False)[0][:, :10]
+    seen, blink = (x - room @ (room.T @ x) for x in (found[:, 0], fields[:, 0]))
+    assert abs(seen @ blink) > 0.9 * np.linalg.norm(seen) * np.linalg.norm(blink)
+    assert [x.size for x in useless] == [0, 0]
+
+
+@pytest.mark.slow
+def test_an_eog_that_sees_the_cortex_does_not_remove_it(opm):
+    slow = np.sin(2 * np.pi * 2.5 * opm.raw.times)
+    field = 0.3 * cortical_burst(opm.raw.info, 1.0, (0.3, 0.95, 0.05))
+    raw = with_electrode(with_samples(opm.raw, opm.raw.get_data() + field * slow), slow)
+    op = ms.fit_maxwell_operator(raw, method="auto")
+    assert gains(op, field) == pytest.approx(1, abs=0.1)

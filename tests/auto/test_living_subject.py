@@ -135,7 +135,10 @@ def test_kept_hazards_stay_and_the_others_go(opm):
         op = ms.fit_maxwell_operator(case.raw, method="auto", keep=keep)
         for name, part in parts.items():
             is_kept = name in (keep or ())
-            passed = gain(op.apply(part), apart @ part)
+            output = op.apply(with_samples(opm.raw, opm.raw.get_data() + part))
+            passed = gain(
+                output.get_data() - op.apply(opm.raw).get_data(), apart @ part
+            )
             assert passed > 0.9 if is_kept else abs(passed) < 0.1
             assert (name in op.findings.removed) != is_kept
     with pytest.raises(ValueError, match="keep"):

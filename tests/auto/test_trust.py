@@ -3,7 +3,15 @@
 import mne
 import numpy as np
 import pytest
-from helpers import Known, may_warn, relative_error
+from helpers import (
+    Known,
+    added_at,
+    may_warn,
+    passing_magnet,
+    relative_error,
+    simulate,
+    with_samples,
+)
 from scoreboard import brains, hazards, scenarios
 from stability import CHANGES, change_of_output, real_subject
 
@@ -21,7 +29,7 @@ def test_what_should_change_nothing_changes_little(subject, data):
     else:
         raw = hazards.make_visit("fieldline_beta2", "body", "metal", seed=3).raw
     changes = change_of_output(raw, [x for x in CHANGES if x != "threads"])
-    assert max(changes.values()) < 0.03 and changes["1 fT of noise"] > 1e-4
+    assert max(changes.values()) < 0.02 and changes["1 fT of noise"] > 1e-4
 
 
 @may_warn(Known.NO_BRAIN, Known.FEW_SAMPLES, Known.FLAT)
@@ -75,3 +83,45 @@ def test_a_real_response_survives_a_head_known_by_its_fiducials(grade, data):
     )
     gains = np.sum(actual * expected, axis=0) / np.sum(expected**2, axis=0)
     assert np.all(gains > 0.8) and relative_error(actual, expected) < 0.5
+
+
+def passing(raw):
+    silent = with_samples(raw, np.zeros_like(raw.get_data()))
+    return added_at(silent, (10, passing_magnet(raw.info, 4, 1))).get_data()
+
+
+def drifting(raw):
+    rng = np.random.default_rng(1)
+    walks = rng.standard_normal((len(raw.ch_names), raw.n_times)).cumsum(axis=1)
+    return 1e-4 * walks * rng.lognormal(0, 1, (len(walks), 1))
+
+
+@pytest.mark.parametrize("trouble", [passing, drifting])
+def test_the_output_follows_a_growing_trouble_without_a_jump(trouble):
+    """Home in on the largest change, until the fields are a few femtotesla apart."""
+    raw = simulate(ms.simulation.make_opm_array("triaxial", 24), 24, seed=5).raw
+    field = trouble(raw)
+
+    def output(size):
+        troubled = mne.io.RawArray(raw.get_data() + size * field, raw.info)
+        clean = ms.maxwell_filter_extended(troubled, method="auto").get_data()
+        return size, hazards.in_band(clean)
+
+    ends = [output(2e-12), output(2e-10)]
+    assert relative_error(ends[0][1], ends[1][1]) > 0.04
+    for _ in range(13):
+        middle = output(np.sqrt(ends[0][0] * ends[1][0]))
+        ends[np.argmin([relative_error(middle[1], x) for _, x in ends])] = middle
+    assert relative_error(ends[0][1], ends[1][1]) < 0.02
+
+
+def test_a_second_fit_shares_only_what_is_the_same(opm):
+    def matrix(raw):
+        return ms.fit_maxwell_operator(raw, method="auto").matrix
+
+    raw, moved = opm.raw.copy().crop(0, 8), opm.raw.copy().crop(0, 8)
+    moved.info["dev_head_t"]["trans"][2, 3] += 0.003
+    fresh, other, again, shared = map(matrix, (raw, moved, raw, raw))
+    np.testing.assert_array_equal(fresh, again)
+    np.testing.assert_array_equal(fresh, shared)
+    assert relative_error(other, fresh) > 0.02

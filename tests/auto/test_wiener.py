@@ -1,13 +1,15 @@
 """The gains and the choice of components, against the textbook's formulas."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mne_mssss.auto import filter as wiener
+from mne_mssss.auto.subspace import find_components, informative_rank
 from mne_mssss.fit.diagnostics import Contrasts
-from mne_mssss.spatial.inverses import wiener_inverse
+from mne_mssss.spatial.inverses import bounded_gains, shrunken_gains, wiener_inverse
 
 N = 30
 
@@ -24,9 +26,7 @@ def problem(seed, strength):
 def test_shrinkage_gives_the_wiener_filter(seed, shrinkage):
     brain, disturbance, whiten = problem(seed, 2)
     brain = brain / 0.7 ** np.arange(N)  # every component stands out
-    gains = wiener.choose_shrunken(
-        wiener.find_components(brain, whiten), shrinkage
-    ).gains
+    gains = partial(shrunken_gains, shrinkage=shrinkage)
     cov = brain @ brain.T
     np.testing.assert_allclose(
         brain @ wiener_inverse(brain, whiten, gains),
@@ -37,11 +37,11 @@ def test_shrinkage_gives_the_wiener_filter(seed, shrinkage):
 
 @given(st.integers(0, 1000))
 def test_the_default_keeps_just_enough_for_an_ideal_observer(seed):
-    brain, disturbance, whiten = problem(seed, 30)
+    brain, disturbance, _ = problem(seed, 30)
     rng, cov = np.random.default_rng(seed), brain @ brain.T + disturbance
     fields = brain / 0.75 ** np.arange(N) @ rng.normal(size=(N, 41))
-    components = wiener.find_components(brain, whiten)
-    rank = wiener.choose_informative(components, Contrasts(fields, fields)).rank
+    components = find_components(brain, disturbance)
+    rank = informative_rank(components, Contrasts(fields, fields))
 
     def share(count):
         rows = components.rows[:count]
@@ -52,3 +52,16 @@ def test_the_default_keeps_just_enough_for_an_ideal_observer(seed):
         return np.median(after / before)
 
     assert share(rank - 1) < 0.98 <= share(rank) == pytest.approx(0.99, abs=0.01)
+
+
+@given(st.integers(0, 1000), st.floats(0, 4))
+def test_no_component_is_silenced_or_left_loud(seed, exponent):
+    """Interference of any size lies along one of the patterns that are kept."""
+    rng = np.random.default_rng(seed)
+    brain = 10 * np.linalg.qr(rng.normal(size=(N, 8)))[0]
+    others = np.eye(N) + 10 ** (2 * exponent) * np.outer(brain[:, 0], brain[:, 0]) / 100
+    whiten = np.linalg.inv(np.linalg.cholesky(others))
+    rows = wiener_inverse(brain, whiten, partial(bounded_gains, least=0.1))
+    np.testing.assert_allclose((rows @ brain)[1:], np.eye(8)[1:], atol=1e-6)
+    variances = np.linalg.eigvalsh(rows @ (brain @ brain.T + others) @ rows.T)
+    assert variances.min() > 0.99 and variances.max() < 11.01

@@ -1,14 +1,16 @@
-"""Runs that are fitted apart hardly differ, and the user hears of it all the same."""
+"""Runs that are fitted apart share a subspace, and the user hears of learned gains."""
 
 from datetime import UTC, datetime, timedelta
 
 import mne
 import numpy as np
 import pytest
-from helpers import Known, may_warn, said
+from helpers import Known, declared_rank, may_warn, said, true_rank
 from scoreboard.trust import decode, make_halves
+from trust import decode_by_csp
 
 import mne_mssss as ms
+from mne_mssss.simulation import add_hazards
 
 NOON = datetime(2020, 1, 1, 12, tzinfo=UTC)
 pytestmark = may_warn(Known.BIAS)
@@ -25,15 +27,26 @@ def learned(raw):
 
 
 @pytest.mark.slow
-def test_the_halves_of_a_visit_are_hardly_told_apart():
+def test_the_halves_of_a_visit_are_not_told_apart():
     accuracies = []
     for seed in range(3):
         halves = make_halves("fil_dual_axis", "body", seed=seed)
         cleans = [ms.maxwell_filter_extended(x, method="auto") for x in halves]
-        accuracies.append(decode(cleans))
-    assert 0.35 < np.mean(accuracies) < 0.65
-    cleans[1]._data[::4] *= 1.1  # the decoder does see a tenth on some channels
-    assert decode(cleans) > 0.7
+        accuracies.append([decode(cleans), decode_by_csp(cleans)])
+    np.testing.assert_allclose(np.mean(accuracies, axis=0), 0.5, atol=0.1)
+    cleans[1]._data[::4] *= 1.1  # the decoders do see a tenth on some channels
+    assert min(decode(cleans), decode_by_csp(cleans)) > 0.7
+
+
+def test_the_geometry_alone_sets_the_subspace(opm, runs):
+    other = add_hazards(opm, "heart", "metal").raw.set_meas_date(NOON).crop(6, 16)
+    other.info["bads"] = other.ch_names[3:40:6]
+    cleans, heard = said(
+        lambda: [ms.maxwell_filter_extended(x, method="auto") for x in (runs[0], other)]
+    )
+    joined = mne.concatenate_raws([x.copy() for x in cleans])
+    assert 40 < true_rank(joined) == declared_rank(joined) == true_rank(cleans[1]) < 100
+    assert "Another run" not in heard
 
 
 def test_the_header_tells_the_fit(runs, tmp_path):

@@ -57,7 +57,12 @@ def test_a_component_is_put_back(op, case, opm):
     raw, blinks, _ = case
     index = first(op, "eyes")
     edited = op.edit(restore=index)
-    assert abs(gain(op, blinks)) < 0.15 and 0.85 < gain(edited, blinks) < 1.1
+    before, after = (
+        np.vdot(blinks, x.apply(raw).get_data() - x.apply(opm.raw.get_data()))
+        / np.vdot(blinks, blinks)
+        for x in (op, edited)
+    )
+    assert abs(before) < 0.15 and 0.85 < after < 1.1
     pattern = op.findings.components[index].pattern[:, np.newaxis]
     assert relative_error(edited.apply(pattern), pattern) < 1e-9
     brain = op.apply(opm.brain.get_data())

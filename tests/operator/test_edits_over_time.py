@@ -83,7 +83,7 @@ def test_tsss_still_removes_an_artefact_beside_a_protected_source(
     raw, field, wave, focus = spikes
     op = ms.fit_maxwell_operator(raw, method="auto", st_duration=5, protect=focus)
     op.save(tmp_path / "op.h5")
-    op = ms.read_maxwell_operator(tmp_path / "op.h5")
+    op = ms.read_maxwell_operator(tmp_path / "op.h5").without("lasting interference")
     new = opm.gains * magnetic_dipole_fields(
         opm.true_info, [0.06, -0.06, 0], [0, 0, 1e-7]
     )

@@ -18,7 +18,7 @@ def assert_migrates(op, file, folder, version):
     """Assert that a file has a version, and that all of it is in the newest one."""
     op.save(folder / "again.h5")
     with h5py.File(file) as old, h5py.File(folder / "again.h5") as new:
-        assert (old.attrs["version"], new.attrs["version"]) == (version, 7)
+        assert (old.attrs["version"], new.attrs["version"]) == (version, 8)
         kept = {x[()].tobytes() for x in new["arrays"].values()}
         assert all(x[()].tobytes() in kept for x in old["arrays"].values())
     again = ms.read_maxwell_operator(folder / "again.h5")
@@ -156,9 +156,9 @@ def test_version_6_file_opens_whole(tmp_path):
 @pytest.mark.parametrize(
     "name", ["sss", "msss", "amm", "foster", "ratio", "auto", "shrunken", "motion"]
 )
-def test_version_7_file_repeats_its_steps(name):
+def test_version_7_file_repeats_its_steps(name, tmp_path):
     """Between them, these files name every formula."""
-    op = ms.read_maxwell_operator(STORED / f"version7-{name}-maxwell.h5")
+    op = ms.read_maxwell_operator(file := STORED / f"version7-{name}-maxwell.h5")
     with np.load(STORED / "version7-samples.npz") as stored:
         raw = mne.io.RawArray(stored["input"], ms.simulation.make_opm_array("dual", 16))
         if name == "motion":
@@ -167,6 +167,7 @@ def test_version_7_file_repeats_its_steps(name):
             relative_error(op.rerun(raw).get_data("meg")[:, ::20], stored[name]) < 1e-6
         )
     assert {"motion capture", "movement compensation"} & set(op.steps)
+    assert_migrates(op, file, tmp_path, version=7)
 
 
 def test_an_earlier_version_runs_live():

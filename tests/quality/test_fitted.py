@@ -49,9 +49,8 @@ def test_an_operator_from_another_room_is_not_fitted_again(opm):
     raw = opm.raw.copy()
     raw._data += 1e-10 * field / abs(field).max() * np.sin(50 * raw.times)
     assert ms.check_filter(raw, method="auto").ok
-    assert (
-        "Interference and noise remain" in ms.check_filter(raw, operator=op).reasons[0]
-    )
+    verdict = ms.check_filter(raw, operator=op.without("lasting interference"))
+    assert "Interference and noise remain" in verdict.reasons[0]
 
 
 @pytest.mark.slow

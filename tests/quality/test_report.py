@@ -49,7 +49,7 @@ def test_comparison(opm):
     ratio = opm.raw.get_data().std() / clean.get_data().std()
     assert sss["shielding"] == pytest.approx(ratio, 0.01)
     assert esss["shielding"] > 2 * sss["shielding"]
-    assert auto["noise"] < sss["noise"] and auto["distortion"] < sss["distortion"]
+    assert auto["noise"] < sss["noise"] and auto["distortion"] < 0.06
     assert auto["detail"] == table.verdicts["auto"].detail > 0.88 > sss["detail"]
     assert (
         "information left" in repr(table) and "information left" in table._repr_html_()

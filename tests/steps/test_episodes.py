@@ -222,3 +222,27 @@ def test_a_passing_current_is_not_spared_as_a_seizure(data):
     case = episodes.make_episodes("neuromag", seed=103, kind="cable")
     during, between = case.score(auto(case.visit.raw)[0].get_data())
     assert between > 8 and during > between - 6
+
+
+@pytest.mark.slow
+@may_warn("An artefact from")
+def test_a_spike_at_an_artefact_s_peak_is_kept_or_marked(data):
+    fields = []
+
+    def place(world, samples):
+        for aim in np.c_[np.tile([-1, 1], 2), np.repeat([-0.5, 0.5], 2), np.ones(4)]:
+            fields.append(500e-9 * brains.cortex(world, aim, 0.015, (0, 1, -aim[1])))
+        return samples
+
+    case = episodes.make_episodes("fil_dual_axis", place, seed=6, duration=60, count=4)
+    raw, times = case.visit.raw, np.flatnonzero(case.is_during)[500::1000] / 250
+    spikes = [(time, field * SPIKE) for time, field in zip(times, fields, strict=True)]
+    clean, op = auto(added_at(raw, *spikes))
+    seen = clean.get_data(reject_by_annotation="NaN") - op.apply(raw).get_data()
+    gains = [
+        np.vdot(seen[:, round(250 * time) :][:, :20], passed := op.matrix @ spike)
+        / np.vdot(passed, passed)
+        for time, spike in spikes
+    ]
+    assert np.isfinite(gains).sum() >= 2
+    assert np.nanmin(gains) > 0.9 and np.nanmax(gains) < 1.1
