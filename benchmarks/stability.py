@@ -46,24 +46,26 @@ def change_of_output(raw, changes=CHANGES):
     return {x: np.linalg.norm(output(x) - usual) / size for x in changes}
 
 
-def run_case(array, seed):
+def run_case(array, seed, changes):
     mne.set_log_level("error")
     warnings.simplefilter("ignore")
     if array == "real subject":
-        return change_of_output(real_subject(DATA))
+        return change_of_output(real_subject(DATA), changes)
     visit = make_visit(array, *hazards_of(array, "restless"), seed=seed)
-    return change_of_output(at_rate(visit.raw, 1000))
+    return change_of_output(at_rate(visit.raw, 1000), changes)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, nargs="+", default=[101, 102])
     parser.add_argument("--jobs", type=int, default=1)
+    parser.add_argument("--quick", action="store_true", help="the first two changes")
     args = parser.parse_args()
-    print(f"{'':21}" + "".join(f"{x:>17}" for x in CHANGES))
+    changes = CHANGES[:2] if args.quick else CHANGES
+    print(f"{'':21}" + "".join(f"{x:>17}" for x in changes))
     with ProcessPoolExecutor(args.jobs) as pool:
         cases = [("real subject", ""), *product(ARRAYS, args.seeds)]
-        runs = [pool.submit(run_case, *case) for case in cases]
+        runs = [pool.submit(run_case, *case, changes) for case in cases]
         for (array, seed), run in zip(cases, runs, strict=True):
             with unless_missing(array):
                 row = "".join(f"{100 * x:17.2f}" for x in run.result().values())

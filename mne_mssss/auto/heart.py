@@ -11,7 +11,7 @@ from itertools import product
 import numpy as np
 from scipy.signal import find_peaks
 
-from .._utils.linalg import eigh_descending, gram, orthonormal, ramp, whitener
+from .._utils.linalg import gram, ramp, svd, whitener
 from .._utils.types import FloatArray, IntArray
 from ..forward.dipoles import (
     by_source,
@@ -31,7 +31,10 @@ _NEIGHBOURS = np.array(list(product((-1, 0, 1), repeat=3)))
 _RESPONSE_SECONDS, _SHORTEST_BEAT = (0.15, 0.6), 0.35
 # The response may have this share of the amplitude of all ongoing activity.
 _RESPONSE_SIZE = 0.1
-_IN_QRS = (0.05, 0.3)  # shares of a waveform's power
+# Shares of a waveform's power: that which comes with the QRS complex, that which
+# follows the beats at all, and that which is the brain's and the noise's.
+_IN_QRS, _LOCKED, _BACKGROUND = (0.05, 0.3), (0.03, 0.12), (0.1, 0.3)
+_FAINT = 0.02  # of the heart's size
 
 
 def _beats(waveform: FloatArray, sfreq: float) -> IntArray:
@@ -39,6 +42,12 @@ def _beats(waveform: FloatArray, sfreq: float) -> IntArray:
     power = waveform**2
     peaks = find_peaks(power, distance=max(1.0, _SHORTEST_BEAT * sfreq))[0]
     return peaks[power[peaks] > 0.3 * np.quantile(power[peaks], 0.75)]
+
+
+def _span(patterns: FloatArray, least: float) -> FloatArray:
+    """Return orthogonal axes for patterns, of unit length well above a power."""
+    axes, sizes, _ = svd(patterns)
+    return np.asarray(axes * sizes / np.sqrt(sizes**2 + least))
 
 
 def _chest_fields(
@@ -66,34 +75,36 @@ def without_heartbeat_response(
     # Waveforms have unit power, but a weak component's is mostly brain and noise.
     background = np.sum((learned.unmix @ ongoing) ** 2, axis=1)
     background += learned.unmix**2 @ learned.noise
-    is_outside = learned.is_outside & (np.var(waveforms.values, axis=1) < 2)
-    is_outside &= background < 0.2
-    beats = _beats(waveforms.values[pulse], sfreq)
-    if len(beats) < LEAST_EVENTS or not is_outside.any():
+    weights = np.diag(learned.outside) * np.interp(background, _BACKGROUND, (1, 0))
+    weights *= np.interp(np.var(waveforms.values, axis=1), (1.5, 2.5), (1, 0))
+    beats, used = _beats(waveforms.values[pulse], sfreq), weights > 0
+    if len(beats) < LEAST_EVENTS or not used.any():
         return learned
-    values, patterns = waveforms.values[is_outside], learned.patterns[:, is_outside]
+    values, patterns = waveforms.values[used], learned.patterns[:, used] * weights[used]
     first, last = (round(x * sfreq) for x in _RESPONSE_SECONDS)
     early, late = (
-        locked_covariance(values, beats + start, stop - start) / values.shape[1]
+        locked_covariance(values, beats + start, stop - start)
+        * np.outer(weights[used], weights[used])
+        / values.shape[1]
         for start, stop in ((-first, first), (first, last))
     )
+    # Every choice is gradual, or the filter would jump with the slightest change.
+    follows = ramp(late, *_LOCKED)
+    if not (power := np.sum((patterns @ follows) ** 2) / max(np.trace(follows), 1e-9)):
+        return learned
+    heart = patterns @ ramp(early + late, *_LOCKED)
     # The filter is blind to the other sources, so any amount of them may be mixed in.
-    shares, mixtures = eigh_descending(early + late)
-    count = np.sum(shares[:3] > 0.1 * shares[0])
-    heart, others = patterns @ mixtures[:, :count], patterns @ mixtures[:, count:]
-    span = orthonormal(others)
-    chest = _chest_fields(prior, heart, span)
-    rest = heart - (both := orthonormal(np.c_[others, chest], 1e-2)) @ (both.T @ heart)
-    error = np.sum(rest**2) / max(len(both) - both.shape[1], 1) / np.sum(heart**2)
-    mixture = eigh_descending(late)[1][:, 0]
-    power = np.sum((patterns @ mixture) ** 2)
+    others = _span(patterns - heart, _FAINT**2 * power)
+    chest = _chest_fields(prior, heart, others)
+    chest /= np.linalg.norm(chest)
+    both = _span(np.c_[others, chest], _FAINT**2 / chest.shape[1])
+    rest = heart - both @ (both.T @ heart)
+    error = np.sum(rest**2) / max(len(both) - np.sum(both**2), 1) / np.sum(heart**2)
     response = _RESPONSE_SIZE**2 * gram(ongoing)
-    cov = power * (gram(chest) / np.mean(chest**2) / chest.size + gram(span))
-    cov += response + power * error * np.eye(len(cov))
+    cov = response + power * (gram(np.c_[chest, others]) + error * np.eye(len(chest)))
     whiten = whitener(cov)[1]
-    taken = response @ whiten.T @ (whiten @ patterns @ mixture)
-    # What the QRS complex has too is the heart's, even where no chest would give it.
-    mixture = mixture - ramp(early, *_IN_QRS) @ mixture
+    taken = response @ whiten.T @ (whiten @ patterns @ follows)
     corrected = learned.patterns.copy()
-    corrected[:, is_outside] -= np.outer(taken, mixture)
+    # What the QRS complex has too is the heart's, even where no chest would give it.
+    corrected[:, used] -= taken - taken @ ramp(early, *_IN_QRS)
     return replace(learned, patterns=corrected)

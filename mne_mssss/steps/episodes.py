@@ -21,6 +21,7 @@ from .brain_or_artefact import LIKELY_BRAIN, SURELY_OUTSIDE, Typical
 
 _RATE = 250.0  # Hz; the least rate at which episodes are looked for
 BLOCK_SECONDS = 0.5
+_WHOLE = 0.9  # of a block; were all of it needed, one sample less would cost the block
 # The typical covariance is that of the quietest share of an excerpt, which has between
 # these numbers of samples for each channel.
 _QUIET_SHARE, _SAMPLES_PER_CHANNEL, _LEAST_BLOCKS = 0.6, (12, 40), 40
@@ -94,8 +95,12 @@ class Blocks:
         self.size = self.step * self.length
         self.spans, self.excerpt = list[Span](), list[Span]()
         if self.length >= 16:
-            spans = on_grid(recording.clean, self.size, recording.first_samp)
-            if recording.times is not None:
+            if recording.times is None:
+                spans = on_grid(recording.clean, self.size, recording.first_samp)
+                spans = [
+                    self._aligned(x) for x in spans if x[1] - x[0] > _WHOLE * self.size
+                ]
+            else:
                 spans = blocks(recording.clean, self.size)
             self.spans = [x for x in spans if x[1] - x[0] == self.size]
             least, most = (
@@ -105,9 +110,31 @@ class Blocks:
             if len(self.spans) >= least:
                 self.excerpt = list(some_of(self.spans, most))
 
+    def _aligned(self, span: Span) -> Span:
+        """Return the nearest limits on the grid, which may lie beyond the data."""
+        first = self._recording.first_samp
+        start, stop = (round((x + first) / self.size) * self.size - first for x in span)
+        return start, stop
+
+    def _samples(self, span: Span) -> FloatArray:
+        """Return some blocks; what one lacks is its signal, turned about its end."""
+        recording, parts = self._recording, []
+        if recording.times is not None:
+            return recording.good(*span)
+        for _, (first, last) in overlaps(recording.clean, *span):
+            start, stop = self._aligned((first, last))
+            if start < stop:
+                data = recording.good(max(start, first), min(stop, last))
+                if any(lacking := (max(first - start, 0), max(stop - last, 0))):
+                    data = np.pad(
+                        data, ((0, 0), lacking), "reflect", reflect_type="odd"
+                    )
+                parts.append(data)
+        return parts[0] if len(parts) == 1 else np.hstack(parts)
+
     def means(self, span: Span) -> FloatArray:
         """Return whole blocks, averaged: shape (n_channels, n_blocks, length)."""
-        data = self._recording.good(*span)
+        data = self._samples(span)
         if self.step > 1:
             data = data.reshape(len(data), -1, self.step) @ np.full(
                 self.step, 1 / self.step
