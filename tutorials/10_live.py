@@ -29,14 +29,16 @@ op = ms.fit_maxwell_operator(visit.raw.copy().crop(0, 60), method="auto")
 # A stream with troubles
 # ----------------------
 # In the next ten seconds one sensor jumps, a telephone at the shoulder sends pulses,
-# and then another sensor stops reporting.
+# and then another sensor stops reporting. At the end all are zeroed anew, which gives
+# each a step of about a nanotesla.
 
 stream, brain = (x.get_data(tmin=60) for x in (visit.raw, visit.brain))
 stream[3, 400:] += 20e-12
 cable = ms.simulation.magnetic_dipole_fields(info, [0.22, 0.05, -0.1], [1, 1, 0])
 pulses = np.arange(500) % 50 < 10
 stream[:, 1000:1500] += 200e-12 * cable / np.abs(cable).max() * pulses
-stream[40, 2000:] = np.nan
+stream[40, 1750:] = np.nan
+stream[:, 2100:] += np.random.default_rng(0).normal(0, 1e-9, (len(stream), 1))
 
 # %%
 # Clean it
@@ -51,9 +53,15 @@ for block in np.split(stream, 250, axis=1):
 print(f"delay {live.delay} s, faulty now: {live.faulty_channels}")
 
 # %%
+# Two flags tell an experiment what to trust:
+#
+# - ``live.in_artefact`` is True if any of the latest block is spoilt: during the pulses
+#   and the zeroing, and until the output has settled. Hold back the feedback then.
+# - ``live.faulty_channels`` names the sensors that are predicted from the others. A few
+#   of them do little harm.
+#
 # The operator's matrix alone lets the jump and the pulses through, and turns the
-# missing values into NaN on every channel. The shading marks where the live filter
-# reported an artefact. An experiment should hold back its feedback there.
+# missing values into NaN on every channel. The shading marks ``in_artefact``.
 
 times = np.arange(stream.shape[1]) / info["sfreq"]
 figure, axes = plt.subplots(2, sharex=True, figsize=(7, 4), layout="constrained")

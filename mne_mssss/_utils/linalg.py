@@ -167,3 +167,8 @@ def whitened(cov: FloatArray, inverse: FloatArray) -> FloatArray:
     """Return W C Wᵀ for a lower triangular W, in half the work of two products."""
     half = blas.dtrmm(1.0, inverse, cov.T, lower=True)
     return np.asarray(blas.dtrmm(1.0, inverse, half, side=1, lower=True, trans_a=True))
+
+
+def triangular_factor(matrix: FloatArray) -> FloatArray:
+    """Return the fewest rows R with RᵀR = MᵀM."""
+    return np.asarray(np.linalg.qr(matrix, mode="r"))

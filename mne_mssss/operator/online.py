@@ -23,10 +23,10 @@ from ..forward.poses import reframed
 from ..forward.remapping import find_placement, find_remapping
 from ..forward.sensors import check_same_grade
 from ..steps.faults import FaultTest
-from ..steps.live_artefacts import LiveSubtraction
-from ..steps.live_faults import LiveRepair
+from ..steps.live import LiveSteps
 from ..steps.step import LivePlan
 from .fitted import FittedFilter
+from .live_units import StreamUnits
 from .matching import (
     at_pose,
     check_known_channels,
@@ -34,7 +34,6 @@ from .matching import (
     with_fitted_sensors,
 )
 
-_AT_ONCE = 128  # samples; a fault makes the rest of these be looked at again
 _MOST_ABSENT = 0.25  # of the channels that are read
 # Without measured covariances, fields are taken to have this power over the noise.
 _FIELD_POWER = 1e4
@@ -78,7 +77,8 @@ class OnlineFilter:
         assert self._test.dipoles.ndim  # its set-up must not delay a block
         self._mixing: sparse.csr_array | None = None
         self._names: list[str] | None = None
-        self._is_named = False
+        self._powers: FloatArray | None = None
+        self._is_described, self._units = False, StreamUnits(self._plan.faults)
         if _channels is not None:
             self._name_channels(_channels)
         self.reset()
@@ -86,16 +86,16 @@ class OnlineFilter:
     def reset(self) -> None:
         """Forget the stream so far, as before a new run."""
         fitted, sfreq = self._fitted, self._fitted.sfreq
-        self._repair = LiveRepair(self._test, sfreq, self._plan.faults is not None)
-        self._subtraction, self._low_pass = None, None
-        if (typical := self._plan.typical) is not None:
-            self._subtraction = LiveSubtraction(typical, fitted.kept_fields, sfreq)
+        self._steps, self._low_pass = LiveSteps(self._plan, fitted, self._test), None
+        self._repair, self._in_artefact = self._steps.repair, False
+        self._units.reset()
         if fitted.main_band:
             # Both filters pass the brain's fields, so their difference delays none.
             self._for_drifts = fitted.bands[0].spatial_filter.unmix - self._filter.unmix
             # A steeper filter would lag, and so add noise just above the edge.
             self._low_pass = CausalFilter(1, fitted.edges[0], "low", sfreq)
         self._is_told, self._has_told_of_gap = np.zeros(len(self._read), bool), False
+        self._has_told_of_change = False
 
     @property
     def delay(self) -> float:
@@ -109,8 +109,12 @@ class OnlineFilter:
 
     @property
     def in_artefact(self) -> bool:
-        """Whether a brief artefact is being subtracted, which leaves more noise."""
-        return self._subtraction is not None and self._subtraction.is_active
+        """Whether any of the latest block is not to be trusted.
+
+        That is so during a brief artefact, a gap or a zeroing of the sensors, and until
+        the output has settled after it.
+        """
+        return self._in_artefact
 
     @property
     def n_missing(self) -> int:
@@ -133,7 +137,7 @@ class OnlineFilter:
         self._names, self._reads = list(names), as_rows(np.maximum(reads, 0))
         self._unread, self._mixing = np.flatnonzero(reads < 0), None
         self._writes = as_rows(writes[writes >= 0])
-        self._recon = self._filter.recon[writes >= 0]
+        self._recon, self._powers = self._filter.recon[writes >= 0], None
 
     def _match_sensors(self, info: mne.Info) -> None:
         """Read a stream as the sensors of the fit would have, or refuse it."""
@@ -177,7 +181,12 @@ class OnlineFilter:
             self._lay_out(channels["ch_names"])
             self._match_sensors(channels)
             check_known_channels(fitted, channels, "stream")
-        self._is_named = True
+            self._read_units(channels)
+            self._is_described = True
+
+    def _read_units(self, info: mne.Info) -> None:
+        powers = np.array([[float(ch["unit_mul"])] for ch in info["chs"]])
+        self._powers = 10**powers if powers[self._writes].any() else None
 
     def _guess_channels(self, count: int) -> None:
         for names in (self._fitted.names, self._fitted.all_names):
@@ -191,6 +200,12 @@ class OnlineFilter:
             warn(
                 f"{listed(names_where(self._read, is_new))} reported nothing, or one "
                 "value. They are predicted from the other channels while that lasts."
+            )
+        if self._steps.has_adapted and not self._has_told_of_change:
+            self._has_told_of_change = True
+            warn(
+                "The noise or the interference has changed for good, and the filter "
+                "has adapted. A new fit would be better still."
             )
         if repair.n_missing and not self._has_told_of_gap:
             self._has_told_of_gap = True
@@ -206,14 +221,15 @@ class OnlineFilter:
         Parameters
         ----------
         block : array, shape (n_channels, n_times)
-            In SI units, and of any length. It is not modified. Its rows are the
+            Of any length, in SI units times any power of ten that the Info gives as
+            ``unit_mul``. It is not modified. Its rows are the
             channels that :meth:`MaxwellOperator.online` was given. If it was given
             none, they are the operator's ``ch_names``, or all those of its recording.
 
         Returns
         -------
         clean : array, shape (n_channels, n_times)
-            Channels that are not MEG are left as they are.
+            In the same units. Channels that are not MEG are left as they are.
         """
         block = np.asarray(block)
         if block.dtype.kind not in "fiu":
@@ -229,22 +245,22 @@ class OnlineFilter:
                 "each sample. For other channels, pass their names to op.online."
             )
         out = np.array(block, float, order="C")
-        for start in range(0, out.shape[1], _AT_ONCE):
-            at = slice(start, start + _AT_ONCE)
-            data = out[self._reads, at].copy()
-            if self._mixing is not None:
-                data = self._mixing @ out[:, at]
+        given = out if self._powers is None else out * self._powers
+        data = given[self._reads] if self._mixing is None else self._mixing @ given
+        if len(self._unread):
+            data = data.copy()
             data[self._unread] = np.nan
-            data = self._repair(data)
-            if self._subtraction is not None:
-                data = self._subtraction(data)
-            if self._plan.blinks is not None:
-                patterns, rows = self._plan.blinks
-                data = data - patterns @ (rows @ data)
-            moments = self._filter.moments(data)
+        self._units.check(data)
+        self._in_artefact &= not out.size
+        for at in self._steps.pieces(out.shape[1]):
+            clean, is_spoilt = self._steps(data[:, at])
+            moments = self._filter.moments(clean)
             if self._low_pass is not None:
-                moments += self._low_pass(self._for_drifts @ data)
+                moments += self._low_pass(self._for_drifts @ clean)
             out[self._writes, at] = self._recon @ moments
+            self._in_artefact |= is_spoilt
+        if self._powers is not None:
+            out[self._writes] /= self._powers[self._writes]
         self._tell_of_losses()
         return out
 
@@ -256,7 +272,7 @@ class OnlineFilter:
         Parameters
         ----------
         data : array, shape (n_times, n_channels)
-            In SI units. It is not modified.
+            In the units that ``info`` states. It is not modified.
         timestamps : array, shape (n_times,)
             They are returned as they are.
         info : Info
@@ -269,7 +285,7 @@ class OnlineFilter:
         timestamps : array, shape (n_times,)
             Those that were passed.
         """
-        if not self._is_named or info["ch_names"] != self._names:
+        if not self._is_described or info["ch_names"] != self._names:
             self._name_channels(info)
         if data.dtype.kind != "f":
             raise TypeError(

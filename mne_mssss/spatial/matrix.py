@@ -98,6 +98,11 @@ class FilterMatrix:
         band = max(self.bands, key=lambda x: x.recon.shape[1])
         return self.as_recorded(band.patterns[:, : band.recon.shape[1]])
 
+    @property
+    def removed_fields(self) -> FloatArray:
+        """Those that its main band is fitted against. "auto" has them at their size."""
+        return self.as_recorded(self.main.patterns[:, self.main.recon.shape[1] :])
+
     def as_recorded(self, patterns: FloatArray) -> FloatArray:
         """Return fields as the good channels record them, with their cross-talk."""
         good = self.good

@@ -56,14 +56,14 @@ class Typical:
     """
 
     def __init__(self, cov: FloatArray, shapes: FloatArray) -> None:
-        self._shapes = shapes
+        self.shapes = shapes
         # The loading stands in for the noise that projected data lack.
         self.root, self.whiten = whitener(cov + 1e-9 * np.diag(np.diag(cov)))
 
     @cached_property
     def _families(self) -> list[_Family]:
         found = []
-        for is_brain, shape in zip((True, False), self._shapes, strict=True):
+        for is_brain, shape in zip((True, False), self.shapes, strict=True):
             values, axes = np.linalg.eigh(whitened(shape.astype(float), self.whiten))
             sizes = (
                 np.logspace(-10, 0, 31)

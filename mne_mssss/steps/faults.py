@@ -319,6 +319,8 @@ class FaultTest:
 
     Attributes
     ----------
+    deviation : array, shape (n_channels,)
+        The rms change of each channel.
     unit : array, shape (n_channels,)
         One over the rms change that the other channels do not predict.
     coupling : array, shape (n_channels, n_channels)
@@ -327,13 +329,14 @@ class FaultTest:
 
     def __init__(self, cov: FloatArray, leads: FloatArray) -> None:
         correlation, deviation = to_correlation(cov)
+        self.deviation = deviation
         # The loading stands in for the noise that simulated or projected data lack.
         inverse = np.linalg.inv(correlation + 1e-11 * np.eye(len(correlation)))
         self.precision = inverse / np.outer(deviation, deviation)
         self.unit = np.sqrt(np.diag(self.precision))
         self.coupling = self.precision / np.outer(self.unit, self.unit)
         self._leads = np.asarray(leads, float) * self.unit[:, np.newaxis]
-        self.spread = np.ones((len(cov), 1))
+        self.spread: FloatArray = np.ones((len(cov), 1))
 
     @cached_property
     def dipoles(self) -> FloatArray:

@@ -1,27 +1,24 @@
 """Following interference that changes for good, as when the subject changes posture.
 
-Each window's covariance is whitened by that of the fit. Patterns that are new in it, or
-gone from it, and are not the brain's, give the filter that this window would have had.
-It passes the same patterns, so the subspace, the rank and the forward model stay as
-they
-are.
+The filter is adapted to the covariance of each window.
 """
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from typing import NamedTuple, Self
 
 import numpy as np
 
-from .._utils.linalg import gram, orthonormal, svd, unit_columns, whitened, whitener
+from .._utils.linalg import gram
 from .._utils.log import log
 from .._utils.threads import share_work
 from .._utils.types import FloatArray, Read, Span
 from ..data.recording import Recording
 from ..data.spans import Windows, blocks, overlaps, subtract, union
 from ..spatial.matrix import FilterMatrix
-from .brain_or_artefact import SURELY_OUTSIDE, Typical
+from .adaptation import Adaptation
+from .brain_or_artefact import Typical
 from .episodes import Blocks, without_trends
 from .step import LivePlan, Step
 from .stream import Plan
@@ -29,14 +26,6 @@ from .stream import Plan
 # A window lasts this long, or longer for a large array. It needs the first of these
 # numbers of samples for each channel, and should have the second.
 _WINDOW_SECONDS, _SAMPLES_PER_CHANNEL = 30.0, (3, 20)
-# A pattern comes to count as its change goes between these factors beyond chance.
-_CHANGE = (1.5, 3.0)
-# The filter's patterns lack a few percent of a field from the brain, and about half of
-# a change in the sensors' gains. Between these shares a pattern comes to be
-# interference.
-_LACKING = (0.15, 0.3)
-# The brain counts for this many times its power, which keeps its gain near one.
-_BRAIN_WEIGHT = 30.0
 # Between these shares of the output's power, 0.2 and 0.4 dB, a change comes to be made.
 _WORTH = (0.05, 0.1)
 
@@ -61,20 +50,24 @@ class _Follower:
     """Finds the correction for each window of one recording."""
 
     def __init__(self, plan: Plan, matrix: FilterMatrix, typical: Typical) -> None:
-        self._plan, self._matrix, self._typical = plan, matrix, typical
+        self._plan, self._matrix = plan, matrix
         self._rows, recording = plan.read_rows(matrix), plan.recording
+        self._adaptation = Adaptation(matrix, self._rows, typical)
         usual = subtract(recording.clean, plan.unusual)
         self.blocks = Blocks(replace(recording, clean=usual))
 
     def _measure(self, span: Span) -> _Measured:
-        """Read the blocks that begin within a span."""
+        """Read the blocks whose middle lies within a span."""
         n, own = len(self._rows), self.blocks
-        spans = [x for x, _ in overlaps(own.spans, *span) if x[0] >= span[0]]
+        spans = [
+            x for x, _ in overlaps(own.spans, *span) if span[0] <= sum(x) // 2 < span[1]
+        ]
         scatter, drifts = np.zeros((n, n)), [np.zeros((n, 0))]
         for segment, _ in overlaps(self._plan.recording.segments, *span):
             levels = []
             for group in blocks(
-                union([x for x, _ in overlaps(spans, *segment)]), 8 * own.size
+                union([x for x in spans if segment[0] <= sum(x) // 2 < segment[1]]),
+                8 * own.size,
             ):
                 levels.append((means := own.means(group)).mean(axis=2))
                 scatter += gram(without_trends(means).reshape(n, -1))
@@ -83,63 +76,6 @@ class _Follower:
                     (every := np.hstack(levels)) - every.mean(1, keepdims=True)
                 )
         return _Measured(scatter, len(spans) * own.length, np.hstack(drifts))
-
-    @cached_property
-    def _kept(self) -> FloatArray:
-        return orthonormal(self._typical.whiten @ self._matrix.kept_fields[self._rows])
-
-    @cached_property
-    def _without_brain(self) -> tuple[FloatArray, FloatArray]:
-        """What whitens interference plus noise, and the kept patterns after it.
-
-        The typical covariance will not do: it hides most of any strong brain source.
-        """
-        matrix, band = self._matrix, self._matrix.main
-        external = matrix.as_recorded(band.patterns[:, band.recon.shape[1] :])[
-            self._rows
-        ]
-        noise = 1 / np.sum(self._typical.whiten**2, axis=0)
-        whiten = whitener(gram(external) + np.diag(noise))[1]
-        return whiten, orthonormal(whiten @ matrix.kept_fields[self._rows])
-
-    def _is_outside(self, white: FloatArray, chance: float) -> FloatArray:
-        """Return from 0 to 1 how surely each whitened pattern is not the brain's."""
-        whiten, kept = self._without_brain
-        seen = kept.T @ unit_columns(whiten @ (self._typical.root @ white))
-        return np.maximum(
-            np.interp(1 - np.sum(seen**2, axis=0), _LACKING, (0, 1)),
-            np.interp(
-                self._typical.outside_evidence(white, chance),
-                (0, SURELY_OUTSIDE),
-                (0, 1),
-            ),
-        )
-
-    def _changes(
-        self, cov: FloatArray, count: int
-    ) -> tuple[FloatArray, FloatArray] | None:
-        """Return whitened patterns and rows that adapt the filter to a covariance."""
-        ratios, axes = np.linalg.eigh(whitened(cov, self._typical.whiten))
-        # The fit's own covariance has a sampling error too, of an excerpt.
-        reach = np.sqrt(len(cov) / count) + np.sqrt(1 / Blocks.LEAST_SAMPLES)
-        new = np.interp(ratios / (1 + reach) ** 2, _CHANGE, (0, 1))
-        gone = np.interp((1 - min(reach, 1)) ** 2 / ratios.clip(1e-6), _CHANGE, (0, 1))
-        if not (new.any() or gone.any()):
-            return None
-        excess = axes[:, new > 0] * np.sqrt((new * (ratios - 1))[new > 0])
-        bursts, others = (excess @ x for x in self._typical.split(excess, 1 / count))
-        u, sizes, _ = svd(others)
-        excess = np.c_[bursts, u * sizes]
-        outside = self._is_outside(excess, 1 / count)
-        # What is gone needs no test: the brain's was never removed.
-        patterns = np.c_[excess, axes[:, gone > 0]]
-        powers = np.r_[outside, (gone * (ratios.clip(0.01) - 1))[gone > 0]]
-        brain = gram(np.c_[self._kept, excess * np.sqrt(1 - outside)])
-        local = (
-            np.eye(len(cov)) + (patterns * powers) @ patterns.T + _BRAIN_WEIGHT * brain
-        )
-        used = patterns[:, powers != 0]
-        return used * powers[powers != 0], np.linalg.solve(local, used).T
 
     def _gain(
         self, band: int, cov: FloatArray, patterns: FloatArray, rows: FloatArray
@@ -152,15 +88,15 @@ class _Follower:
         )
 
     def _correction(self, span: Span, parts: Sequence[_Measured]) -> _Correction | None:
-        recording, typical = self._plan.recording, self._typical
+        recording = self._plan.recording
         if (count := sum(x.n_samples for x in parts)) < _SAMPLES_PER_CHANNEL[0] * len(
             self._rows
         ):
             return None
         cov = np.sum([x.scatter for x in parts], axis=0) / count
-        if (changes := self._changes(cov, count)) is None:
+        if (changes := self._adaptation.correction(cov, count)) is None:
             return None
-        patterns, rows = typical.root @ changes[0], changes[1] @ typical.whiten
+        patterns, rows = changes
         # The blocks show no drifts, so a correction must not be at their expense.
         drifts = gram(np.hstack([x.drifts for x in parts]))
         gain = self._gain(self._matrix.main_band or 0, cov, patterns, rows)
@@ -256,5 +192,5 @@ class LastingInterference(Step):
         return replace(plan, recording=replace(recording, repair=repair)), self
 
     def go_live(self, live: LivePlan, matrix: FilterMatrix) -> LivePlan:
-        """Leave such a change to the live filter's search for artefacts."""
-        return live
+        """Adapt once an artefact has gone on for some seconds."""
+        return live._replace(adapts=True)

@@ -8,7 +8,7 @@ pattern at its first appearance, so the samples that have a new one are attenuat
 
 import numpy as np
 
-from .._utils.linalg import eigh_descending, flush_to_zero, orthonormal, svd
+from .._utils.linalg import eigh_descending, orthonormal, svd
 from .._utils.types import FloatArray
 from ..data.bands import CausalFilter
 from .brain_or_artefact import SURELY_OUTSIDE, Typical
@@ -16,13 +16,20 @@ from .episodes import averaged_samples
 
 _PER_UPDATE = 10  # averaged samples, which last 40 ms at most rates
 _HIGH_PASS = 2.0  # Hz; the typical covariance holds little below this
-_MEMORY_SECONDS, _CALM_SECONDS, _FADE_SECONDS = 0.5, 0.5, 0.5
+_MEMORY_SECONDS, _CALM_SECONDS = 0.5, 0.5
 _OUTLYING = 2.0  # times the discarded directions' typical power, beyond chance
 _N_TRACKED, _N_WATCHED = 24, 64
 # The power that a new pattern adds to the kept directions, over that to the others.
 _LEAK = 0.3
 # Of a burst of the brain's with an artefact, within so short a memory.
 _CHANCE_CORRELATION = 0.5
+# No field from the brain has this share of its power in the discarded directions.
+_NOT_BRAIN = 0.5
+
+
+def update_period(sfreq: float) -> int:
+    """Return the samples from one of a live filter's updates to the next."""
+    return averaged_samples(sfreq) * _PER_UPDATE
 
 
 class _Prediction:
@@ -83,22 +90,26 @@ class LiveSubtraction:
     brain : array, shape (n_channels, n_kept)
         The patterns that the filter keeps.
     sfreq : float
+
+    Attributes
+    ----------
+    watched : array, shape (n_watched, n_channels)
+        Rows for some discarded directions, which typically have unit variance.
     """
 
     def __init__(self, typical: Typical, brain: FloatArray, sfreq: float) -> None:
         self._typical, self._kept = typical, orthonormal(typical.whiten @ brain)
         n, self._step = len(brain), averaged_samples(sfreq)
         typical.outside_evidence(np.ones((n, 1)))  # its set-up must not delay a block
-        self._period = self._step * _PER_UPDATE
+        self._period = update_period(sfreq)
         self._high_pass = CausalFilter(2, min(_HIGH_PASS, sfreq / 4), "high", sfreq)
         self._memory = np.exp(-self._period / (sfreq * _MEMORY_SECONDS))
-        self._fade = np.exp(-1 / (_FADE_SECONDS * sfreq))
         self._calm_samples = round(_CALM_SECONDS * sfreq)
         # Some of the discarded directions show an artefact as soon as all would.
         rank = min(n - self._kept.shape[1], _N_WATCHED)
         mixed = np.random.default_rng(0).standard_normal((n, rank))
         watched = np.linalg.qr(mixed - self._kept @ (self._kept.T @ mixed))[0]
-        self._watched = watched.T @ typical.whiten
+        self.watched = watched.T @ typical.whiten
         self._limit = _OUTLYING * (rank + 3 * np.sqrt(2 * rank)) if rank > 2 else np.inf
         # Column t of this band matrix averages the samples up to t.
         lags = np.subtract.outer(
@@ -110,13 +121,21 @@ class LiveSubtraction:
         self._time = self._last_loud = 0
         self._prediction: _Prediction | None = None
         self._level: FloatArray = np.zeros((n, 1))
-        self._latest: FloatArray = np.zeros((n, 1))
-        self._fading: FloatArray = np.zeros((n, 1))
 
     @property
     def is_active(self) -> bool:
         """Whether an artefact is being subtracted."""
         return self._prediction is not None
+
+    @property
+    def is_loud(self) -> bool:
+        """Whether it was still seen in the latest few periods."""
+        return self.is_active and self._time - self._last_loud < self._calm_samples / 2
+
+    @property
+    def _averaged(self) -> FloatArray:
+        """The input up to an update that has just been made, at about 250 Hz."""
+        return self._means[:, self._step - 1 :: self._step]
 
     def _running_means(self, data: FloatArray) -> FloatArray:
         count = data.shape[1]
@@ -133,49 +152,38 @@ class LiveSubtraction:
 
     def _onset(self, means: FloatArray) -> int:
         """Return the sample at which an artefact begins, or the end if none does."""
-        fast = self._high_pass(self._watched @ means)
+        fast = self._high_pass(self.watched @ means)
         loud = np.flatnonzero(np.einsum("ij,ij->j", fast, fast) > self._limit)
         if len(loud):
             self._last_loud = self._time + int(loud[-1])
         if self._prediction is not None:
             return 0
         if len(loud):
-            evidence = self._typical.outside_evidence(self._white(means[:, loud]), 1.0)
-            if len(found := loud[evidence > SURELY_OUTSIDE]):
+            white = self._white(means[:, loud])
+            kept = np.sum((self._kept.T @ white) ** 2, 0) / np.sum(white**2, axis=0)
+            evidence = self._typical.outside_evidence(white, 1.0)
+            is_outside = (evidence > SURELY_OUTSIDE) | (1 - kept > _NOT_BRAIN)
+            if len(found := loud[is_outside]):
                 self._prediction = _Prediction(self._typical, self._kept, self._memory)
                 return int(found[0])
         return means.shape[1]
 
-    def _clean(self, data: FloatArray) -> FloatArray:
+    def __call__(self, data: FloatArray) -> FloatArray:
         """Return samples, up to the next update at most, without the artefact."""
         first, count = self._time % self._period, data.shape[1]
         self._means[:, first : first + count] = means = self._running_means(data)
         onset, clean = self._onset(means), data.copy()
         if self._prediction is not None:
             own = (self._white(x[:, onset:]) for x in (data, means))
-            self._latest = self._typical.root @ self._prediction(*own)
-            clean[:, onset:] -= self._latest
-        if self._fading.any():
-            fading = self._fading * self._fade ** np.arange(1, count + 1)
-            clean -= fading
-            self._fading = flush_to_zero(fading[:, -1:])
+            clean[:, onset:] -= self._typical.root @ self._prediction(*own)
         self._time += count
-        if first + count == self._period:
-            averaged = self._means[:, self._step - 1 :: self._step]
-            if self.is_active and self._time - self._last_loud > self._calm_samples:
-                self._prediction, self._fading = (
-                    None,
-                    self._fading + self._latest[:, -1:],
-                )
-            if self._prediction is None:
-                self._level = averaged.mean(axis=1, keepdims=True)
-            else:
-                self._prediction.learn(self._white(averaged))
         return clean
 
-    def __call__(self, data: FloatArray) -> FloatArray:
-        """Return the next samples without the artefact."""
-        if self._time % self._period + data.shape[1] <= self._period:
-            return self._clean(data)
-        cuts = range(-self._time % self._period, data.shape[1], self._period)
-        return np.hstack([self._clean(x) for x in np.split(data, cuts, 1) if x.size])
+    def update(self) -> None:
+        """Learn from the period that has just ended."""
+        if self._time - self._last_loud > self._calm_samples:
+            self._prediction = None
+        if self._prediction is None:
+            self._level = self._averaged.mean(axis=1, keepdims=True)
+        else:
+            self._prediction.learn(self._white(self._averaged))

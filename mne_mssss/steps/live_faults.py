@@ -2,30 +2,41 @@
 
 A channel is at fault from the sample at which the others fail to predict its change,
 until they have predicted it well for a while. Meanwhile it follows their prediction.
+A step that many sensors make at once, each by itself, is bridged: they were zeroed.
 """
 
+from copy import copy
 from typing import NamedTuple
 
 import numpy as np
 
 from .._utils.linalg import flush_to_zero
 from .._utils.types import BoolArray, FloatArray, IntArray
-from .faults import JUMP, MOST_AT_ONCE, PEAK, RMS, SAMPLES_TO_DRIFT, FaultTest
+from .faults import MOST_AT_ONCE, PEAK, RMS, FaultTest, unexplained
 
 # Repeats of one value that make a stall, and that keep a faulty channel so. Coarse
 # digitisation gives a few by chance.
 _STALL, _STILL_STALLED = 12, 3
 _CALM_SECONDS, _CALM_SAMPLES = 0.04, 16  # after which a channel is trusted again
-_FADE_SECONDS = 0.5  # of the small error that a repair leaves
+_FADE_SECONDS = 0.5  # of the error that a prediction leaves, if no jumps are sought
+# Faults that leave more than this share of a sample's excess power are part of a field.
+_MOST_LEFT = 0.3
+# A glitch differs from the sample before by this share of its size, and during a brief
+# artefact by so many deviations.
+_ABRUPT, _IN_FIELD = 0.7, 10 * PEAK
+# A zeroing has this many times the power of the sample before, and the other channels
+# predict under this share of it.
+_SUDDEN, _MOST_PREDICTED = 100.0, 0.5
 _LARGEST = 1e15  # no reading in any unit; NaN fails this test too
 
 
 class _Flags(NamedTuple):
-    """For each sample: which channels fail, or stay so, and if a glitch may begin."""
+    """For each sample: which channels fail, or stay so, and if it is in a gap."""
 
     is_lost: BoolArray
     is_silent: BoolArray
-    may_begin: BoolArray
+    is_gap: BoolArray
+    ends_gap: BoolArray
 
 
 class LiveRepair:
@@ -46,26 +57,42 @@ class LiveRepair:
         Which have ever reported nothing, or one value.
     n_missing : int
         The samples so far at which most channels did so.
+    is_in_field : bool
+        To be set while an artefact passes.
+    offsets : array, shape (n_channels, 1)
+        What the repairs take from each channel's readings.
+    latest_event, latest_break : int
+        How many samples had come when a channel last failed or recovered, and when the
+        stream last had a gap or a zeroing.
     """
 
     def __init__(self, test: FaultTest, sfreq: float, finds_glitches: bool) -> None:
-        self._test, self._finds_glitches, n = test, finds_glitches, len(test.unit)
+        self._test, self._finds_glitches, n = copy(test), finds_glitches, len(test.unit)
         self._unit = test.unit[:, np.newaxis]
         self._calm_samples = max(_CALM_SAMPLES, round(_CALM_SECONDS * sfreq))
         self._fade = np.exp(-1 / (_FADE_SECONDS * sfreq))
         self._last: FloatArray = np.zeros((n, 1))
         self._repeats: IntArray = np.zeros((n, 1), int)
-        # The repaired level is the reading less an offset, part of which fades.
-        self._level, self._offsets, self._fading = np.zeros((3, n, 1))
-        self._began, self._seen_faulty = np.zeros((2, n), int)
-        self._time, self._after_gap = 0, True
-        self.was_lost, self.n_missing = np.zeros(n, bool), 0
+        # The repaired level is the reading less an offset, or less what fades.
+        self._level, self.offsets, self._fading = np.zeros((3, n, 1))
+        self._seen_faulty = np.zeros(n, int)
+        self._time, self._in_gap, self._has_begun = 0, True, False
+        self.latest_event = self.latest_break = self._bridged = 0
+        # The latest step, and its scores.
+        self._latest: tuple[FloatArray, FloatArray] = np.zeros(n), np.zeros(n)
+        self.was_lost, self.n_missing, self.is_in_field = np.zeros(n, bool), 0, False
         self._set_faulty(np.zeros(0, int))
+
+    def allow(self, spread: FloatArray) -> None:
+        """Take each channel's noise to be so many times that of the fit."""
+        self._test.spread = spread[:, np.newaxis]
+        self._set_faulty(self.faulty)
 
     def _set_faulty(self, channels: IntArray) -> None:
         rows = self._test.coupling[channels]
         inverse = np.linalg.inv(rows[:, channels])
         self.faulty, self._errors = channels, np.sqrt(np.diag(inverse))[:, np.newaxis]
+        self._errors *= self._test.spread[channels]
         self._predictor = -inverse @ rows
         self._predictor[:, channels] = 0
 
@@ -78,8 +105,16 @@ class LiveRepair:
                 is_read[rows] * np.arange(1, both.shape[1]), 1
             )
             both[rows, 1:] = np.take_along_axis(both[rows], latest, axis=1)
-        self._last = both[:, -1:].copy()
         return both
+
+    def _is_read(self, data: FloatArray) -> BoolArray:
+        """Tell which values are readings. Zeros are none if one follows a far value."""
+        is_read = np.abs(data) < _LARGEST
+        if self._finds_glitches and not data.all():
+            before = self._held(data, is_read & (data != 0))[:, 1:]
+            is_far = np.abs(before) > PEAK * self._test.deviation[:, np.newaxis]
+            is_read &= (data != 0) | ~np.any(is_far & (data == 0), axis=0)
+        return is_read
 
     def _count_repeats(self, steps: FloatArray) -> IntArray:
         """Return how often each value has been repeated, up to each sample."""
@@ -90,23 +125,61 @@ class LiveRepair:
         self._repeats = repeats[:, -1:]
         return repeats
 
-    def _first_glitch(
-        self, steps: FloatArray, may_begin: BoolArray
-    ) -> tuple[int, list[int]]:
-        """Return the first sample with a new fault, and its channels."""
-        if self._finds_glitches:
-            scores = self._test.coupling @ steps
-            if np.abs(scores).max(initial=0.0) <= PEAK:
-                return steps.shape[1], []
-            peaks = np.square(scores).max(axis=0)
-            for at in np.flatnonzero((peaks > PEAK**2) & may_begin):
-                # A field spreads its excess over many channels, and needs no search.
-                excess = steps[:, at] @ scores[:, at] - len(steps)
-                if 2 * MOST_AT_ONCE * peaks[at] > excess:
-                    found = self._test.faulty_channels(scores[:, at : at + 1])
-                    if found := [k for k in found if k not in self.faulty]:
-                        return int(at), found
-        return steps.shape[1], []
+    def _glitches(self, step: FloatArray, scores: FloatArray) -> list[int]:
+        """Return the few channels that explain one sample's excess, if any do."""
+        usual = np.sum(self._test.spread**2)
+        excess = step @ scores - usual
+        # A field spreads its excess over many channels, and needs no search.
+        if 2 * MOST_AT_ONCE * np.max(scores**2) < excess:
+            return []
+        found = self._test.faulty_channels(scores[:, np.newaxis])
+        own = np.linalg.solve(self._test.coupling[np.ix_(found, found)], scores[found])
+        chance = 3 * usual * np.sqrt(2 / len(step))
+        if excess - own @ scores[found] > _MOST_LEFT * excess + chance:
+            return []
+        return [k for k in found if k not in self.faulty]
+
+    def _first_fault(self, steps: FloatArray, flags: _Flags) -> tuple[int, list[int]]:
+        """Return the first sample with a new fault, and its channels; none if many."""
+        if not (self._finds_glitches and (count := steps.shape[1])):
+            return steps.shape[1], []
+        scores = self._test.coupling @ steps
+        if np.abs(scores).max() <= PEAK and not flags.ends_gap.any():
+            self._latest = steps[:, -1], scores[:, -1]
+            return count, []
+        is_odd = np.any(np.abs(scores) > PEAK * self._test.spread, axis=0)
+        is_odd = (is_odd | flags.ends_gap[:count]) & ~flags.is_gap[:count]
+        is_odd[0] &= self._time != self._bridged
+        found: list[int] = []
+        for at in np.flatnonzero(is_odd).tolist():
+            step, own = steps[:, at], scores[:, at]
+            before = (steps[:, at - 1], scores[:, at - 1]) if at else self._latest
+            is_zeroing = step @ own > max(
+                _SUDDEN * max(float(before[0] @ before[1]), len(step)),
+                (1 - _MOST_PREDICTED) * step @ step,
+            )
+            # A sensor's wrong gain shows in a strong field too, but not abruptly.
+            least = max(_ABRUPT * np.abs(own).max(), _IN_FIELD * self.is_in_field)
+            is_abrupt = np.abs(own - before[1]).max() > least
+            if is_abrupt and not flags.ends_gap[at]:
+                found = self._glitches(step, own)
+            if found or is_zeroing or flags.ends_gap[at]:
+                count = at
+                break
+        if count:
+            self._latest = steps[:, count - 1], scores[:, count - 1]
+        return count, found
+
+    def _bridge(self, steps: FloatArray, ends_gap: bool) -> None:
+        """Take the first of some steps out of them, and keep it as an offset."""
+        step, unit = steps[:, :1].copy(), self._unit
+        is_far = np.abs(step) > RMS * self._test.deviation[:, np.newaxis] * unit
+        if not ends_gap and 0 < len(far := np.flatnonzero(is_far)) < len(step) / 2:
+            step[far] = unexplained(self._test.coupling, far, step)
+            step *= is_far
+        self.offsets += step / unit
+        steps[:, :1] -= step
+        self.latest_break, self._bridged = self._time + 1, self._time
 
     def _latest_signs(self, errors: FloatArray, is_silent: BoolArray) -> IntArray:
         """Return when each faulty channel was last seen to be so, up to each sample."""
@@ -120,17 +193,14 @@ class LiveRepair:
     def _release(self, is_well: BoolArray, readings: FloatArray) -> None:
         """Trust some faulty channels again, and let them go on from their level."""
         channels = self.faulty[is_well]
-        change = (readings - self._level - self._offsets)[channels]
-        lengths = self._time - self._began[channels, np.newaxis]
-        limits = JUMP * self._errors[is_well] * np.sqrt(1 + lengths / SAMPLES_TO_DRIFT)
-        is_jump = self._finds_glitches & (abs(change * self._unit[channels]) > limits)
-        self._offsets[channels] += change * is_jump
-        self._fading[channels] = change * ~is_jump
+        own = self.offsets if self._finds_glitches else self._fading
+        own[channels] = (readings - self._level)[channels]
+        self.latest_event = self._time
         self._set_faulty(self.faulty[~is_well])
 
     def _advance(self, readings: FloatArray, steps: FloatArray) -> FloatArray:
         """Return some readings repaired, given the faulty channels' predicted steps."""
-        count, out = readings.shape[1], readings - self._offsets
+        count, out = readings.shape[1], readings - self.offsets
         if len(rows := np.flatnonzero(self._fading)):
             fading = self._fading[rows] * self._fade ** np.arange(1, count + 1)
             out[rows] -= fading
@@ -146,6 +216,7 @@ class LiveRepair:
     ) -> FloatArray:
         """Return repaired samples, up to where a channel fails or recovers."""
         faulty, count, recovered = self.faulty, steps.shape[1], None
+        given = steps
         if len(faulty):
             measured, steps = steps[faulty], steps.copy()
             steps[faulty] = self._predictor @ steps
@@ -163,13 +234,19 @@ class LiveRepair:
             if lost.any():
                 count = int(lost.any(axis=0).argmax())
                 new = np.flatnonzero(lost[:, count]).tolist()
-        first, glitches = self._first_glitch(steps[:, :count], flags.may_begin[:count])
-        count, new = (first, glitches) if glitches else (count, new)
+        first, glitches = self._first_fault(steps[:, :count], flags)
+        is_break = first < count and not glitches
+        count, new = (first, glitches) if first < count else (count, new)
         out = self._advance(readings[:, :count], steps) if count else readings[:, :0]
         if count and len(faulty):
             self._seen_faulty[faulty] = signs[:, count - 1]
-        if new:
-            self._began[new] = self._seen_faulty[new] = self._time
+        if flags.is_gap[:count].any():
+            self.latest_break = self._time
+        if is_break:
+            self._bridge(given[:, count:], bool(flags.ends_gap[count]))
+            flags.ends_gap[count] = False
+        elif new:
+            self._seen_faulty[new], self.latest_event = self._time, self._time + 1
             self._set_faulty(np.union1d(faulty, new))
         elif recovered is not None:
             self._release(recovered, readings[:, count - 1 : count])
@@ -188,14 +265,17 @@ class LiveRepair:
             is_lost &= ~is_gap
             self.n_missing += int(is_gap.sum())
             self.was_lost |= is_lost.any(axis=1)
-        may_begin = ~(is_gap | np.concatenate([[self._after_gap], is_gap[:-1]]))
-        self._after_gap = is_gap[-1]
-        return _Flags(is_lost, is_silent, may_begin)
+        ends_gap = ~is_gap & np.concatenate([[self._in_gap], is_gap[:-1]])
+        self._in_gap = is_gap[-1]
+        if not self._has_begun and ends_gap.any():  # the first reading has no step
+            first, self._has_begun = ends_gap.argmax(), True
+            ends_gap[first], steps[:, first] = False, 0
+        return _Flags(is_lost, is_silent, is_gap, ends_gap)
 
     def __call__(self, data: FloatArray) -> FloatArray:
         """Return the next samples, repaired."""
-        is_read = np.abs(data) < _LARGEST
-        both = self._held(data, is_read)
+        both = self._held(data, is_read := self._is_read(data))
+        self._last = both[:, -1:].copy()
         readings, steps = both[:, 1:], (both[:, 1:] - both[:, :-1]) * self._unit
         flags, parts = self._flags(is_read, steps), []
         while readings.size:

@@ -15,11 +15,13 @@ class LivePlan(NamedTuple):
     """What a live filter looks for glitches and brief artefacts by, if it does.
 
     ``blinks`` are the patterns that it subtracts, and the rows for their waveforms.
+    If it ``adapts``, an artefact that goes on becomes part of what is typical.
     """
 
     faults: FaultTest | None = None
     typical: Typical | None = None
     blinks: tuple[FloatArray, FloatArray] | None = None
+    adapts: bool = False
 
 
 @dataclass(frozen=True)

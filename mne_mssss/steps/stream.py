@@ -11,6 +11,7 @@ import mne
 import numpy as np
 
 from .._utils.channels import find_names, names_where, position_rows
+from .._utils.linalg import triangular_factor
 from .._utils.log import Progress, warn
 from .._utils.mne_private import with_data
 from .._utils.threads import call_context, share_work
@@ -86,7 +87,7 @@ class Plan:
         written = [self.recording.info["ch_names"][k] for k in self.written]
         scale = matrix.scale[find_names(written, matrix.names)] / matrix.scale.max()
         recon, unmix, _ = self.at_rest[band]
-        factor = np.linalg.qr(scale[:, np.newaxis] * recon, mode="r")
+        factor = triangular_factor(scale[:, np.newaxis] * recon)
         return np.asarray(factor @ unmix / np.sqrt(len(scale)))
 
     @property

@@ -11,7 +11,14 @@ from mne.io import BaseRaw
 
 from .._utils.arguments import arg, check_choice, check_number
 from .._utils.channels import check_unprocessed, meg_picks
-from .._utils.linalg import EPS, column_norms, gram_inverse_root, orthonormal, svd
+from .._utils.linalg import (
+    EPS,
+    column_norms,
+    gram_inverse_root,
+    orthonormal,
+    svd,
+    triangular_factor,
+)
 from .._utils.log import log, warn
 from .._utils.types import Data, FloatArray, Span
 from ..data.recording import DEFAULT_SKIPPED, Recording, find_segments
@@ -175,8 +182,8 @@ def common_waveforms(
         return np.hstack([rows @ piece.data for piece in pieces]), products
     signals = np.hstack([to @ piece.data for piece in pieces])
     # The triangular factors give the singular values that the sensors see.
-    internal = np.linalg.qr(subspace_split.internal, mode="r") @ signals[:k]
-    residual = np.linalg.qr(subspace_split.residual, mode="r") @ signals[k:]
+    internal = triangular_factor(subspace_split.internal) @ signals[:k]
+    residual = triangular_factor(subspace_split.residual) @ signals[k:]
     return common_waveforms_exact(internal, residual, limit, n_channels), None
 
 

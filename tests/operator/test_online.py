@@ -237,3 +237,22 @@ def test_as_the_callback_of_a_real_stream(lsl, moving, op):
     sent = moving.raw.get_data()[:, clean[-1].astype(int)]
     assert clean.shape[1] >= 500 and np.array_equal(latest, clean[:, -250:])
     assert relative_error(clean[-2::-1], op.online().apply(sent)) < 1e-6
+
+
+@pytest.mark.parametrize("power", [-15, -12])
+def test_a_stream_comes_back_in_its_own_unit(moving, op, power):
+    info, samples = moving.raw.info.copy(), moving.raw.get_data(stop=500).T
+    for ch in info["chs"]:
+        ch["unit_mul"] = power
+    clean = op.online().callback(samples / 10.0**power, None, info)[0]
+    assert relative_error(clean.T * 10.0**power, op.online().apply(samples.T)) < 1e-7
+    with pytest.raises(ValueError, match="unit_mul"):
+        op.online().apply(samples.T / 10.0**power)
+    for wrong in (1e3, 1e-4):
+        with pytest.raises(ValueError, match="unit_mul"):
+            op.online(info).apply(samples.T * wrong / 10.0**power)
+
+
+def test_a_stream_in_femtotesla_is_refused_by_any_method(opm):
+    with pytest.raises(ValueError, match="-15 for fT"):
+        ms.fit_maxwell_operator(opm.raw).online().apply(1e15 * opm.raw.get_data()[:, 0])
