@@ -15,7 +15,14 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from scipy.linalg import block_diag
 
-from .._utils.linalg import gram, orthonormal, svd, unit_columns, whitener
+from .._utils.linalg import (
+    gram,
+    orthonormal,
+    svd,
+    triangular_factor,
+    unit_columns,
+    whitener,
+)
 from .._utils.log import log
 from .._utils.types import FloatArray
 from ..data.statistics import DRIFT_EDGE
@@ -168,7 +175,7 @@ def _between(first: FloatArray, second: FloatArray, share: float) -> FloatArray:
     whiteners = np.r_[
         np.sqrt(1 - share) * whitener(first)[1], np.sqrt(share) * whitener(second)[1]
     ]
-    return gram(np.linalg.inv(np.linalg.qr(whiteners, mode="r")))
+    return gram(np.linalg.inv(triangular_factor(whiteners)))
 
 
 def _blinks(

@@ -22,8 +22,8 @@ from ..forward.dipoles import (
     magnetic_dipole_basis,
 )
 from ..forward.head import Head, surface_normals
+from ..forward.helmet import fit_helmet_sphere
 from ..forward.patterns import MODEL_ERROR
-from ..forward.sensors import fit_helmet_sphere
 
 # This many sources on the scalp lie about 2 cm apart.
 _N_SCALP_SOURCES = 400

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import subspace_angles
 
 from .._utils.arguments import arg
-from .._utils.linalg import eigh_descending, svd, unit_columns
+from .._utils.linalg import eigh_descending, svd, triangular_factor, unit_columns
 from .._utils.types import BoolArray, FloatArray
 from ..forward.coils import Coils
 from ..forward.dipoles import current_dipole_basis
@@ -78,7 +78,7 @@ def _test_sources(geometry: Geometry, model: SpatialModel) -> _TestSources:
     unmix = model.solve(internal, model.external[sensors.good])[: internal.shape[1]]
     rows = ~sensors.is_reference
     recon = (model.recon / scale[:, np.newaxis])[rows]
-    u, singular, _ = svd(recon @ np.linalg.qr(unmix.T, mode="r").T)
+    u, singular, _ = svd(recon @ triangular_factor(unmix.T).T)
     span = u[:, singular > 1e-7 * singular[0]]
     matrix, recorded = span.T @ recon @ unmix, recorded[sensors.good]
     filtered, noise = matrix @ recorded, np.sum(recorded**2) / len(recorded)

@@ -12,7 +12,7 @@ from mne.io.constants import FIFF
 
 from .._utils.arguments import arg
 from .._utils.channels import names_where
-from .._utils.linalg import svd
+from .._utils.linalg import svd, triangular_factor
 from .._utils.log import listed, log, log_level, log_progress, millimetres, warn
 from .._utils.types import FloatArray, IntArray
 from ..data.recording import signal_and_offsets
@@ -155,7 +155,7 @@ def _with_definite_rank(solution: Solution, pose: FloatArray) -> tuple[Solution,
     filters = [(x.recon, x.at(pose).spatial_filter.unmix) for x in solution.bands]
     # The triangular factor has the singular values of the rows, in fewer columns.
     matrices = [
-        recon @ np.linalg.qr((unmix / scale).T, mode="r").T for recon, unmix in filters
+        recon @ triangular_factor((unmix / scale).T).T for recon, unmix in filters
     ]
     u, singular, _ = svd(np.hstack(matrices))
     rank = int(np.sum(singular > _RANK_TOLERANCE * singular[0]))

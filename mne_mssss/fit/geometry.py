@@ -24,16 +24,11 @@ from ..forward.head import (
     fit_spheroid,
     is_digitised_in_metres,
 )
+from ..forward.helmet import fit_helmet_sphere, is_in_helmet
 from ..forward.patterns import Patterns, explain
 from ..forward.poses import MEAN, read_destination, recorded_pose, rigid
 from ..forward.remapping import find_placement
-from ..forward.sensors import (
-    Sensors,
-    check_same_grade,
-    fit_helmet_sphere,
-    is_in_helmet,
-    read_sensors,
-)
+from ..forward.sensors import Sensors, check_same_grade, read_sensors
 from ..io.reading import add_filename_to_error, read_file
 from .measurements import Run
 from .options import Defaults, ExpansionOptions, Options

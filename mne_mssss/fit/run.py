@@ -49,6 +49,7 @@ from ..wearable.capture import MotionCapture
 from .bad_channels import find_bad_channels, search_by_sss
 from .diagnostics import loss_warnings, noise_warnings
 from .fitting import Fit, fit_filter, keeps_promise
+from .limits import check_array, check_size
 from .measurements import Run
 from .options import HeaderOptions, Options, resolve_options
 
@@ -127,6 +128,12 @@ def prepare_run(
         is_stated = options.header.dev_head_t is not None
         inst = with_header(inst, options.header)
         inst = placed(inst, options.sensors.table, keeps_pose=is_stated)
+        try:
+            check_size(info := getattr(inst, "info", inst))
+            check_array(info, has_origin=options.expansion.origins is not None)
+        except ValueError:
+            if not keeps_promise(Run(inst), options):
+                raise
         if has_coils or options.sensors.auto_bad or motion:
             if not isinstance(inst, BaseRaw):
                 raise ValueError(

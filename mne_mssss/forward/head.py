@@ -21,8 +21,9 @@ from .._utils.log import capture_mne_warnings, log
 from .._utils.types import Bem, FloatArray, IntArray, PathLike
 from ..io.reading import existing_file, read_file
 from .coils import move
+from .helmet import fit_helmet_sphere, fit_sphere
 from .poses import recorded_pose
-from .sensors import Sensors, fit_helmet_sphere, fit_sphere
+from .sensors import Sensors
 
 # Usual distance from the scalp to the nearest sensors.
 _GAP_ON_SCALP, _GAP_DEWAR = 0.007, 0.022

@@ -15,6 +15,7 @@ from .._utils.linalg import (
     orthonormal,
     pseudo_inverse,
     svd,
+    triangular_factor,
     unit_columns,
 )
 from .._utils.types import FloatArray, IntArray
@@ -130,7 +131,7 @@ def select_informative(
     duals = gram_inverse_root(basis.T @ basis if gram is None else gram, TRUSTED_GRAM)
     if duals is None:
         norms = column_norms(basis)
-        corner = np.asarray(np.linalg.qr(basis / norms, mode="r"))[-count:, -count:]
+        corner = np.asarray(triangular_factor(basis / norms))[-count:, -count:]
         duals = np.linalg.inv(corner).T / norms[-count:]
     return _select_by_duals(duals[-count:, -count:].T, fraction)
 
@@ -187,9 +188,7 @@ def brain_ordering(
     moments = internal.T @ brain
     power = moments @ moments.T
     visible = _outside_removed(internal, external)
-    factor = np.linalg.qr(
-        visible, mode="r"
-    )  # which makes the decomposition a small one
+    factor = triangular_factor(visible)  # which makes the decomposition a small one
     values, vectors = eigh_descending(factor @ power @ factor.T)
     room = len(visible) - external.shape[1] - 1
     count = min(np.sum(values > 1e-12 * values[0]), room)

@@ -26,9 +26,10 @@ from ..data.lazy import computed_raw
 from ..data.recording import constant_channels, nan_channels
 from .coils import channel_coils, move
 from .harmonics import spherical_basis
+from .helmet import fit_helmet_sphere
 from .patterns import harmonic_degrees
 from .poses import reframed, rigid_fit
-from .sensors import DEFAULT_MAG_SCALE, fit_helmet_sphere, has_pose, is_squid
+from .sensors import DEFAULT_MAG_SCALE, has_pose, is_squid
 
 # Less than this, in metres and in radians, is the rounding of a file.
 _SAME_PLACE, _SAME_AXIS = 1e-5, 2e-4

@@ -10,7 +10,6 @@ from typing import Any
 import mne
 import numpy as np
 from mne.io.constants import FIFF
-from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from .._utils.arguments import arg, check_number
@@ -21,6 +20,7 @@ from .._utils.types import BoolArray, CalibrationInput, Channels, FloatArray, In
 from ..io.reading import add_filename_to_error
 from .calibration import cross_talk, fine_calibration
 from .coils import Coils, channel_coils
+from .helmet import is_below, is_on_helmet
 from .sensor_table import (
     SensorCalibration,
     as_sensor_calibration,
@@ -33,11 +33,7 @@ DEFAULT_MAG_SCALE = 100.0
 _COIL_BITS = 0xFFFF
 # MNE numbers the coils of cryogenic systems in these ranges, and OPMs after.
 _SQUID_COILS = {FIFF.FIFFV_COIL_NM_122, *range(3000, 8000), *range(9000, 9200)}
-_OFF_HEAD_METRES = 0.06
 _MIN_CHANNELS = 10
-# From an infant's cap to the largest helmet. A patch of sensors that is nearly
-# flat would otherwise put the centre metres away.
-_HELMET_RADII = (0.04, 0.135)
 # As in "OPM002 X", "G2-DU-Y", "00:01-BZ_CL" and "LF1[X]".
 _AXIS = re.compile(r"(?<![a-z])b?([xyz])(?![a-z])", re.IGNORECASE)
 # In metres: the axes of one sensor lie closer together than two sensors can.
@@ -162,42 +158,6 @@ def has_pose(ch: dict[str, Any]) -> bool:
     return bool(np.isfinite(loc).all() and loc[:3].any() and loc[9:].any())
 
 
-def fit_sphere(points: FloatArray) -> tuple[FloatArray, float]:
-    """Return the centre and radius that fit |p|² = 2 p·c + r² − |c|² best."""
-    mean = points.mean(axis=0)
-    local = points - mean
-    design = np.c_[2 * local, np.ones(len(local))]
-    solution = np.linalg.lstsq(design, np.sum(local**2, axis=1), rcond=None)[0]
-    centre = solution[:3]
-    return mean + centre, float(np.sqrt(solution[3] + centre @ centre))
-
-
-def fit_helmet_sphere(positions: FloatArray) -> tuple[FloatArray, float]:
-    """Fit a sphere of a head's size to sensors, ignoring a few far from the rest."""
-    spread = cdist(positions, positions).mean(axis=1)
-    core = positions[spread < 1.6 * np.median(spread)]
-    centre, radius = fit_sphere(core)
-    bounded = float(np.clip(radius, *_HELMET_RADII))
-    middle = core.mean(axis=0)
-    if bounded < radius:
-        centre = middle + (centre - middle) * bounded / radius
-    values, axes = np.linalg.eigh(np.cov(core.T))
-    if values[0] < 1e-8 * values[-1]:
-        # A flat array does not show its head's side; take that of the origin.
-        bounded = 0.09
-        centre = middle - bounded * np.copysign(1.0, middle @ axes[:, 0]) * axes[:, 0]
-    return centre, bounded
-
-
-def is_in_helmet(positions: FloatArray, points: FloatArray) -> BoolArray:
-    """Tell whether points, of shape (..., 3), lie within an array of sensors."""
-    centre, radius = fit_helmet_sphere(positions)
-    gaps, nearest = KDTree(positions).query(points)
-    walls = np.linalg.norm(positions[nearest] - centre, axis=-1)
-    reach = np.linalg.norm(points - centre, axis=-1)
-    return (gaps > 0.003) & (reach < np.where(gaps < 0.03, walls, radius))
-
-
 def _around_head(info: mne.Info) -> IntArray:
     """Return the MEG channels that have a place on the helmet."""
     chs, meg = info["chs"], meg_picks(info)
@@ -227,9 +187,8 @@ def _around_head(info: mne.Info) -> IntArray:
             'head. Positions in info["chs"][i]["loc"][:3] must be in metres: divide '
             "millimetres by 1000."
         )
-    centre, radius = fit_helmet_sphere(positions)
-    near = np.linalg.norm(positions - centre, axis=1) < radius + _OFF_HEAD_METRES
-    return placed[near | np.array([is_squid(chs[pick]) for pick in placed])]
+    in_dewar = np.array([is_squid(chs[pick]) for pick in placed])
+    return placed if in_dewar.all() else placed[in_dewar | is_on_helmet(positions)]
 
 
 def _pick_usable(
@@ -249,6 +208,10 @@ def _pick_usable(
         refs = refs[:0]
     others = off_head if ignore_ref else np.r_[off_head, refs]
     used = np.array([k for k in others if has_pose(chs[k]) and not ignore_ref], int)
+    if ignore_ref is None and len(own := np.intersect1d(used, off_head)):
+        # Sensors on the neck, back or limbs have a signal of their own to keep.
+        helmet, far = (np.array([chs[k]["loc"][:3] for k in x]) for x in (picks, own))
+        used = np.setdiff1d(used, own[is_below(helmet, far)])
     unusable = [info["ch_names"][k] for k in np.setdiff1d(others, used)]
     return np.union1d(picks, used), used, unusable
 
@@ -399,6 +362,13 @@ def check_same_grade(chs: Sequence[dict[str, Any]], info: mne.Info, what: str) -
         )
 
 
+def _without_axis(name: str) -> str:
+    """Return a channel's name less its axis; the serial in "G2-1X-Y" stays whole."""
+    for found in list(_AXIS.finditer(name))[-1:]:
+        return name[: found.start()] + name[found.end() :]
+    return name
+
+
 def sensor_numbers(chs: Channels) -> IntArray:
     """Return a number for each channel, equal for the axes of one sensor.
 
@@ -407,7 +377,7 @@ def sensor_numbers(chs: Channels) -> IntArray:
     places = np.array(
         [ch["loc"][:3] if has_pose(ch) else np.full(3, np.nan) for ch in chs]
     )
-    stems = np.array([_AXIS.sub("", ch["ch_name"]) for ch in chs])
+    stems = np.array([_without_axis(ch["ch_name"]) for ch in chs])
     is_placed = np.isfinite(places[:, 0])
     is_same = np.where(
         np.outer(is_placed, is_placed),

@@ -22,8 +22,8 @@ from ..data.lazy import readable
 from ..data.recording import Recording, count_clean, open_recording
 from ..data.spans import Windows, blocks, some_of
 from ..data.statistics import private_variance
+from ..forward.helmet import fit_helmet_sphere
 from ..forward.poses import recorded_pose
-from ..forward.sensors import fit_helmet_sphere
 from ..operator.editing import Picks, choose_components, waveform_rows
 from ..operator.maxwell_operator import MaxwellOperator, fitted_of
 
