@@ -2,6 +2,7 @@
 
 import csv
 import os
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from typing import TYPE_CHECKING, Any
@@ -20,7 +21,7 @@ from .._utils.channels import (
 )
 from .._utils.log import listed, log, warn
 from .._utils.mne_private import stored_samples, with_data, with_info
-from .._utils.types import DATA_TYPES, BoolArray, FloatArray, Inst, PathLike
+from .._utils.types import DATA_TYPES, BoolArray, FloatArray, Inst, IntArray, PathLike
 from ..io.tables import Table, to_metres
 from ..io.writing import kind_by_contents, staged
 from .frames import pose_for_calibrated
@@ -28,7 +29,7 @@ from .frames import pose_for_calibrated
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-MOST_ERROR = 0.1  # SPM takes a channel with a larger residual as bad
+MOST_ERROR = 0.1  # of a channel's readings; one that a fit misses by more has failed
 _COLUMNS = ("name", "Px", "Py", "Pz", "Ox", "Oy", "Oz", "gain", "cal_error")
 _UNCERTAINTIES = {"position_sd": 1e3, "angle_sd": 180 / np.pi, "gain_sd": 1.0}
 CALIBRATION = kind_by_contents(
@@ -72,7 +73,7 @@ class SensorCalibration:
         The factors by which the data are to be multiplied.
     residuals : array, shape (n_channels,)
         The share of the coils' amplitudes that the fit misses. Under 0.02 is good, and
-        over 0.1 the channel has failed.
+        over 0.1 the channel has failed. NaN if unknown.
     position_sd, angle_sd, gain_sd : array, shape (n_channels,)
         The expected errors, in metres, in radians and as a share. NaN if unknown.
     """
@@ -122,7 +123,8 @@ class SensorCalibration:
             )
         if not isinstance(out, mne.Evoked) and not out.preload:
             out.load_data(verbose="warning")
-        info["description"] = " ".join(filter(None, [info["description"], _MARK]))
+        if np.any(self.gains[self._is_known] != 1):  # a helmet's table may be improved
+            info["description"] = " ".join(filter(None, [info["description"], _MARK]))
         data = out.data if isinstance(out, mne.Evoked) else stored_samples(out)
         data *= gains_of(self, inst.ch_names)[:, np.newaxis]
         return with_data(out, data, info)
@@ -193,12 +195,20 @@ class SensorCalibration:
         )
 
 
+def _rows_of(names: Sequence[str], calibration: SensorCalibration) -> IntArray:
+    """Return each channel's row, or -1. Cerca's recordings have "LJ [Y]" for "LJ Y"."""
+    bare = (
+        [re.sub(r"[][]", "", x) for x in own] for own in (names, calibration.ch_names)
+    )
+    return find_names(*bare)
+
+
 def gains_of(calibration: SensorCalibration, names: Sequence[str]) -> FloatArray:
     """Return the factor for each named channel, and one where there is none."""
     gains = np.where(
         np.isin(calibration.ch_names, calibration.failed), 1.0, calibration.gains
     )
-    return np.r_[gains, 1.0][find_names(names, calibration.ch_names)]
+    return np.r_[gains, 1.0][_rows_of(names, calibration)]
 
 
 def placed_info(
@@ -211,7 +221,7 @@ def placed_info(
     check_uncalibrated(header)
     info, failed = header.copy(), calibration.failed
     chs = meg_channels(info)
-    rows = find_names(names := [ch["ch_name"] for ch in chs], calibration.ch_names)
+    rows = _rows_of(names := [ch["ch_name"] for ch in chs], calibration)
     if np.mean(rows < 0) > 0.5:
         raise ValueError(
             f"The sensor calibration lacks {listed(names_where(names, rows < 0))}. It "
@@ -228,7 +238,9 @@ def placed_info(
     is_new = ~np.isin(names, info["bads"])
     if lacking := names_where(names, is_new & (rows < 0) & is_meg):
         warn(f"The sensor calibration lacks {listed(lacking)}, which are marked bad.")
-    if own := names_where(names, is_new & (find_names(names, failed) >= 0)):
+    if own := names_where(
+        names, is_new & np.r_[np.isin(calibration.ch_names, failed), False][rows]
+    ):
         log(f"The sensor calibration has failed for {listed(own)}: marking them bad")
     info["bads"] += [*lacking, *own]
     if not keeps_pose:
@@ -262,19 +274,39 @@ def as_sensor_calibration(source: object) -> SensorCalibration | None:
     return source if isinstance(source, SensorCalibration) else None
 
 
+def _in_metres(values: FloatArray, units: Sequence[str], path: PathLike) -> FloatArray:
+    """Return positions by their units, or by their size: helmets use m and mm."""
+    known = values[np.isfinite(values).all(axis=1)]
+    span = np.ptp(known, axis=0).max() if len(known) > 3 else np.inf
+    usual = "m" if 0.03 < span < 1.5 else "mm"
+    scales = [to_metres(x or max(units) or usual, path) for x in units]
+    least = 0.002 if any(units) or len(known) < 10 else 0.04
+    if (
+        len(known) > 3
+        and not least < (span := np.ptp(known * scales, axis=0).max()) < 5
+    ):
+        raise ValueError(
+            f"The sensors of {path} span {1e3 * span:.3g} mm. Its positions must be in "
+            'millimetres or metres, or name their unit: "Px (cm)".'
+        )
+    return values * scales
+
+
 def read_sensor_calibration(fname: PathLike) -> SensorCalibration:
-    """Read a table of sensors, as SPM and :meth:`SensorCalibration.save` write it.
+    """Read a table of sensors: SPM's, :meth:`SensorCalibration.save`'s, or a helmet's.
 
     Parameters
     ----------
     fname : path-like
-        It has the columns ``name, Px, Py, Pz, Ox, Oy, Oz, gain, cal_error``, with
-        positions in millimetres. Other columns are passed over.
+        It has the columns ``name, Px, Py, Pz, Ox, Oy, Oz``, in millimetres or metres,
+        as FIL's ``positions.tsv`` and Cerca's ``HelmConfig.tsv`` do. It may have a
+        ``gain``, and a ``cal_error`` as a share or in fT. If it has a ``Sensor``
+        column, that names the channels. Other columns are passed over.
 
     Returns
     -------
     calibration : SensorCalibration
-        A channel has failed if its position is NaN or its error is over 0.1.
+        A channel has failed if its position is NaN or its error is a share over 0.1.
 
     Examples
     --------
@@ -286,28 +318,32 @@ def read_sensor_calibration(fname: PathLike) -> SensorCalibration:
     ['A1 Z']
     """
     file, wanted = Table(fname, "sensor calibration"), [x.lower() for x in _COLUMNS]
-    heading = file.require_heading(wanted, optional=list(_UNCERTAINTIES))
-    _, names, table, units = file.read(heading, label="name")
-    more = [x for x in _UNCERTAINTIES if x in units]
+    optional = {"gain": 1.0, "cal_error": 1.0} | _UNCERTAINTIES
+    # Cerca's "Name" is that of the slot, which may hold no sensor.
+    label = "sensor" if file.find_heading(("sensor", "px", "layx")) else "name"
+    heading = file.require_heading([label, *wanted[1:7]], optional=list(optional))
+    _, names, table, units = file.read(heading, label=label)
+    if label == "sensor":
+        is_used = np.array([x.lower() not in ("", "nan", "n/a") for x in names], bool)
+        names, table = names_where(names, is_used), table[is_used]
     if not names or len(set(names)) < len(names) or not all(names):
         raise ValueError(
             f"{fname} must list each channel once, by name. Check its rows."
         )
-    positions = table[:, :3] * [to_metres(units[x] or "mm", fname) for x in wanted[1:4]]
-    known = positions[np.isfinite(positions).all(axis=1)]
-    if len(known) > 3 and not 0.002 < np.ptp(known, axis=0).max() < 5:
-        raise ValueError(
-            f"The sensors of {fname} span {1e3 * np.ptp(known, axis=0).max():.3g} mm. "
-            'Its positions must be in millimetres, or name their unit: "Px (m)".'
-        )
-    lengths = np.linalg.norm(table[:, 3:6], axis=1, keepdims=True)
-    orientations = table[:, 3:6] / np.where(lengths > 0, lengths, np.nan)
+    given = dict(zip([x for x in optional if x in units], table.T[6:], strict=True))
     own = {
-        x: table[:, 8 + more.index(x)] / scale
-        if x in more
-        else np.full(len(names), np.nan)
-        for x, scale in _UNCERTAINTIES.items()
+        x: given.get(x, np.full(len(names), np.nan)) / k for x, k in optional.items()
     }
+    gains, errors = own.pop("gain"), own.pop("cal_error")
+    # Newer versions of SPM give an rms in fT, which says nothing without the readings.
+    if units.get("cal_error") == "ft" or np.mean(errors > 1) > 0.5:
+        errors = np.full(len(names), np.nan)
+    lengths = np.linalg.norm(table[:, 3:6], axis=1, keepdims=True)
     return SensorCalibration(
-        names, positions, orientations, table[:, 6], table[:, 7], **own
+        names,
+        _in_metres(table[:, :3], [units[x] for x in wanted[1:4]], fname),
+        table[:, 3:6] / np.where(lengths > 0, lengths, np.nan),
+        gains if "gain" in given else np.ones(len(names)),
+        errors,
+        **own,
     )

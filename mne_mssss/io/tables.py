@@ -26,11 +26,13 @@ _PLAIN = str.maketrans("\N{MINUS SIGN}\xa0\u202f", "-  ", "\0\x1a\ufeff")
 _PLAIN |= {0xFEE0 + x: x for x in range(0x21, 0x7F)}  # the wide forms of East Asia
 _NUMBER = re.compile(r"[-+]?(\d+([.,]\d+|\.)?|[.,]\d+)(e[-+]?\d+)?", re.IGNORECASE)
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
-_SUMMARIES = ("total", "sum", "mean", "average")
+_SUMMARY = re.compile(r"(grand |sub)?(totals?|sum|mean|average) ?:?", re.IGNORECASE)
 _MISSING = ("", "nan", "na", "n/a")
 _COMMENT = re.compile(r"#(?![A-Z][A-Z0-9/]+[!?]?$)")  # and no error of a spreadsheet
 # A unit stands in brackets or after "/" or "in", unless it is a short one that we know.
-_UNIT = r"(?:\s*(?:[(\[/]|\sin\s)\s*([^)\]]*?)\s*[)\]]?|[\s_]([cmµμunp]?[mstg]))?"
+_UNIT = (
+    r"(?:\s*(?:[(\[/]|\sin\s)\s*([^)\]]*?)\s*[)\]]?|[\s_]([cmµμunp]?[mstg]|deg|rad))?"
+)
 _METRES = {"m": 1.0, "cm": 1e-2, "mm": 1e-3}
 Row = tuple[int, list[str]]  # a line's number, and its cells
 
@@ -292,6 +294,8 @@ class Table:
         for line, cells in self._rows():
             if line <= heading.line or cells == heading.cells:
                 continue
+            if label and cells[0].lower().startswith("helmet:"):  # Cerca's last row
+                continue
             is_whole = self._is_whole(cells, heading)
             if _COMMENT.match(cells[0]):
                 if 0 in heading.columns.values() or not (
@@ -321,7 +325,8 @@ class Table:
                 ):
                     units |= below
                     continue
-            if cells[0].lower().rstrip(":") in _SUMMARIES:
+            first = cells[0], cells[heading.columns[label] if label else 0]
+            if any(_SUMMARY.fullmatch(x) for x in first):
                 self._warn([line], "which sums up the others")
                 continue
             numbers.add(line, own)
