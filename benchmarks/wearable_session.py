@@ -155,6 +155,32 @@ def walking(array, seeds):
     )
 
 
+def gaps(array, seeds):
+    """Score the stretches where a capture is lost, against having none at all."""
+    losses, starts, lengths = [], (8, 17, 26, 35, 44), (0.2, 0.4, 1.5, 3, 6)
+    for seed in seeds[:2]:
+        visit, motion = walk(array, seed)
+        poses = np.c_[motion.positions, motion.quaternions]
+        for k, (start, length) in enumerate(zip(starts, lengths, strict=True)):
+            first, last = np.searchsorted(motion.times, (start, start + length))
+            poses[first:last] = (poses[first - 1], np.eye(7)[6], np.nan)[(k + seed) % 3]
+        spoilt = ms.MotionCapture(motion.times, poses[:, :3], poses[:, 3:])
+        errors = [
+            hazards.in_band(visit.weights * (x.get_data("meg") - visit.brain))
+            for x in (
+                ms.maxwell_filter_extended(visit.raw, method="auto", motion=own)
+                for own in (spoilt, None)
+            )
+        ]
+        spans = [
+            slice(round(250 * a), round(250 * (a + max(b, 1))))
+            for a, b in zip(starts, lengths, strict=True)
+        ]
+        sizes = [[np.linalg.norm(x[:, at]) for at in spans] for x in errors]
+        losses.append(20 * np.log10(np.divide(*sizes)))
+    return f"dB lost in gaps of {lengths} s, at most: {np.max(losses, axis=0).round(1)}"
+
+
 def accompanying(visit, motion):
     """Return fields of the motor cortex that go with the movement, by their names."""
     known, times = motion.is_tracked, visit.raw.times
@@ -197,7 +223,7 @@ def activity(array, seeds):
 
 @unless_missing("The wearable session")
 def main():
-    parts = {x.__name__: x for x in (calibration, head, walking, activity, gains)}
+    parts = {x.__name__: x for x in (calibration, head, walking, gaps, activity, gains)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts), help=", ".join(parts))
     parser.add_argument("--seeds", type=int, nargs="+", default=range(101, 105))

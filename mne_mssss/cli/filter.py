@@ -173,7 +173,9 @@ def filter_files(flags: dict[str, Any], spelling: Spelling) -> int:
     check_count("--jobs", n_jobs, 1, 1024)
     own = {k: flags.pop(k) for k in ("check", "overwrite", "quiet")}
     own["split_size"] = split_bytes(flags.pop("split_size"))
-    own["capture"] = {k: flags.pop(f"motion_{k}") for k in ("trigger", "start", "body")}
+    own["capture"] = {
+        k: flags.pop(f"motion_{k}") for k in ("trigger", "start", "body", "euler")
+    }
     saved = [Path(flags.pop("saved")).expanduser()] if "saved" in flags else []
     for file in saved:
         edits = {name: flags.pop(name) for name in ("restore", "remove")}

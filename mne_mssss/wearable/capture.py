@@ -1,26 +1,45 @@
 """Reading a motion capture, and putting it on a recording's clock."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import pairwise
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 from mne.io import BaseRaw
-from scipy.spatial.transform import Rotation
 
 from .._utils.arguments import check_number, check_type
 from .._utils.channels import named_channels
-from .._utils.log import listed, log, warn
+from .._utils.log import log, warn
 from .._utils.threads import call_context
 from .._utils.types import BoolArray, FloatArray, PathLike, Verbose
+from ..data.spans import true_spans
 from ..io.reading import add_filename_to_error
-from ..io.tables import LONG_TABLE, Heading, Table, to_metres
+from .capture_files import read_poses
 
-_COLUMNS = ("time", "x", "y", "z", "qx", "qy", "qz", "qw")
 _LARGEST_DRIFT = 2e-3  # far more than two quartz clocks differ by
 _LARGEST_ROOM = 20.0  # metres
 _LEAST_FRAMES = 20
+# Seconds from one frame to the next, and how many frames may lack even their rows.
+_LONGEST_STEP, _MOST_UNLISTED = 0.5, 1_000_000
+
+
+def _are_held(poses: FloatArray) -> BoolArray:
+    """Tell which finite poses only repeat an earlier one, as Motive's lost frames do.
+
+    With few decimals a still helmet repeats its pose too, but then leaves it by the
+    last digit.
+    """
+    steps = np.abs(np.diff(poses, axis=0))
+    is_held, moves = np.r_[False, ~steps.any(axis=1)], steps.any(axis=1)
+    if not moves.any():
+        return np.zeros_like(is_held)
+    least = np.min(steps, axis=0, where=steps > 0, initial=np.inf)
+    is_jump = np.any(steps > 2.5 * least, axis=1)
+    for start, stop in true_spans(is_held):
+        is_lost = is_jump[stop - 1 if stop < len(poses) else start - 2]
+        # A pose that is held from the first frame on was never seen.
+        is_held[start - (start == 1) : stop] = is_lost
+    return is_held
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +52,7 @@ class MotionCapture:
         In seconds on the recording's clock, on which its first sample is at
         ``raw.first_time``. Cropping the recording leaves them right.
     positions : array, shape (n_frames, 3)
-        In the camera's frame, in metres. They are NaN in lost frames.
+        In the camera's frame, in metres. See ``is_tracked`` for lost frames.
     quaternions : array, shape (n_frames, 4)
         The rotations from the markers' frame to the camera's, as x, y, z and w.
     source : str
@@ -64,6 +83,18 @@ class MotionCapture:
                 f"The motion capture has {self.is_tracked.sum()} frames with a pose, "
                 f"and needs {_LEAST_FRAMES}. Check that the helmet was tracked."
             )
+        step, span = np.median(np.diff(self.times)), np.ptp(self.times)
+        if step > _LONGEST_STEP:
+            raise ValueError(
+                f"The frames are {step:.3g} seconds apart, so their times are in "
+                'another unit. In the heading, name their unit, as in "time (ms)".'
+            )
+        if span > step * (count + _MOST_UNLISTED):
+            raise ValueError(
+                f"The frames are {step:.3g} seconds apart, but their times jump by "
+                f"{np.diff(self.times).max():.3g} after frame "
+                f"{np.diff(self.times).argmax() + 1}. Delete the rows with wrong times."
+            )
         lengths = np.linalg.norm(self.quaternions[self.is_tracked], axis=1)
         if np.median(np.abs(lengths - 1)) > 0.01:
             raise ValueError(
@@ -75,96 +106,22 @@ class MotionCapture:
                 'positions in metres, or name their unit in the heading: "x (mm)".'
             )
 
-    @property
+    @cached_property
     def is_tracked(self) -> BoolArray:
-        """Which frames have a pose."""
-        is_finite = np.isfinite(np.c_[self.positions, self.quaternions]).all(axis=1)
-        return np.asarray(is_finite & np.any(self.quaternions, axis=1))
+        """Which frames have a pose: none that is empty, held, or at the origin."""
+        poses = np.c_[self.positions, self.quaternions]
+        is_tracked = np.isfinite(poses).all(axis=1) & np.any(self.quaternions, axis=1)
+        is_tracked &= poses[:, :6].any(axis=1)
+        is_tracked[is_tracked.copy()] = ~_are_held(poses[is_tracked])[
+            : is_tracked.sum()
+        ]
+        return np.asarray(is_tracked)
 
     def __repr__(self) -> str:
         return (
             f"<MotionCapture | {len(self.times)} frames from {self.times[0]:.2f} to "
             f"{self.times[-1]:.2f} s, {np.sum(~self.is_tracked)} lost>"
         )
-
-
-def _body_columns(
-    heading: Sequence[list[str]], body: str | None, path: PathLike
-) -> dict[tuple[str, str], int]:
-    """Return the column of each quantity and axis of one of Motive's rigid bodies."""
-    *_, quantities, axes = heading
-    kinds, names = next(
-        ((x, y) for x, y in pairwise(heading) if "rigid body" in map(str.lower, x)),
-        ([], []),
-    )
-    bodies: dict[str, dict[tuple[str, str], int]] = {}
-    for k, (kind, name, quantity, axis) in enumerate(
-        zip(kinds, names, quantities, axes, strict=False)
-    ):
-        if kind.lower() == "rigid body":
-            bodies.setdefault(name, {})[quantity.lower(), axis.upper()] = k
-    if not bodies:
-        raise ValueError(
-            f"{path} has no rigid body. Export it from Motive with its rigid bodies."
-        )
-    if body is None and len(bodies) == 1:
-        return next(iter(bodies.values()))
-    if body not in bodies:
-        raise ValueError(
-            f"{path} has the rigid bodies {listed(list(map(repr, bodies)))}. Name the "
-            "one on the helmet as body."
-        )
-    return bodies[body]
-
-
-def _read_motive(file: Table, body: str | None) -> FloatArray:
-    rows, path = file.head, file.path
-    first = next(cells for _, cells in rows if cells[0].lower() == "format version")
-    settings = {k.lower(): x for k, x in zip(first[::2], first[1::2], strict=False)}
-    starts = [k for k, (_, cells) in enumerate(rows) if cells[0].lower() == "frame"]
-    if not starts or not {"rotation type", "length units"} <= settings.keys():
-        raise ValueError(
-            f"The heading of {path} is incomplete. Export it from Motive again."
-        )
-    heading = [cells for _, cells in rows[: starts[0] + 1]]
-    columns, order = (
-        _body_columns(heading, body, path),
-        settings["rotation type"].upper(),
-    )
-    if order != "QUATERNION" and sorted(order) != [*"XYZ"]:
-        raise ValueError(
-            f"{path} has rotations of the type {order!r}. Export quaternions."
-        )
-    wanted = [("position", x) for x in "XYZ"]
-    wanted += [("rotation", x) for x in ("XYZW" if order == "QUATERNION" else order)]
-    if missing := [" ".join(x) for x in wanted if x not in columns]:
-        raise ValueError(
-            f"{path} lacks the body's {listed(missing)}. Export it from Motive again."
-        )
-    picks = {"time": 1} | {" ".join(x): columns[x] for x in wanted}
-    table = file.read(Heading(*rows[starts[0]], picks, dict.fromkeys(picks, ""))).values
-    table[:, 1:4] *= to_metres(settings["length units"], path)
-    if order == "QUATERNION":
-        return table
-    quaternions, known = (
-        np.full((len(table), 4), np.nan),
-        np.isfinite(table).all(axis=1),
-    )
-    # Each of Motive's turns is about an axis that the earlier ones have turned.
-    if known.any():
-        quaternions[known] = Rotation.from_euler(
-            order, table[known, 4:], degrees=True
-        ).as_quat()
-    return np.c_[table[:, :4], quaternions]
-
-
-def _read_plain(file: Table) -> FloatArray:
-    path, (_, _, table, units) = file.path, file.read(file.require_heading(_COLUMNS))
-    table[:, 1:4] *= [to_metres(units[x] or "m", path) for x in "xyz"]
-    if (unit := units["time"]) not in ("", "s", "sec", "seconds", "ms"):
-        raise ValueError(f"{path} has times in {unit!r}. Save them in seconds.")
-    table[:, 0] /= 1000 if unit == "ms" else 1
-    return table
 
 
 def _triggered_times(raw: BaseRaw, trigger: str, seconds: FloatArray) -> FloatArray:
@@ -209,6 +166,7 @@ def read_motion_capture(
     trigger: str | None = None,
     start: float | None = None,
     body: str | None = None,
+    euler: str | None = None,
     verbose: Verbose = None,
 ) -> MotionCapture:
     """Read the poses of a worn array, for the ``motion`` argument of the filter.
@@ -216,9 +174,11 @@ def read_motion_capture(
     Parameters
     ----------
     fname : path-like
-        A CSV file from OptiTrack's Motive, with quaternions or Euler angles. Or a table
-        with the columns ``time, x, y, z, qx, qy, qz, qw``, in seconds and metres unless
-        a heading says otherwise, as ``x (mm)`` does. A lost frame has empty cells.
+        A CSV file from OptiTrack's Motive, or a ``_motion.tsv`` of BIDS with its side
+        files. Or a table with the columns ``time, x, y, z``, and ``qx, qy, qz, qw`` or
+        ``rx, ry, rz`` or ``roll, pitch, yaw``. It is in seconds and metres unless a
+        heading says otherwise, as ``x (mm)`` and ``time (ns)`` do. A lost frame has
+        empty cells, repeats the pose before it, or lies at the origin.
     raw : Raw
         The recording that was made at the same time.
     trigger : str | None
@@ -227,7 +187,10 @@ def read_motion_capture(
         In place of a trigger: when the first frame was taken, in seconds from the
         recording's first sample.
     body : str | None
-        The rigid body on the helmet, if Motive has several.
+        The rigid body on the helmet, if the file has several.
+    euler : str | None
+        For angles about x, y and z: their order, such as ``"ZYX"``. Capitals turn about
+        the body's own axes, and small letters about the room's.
     verbose : bool | str | int | None
         MNE's log level for this call.
 
@@ -252,9 +215,7 @@ def read_motion_capture(
         )
     check_number("start", start, -1e6)
     with call_context(verbose):
-        file = Table(fname, "motion capture", LONG_TABLE)
-        is_motive = any(cells[0].lower() == "format version" for _, cells in file.head)
-        table = _read_motive(file, body) if is_motive else _read_plain(file)
+        table = read_poses(fname, body, euler)
         with add_filename_to_error(fname):
             if not np.isfinite(table[:, 0]).all():
                 raise ValueError("A frame has no time. Fill it in, or delete its row.")
@@ -264,7 +225,12 @@ def read_motion_capture(
             if trigger is None
             else _triggered_times(raw, trigger, own.times)
         )
-        given = {"trigger": trigger, "start": start, "body": body}.items()
+        given = {
+            "trigger": trigger,
+            "start": start,
+            "body": body,
+            "euler": euler,
+        }.items()
         more = "".join(f", {name}={x!r}" for name, x in given if x is not None)
         source = f"read_motion_capture({Path(fname).name!r}, raw{more})"
         motion = replace(own, times=raw.first_time + times, source=source)

@@ -94,11 +94,11 @@ class HelmetPath:
             times, spline.t, spline.c, float(frames.mean()), float(np.ptp(frames))
         )
 
-    def covers(self, times: FloatArray) -> BoolArray:
+    def covers(self, times: FloatArray, bridged: float = _LONGEST_BRIDGED) -> BoolArray:
         """Tell at which times the pose is known, or bridged over a short gap."""
         after = np.searchsorted(self.times, times)
         gaps = np.r_[np.inf, np.diff(self.times), np.inf]
-        return gaps[after] < _LONGEST_BRIDGED
+        return gaps[after] < bridged
 
     def at(self, times: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Return the rotation matrices and the positions."""

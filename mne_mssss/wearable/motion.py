@@ -1,5 +1,6 @@
 """Subtracting what worn sensors read of their own movement through the room's field."""
 
+from bisect import bisect
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -12,7 +13,13 @@ from scipy.spatial.transform import Rotation
 
 from .._utils.arguments import arg
 from .._utils.channels import find_names, meg_channels
-from .._utils.linalg import orthonormal, unit_columns
+from .._utils.linalg import (
+    gram,
+    orthonormal,
+    svd,
+    unit_columns,
+    whitener,
+)
 from .._utils.log import log, warn
 from .._utils.mne_private import read_samples
 from .._utils.threads import map_work
@@ -35,7 +42,8 @@ from ..data.spans import (
     spread_indices,
     true_spans,
 )
-from ..forward.sensors import fit_helmet_sphere, is_squid, read_sensors
+from ..forward.helmet import fit_helmet_sphere
+from ..forward.sensors import is_squid, read_sensors
 from ..movement.tracking import Tracking
 from ..movement.trajectory import Trajectory
 from .capture import MotionCapture
@@ -47,6 +55,7 @@ from .response import (
     group_means,
     local_fields,
     modelled_readings,
+    reading_slopes,
 )
 
 _FRAME_RATE = 125.0  # Hz; the least rate at which the correction is computed
@@ -59,6 +68,10 @@ _STILL_TURN, _QUIET_IF_TURNING, _QUIET_IF_STILL = np.radians(1), 5e-12, 2e-10
 _WORN, _FAR = 0.7, 0.9  # shares of the changes in the room's field, and in all channels
 UNCAPTURED = "BAD_motion_capture"
 _STALL_SECONDS = 0.02
+_LONGEST_TRUSTED = 0.15  # seconds without a pose, from which the fields tell it better
+# The errors in a gap may be so many times those in so many stretches with a pose.
+_OUT_OF_SAMPLE, _MOST_COMPARED = 3.0, 40
+_N_DIRECTIONS, _N_ROUNDS, _FRAMES_AT_ONCE = 16, 2, 500
 
 
 def _frames(recording: Recording, step: int, span: Span) -> FloatArray:
@@ -83,6 +96,8 @@ class _Measured:
         for start, stop in recording.unbroken:
             is_recorded[-(-start // step) : stop // step] = True
 
+        self.recorded = true_spans(is_recorded)
+
         def measure(span: Span) -> FloatArray:
             return _frames(recording, step, span) @ unmix.T
 
@@ -106,7 +121,7 @@ class RoomTerms:
         The field in the room's frame, and its mean in the device's.
     times : array, shape (n_frames,)
     lost : array of int
-        The frames without a pose, in which the ``measured`` terms continue it.
+        The frames without a pose, in which the ``measured`` fields continue it.
     matrix : array, shape (n_measured, n_terms)
         From those to all terms. It ``misses`` by so much at the ``ends`` of the poses.
     """
@@ -138,7 +153,9 @@ def _of_poses(fit: ResponseFit | RoomTerms, times: FloatArray) -> FloatArray:
 
 def _room_terms(fit: ResponseFit, measured: _Measured) -> RoomTerms:
     times, values = measured.times, measured.terms
-    is_covered = fit.mounting.path.covers(fit.mounting.camera_times(times))
+    path = fit.mounting.path
+    bridged = max(_LONGEST_TRUSTED, 2.5 * float(np.median(np.diff(path.times))))
+    is_covered = path.covers(fit.mounting.camera_times(times), bridged)
     rows = np.flatnonzero(is_covered & measured.is_clean)
     rows = rows[spread_indices(len(rows), 4000)]
     own = values[rows] - values[rows].mean(axis=0)
@@ -148,6 +165,85 @@ def _room_terms(fit: ResponseFit, measured: _Measured) -> RoomTerms:
     lost = np.flatnonzero(~is_covered)
     rest = lost, values[lost], matrix, ends, misses
     return RoomTerms(fit.mounting, fit.room, fit.zero, times, *rest)
+
+
+@dataclass(frozen=True)
+class _Gaps:
+    """Finds the field in lost frames from all that the sensors read there.
+
+    The low orders alone take the room's interference for movement. The response is not
+    linear, so that adds fields which the filter has never seen. They get a Wiener
+    estimate, with the response's slopes in each frame.
+    """
+
+    recording: Recording
+    measured: _Measured
+    local: FloatArray
+    responses: FloatArray
+
+    def _left(self, terms: RoomTerms, span: Span) -> FloatArray:
+        """Return some frames less the model, as rows."""
+        own, rate = terms.at(np.arange(span[0] - 1, span[1] + 1)), self.measured.rate
+        model = modelled_readings(self.local, self.responses, own, rate)[:, 1:-1]
+        return _frames(self.recording, self.measured.step, span) - model.T
+
+    def _compare(
+        self, terms: RoomTerms, known: Sequence[Span]
+    ) -> tuple[FloatArray, FloatArray]:
+        """Return what whitens all but the movement, and the likely errors of terms."""
+        spans = some_of(evenly(known, 4 * self.measured.rate), _MOST_COMPARED)
+        rests = [self._left(terms, x) for x in spans]
+        misses = [
+            terms.at(np.arange(*x)) - self.measured.terms[slice(*x)] @ terms.matrix
+            for x in spans
+        ]
+        rest, miss = (
+            np.vstack([x - x.mean(0) for x in own]) for own in (rests, misses)
+        )
+        whiten = whitener(gram(rest.T) / len(rest) + 1e-9 * np.diag(rest.var(0)))[1]
+        # The errors that the sensors would read best.
+        seen = svd(miss @ self.local[:, 2].T)[0][:, :_N_DIRECTIONS]
+        return whiten, _OUT_OF_SAMPLE * miss.T @ seen / np.sqrt(len(miss))
+
+    def filled(self, terms: RoomTerms) -> RoomTerms:
+        """Return the terms with a better estimate of their lost frames."""
+        is_lost = np.isin(np.arange(len(self.measured.times)), terms.lost)
+        known = true_spans(self.measured.is_clean & ~is_lost)
+        (whiten, errors), reach = self._compare(terms, known), self.measured.rate
+        values = np.pad(terms.measured, ((0, 0), (0, errors.shape[1])))
+        terms = replace(terms, measured=values, matrix=np.r_[terms.matrix, errors.T])
+        changes, unit = self.local @ errors, np.eye(errors.shape[1])
+
+        def improve(span: Span, edges: Sequence[Span], levels: FloatArray) -> None:
+            frames = np.arange(*span)
+            level = np.transpose(
+                [np.interp(frames, np.mean(edges, 1), x) for x in levels]
+            )
+            at = np.searchsorted(terms.lost, frames), slice(N_MEASURED, None)
+            for _ in range(_N_ROUNDS):
+                own = terms.at(frames)
+                slopes = whiten @ reading_slopes(
+                    self.local, self.responses, own, changes
+                )
+                left = (self._left(terms, span) - level) @ whiten.T
+                pull = np.einsum("tck,tc->tk", slopes, left) - values[at]
+                normal = slopes.swapaxes(1, 2) @ slopes + unit
+                values[at] += np.linalg.solve(normal, pull[..., np.newaxis])[..., 0]
+
+        for start, stop in true_spans(is_lost):
+            # Each channel has an offset of its own, which the nearest poses show.
+            k = bisect(known, (start, start))
+            before = [
+                (max(a, b - round(reach)), b) for a, b in known[max(k - 1, 0) : k]
+            ]
+            after = [(a, min(b, a + round(reach))) for a, b in known[k : k + 1]]
+            levels = np.transpose(
+                [self._left(terms, x).mean(0) for x in before + after]
+            )
+            own = [x for _, x in overlaps(self.measured.recorded, start, stop)]
+            for span in blocks(own, _FRAMES_AT_ONCE):
+                improve(span, before + after, levels)
+        return terms
 
 
 @dataclass(frozen=True)
@@ -310,7 +406,9 @@ def fit_motion(
         own = np.arange(len(local)) // 3 % n_groups == group  # each all over the head
         responses[own] = fit.responses(local[own], [x[:, own] for x in data], not group)
     terms = _room_terms(fit, measured)
-    is_lost = np.isin(np.arange(len(times)), terms.lost)
+    if len(terms.lost):
+        terms = _Gaps(recording, measured, local, responses).filled(terms)
+    is_lost = ~fit.mounting.path.covers(fit.mounting.camera_times(times))
     if abs(lead := fit.mounting.parameters[6]) > _NOTABLE_LEAD:
         warn(
             f"The motion capture fits the data {abs(lead):.2f} s "

@@ -84,6 +84,23 @@ def modelled_readings(
     return total
 
 
+def reading_slopes(
+    local: FloatArray, responses: FloatArray, terms: FloatArray, changes: FloatArray
+) -> FloatArray:
+    """Return what the channels read of small changes of the terms, in each frame.
+
+    ``changes`` are the changes' fields, laid out as ``local`` is.
+    """
+    b = local[:, :3].swapaxes(0, 1) @ terms.T
+    gains = np.zeros_like(b)
+    for axes, response in zip(_PRODUCTS, responses.T[-len(_PRODUCTS) :], strict=True):
+        for k, axis in enumerate(axes):
+            gains[axis] += response[:, np.newaxis] * np.prod(b[np.delete(axes, k)], 0)
+    reads = changes[:, 2] + np.einsum("ci,cik->ck", responses[:, :_N_LINEAR], changes)
+    more = np.einsum("jct,cjk->tck", gains, changes[:, :3], optimize=True)
+    return np.asarray(reads + more)
+
+
 def group_means(values: FloatArray, count: int) -> FloatArray:
     """Return the means of consecutive groups of rows."""
     whole = values[: len(values) // count * count]
@@ -168,17 +185,7 @@ class ResponseFit:
             [by_room, *(1e3 * (x.terms(times, room) - now) for x in moved)]
         )
         # The room's interference hides the linear part, so the products tell the most.
-        b = local[:, :3].swapaxes(0, 1) @ terms.T
-        gains = np.zeros_like(b)
-        for axes, response in zip(
-            _PRODUCTS, responses.T[-len(_PRODUCTS) :], strict=True
-        ):
-            for k, axis in enumerate(axes):
-                gains[axis] += response[:, np.newaxis] * np.prod(
-                    b[np.delete(axes, k)], axis=0
-                )
-        reads = local[:, 2] + np.einsum("ci,cik->ck", responses[:, :_N_LINEAR], local)
-        reads = reads + np.einsum("jct,cjk->tck", gains, local[:, :3], optimize=True)
+        reads = reading_slopes(local, responses, terms, local)
         return np.asarray(
             dct(reads @ of_terms, axis=0, norm="ortho")[1 : self._kept[block]]
         )
