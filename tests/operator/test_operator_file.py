@@ -170,6 +170,18 @@ def test_version_7_file_repeats_its_steps(name, tmp_path):
     assert_migrates(op, file, tmp_path, version=7)
 
 
+def test_version_8_file_follows_blinks(tmp_path):
+    op = ms.read_maxwell_operator(file := STORED / "version8-maxwell.h5")
+    with np.load(STORED / "version8-samples.npz") as stored:
+        raw = mne.io.RawArray(stored["input"], ms.simulation.make_opm_array("dual", 16))
+        whole, bare = (
+            x.apply(raw).get_data()[:, ::10] for x in (op, op.without("blinks"))
+        )
+        assert relative_error(whole, stored["output"]) < 1e-6
+    assert relative_error(bare, whole) > 0.01 and "lasting interference" in op.steps
+    assert_migrates(op, file, tmp_path, version=8)
+
+
 def test_an_earlier_version_runs_live():
     op = ms.read_maxwell_operator(STORED / "version5-maxwell.h5")
     with np.load(STORED / "version5-samples.npz") as stored:
