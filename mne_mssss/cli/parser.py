@@ -136,7 +136,9 @@ def _add_wearable_commands(commands: Any) -> None:
         "calibrate", "calibrate wearable sensors by known coils", "a .tsv table"
     )
     add("--coils", required=True, help="halo, or a table with x, y, z, mx, my and mz")
-    add("--drive", required=True, nargs="+", metavar="NAME", help="the coils' voltages")
+    add("--drive", nargs="+", metavar="NAME", help="the coils' voltages")
+    add("--frequencies", type=float, nargs="+", metavar="HZ", help="or just these")
+    add("--volts", type=float, default=1.0, metavar="X", help="and their peak voltage")
     add("--trigger", metavar="NAME", help="with one drive: rises at each coil's start")
     add(
         "--radius", type=float, metavar="X", help="the HALO's, in metres (default 0.12)"
@@ -155,9 +157,7 @@ def _add_wearable_commands(commands: Any) -> None:
         metavar="NAME",
         help="or the channel of each coil's voltage",
     )
-    add(
-        "--dig", metavar="FILE", help="a recording or FIF file with the digitised coils"
-    )
+    add("--dig", metavar="FILE", help="a file with the digitised coils, or fiducials")
     add("--calibration", metavar="TSV", help="the sensors' calibration")
     add(
         "--gof-limit",
@@ -200,6 +200,7 @@ def _add_file_options(parser: argparse.ArgumentParser) -> None:
     add("--motion-trigger", metavar="NAME", help="the channel that is high during it")
     add("--motion-start", type=float, metavar="X", help="or when it starts, in seconds")
     add("--motion-body", metavar="NAME", help="the rigid body on the helmet")
+    add("--motion-euler", metavar="ORDER", help="that of its Euler angles, such as ZYX")
 
 
 def _make_parser() -> tuple[argparse.ArgumentParser, dict[str, dict[str, str]]]:

@@ -60,7 +60,10 @@ def _open(
 def run_calibrate(flags: dict[str, Any]) -> int:
     """Calibrate the sensors, and write their table."""
     raw = _open(flags, CALIBRATION, inputs := [flags["input"], flags["coils"]])
-    own = {name: flags[name] for name in ("drive", "trigger", "radius")}
+    own = {
+        name: flags[name]
+        for name in ("drive", "frequencies", "volts", "trigger", "radius")
+    }
     result = calibrate_sensors(raw, flags["coils"], **own, verbose="warning")
     return _save(result, flags, CALIBRATION, inputs)
 

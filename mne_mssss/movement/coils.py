@@ -15,12 +15,13 @@ from scipy.spatial.distance import cdist
 
 from .._utils.channels import projected_patterns
 from .._utils.linalg import orthonormal
-from .._utils.log import capture_mne_warnings
+from .._utils.log import capture_mne_warnings, log
 from .._utils.threads import share_work
 from .._utils.types import BoolArray, FloatArray, IntArray, Span
 from ..data.recording import BLOCK_SAMPLES, Recording
 from ..data.spans import blocks
 from ..data.statistics import flat_channels
+from ..forward.coils import move
 from ..forward.dipoles import (
     by_source,
     dipole_spans,
@@ -29,7 +30,8 @@ from ..forward.dipoles import (
     scan_dipoles,
 )
 from ..forward.harmonics import spherical_basis
-from ..forward.sensors import Sensors, fit_helmet_sphere
+from ..forward.helmet import fit_helmet_sphere
+from ..forward.sensors import Sensors
 from .matching import HeaderCoils, read_header_coils
 from .tones import AUDIBLE, LEAKED, Tones, amplitudes, window_groups
 
@@ -306,6 +308,22 @@ def _of_ctf(raw: BaseRaw, picks: list[int]) -> CoilPlaces:
     return _around(step * indices, np.nan_to_num(places), goodness, raw.n_times)
 
 
+def _with_true_coils(found: CoilPlaces, header: HeaderCoils) -> HeaderCoils:
+    """Return CTF's coils from its channels, if its header has the standard places.
+
+    Those lie at equal distances on the axes. The coils themselves define the head
+    frame.
+    """
+    stated = header.digitised[header.order]
+    is_standard = np.ptp(np.linalg.norm(stated, axis=1)) < 2e-4
+    if not (is_standard and (is_good := np.all(found.goodness > 0.9, axis=1)).any()):
+        return header
+    left, nasion, right = places = np.median(found.places[is_good][:20], axis=0)
+    log("The header has CTF's standard coil places: taking those of the channels")
+    to_head = mne.transforms.get_ras_to_neuromag_trans(nasion, left, right)
+    return header._replace(digitised=move(to_head, places), order=np.arange(3))
+
+
 def _of_kit(raw: BaseRaw) -> CoilPlaces | None:
     try:
         with capture_mne_warnings():
@@ -325,7 +343,8 @@ def recorded_places(raw: BaseRaw) -> tuple[CoilPlaces, HeaderCoils] | None:
         header = read_header_coils(raw.info, (1, 2, 3))
         # The coils come from left to right, which files number in several ways.
         order, unknown = np.argsort(header.digitised[:3, 0]), np.full((3, 3), np.nan)
-        return _of_ctf(raw, picks), header._replace(order=order, fitted=unknown)
+        own = _of_ctf(raw, picks)
+        return own, _with_true_coils(own, header._replace(order=order, fitted=unknown))
     found = _of_kit(raw) if isinstance(raw, RawKIT) else None
     return found and (
         found,

@@ -3,8 +3,9 @@
 The header's head position is never relied on: the coils' own geometry decides.
 """
 
-from collections.abc import Sequence
-from itertools import combinations, permutations
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from itertools import permutations
 from typing import Any, NamedTuple
 
 import mne
@@ -17,6 +18,7 @@ from .._utils.log import listed, warn
 from .._utils.types import BoolArray, FloatArray, IntArray
 from ..forward.coils import move
 from ..forward.poses import recorded_pose, rigid_fit
+from .point_sets import MOST_EXHAUSTIVE, agreeing
 
 _N_FIRST_WINDOWS, _MOST_PERMUTED = 20, 6
 # Three coils fit a head that is upside down too, if two of them are exchanged. A head
@@ -87,12 +89,6 @@ class Poses(NamedTuple):
     used: BoolArray
 
 
-def _subsets(coils: IntArray) -> list[list[int]]:
-    """Return those of three or more, the largest first."""
-    sizes = range(len(coils), 2, -1)
-    return [list(x) for size in sizes for x in combinations(coils.tolist(), size)]
-
-
 def fit_poses(
     places: FloatArray, is_good: BoolArray, on_head: FloatArray, limit: float
 ) -> Poses:
@@ -100,9 +96,22 @@ def fit_poses(
     poses = Poses(np.tile(np.eye(4), (len(places), 1, 1)), np.zeros_like(is_good))
     least = np.full(len(places), np.inf)
     coils = np.flatnonzero(np.isfinite(on_head[:, 0]))
-    for subset in _subsets(coils):
+
+    def likely(good: IntArray, window: int) -> Iterator[tuple[int, ...]]:
+        found = agreeing(places[window, good], on_head[good], limit)
+        return (tuple(good[x].tolist()) for x in found)
+
+    tried: dict[tuple[int, ...], list[int]] = defaultdict(list)
+    if len(coils) > MOST_EXHAUSTIVE:
+        for window, own in enumerate(is_good[:, coils]):
+            for key in likely(coils[own], window):
+                tried[key].append(window)
+    elif len(places):
+        tried = {key: list(range(len(places))) for key in likely(coils, 0)}
+    for key in sorted(tried, key=len, reverse=True):
+        subset, rows = list(key), np.array(tried[key])
         penalty = (len(coils) - len(subset)) * _SLIP**2
-        rows = np.flatnonzero(is_good[:, subset].all(axis=1) & (least > penalty))
+        rows = rows[is_good[rows][:, subset].all(axis=1) & (least[rows] > penalty)]
         matrices, misfits = rigid_fit(places[rows][:, subset], on_head[subset])
         costs = penalty + np.sum(misfits**2, axis=1)
         better = (costs < least[rows]) & (misfits.max(axis=1) < limit)
@@ -131,7 +140,10 @@ def _match(
     # Any coil that fits is taken, but never a rejected one in place of another.
     worth = limit**2 * np.where(header.is_rejected, 1, len(shape))
     best, least = np.full(len(shape), -1), (True, np.inf)
-    for subset in _subsets(known):
+    if max(len(points), len(shape)) > _MOST_PERMUTED:
+        known = known[header.order[known] >= 0]
+    for own in agreeing(shape[known], points[header.order[known]], limit):
+        subset = known[own]
         orders = header.order[np.newaxis, subset]
         if max(len(points), len(shape)) <= _MOST_PERMUTED:
             orders = np.array([*permutations(range(len(points)), len(subset))], int)

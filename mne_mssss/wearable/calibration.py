@@ -7,7 +7,7 @@ from mne.io import BaseRaw
 from mne.io.constants import FIFF
 from numpy.typing import ArrayLike
 
-from .._utils.arguments import check_type
+from .._utils.arguments import check_number, check_type
 from .._utils.channels import (
     applied_projectors,
     check_unprocessed,
@@ -24,6 +24,7 @@ from ..forward.sensor_table import MOST_ERROR, SensorCalibration, check_uncalibr
 from ..forward.sensors import has_pose, sensor_numbers
 from .driven_coils import (
     Amplitudes,
+    check_count,
     drive_frequencies,
     measure_amplitudes,
     read_drives,
@@ -31,6 +32,7 @@ from .driven_coils import (
 )
 from .known_coils import read_known_coils
 from .sensor_fit import Bursts, SensorFit, StatedSensors, fit_sensors
+from .undriven_coils import measure_undriven, sine_drives
 
 _LEAST_READINGS, _LEAST_SNR = 6, 5.0
 _MOST_UNCERTAIN = 0.01  # metres
@@ -53,10 +55,8 @@ def _interference(found: Amplitudes) -> tuple[FloatArray, FloatArray]:
     ) + 1e-40
 
 
-def _bursts(raw: BaseRaw, names: list[str], drives: FloatArray) -> Bursts:
+def _bursts(found: Amplitudes, frequencies: FloatArray) -> Bursts:
     """Return each channel's reading per volt, of each coil at each of its strengths."""
-    frequencies = drive_frequencies(drives, raw.info["sfreq"])
-    found = measure_amplitudes(open_recording(raw, names), frequencies, drives)
     patterns, noise = _interference(found)
     levels = np.c_[found.coils, np.round(np.log2(found.volts))]
     kinds, which = np.unique(levels, axis=0, return_inverse=True)
@@ -130,7 +130,9 @@ def calibrate_sensors(
     raw: BaseRaw,
     coils: str | PathLike | ArrayLike,
     *,
-    drive: str | Sequence[str],
+    drive: str | Sequence[str] | None = None,
+    frequencies: ArrayLike | None = None,
+    volts: float = 1.0,
     trigger: str | None = None,
     radius: float | None = None,
     verbose: Verbose = None,
@@ -151,12 +153,18 @@ def calibrate_sensors(
         metres and its moment in A m² per volt; a file has them under the heading
         ``x, y, z, mx, my, mz``. 8, 15 or 24 columns are the terms of a coil's field per
         volt, in the order and the units of :class:`nulling.FieldModel`.
-    drive : str | list of str
+    drive : str | list of str | None
         The channel with each coil's voltage, or one channel for all. Coils that run at
         once need different frequencies.
+    frequencies : array-like | None
+        If the voltages were not recorded: that of each coil in Hz, or one for all with
+        a ``trigger``. Each coil must keep one strength, and the header needs rough
+        positions.
+    volts : float
+        With ``frequencies``: the peak voltage of each coil.
     trigger : str | None
-        With one drive channel: the channel that rises whenever the next coil starts.
-        The coils run in their order, for any number of rounds.
+        With one drive channel or frequency: the channel that rises whenever the next
+        coil starts. The coils run in their order, for any number of rounds.
     radius : float | None
         That of the HALO's outer circle of coils, in metres. None is 0.12.
     verbose : bool | str | int | None
@@ -182,6 +190,13 @@ def calibrate_sensors(
     """
     check_type(raw, (BaseRaw,), "a Raw")
     known, chs = read_known_coils(coils, radius), meg_channels(raw.info)
+    check_count(len(known.table))
+    check_number("volts", volts, 0, above=True)
+    if (frequencies is None) == (drive is None):
+        raise ValueError(
+            "Pass either drive, the channels with the coils' voltages, or frequencies, "
+            "if those were not recorded."
+        )
     check_unprocessed(raw.info)
     check_uncalibrated(raw.info)
     if (
@@ -194,13 +209,17 @@ def calibrate_sensors(
             "run as it was recorded, and set its channel types with set_channel_types."
         )
     with call_context(verbose):
-        drives, names = (
-            read_drives(raw, drive, trigger, len(known.table)),
-            [ch["ch_name"] for ch in chs],
-        )
+        names, count = [ch["ch_name"] for ch in chs], len(known.table)
         is_used = ~np.isin(names, [*raw.info["bads"], *nan_channels(raw, names, ())])
-        bursts = _bursts(raw, names_where(names, is_used), drives)
-        bursts, is_used[is_used.copy()] = _audible(bursts, len(drives))
+        recording = open_recording(raw, names_where(names, is_used))
+        if drive is not None:
+            drives = read_drives(raw, drive, trigger, count)
+            hertz = drive_frequencies(drives, raw.info["sfreq"])
+            found = measure_amplitudes(recording, hertz, drives)
+        else:
+            hertz, gated = sine_drives(raw, frequencies, trigger, count)
+            found = measure_undriven(recording, known, hertz, gated, volts)
+        bursts, is_used[is_used.copy()] = _audible(_bursts(found, hertz), count)
         used = [ch for ch, chosen in zip(chs, is_used, strict=True) if chosen]
         sensors = sensor_numbers(used)
         fit = fit_sensors(known, bursts, sensors, _stated(used, sensors))

@@ -4,17 +4,17 @@ import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from itertools import combinations, permutations
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import mne
 import numpy as np
 from mne.io import BaseRaw
+from mne.io.constants import FIFF
 from numpy.typing import ArrayLike
 from scipy.spatial.distance import cdist
 from scipy.spatial.transform import Rotation
 
-from .._utils.arguments import as_numbers, check_number, check_type
+from .._utils.arguments import check_number, check_type, is_keyword
 from .._utils.channels import check_unprocessed
 from .._utils.log import listed, log, warn
 from .._utils.threads import call_context
@@ -27,11 +27,21 @@ from ..forward.sensors import SensorOptions, Sensors, read_sensors
 from ..io.reading import read_digitisation
 from ..movement.coils import CoilFields
 from ..movement.matching import digitised_coils
-from .driven_coils import drive_frequencies, measure_amplitudes, read_drives
+from ..movement.point_sets import assignments
+from .driven_coils import (
+    MOST_COILS,
+    check_count,
+    common_phases,
+    drive_frequencies,
+    measure_amplitudes,
+    read_drives,
+    read_frequencies,
+)
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+FIDUCIALS = "fiducials"
 _GRID, _NEAREST = 0.009, 0.004  # of the search, in metres
 _N_STARTS, _MOST_STEPS, _LONGEST_STEP = 6, 30, 0.004
 # A sensor's errors of position in metres, and of gain and direction as a share.
@@ -39,7 +49,7 @@ _PLACE_ERROR, _FIELD_ERROR = 0.001, 0.03
 _STRAY = 0.01  # the field of a coil's leads and of eddy currents, against its own rms
 _DIGITISED_ERROR = 0.0008  # metres, on each axis
 _BLOCK_SECONDS, _AUDIBLE = 4.0, 30.0
-_MOST_POINTS, _MOST_POSES = 7, 8
+_MOST_POSES = 8
 # In χ²: the cost of leaving a coil out, and the least lead of an unambiguous match.
 _LEFT_OUT, _CLEAR = 16.0, 8.0
 _SLIP, _MOST_UNCERTAIN, _DIFFERENT = 0.002, 0.0017, 0.01  # metres
@@ -193,21 +203,21 @@ class _CoilFinder:
 
 
 def _follow(
-    finder: _CoilFinder, values: np.ndarray, noise: FloatArray, times: FloatArray
+    finder: _CoilFinder,
+    values: np.ndarray,
+    noise: FloatArray,
+    nearby: FloatArray,
+    times: FloatArray,
 ) -> _Coil:
-    """Return a coil where it first was, and how it has moved since."""
+    """Return a coil where it first was, and how it has moved since.
+
+    ``noise`` weights the values, and that ``nearby`` in frequency tells if it is on.
+    """
     if not len(times):
         return _OFF
-    # All sensors lag alike, nearly, so each window has one phase.
-    phases = (
-        np.angle(np.sum(values**2 / (np.abs(values) ** 2 + 100 * noise), axis=1)) / 2
-    )
-    fields = np.real(values * np.exp(-1j * phases)[:, np.newaxis])
-    fields *= np.sign(fields @ fields[np.argmax(np.sum(fields**2, axis=1))])[
-        :, np.newaxis
-    ]
+    fields = common_phases(values, noise).real
     loudness = np.sum(fields**2, axis=1)
-    is_on = (np.sum(fields**2 / noise, axis=1) > _AUDIBLE * fields.shape[1]) & (
+    is_on = (np.sum(fields**2 / nearby, axis=1) > _AUDIBLE * fields.shape[1]) & (
         loudness > 0.25 * np.quantile(loudness, 0.9)
     )
     if not is_on.any():
@@ -284,17 +294,15 @@ def _matches(
 ) -> list[_Match]:
     """Return the assignments of coils to digitised points that fit, the best first."""
     good, found = [k for k, x in enumerate(dipoles) if x.goodness >= gof_limit], []
-    for size in range(3, min(len(good), len(points)) + 1):
-        orders = np.array([*permutations(range(len(points)), size)])
-        for coils in map(list, combinations(good, size)):
-            own = [dipoles[k] for k in coils]
-            poses, misses = rigid_fit(np.array([x.place for x in own]), points[orders])
-            for k in np.flatnonzero(misses.max(axis=1) < _DIFFERENT):
-                cost, pose, error = _weighted_pose(own, points[orders[k]], poses[k])
-                cost += _LEFT_OUT * (len(dipoles) - size)
-                found.append(
-                    _Match(cost, coils, orders[k].tolist(), pose, error, dipoles)
-                )
+    places = np.array([x.place for x in dipoles])
+    for rows, columns in assignments(places[good], points, _DIFFERENT):
+        coils = [good[k] for k in rows]
+        pose = rigid_fit(places[coils], points[columns])[0]
+        cost, pose, error = _weighted_pose(
+            [dipoles[k] for k in coils], points[columns], pose
+        )
+        cost += _LEFT_OUT * (len(dipoles) - len(coils))
+        found.append(_Match(cost, coils, columns, pose, error, dipoles))
     return sorted(found, key=lambda x: x.cost)
 
 
@@ -317,7 +325,16 @@ def _upright_matches(
     found = []
     for pose in tried[:_MOST_POSES]:
         expected = move(np.linalg.inv(pose), points)
-        found += upright([_near_points(coil, expected) for coil in coils])
+        own = [_near_points(coil, expected) for coil in coils]
+        good = [x.place for x in own if x.goodness >= gof_limit]
+        # The search may have missed a coil, which then lies at a point that is left.
+        left = expected[
+            cdist(expected, np.reshape(good, (-1, 3))).min(1, initial=1) > _DIFFERENT
+        ]
+        for k, coil in enumerate(coils):
+            if coil.refit and own[k].goodness < gof_limit and len(left) <= _MOST_POSES:
+                own[k] = max([own[k], *map(coil.refit, left)], key=lambda x: x.goodness)
+        found += upright(own)
     return sorted(found, key=lambda x: x.cost)
 
 
@@ -385,6 +402,19 @@ def _near_points(coil: _Coil, points: FloatArray) -> _Dipole:
     return other if is_as_good and distances[0] < distances[1] else coil.dipole
 
 
+def _fiducials(info: mne.Info) -> FloatArray:
+    on_head = FIFF.FIFFV_POINT_CARDINAL, FIFF.FIFFV_COORD_HEAD
+    points = [
+        x["r"] for x in info["dig"] or () if (x["kind"], x["coord_frame"]) == on_head
+    ]
+    if len(points) != 3:
+        raise ValueError(
+            f"The recording has {len(points)} of the three fiducials. Give it a "
+            "montage with the nasion and both ears, or pass those points as dig."
+        )
+    return np.array(points, float)
+
+
 def _digitised_points(dig: Any) -> FloatArray:
     if isinstance(dig, str | os.PathLike):
         return _digitised_points(read_digitisation(dig))
@@ -397,11 +427,12 @@ def _digitised_points(dig: Any) -> FloatArray:
         if np.size(dig) % 3 == 0
         else np.zeros((0, 3))
     )
-    if not (3 <= len(points) <= _MOST_POINTS and np.abs(points).max() < 0.5):
+    if not (3 <= len(points) <= MOST_COILS and np.abs(points).max() < 0.5):
         raise ValueError(
-            f"The head is located by 3 to {_MOST_POINTS} digitised coils, in metres in "
+            f"The head is located by 3 to {MOST_COILS} digitised coils, in metres in "
             f"the head frame, and there are {len(points)}. Pass them as dig, or the "
-            "recording or montage that has them as its hpi points."
+            "recording or montage that has them as its hpi points. If the coils sit on "
+            f'the nasion and the ears, pass dig="{FIDUCIALS}".'
         )
     return points
 
@@ -459,7 +490,8 @@ def locate_head(
         In their place: the channel with each coil's voltage. They may run in turn.
     dig : Raw | Info | DigMontage | path-like | array, shape (n_points, 3) | None
         The digitised coils, in any order: the ``hpi`` points of a recording or a
-        montage, or points in the head frame. None takes the recording's own.
+        montage, or points in the head frame. None takes the recording's own, and
+        ``"fiducials"`` its nasion and ears, for coils that sit on those.
     calibration : SensorCalibration | path-like | None
         The sensors' calibration, if it has not been applied to ``raw``.
     gof_limit : float
@@ -491,14 +523,7 @@ def locate_head(
     with call_context(verbose):
         drives = None if drive is None else read_drives(raw, drive, None, None)
         if drives is None:
-            hertz = np.ravel(as_numbers("frequencies", frequencies, "(8, 11, 14)"))
-            if len(set(hertz)) < len(hertz) or not np.all(
-                (hertz > 0) & (hertz < raw.info["sfreq"] / 2)
-            ):
-                raise ValueError(
-                    "frequencies must all differ, and lie between 0 and half the "
-                    "sampling rate."
-                )
+            check_count(len(hertz := read_frequencies(frequencies, raw.info["sfreq"])))
         else:
             hertz = drive_frequencies(drives, raw.info["sfreq"])
         if len(hertz) < 3:
@@ -510,6 +535,7 @@ def locate_head(
             f"Coil {k} ({x})"
             for k, x in enumerate(drive or [f"{x:g} Hz" for x in hertz], 1)
         ]
+        dig = _fiducials(raw.info) if is_keyword(dig, FIDUCIALS) else dig
         points, info = _digitised_points(raw if dig is None else dig), raw.info.copy()
         info["dev_head_t"] = None
         sensors = read_sensors(
@@ -527,8 +553,10 @@ def locate_head(
             found.values * sensors.good_scale,
             np.minimum(found.variances, 1) * sensors.good_scale**2,
         )
+        nearby = found.spreads[:, np.newaxis] * found.nearby + found.distortions
+        nearby = np.minimum(noise, nearby * sensors.good_scale**2)
         coils = [
-            _follow(finder, values[x], noise[x], found.times[x])
+            _follow(finder, values[x], noise[x], nearby[x], found.times[x])
             for x in np.equal.outer(range(len(hertz)), found.coils)
         ]
         goodness = np.array([coil.dipole.goodness for coil in coils])

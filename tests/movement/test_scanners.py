@@ -225,3 +225,25 @@ def test_unmarked_flat_and_loud_channels_do_not_move_the_head(still, level):
     raw._data[strongest[::2]] = level
     raw._data[strongest[1::2]] *= 1 + 10 * rng.standard_normal((6, raw.n_times))
     assert worst(ms.compute_head_pos(raw), still[1]) < CLOSE
+
+
+@may_warn("The header's head position", ".*header")
+def test_ctfs_standard_coil_places_give_way_to_its_channels(data):
+    raw = mne.io.read_raw(data / CTF, preload=True).crop(0, 1.5)
+    expected = ms.compute_head_pos(raw)
+    side = 0.08 / np.sqrt(2)
+    left, nasion, right = np.array([(-1, 1, 0), (1, 1, 0), (1, -1, 0)]) * side
+    to_head = mne.transforms.get_ras_to_neuromag_trans(nasion, left, right)
+    standard = mne.transforms.apply_trans(to_head, [left, nasion, right])
+    from_head = mne.transforms.invert_transform(raw.info["dev_head_t"])
+    for points, moved in (
+        (raw.info["dig"], standard),
+        (
+            raw.info["hpi_results"][-1]["dig_points"],
+            mne.transforms.apply_trans(from_head, standard),
+        ),
+    ):
+        for point in points:
+            if point["kind"] in (1, 2) and point["ident"] in (1, 2, 3):
+                point["r"][:] = moved[point["ident"] - 1]
+    assert worst(ms.compute_head_pos(raw), expected) < 0.002

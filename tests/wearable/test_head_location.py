@@ -89,7 +89,7 @@ def test_what_cannot_be_located_says_why(run):
         ("in two ways", sounding(square), {"dig": square}),
         ("No three coils lie", sounding(POINTS), {"dig": 1.5 * POINTS}),
         ("Fewer than three", sounding(POINTS, [1, 1, 0, 0]), {"dig": POINTS}),
-        ("3 to 7 digitised", sounding(POINTS), {}),
+        ("3 to 100 digitised", sounding(POINTS), {}),
     ):
         with pytest.raises(ValueError, match=words):
             locate(raw, **options)
@@ -149,3 +149,46 @@ def test_mirrored_sensors_are_noticed(count):
         ch["loc"][[2, 5, 8, 11]] *= -1
     with pytest.raises(ValueError, match="mirror image"):
         ms.locate_head(raw, frequencies=HEAD_FREQUENCIES, dig=POINTS[:count])
+
+
+def test_mains_as_strong_as_the_coils_does_not_hide_them():
+    raw = sounding(POINTS)
+    axes = np.array([ch["loc"][9:] for ch in raw.info["chs"]])
+    hum = np.outer(axes @ (0.6, 0, 0.8), np.sin(2 * np.pi * 50.1 * raw.times))
+    raw._data += 2 * np.abs(raw._data).max() * hum
+    head = locate(raw, dig=POINTS)
+    assert (
+        head.used.all() and brain_distance(head.dev_head_t["trans"], np.eye(4)) < 5e-4
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("n_digitised", [7, 16])
+@may_warn("Coil .* is left out")
+def test_sixteen_coils_are_matched(n_digitised):
+    rng, info = np.random.default_rng(0), ms.simulation.make_opm_array("triaxial", 32)
+    sites, centre = (
+        np.array([ch["loc"][:3] for ch in info["chs"][::3]]),
+        [0, 0.01, 0.04],
+    )
+    points = centre + 0.75 * (rng.permutation(sites)[:16] - centre)
+    fields = ms.simulation.magnetic_dipole_fields(
+        info, points, 3e-8 * (points - centre)
+    )
+    hertz, times = 8 + 3 * np.arange(16), np.arange(1000) / 250
+    data = fields @ np.sin(2 * np.pi * np.outer(hertz, times))
+    raw = mne.io.RawArray(data + rng.normal(0, 1e-13, data.shape), info)
+    head = ms.locate_head(raw, frequencies=hertz, dig=points[:n_digitised][::-1])
+    assert np.flatnonzero(head.used).tolist() == list(range(n_digitised))
+    assert brain_distance(head.dev_head_t["trans"], np.eye(4)) < 5e-4
+
+
+@may_warn("The head's position is uncertain")
+def test_coils_on_the_fiducials():
+    places = {"lpa": (-0.075, 0, 0), "nasion": (0, 0.09, 0), "rpa": (0.073, 0, 0)}
+    raw = sounding(np.array([*places.values(), POINTS[0]]), [5, 5, 5, 0])
+    raw.set_montage(mne.channels.make_dig_montage(**places, coord_frame="head"))
+    with pytest.raises(ValueError, match='dig="fiducials"'):
+        ms.locate_head(raw, frequencies=HEAD_FREQUENCIES[:3])
+    head = ms.locate_head(raw, frequencies=HEAD_FREQUENCIES[:3], dig="fiducials")
+    assert brain_distance(head.dev_head_t["trans"], np.eye(4)) < 1e-3

@@ -275,3 +275,55 @@ def test_the_command(run, tmp_path, capsys):
 def test_moments_in_another_unit_are_refused(run):
     with pytest.raises(ValueError, match="No sensor is off by so much"):
         calibrate(replace(run, coils=run.coils * [1, 1, 1, 1e3, 1e3, 1e3]))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("where", [3.1, 3.5, 0.3])
+def test_a_stray_trigger_pulse_is_left_out(data, where):
+    run = make_calibration("fil_dual_axis", 4, one_drive=True)
+    marks, at = run.raw._data[-1], round(where * 250)
+    marks[at : at + 2] = 1 - marks[at]
+    with pytest.warns(RuntimeWarning, match=f"stray pulse at {where:.1f}"):
+        assert_close(run, calibrate(run))
+
+
+def undriven(run, waves):
+    """Return a run's coils at one strength, with no record of their voltages."""
+    rng, centres = (
+        np.random.default_rng(0),
+        [x["loc"][:3] for x in run.true_info["chs"]],
+    )
+    turn = Rotation.from_rotvec([0.1, -0.05, 2.0])
+    places = (
+        turn.apply(run.coils[:, :3])
+        + np.r_[np.mean(centres, 0)[:2], np.max(centres, 0)[2] + 0.06]
+    )
+    moments = 0.002 * turn.apply(run.coils[:, 3:])
+    fields = ms.simulation.magnetic_dipole_fields(run.true_info, places, moments)
+    samples = run.true_gain[:, np.newaxis] * fields @ waves
+    info = run.raw.copy().pick("meg").info
+    return mne.io.RawArray(samples + rng.normal(0, 2e-13, samples.shape), info)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("in_turn", [False, True])
+def test_frequencies_alone_are_enough(run, in_turn):
+    times, phases = (
+        np.arange(8000) / 250,
+        np.random.default_rng(1).uniform(0, 7, (16, 1)),
+    )
+    hertz, own = np.array([10.0]) if in_turn else 7 + 2.5 * np.arange(16), {}
+    # The generator's clock is not the recording's.
+    waves = np.sin(2 * np.pi * 1.0002 * np.outer(hertz, times) + phases)
+    is_on = (times // 2 == np.c_[:16]) & (np.abs(times % 2 - 1) < 0.7)
+    raw = undriven(run, waves * is_on if in_turn else waves)
+    if in_turn:
+        marks = mne.io.RawArray([is_on.any(0)], mne.create_info(["on"], 250, "stim"))
+        raw, own = raw.add_channels([marks], force_update_info=True), {"trigger": "on"}
+    own |= {"frequencies": hertz, "volts": 0.002}
+    found = ms.calibrate_sensors(raw, run.coils, **own)
+    # One weak strength tells less than four, and the header has 3 mm, 4° and 5 %.
+    assert np.all(np.less(run.errors(found.apply(run.raw)), (0.4, 0.8, 0.6)))
+    assert np.median(found.gains * run.true_gain) == pytest.approx(1, abs=0.02)
+    with pytest.raises(ValueError, match="rough positions"):
+        ms.calibrate_sensors(without_positions(raw), run.coils, **own)
