@@ -16,6 +16,7 @@ from .._utils.linalg import svd, triangular_factor
 from .._utils.log import listed, log, log_level, log_progress, millimetres, warn
 from .._utils.types import FloatArray, IntArray
 from ..data.recording import signal_and_offsets
+from ..forward.head import stated_head
 from ..forward.patterns import n_harmonics, noise_gain
 from ..operator.record import Record
 from ..spatial.model import MAX_CONDITION, SpatialModel
@@ -28,6 +29,7 @@ from .external import (
     measured_patterns,
 )
 from .geometry import Geometry, read_geometry
+from .head_offset import find_offset, shifted
 from .measurements import Measurements, Run, read_measurements
 from .model import Problem, check_size, least_squares_model
 from .options import MAX_FILL, Options
@@ -270,6 +272,28 @@ def _log_choices(fit: Fit) -> None:
         log(f"Adding {solution.projectors.shape[1]} projectors to the info")
 
 
+def _where_data_show(
+    geometry: Geometry, data: Measurements, options: Options
+) -> Geometry:
+    """Return it with the head where the data show that, if the header is far off."""
+    head, origins = geometry.head, geometry.origins
+    if origins.user_specified is not None or options.expansion.forward is not None:
+        return geometry
+    stated = head if head.axes is None else stated_head(geometry.info, options.anatomy)
+    if stated is None:
+        return geometry
+    found = find_offset(data.recording, data.sensors, geometry.pose, stated, True)
+    if found is None or found.grossness <= 0.5:
+        return geometry
+    warn(
+        f"{found.describe()} The filter is fitted to the head there. Source "
+        "estimates will be off by as much until you correct the head's position."
+    )
+    share = 2 * found.grossness - 1 if stated is head else 1.0
+    own = replace(shifted(stated, share * found.shift), is_misplaced=head.is_misplaced)
+    return replace(geometry, origins=replace(origins, head=own))
+
+
 def fit_filter(run: Run, options: Options, common_subspace: bool = False) -> Fit:
     """Fit the filter that the options describe, and give each step's warnings.
 
@@ -287,6 +311,8 @@ def fit_filter(run: Run, options: Options, common_subspace: bool = False) -> Fit
     warn(*geometry.sensors.warnings, *warnings)
     measurements = read_measurements(run, geometry.sensors, options)
     warn(*(sensors := measurements.sensors).warnings)
+    if options.solver.learns and isinstance(run.inst, BaseRaw):
+        geometry = _where_data_show(geometry, measurements, options)
     fit_at = partial(way, replace(geometry, sensors=sensors), measurements, options)
     fit = fit_at(None)
     if options.matches_mne and not _suits_mne(fit):

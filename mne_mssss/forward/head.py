@@ -412,6 +412,13 @@ def _is_inside(head: Head, positions: FloatArray, margin: float = 0.0) -> bool:
     return bool(np.quantile(gaps, 0.03) > -margin and gaps.min() < 0.07 + margin)
 
 
+def stated_head(info: mne.Info, anatomy: Anatomy) -> Head | None:
+    """Return the head as the anatomy or the digitisation has it, wherever that is."""
+    if info["dev_head_t"] is None:
+        return None
+    return _from_anatomy(anatomy) if anatomy.given else _fit_to_digitisation(info, None)
+
+
 def find_head(
     info: mne.Info,
     sensors: Sensors,

@@ -35,6 +35,7 @@ from ..registry import PRESETS
 from ..steps.recorded import prepared
 from ..steps.searching import TemporalProjection
 from .probes import UNSAMPLED, take_sample
+from .recording import judge_placement
 from .trial import Measured, Trial
 
 _FIGURES = itemgetter("kept", "detail", "remainder")
@@ -75,6 +76,14 @@ class Verdict:
         The share of the unfiltered data's information that is left for telling shallow
         sources 5 mm apart, from 2 to 80 Hz. At 0.5 an analysis needs twice the trials.
         NaN if the data are too short to measure it.
+    head_offset : float
+        How far the brain's ongoing activity puts the head from where the header has it,
+        in metres. Up to about 0.012 is the error of that estimate. NaN without a
+        digitised head, or with under 10 s of a brain's activity.
+    head_centre : tuple of float
+        The centre of that head in the device frame, to compare between runs.
+    coverage : float
+        The share of the cortex above the ears that has a good sensor near.
     """
 
     reasons: list[str]
@@ -84,6 +93,9 @@ class Verdict:
     warnings: list[str]
     duration: float
     detail: float = float("nan")
+    head_offset: float = float("nan")
+    head_centre: tuple[float, ...] = (float("nan"),) * 3
+    coverage: float = float("nan")
 
     @property
     def ok(self) -> bool:
@@ -106,10 +118,17 @@ class Verdict:
                 "nearby sources apart; the check fails under "
                 f"{100 * _LEAST_DETAIL:.0f} %."
             )
+        place = " The head's position could not be checked against the data."
+        if self.head_offset >= 0:
+            place = (
+                f" The data put the head {1e3 * self.head_offset:.0f} mm from the "
+                "header's; the check fails from about 15 mm on."
+            )
         return (
             f"The filter {'passes' if self.ok else 'fails'}, on {self.duration:.3g} s "
             f"of data. It keeps {100 * self.kept:.0f} % of the signal of added test "
             f"sources; the check fails under {LEAST_KEPT * 100:.0f} %. {detail} {rest}"
+            f"{place}"
         )
 
     def __repr__(self) -> str:
@@ -297,8 +316,14 @@ def judge(
             trials[setting] = Trial(inst, fitted)
         found = trials[setting].measure(fitted)
         deleted = trials[setting].cortical_losses(fitted)
-    reasons = [*deleted, *_reasons(fitted, found), *unknown]
-    return Verdict(reasons, **found.figures)
+        placed = judge_placement(inst, fitted)
+    return Verdict(
+        [*placed.reasons, *deleted, *_reasons(fitted, found), *unknown],
+        **found.figures,
+        head_offset=np.nan if placed.offset is None else placed.offset.distance,
+        head_centre=tuple(placed.centre.tolist()),
+        coverage=placed.coverage,
+    )
 
 
 def verdict_on(
@@ -339,7 +364,8 @@ def check_filter(
     anything else than of that. It also fails if it leaves under half of the information
     that the unfiltered data hold for telling neighbouring sources apart, or if
     ``"auto"`` has removed a component that a dipole in the brain explains as well as
-    any source outside it.
+    any source outside it. And it fails if the digitised scalp or the brain's ongoing
+    activity show that ``info["dev_head_t"]`` is grossly wrong.
 
     Parameters
     ----------
