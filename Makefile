@@ -16,7 +16,7 @@ $(VENV)/base: pyproject.toml
 	touch $@
 
 $(VENV)/dev: $(VENV)/base
-	$(BIN)/python -m pip install -q -e ".[test,bids,live,doc,lint]"
+	$(BIN)/python -m pip install -q -e ".[test,bids,cluster,live,doc,lint]"
 	touch $@
 
 demo: $(VENV)/base
@@ -52,6 +52,6 @@ bench: $(VENV)/base
 	$(BIN)/python benchmarks/memory.py
 
 figures: $(VENV)/dev
-	for name in reproduce information accuracy living_subject localisation moments trust real_subject pipeline_sources head_positions surprises stability ica verdicts n100m bands room_coils wearable_session brief_artefacts live; do \
+	for name in reproduce information accuracy living_subject localisation moments trust real_subject pipeline_sources head_positions surprises stability ica verdicts head_check study n100m bands room_coils wearable_session brief_artefacts live soak; do \
 		$(BIN)/python benchmarks/$$name.py || exit 1; \
 	done

@@ -20,6 +20,7 @@ from .operator.maxwell_operator import MaxwellOperator, read_maxwell_operator
 from .operator.online import OnlineFilter
 from .quality.check import Comparison, Verdict, check_filter, compare_methods
 from .quality.report import add_to_report
+from .study.running import filter_study
 from .wearable.calibration import calibrate_sensors
 from .wearable.capture import MotionCapture, read_motion_capture
 from .wearable.head_location import HeadLocation, locate_head
@@ -43,6 +44,7 @@ __all__ = [
     "compute_head_pos",
     "compute_sensor_noise_cov",
     "datasets",
+    "filter_study",
     "find_bad_channels",
     "find_bad_channels_maxwell",
     "fit_maxwell_operator",

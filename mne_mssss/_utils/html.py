@@ -17,3 +17,8 @@ def html_table(
     )
     body = caption + "".join(lines)
     return f'<table class="table table-sm" style="{style}">{body}</table>'
+
+
+def html_list(items: Iterable[str]) -> str:
+    """Return a list with bullets, all of it escaped."""
+    return f"<ul>{''.join(f'<li>{escape(item)}</li>' for item in items)}</ul>"

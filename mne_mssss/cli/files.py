@@ -4,23 +4,18 @@ import glob
 import os
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from .._utils.arguments import is_keyword
 from .._utils.log import listed, warn
-from ..io.bids import in_dataset, is_bids_name, is_side_file, split_name
-from ..io.derivatives import SIDECARS, Derivative, derivative_stem, find_derivative
+from ..io.bids import is_bids_name, is_side_file
+from ..io.derivatives import find_derivative
 from ..io.reading import STARTS_OF_4D, existing_file, later_parts
-from ..io.writing import RECORDING, check_not_recording, check_output, kind_by_contents
+from ..io.writing import check_not_recording
 from ..movement.trajectory import CHPI
-from ..operator.file import FRESH_OPERATOR, OPERATOR
+from ..study.outputs import Job, default_names
 
-REPORT = kind_by_contents(
-    "report of a Maxwell filter", rb"\s*<.*<title>\s*Maxwell filter"
-)
-POSITIONS = kind_by_contents("table of head positions", rb"\s*Time\s+q1\s+q2")
 # What is left of a name without these says which run a file is of.
 _KIND_WORDS = re.compile(
     r"raw|meg|t?sss|mc|quat|hp|motion|mocap|(head)?pos|(proc|split)-.*"
@@ -150,47 +145,6 @@ def positions_for(
     )
 
 
-@dataclass(frozen=True)
-class Job:
-    """One recording, and where its results go."""
-
-    source: Path
-    output: Path
-    report: Path | None
-    operator: Path | None
-    head_pos: str | None
-    positions: Path | None
-    motion: str | None = None
-
-    @property
-    def targets(self) -> list[Path]:
-        """The files that the job writes, but for side files."""
-        files = self.output, self.report, self.operator, self.positions
-        return [x for x in files if x is not None]
-
-    @property
-    def derivative(self) -> Derivative | None:
-        """The BIDS derivative that its output lies in."""
-        return find_derivative(self.source, self.output.parent)
-
-    def check_outputs(
-        self, overwrite: bool, inputs: Sequence[Path], is_edited: bool
-    ) -> None:
-        """Refuse the job if any of its files cannot be written."""
-        sidecars = self.derivative.side_files(self.output) if self.derivative else {}
-        first = split_name(self.output, 1) if is_bids_name(self.output) else None
-        for file, kind in (
-            (self.output, RECORDING),
-            (first, RECORDING),
-            (self.report, REPORT),
-            (self.operator, OPERATOR if is_edited else FRESH_OPERATOR),
-            (self.positions, POSITIONS),
-            *((file, SIDECARS[ending]) for ending, file in sidecars.items()),
-        ):
-            if file is not None:
-                check_output(file, overwrite, kind, inputs)
-
-
 def side_files(arguments: dict[str, Any]) -> list[Path]:
     """Return the files that flags name, checked to be there."""
     files = []
@@ -215,16 +169,6 @@ def split_bytes(size: str) -> int:
             f"{size!r}."
         )
     return count
-
-
-def _default_names(source: Path) -> list[str]:
-    """Return the names of the output, report, operator and positions in a folder."""
-    if (path := in_dataset(source)) is not None:
-        stem = derivative_stem(path)
-        ends = "_meg.fif", "_report.html", "_maxwell.h5", "_headpos.pos"
-        return [stem + x for x in ends]
-    stem = Path(source.name.removesuffix(".gz")).stem.removesuffix("_raw")
-    return [stem + x for x in ("_raw_sss.fif", "_report.html", "-maxwell.h5", ".pos")]
 
 
 def _target(given: str | None, source: Path, name: str, several: bool) -> Path | None:
@@ -253,7 +197,7 @@ def plan_jobs(
     for source, head_pos in zip(sources, positions, strict=True):
         output, report, operator, saved = (
             _target(given, source, name, len(sources) > 1)
-            for given, name in zip(outputs, _default_names(source), strict=True)
+            for given, name in zip(outputs, default_names(source), strict=True)
         )
         assert output is not None
         if not output.name.endswith((".fif", ".fif.gz")):

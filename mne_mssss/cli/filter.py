@@ -11,6 +11,7 @@ from typing import Any
 
 from .._utils.arguments import Spelling, check_count, spelled
 from .._utils.log import listed, log, log_level
+from .._utils.process import one_line
 from .._utils.threads import call_context
 from ..fit.grouping import Visit, group_visits, read_visit
 from ..fit.measurements import Run
@@ -26,8 +27,9 @@ from ..io.writing import check_output
 from ..operator.maxwell_operator import (
     read_maxwell_operator,
 )
+from ..study.outputs import Job
+from ..study.workers import do_jobs
 from .files import (
-    Job,
     expanded,
     find_inputs,
     plan_jobs,
@@ -43,18 +45,11 @@ from .job import (
     options_for,
     prepared_run,
 )
-from .terminal import (
-    CHECK_FAILED,
-    FAILED,
-    error_line,
-    one_line,
-    plain_warnings,
-)
+from .terminal import CHECK_FAILED, FAILED, error_line, plain_warnings
 from .verdicts import TABLE, TABLE_NAME, Outcome, write_table
-from .workers import do_jobs
 
 
-def _filter_arguments(flags: dict[str, Any]) -> dict[str, Any]:
+def filter_arguments(flags: dict[str, Any], reads_files: bool = True) -> dict[str, Any]:
     """Turn flags into the filter's arguments; head positions go with each job."""
     arguments = {name: x for name, x in flags.items() if name != "head_pos"}
     for name, absent in (
@@ -66,7 +61,9 @@ def _filter_arguments(flags: dict[str, Any]) -> dict[str, Any]:
             arguments[name] = absent
     if len(arguments.get("int_order", ())) == 1:
         arguments["int_order"] = arguments["int_order"][0]
-    for name in arguments.keys() & {"extended_proj", "ext_patterns"}:
+    for name in (
+        arguments.keys() & {"extended_proj", "ext_patterns"} if reads_files else ()
+    ):
         arguments[name] = read_file(arguments[name], "proj")
     return arguments
 
@@ -190,7 +187,7 @@ def filter_files(flags: dict[str, Any], spelling: Spelling) -> int:
         raise ValueError(
             "--motion goes with one of --motion-trigger and --motion-start."
         )
-    arguments, positions = _filter_arguments(flags), flags.get("head_pos", [])
+    arguments, positions = filter_arguments(flags), flags.get("head_pos", [])
     if together:
         arguments.setdefault("destination", MEAN)
     options = resolve_options(arguments)

@@ -13,36 +13,25 @@ import mne
 from mne.io import BaseRaw
 from mne.utils import logger
 
-from .. import __version__
 from .._utils.arguments import Spelling, arg, spelled
 from .._utils.log import listed, log, log_level, shows_progress
-from .._utils.mne_private import source_files
+from .._utils.process import one_line
 from .._utils.threads import call_context
 from ..data.lazy import FilteredRaw
 from ..fit.measurements import Run
 from ..fit.options import Options, resolve_options
 from ..fit.run import apply_fit, fit_run, prepare_run, with_header
 from ..fit.visit import VisitFit
-from ..io.bids import is_bids_name, read_with_side_files, site_files
-from ..io.fif import write_draft
-from ..io.reading import read_recording
-from ..io.writing import all_or_nothing, final_name
+from ..io.bids import read_with_side_files, site_files
 from ..operator.applying import as_matched, prepare_data, run_filter
-from ..operator.file import FRESH_OPERATOR, OPERATOR
 from ..operator.maxwell_operator import (
     MaxwellOperator,
     fitted_of,
 )
-from ..operator.sharing import without_folders
-from ..quality.check import Verdict, verdict_on
-from ..quality.report import fill_report
+from ..quality.check import Verdict
+from ..study.outputs import Job, Output, write_outputs
 from ..wearable.capture import MotionCapture, read_motion_capture
-from .files import (
-    POSITIONS,
-    REPORT,
-    Job,
-)
-from .terminal import error_line, one_line, plain_warnings
+from .terminal import error_line, plain_warnings
 from .verdicts import Outcome
 
 
@@ -133,53 +122,13 @@ def filter_file(job: Job, settings: Settings, warnings: list[str]) -> Verdict | 
     """Write all of one recording's outputs, or none; return any verdict on it."""
     check_outputs(job, settings)
     raw, clean, operator = _filtered(job, settings)
-    fitted, derivative = fitted_of(operator, all_bands=True), job.derivative
+    fitted = fitted_of(operator, all_bands=True)
     if settings.common is not None:  # those of the fit were given before this job
         warnings += [x for x in fitted.record.warnings if x not in warnings]
-    naming = "bids" if is_bids_name(job.output) else "neuromag"
-    with all_or_nothing(
-        settings.overwrite, settings.protected + source_files(raw)
-    ) as drafts:
-        parts = write_draft(
-            clean,
-            drafts,
-            job.output,
-            split_size=settings.split_size,
-            split_naming=naming,
-        )
-        step = {
-            "Method": operator.method,
-            "Version": __version__,
-            "FitID": operator.fit_id,
-        }
-        if derivative is not None:
-            with log_level("error"):
-                read = read_with_side_files(job.source).annotations
-            derivative.add_side_files(drafts, job.output, read, clean, step)
-        del clean  # its memory is free for the check
-        if job.positions is not None and fitted.trajectory is not None:
-            with drafts.add(job.positions, POSITIONS) as draft:
-                mne.chpi.write_head_pos(draft, fitted.trajectory.as_table(raw))
-        if job.operator is not None:
-            with drafts.add(
-                job.operator, OPERATOR if fitted.record.changes else FRESH_OPERATOR
-            ) as draft:
-                operator.save(draft)
-        verdict = verdict_on(raw, fitted) if settings.check or job.report else None
-        if job.report is not None and verdict is not None:
-            with log_level("warning"):
-                report = mne.Report(title="Maxwell filter")
-                files = [*settings.protected, *job.targets]
-                files += [x.absolute() for x in files]
-                said = [without_folders(x, files) for x in warnings]
-                fill_report(
-                    report, (raw, read_recording(parts[0])), operator, verdict, said
-                )
-                with drafts.add(job.report, REPORT) as draft:
-                    report.save(draft, open_browser=False)
-    parts = [job.output.with_name(final_name(x)) for x in parts]
-    if derivative is not None and derivative.side_files(job.output):
-        derivative.describe(parts)
+    output = Output(raw, clean, operator, warnings)
+    del clean  # its memory is free for the check
+    rules = settings.overwrite, settings.protected, settings.split_size
+    parts, verdict = write_outputs(job, output, *rules, settings.check)
     written = [parts[0], *job.targets[1:]]
     log(one_line(f"Wrote {listed([str(target) for target in written])}"))
     return verdict

@@ -8,17 +8,9 @@ from typing import Any, NoReturn
 
 from .. import __version__
 from .._utils.arguments import spelled
+from .._utils.process import share_one_heap, stopping_cleanly, tolerate_console
 from ..registry import BASES, DEFAULT_METHOD, EXTERNAL_BASES, PRESETS, SOLVERS
-from .terminal import (
-    FAILED,
-    INTERRUPTED,
-    as_flag,
-    error_line,
-    plain_warnings,
-    share_one_heap,
-    stopping_cleanly,
-    tolerate_console,
-)
+from .terminal import FAILED, INTERRUPTED, as_flag, error_line, plain_warnings
 
 
 class _Parser(argparse.ArgumentParser):
@@ -35,7 +27,9 @@ def _number_or_auto(word: str) -> float | str:
     return word if word == "auto" else float(word)
 
 
-def _add_filter_options(parser: argparse.ArgumentParser) -> None:
+def _add_filter_options(
+    parser: argparse.ArgumentParser, method: str = DEFAULT_METHOD
+) -> None:
     """Add the flags that are arguments of maxwell_filter_extended."""
     group = parser.add_argument_group("filter")
 
@@ -50,7 +44,7 @@ def _add_filter_options(parser: argparse.ArgumentParser) -> None:
     number: dict[str, Any] = {"type": float, "metavar": "X"}
     xyz: dict[str, Any] = {"type": float, "nargs": 3, "metavar": ("X", "Y", "Z")}
     pair: dict[str, Any] = {"type": float, "nargs": 2, "metavar": ("FROM", "TO")}
-    add("--method", f"{_either(PRESETS)} (default {DEFAULT_METHOD})")
+    add("--method", f"{_either(PRESETS)} (default {method})")
     add("--basis", _either(BASES))
     add("--ext-basis", _either(EXTERNAL_BASES))
     add("--solver", _either(SOLVERS))
@@ -168,6 +162,51 @@ def _add_wearable_commands(commands: Any) -> None:
     )
 
 
+def _add_study_command(commands: Any) -> None:
+    text = "filter a BIDS data set, and tell whom to look at"
+    parser = commands.add_parser("study", help=text, allow_abbrev=False)
+    add, switch = parser.add_argument, partial(parser.add_argument, action="store_true")
+    add("bids", metavar="BIDS", help="the data set")
+    add("output", metavar="OUT", help="the folder of the derivative")
+    levels = ("participant", "group")
+    add(
+        "level",
+        nargs="?",
+        choices=levels,
+        help="group only rewrites the table and the report",
+    )
+    labels: dict[str, Any] = {"nargs": "+", "action": "extend", "metavar": "LABEL"}
+    add(
+        "--participant-label",
+        "--participant_label",
+        dest="subjects",
+        **labels,
+        help="only these subjects",
+    )
+    add("--task", dest="tasks", **labels, help="only the runs of these tasks")
+    switch("--dry-run", help="print the plan, and write nothing")
+    add(
+        "--jobs", dest="n_jobs", type=int, default=1, metavar="N", help="visits at once"
+    )
+    add("--scheduler", metavar="ADDRESS", help="or do them on this Dask cluster")
+    switch("--no-head-pos", help="do not follow the head's coils")
+    switch("--quiet", help="print only the runs to look at")
+    add = parser.add_argument_group("wearable sessions").add_argument
+    names: dict[str, Any] = {"nargs": "+", "metavar": "NAME"}
+    add("--calibration-task", metavar="TASK", help="that of the calibration runs")
+    add("--coils", help="halo, or a table with x, y, z, mx, my and mz")
+    add("--drive", **names, help="those coils' voltages")
+    add("--trigger", metavar="NAME", help="with one drive: rises at each coil's start")
+    add("--head-task", metavar="TASK", help="that of the runs with coils on the head")
+    add("--frequencies", type=float, nargs="+", metavar="HZ", help="of those coils")
+    add("--head-drive", **names, help="or their voltages")
+    add(
+        "--motion-trigger", metavar="NAME", help="the channel that is high in a capture"
+    )
+    add("--motion-body", metavar="NAME", help="the tracked point on the helmet")
+    _add_filter_options(parser, "auto")
+
+
 def _index_or_name(word: str) -> int | str:
     return int(word) if word.isdecimal() else word
 
@@ -227,6 +266,7 @@ def _make_parser() -> tuple[argparse.ArgumentParser, dict[str, dict[str, str]]]:
     for flag, text in (("--restore", "put back"), ("--remove", "take out")):
         text = f"components to {text}: numbers, or names such as eyes"
         again.add_argument(flag, **picks, default=[], metavar="WHICH", help=text)
+    _add_study_command(commands)
     _add_wearable_commands(commands)
 
     demo = commands.add_parser(
@@ -262,6 +302,10 @@ def main(argv: Sequence[str] | None = None) -> int:
                 from .demo import run_demo
 
                 return run_demo(**arguments)
+            if command == "study":
+                from .study import run_study_command
+
+                return run_study_command(arguments, spelling)
             if command not in ("filter", "apply"):
                 from .wearable import run_calibrate, run_locate_head
 

@@ -1,36 +1,14 @@
-"""How the subcommands set up their process, and speak to a terminal."""
+"""How the subcommands speak to a terminal."""
 
-import ctypes
-import io
-import platform
-import signal
 import sys
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from functools import partial
-from typing import Any
 
 from .._utils.arguments import BARE, EDITS, in_python
+from .._utils.process import one_line
 
 FAILED, CHECK_FAILED, INTERRUPTED = 1, 3, 130  # 2 is a wrong command line
-_M_ARENA_MAX = -8  # an option of glibc's mallopt
-
-
-def share_one_heap() -> None:
-    """Let every thread reuse the memory that another has freed.
-
-    glibc gives each thread a heap of its own, which keeps up to 64 MB when it ends.
-    """
-    if platform.libc_ver()[0] == "glibc":
-        ctypes.CDLL(None).mallopt(_M_ARENA_MAX, 1)
-
-
-def tolerate_console() -> None:
-    """Let a character that the console lacks be printed as its code."""
-    for stream in (sys.stdout, sys.stderr):
-        if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors="backslashreplace")
 
 
 def as_flag(flags: Mapping[str, str], name: str, value: object) -> str:
@@ -42,11 +20,6 @@ def as_flag(flags: Mapping[str, str], name: str, value: object) -> str:
     if value is BARE or value is ... or isinstance(value, bool):
         return flags.get(f"{name}={value}", flags[name])
     return f"{flags[name]} {value}" if value else f'{flags[name]} ""'
-
-
-def one_line(text: object) -> str:
-    """Return text without line breaks or terminal control characters."""
-    return "".join(c if c.isprintable() else "?" for c in " ".join(str(text).split()))
 
 
 def error_line(
@@ -83,20 +56,3 @@ def plain_warnings(prefix: str = "", seen: list[str] | None = None) -> Iterator[
         warnings.filterwarnings("ignore", ".*does not conform to MNE naming")
         warnings.showwarning = show
         yield
-
-
-@contextmanager
-def stopping_cleanly(handler: Any = signal.default_int_handler) -> Iterator[None]:
-    """Treat termination and a closed terminal like Ctrl-C, which removes drafts."""
-    names = [x for x in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, x)]
-    # Under nohup, a closed terminal is to be ignored.
-    before = {
-        number: signal.signal(number, handler)
-        for number in map(partial(getattr, signal), names)
-        if signal.getsignal(number) is not signal.SIG_IGN
-    }
-    try:
-        yield
-    finally:
-        for number, earlier in before.items():
-            signal.signal(number, earlier)

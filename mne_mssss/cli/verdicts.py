@@ -5,14 +5,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from ..io.writing import kind_by_contents, staged
+from ..io.writing import as_text, kind_by_contents, staged
 from ..quality.check import Verdict
-from .files import (
-    Job,
-)
-from .terminal import (
-    one_line,
-)
+from ..study.outputs import Job
 
 TABLE_NAME = "maxwell_check.csv"
 TABLE = kind_by_contents("table of verdicts", rb"(\xef\xbb\xbf)?file,verdict,")
@@ -28,20 +23,14 @@ class Outcome:
     warnings: Sequence[str] = ()
 
 
-def _as_text(text: object) -> str:
-    """Keep a spreadsheet from running a name or a message as a formula."""
-    line = one_line(text)
-    return f"'{line}" if line.startswith(("=", "+", "-", "@")) else line
-
-
 def _row(job: Job, outcome: Outcome) -> list[str]:
-    verdict, warnings = outcome.verdict, _as_text(" ".join(outcome.warnings))
-    name = _as_text(job.source)
+    verdict, warnings = outcome.verdict, as_text(" ".join(outcome.warnings))
+    name = as_text(job.source)
     if verdict is None:
-        return [name, "error", "", "", _as_text(outcome.problem), warnings, ""]
+        return [name, "error", "", "", as_text(outcome.problem), warnings, ""]
     figures = verdict.kept, verdict.remainder, verdict.detail
     kept, remainder, detail = (f"{x:.3f}" for x in figures)
-    word, why = "pass" if verdict.ok else "fail", _as_text(" ".join(verdict.reasons))
+    word, why = "pass" if verdict.ok else "fail", as_text(" ".join(verdict.reasons))
     return [name, word, kept, remainder, why, warnings, detail]
 
 

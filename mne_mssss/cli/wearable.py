@@ -9,13 +9,13 @@ import mne
 from mne.io.constants import FIFF
 
 from .._utils.log import log_level
+from .._utils.process import one_line
 from ..forward.sensor_table import CALIBRATION
 from ..io.bids import read_with_side_files
 from ..io.reading import fif_contents, is_fif, read_file
 from ..io.writing import PICTURE, OutputKind, all_or_nothing, check_output
 from ..wearable.calibration import calibrate_sensors
 from ..wearable.head_location import locate_head
-from .terminal import one_line
 
 
 def _is_head_position(file: Path) -> bool:

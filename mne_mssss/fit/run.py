@@ -26,6 +26,7 @@ from ..forward.sensors import is_squid
 from ..io.reading import read_digitisation
 from ..movement.trajectory import CHPI
 from ..operator.applying import run_filter
+from ..operator.editing import edit_filter
 from ..operator.fitted import FittedFilter
 from ..operator.header import Header, component_flags
 from ..operator.matching import Matched
@@ -393,9 +394,19 @@ def filter_for_run(fit: Fit, run: Run) -> FittedFilter:
     return shareable(fitted.warned([*run.warnings, *warnings]))
 
 
-def apply_fit(fit: Fit, run: Run, preload: bool) -> tuple[Any, MaxwellOperator]:
-    """Return a run at the destination, and its operator."""
+def apply_fit(
+    fit: Fit,
+    run: Run,
+    preload: bool,
+    edits: tuple[Sequence[int], Sequence[int]] = ((), ()),
+) -> tuple[Any, MaxwellOperator]:
+    """Return a run at the destination, and its operator.
+
+    ``edits`` are the components to restore, and those to remove.
+    """
     fitted = filter_for_run(fit, run)
+    if any(edits):
+        fitted = edit_filter(fitted, *edits)
     data = Matched(run.inst, np.zeros(fitted.good.sum(), bool))
     with capture_warnings() as warnings:
         clean, fitted = run_filter(fitted, data, preload)

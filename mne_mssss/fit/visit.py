@@ -46,6 +46,7 @@ from ..forward.sensors import (
     read_sensors,
 )
 from ..movement.trajectory import at_rest, join_trajectories
+from ..operator.findings import Component
 from ..operator.maxwell_operator import MaxwellOperator
 from ..spatial.model import SpatialModel
 from ..steps.tsss import check_input
@@ -402,6 +403,22 @@ class VisitFit:
             warn(*_other_heads(alike, self._head is not None))
             fit = _fit_joined([self._with_head(run) for run in alike], options)
         self._fit = with_record(fit, warnings, runs, is_common=True)
+        # The components that the user has put back, and those taken out.
+        self.edits: tuple[Sequence[int], Sequence[int]] = ((), ())
+
+    @property
+    def components(self) -> Sequence[Component]:
+        """Those that can be overruled, as the fit has decided on them."""
+        solution = self._fit.solution
+        is_one_band = not solution.edges or solution.main_band is not None
+        return (
+            solution.findings[0].components if solution.findings and is_one_band else ()
+        )
+
+    @property
+    def scale(self) -> FloatArray:
+        """What puts the channels of those components on one footing."""
+        return self._fit.geometry.sensors.scale
 
     def _with_head(self, run: Run) -> Run:
         """Return a run that has no head as if the others' were in it."""
@@ -429,7 +446,7 @@ class VisitFit:
         fit = self._fit
         if self._stay and fit.options.movement.destination is not None:
             fit = _at_own_position(fit, rigid(recorded_pose(run.info)))
-        return apply_fit(fit, run, preload)
+        return apply_fit(fit, run, preload, self.edits)
 
     def filter_room(
         self, room: BaseRaw, preload: bool
@@ -450,4 +467,4 @@ class VisitFit:
         warn(*(said := list(remapping.warnings(what, "the recording", has_head=False))))
         dig, transform = copy.deepcopy((info["dig"], transform))
         set_info(run.info, dev_head_t=transform, dig=dig)
-        return apply_fit(self._fit, replace(run, warnings=said), preload)
+        return apply_fit(self._fit, replace(run, warnings=said), preload, self.edits)

@@ -148,3 +148,13 @@ def read_with_side_files(path: PathLike, what: str = "recording") -> BaseRaw:
     if (found := in_dataset(file)) is not None:
         _take_side_files(raw, file, found)
     return raw
+
+
+def recordings_in(folder: Path) -> list[Path]:
+    """Return a folder's recordings, each by its first part."""
+    files = (x for x in sorted(folder.glob("sub-*_meg*")) if is_bids_name(x))
+    return [
+        x
+        for x in files
+        if not is_side_file(x) and entities(x).get("split", "1").lstrip("0") == "1"
+    ]

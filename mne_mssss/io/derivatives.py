@@ -39,7 +39,11 @@ _TYPES = {
     **{x: x.upper() for x in ("eeg", "eog", "ecg", "emg", "resp", "seeg", "ecog")},
 }
 _UNITS = {FIFF.FIFF_UNIT_T: "T", FIFF.FIFF_UNIT_T_M: "T/m", FIFF.FIFF_UNIT_V: "V"}
-_IGNORED = ("*_report.html", "*_maxwell.h5", "*_headpos.pos", "maxwell_check.csv")
+_IGNORED = (
+    *("*_report.html", "*_maxwell.h5", "*_headpos.pos", "maxwell_check.csv"),
+    *("*_components.tsv", "*_sensors.tsv", "*_trans.fif", "*_visit.json"),
+    *("quality.tsv", "quality.json", "report.html", "methods.txt"),
+)
 SIDECARS = {
     "meg.json": kind_by_contents("sidecar of a filtered recording", rb"\{.*mne-mssss"),
     "channels.tsv": kind_by_contents("table of channels", rb"name\t"),
@@ -49,11 +53,12 @@ SIDECARS = {
 _SHARED = OutputKind("side file", lambda _: True)  # each is read before it is replaced
 
 
-def _as_json(content: dict[str, Any]) -> str:
+def as_json(content: dict[str, Any]) -> str:
+    """Return the text of a side file."""
     return json.dumps(content, indent=4, ensure_ascii=False) + "\n"
 
 
-def _read_tsv(file: Path | None) -> Rows:
+def read_tsv(file: Path | None) -> Rows:
     """Return a table's rows. As for mne-bids, a quote is an ordinary character."""
     if file is None or not file.is_file() or not file.stat().st_size:
         return []
@@ -62,7 +67,8 @@ def _read_tsv(file: Path | None) -> Rows:
     return [dict(zip(heading, cells, strict=False)) for cells in rows]
 
 
-def _as_tsv(first: Sequence[str], rows: Rows) -> str:
+def as_tsv(first: Sequence[str], rows: Rows) -> str:
+    """Return the text of a table, which begins with some columns."""
     names = list(
         dict.fromkeys([*first, *(name for row in rows for name in row if name)])
     )
@@ -77,9 +83,17 @@ def _write(file: Path, text: str) -> None:
 
 def _with_row(file: Path, key: str, rows: Rows) -> None:
     """Add rows to a table that several recordings share, unless it has them."""
-    known = _read_tsv(file)
+    known = read_tsv(file)
     if new := [x for x in rows if all(x[key] != row.get(key) for row in known)]:
-        _write(file, _as_tsv([key], known + new))
+        _write(file, as_tsv([key], known + new))
+
+
+def ignore_our_files(root: Path) -> None:
+    """Tell the validator of the files that BIDS has no name for."""
+    file = root / ".bidsignore"
+    known = file.read_text("utf-8").splitlines() if file.exists() else []
+    if new := [x for x in _IGNORED if x not in known]:
+        _write(file, "\n".join([*known, *new]) + "\n")
 
 
 def derivative_stem(source: BIDSPath) -> str:
@@ -107,11 +121,13 @@ class Derivative:
 
     source: BIDSPath
     root: Path
+    # For an empty room that is filtered with a subject's runs: one of those.
+    owner: BIDSPath | None = None
 
     @property
     def folder(self) -> Path:
         """That of the recording's visit."""
-        return Path(self.source.copy().update(root=self.root).directory)
+        return Path((self.owner or self.source).copy().update(root=self.root).directory)
 
     def side_files(self, output: Path) -> dict[str, Path]:
         """Return the side files of an output, by their endings."""
@@ -130,8 +146,8 @@ class Derivative:
         ]
         return files | {x: output.with_name(f"{stem}_{x}") for x in endings}
 
-    def _channels(self, clean: BaseRaw) -> Rows:
-        before = _read_tsv(find_side_file(self.source, "channels.tsv"))
+    def _channels(self, clean: BaseRaw, reconstructed: Sequence[str]) -> Rows:
+        before = read_tsv(find_side_file(self.source, "channels.tsv"))
         places = find_names(clean.ch_names, [row.get("name", "") for row in before])
         rows = []
         for ch, kind, at in zip(
@@ -143,14 +159,14 @@ class Derivative:
             }
             row |= before[at] if at >= 0 else {}
             status = "bad" if ch["ch_name"] in clean.info["bads"] else "good"
-            if row.get("status") == "bad" and status == "good":
+            if ch["ch_name"] in reconstructed and status == "good":
                 row["status_description"] = "Reconstructed by the Maxwell filter"
             rows.append(row | {"name": ch["ch_name"], "status": status})
         return rows
 
     def _events(self, read: mne.Annotations, clean: BaseRaw) -> Rows:
         """Return the dataset's events as they are, and the filter's annotations."""
-        rows = _read_tsv(table := find_side_file(self.source, "events.tsv"))
+        rows = read_tsv(table := find_side_file(self.source, "events.tsv"))
         # mne-bids takes the annotations' names from the first of these that has any.
         columns = ("trial_type", "stim_type", "value")
         named = (x for x in columns if any(row.get(x, "n/a") != "n/a" for row in rows))
@@ -198,10 +214,13 @@ class Derivative:
     ) -> None:
         """Add those of an output, whose input had the annotations ``read``."""
         texts = {
-            "meg.json": _as_json(self._sidecar(clean, step)),
-            "channels.tsv": _as_tsv(("name", "type", "units"), self._channels(clean)),
-            "events.tsv": _as_tsv(("onset", "duration"), self._events(read, clean)),
-            "events.json": _as_json(inherited_json(self.source, "events")),
+            "meg.json": as_json(self._sidecar(clean, step)),
+            "channels.tsv": as_tsv(
+                ("name", "type", "units"),
+                self._channels(clean, step["ReconstructedChannels"]),
+            ),
+            "events.tsv": as_tsv(("onset", "duration"), self._events(read, clean)),
+            "events.json": as_json(inherited_json(self.source, "events")),
         }
         for ending, file in self.side_files(output).items():
             with drafts.add(file, SIDECARS[ending]) as draft:
@@ -221,10 +240,9 @@ class Derivative:
             "GeneratedBy": [{"Name": _PROGRAM, "Version": __version__}],
             "DatasetLinks": {"raw": link},
         } | {key: raw[key] for key in raw.keys() & {"HEDVersion"}}
-        yield self.root / DESCRIPTION, _as_json(description)
-        yield self.root / ".bidsignore", "\n".join(_IGNORED) + "\n"
+        yield self.root / DESCRIPTION, as_json(description)
         for file in raw_root.glob("participants.json"):
-            yield self.root / file.name, _as_json(read_json(file))
+            yield self.root / file.name, as_json(read_json(file))
         for ending in ("coordsystem.json", "electrodes.tsv"):
             if (found := find_side_file(self.source, ending)) is not None:
                 yield folder / found.name, "".join(read_lines(found, "BIDS side file"))
@@ -239,13 +257,14 @@ class Derivative:
             for file, text in self._common_files(parts[0].parent):
                 if not (file.exists() and file.stat().st_size):
                     _write(file, text)
+            ignore_our_files(self.root)
             key, table = "participant_id", "participants.tsv"
-            known = [x for x in _read_tsv(source.root / table) if x.get(key) == name]
+            known = [x for x in read_tsv(source.root / table) if x.get(key) == name]
             _with_row(self.root / table, key, known[:1] or [{key: name}])
             own = f"meg/{source.basename}"
             if len(parts) > 1 and "+" in own:  # mne-bids would fail on such a list
                 return
-            for row in _read_tsv(source.directory.parent / scans):
+            for row in read_tsv(source.directory.parent / scans):
                 if row.get("filename") in (own, own.removesuffix(".pdf")):
                     rows = [row | {"filename": f"meg/{x.name}"} for x in parts]
                     _with_row(self.folder.parent / scans, "filename", rows)

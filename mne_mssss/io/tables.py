@@ -340,6 +340,20 @@ class Table:
         lines, values = self._finish(numbers, len(picks), decimal)
         return Columns(lines, labels, values, units)
 
+    def text_rows(self, names: Sequence[str]) -> list[tuple[int, dict[str, str]]]:
+        """Return each line's number, and its cells in some columns, as text."""
+        heading, found = self.require_heading(names), []
+        for line, cells in self._rows():
+            if line <= heading.line or cells == heading.cells or cells[0][:1] == "#":
+                continue
+            if not self._is_whole(cells, heading):
+                raise ValueError(
+                    f"{self.path}, line {line} has {len(cells)} cells under "
+                    f"{len(heading.cells)} headings. Complete the row, or delete it."
+                )
+            found.append((line, {x: cells[k] for x, k in heading.columns.items()}))
+        return found
+
     def read_fixed(self, widths: Collection[int], has_label: bool = False) -> Columns:
         """Return a table that needs no heading; its short rows end in NaN."""
         numbers, labels, comments = _Numbers(self.path), [], []

@@ -14,6 +14,7 @@ from typing import NamedTuple
 import mne
 
 from .._utils.arguments import arg, check_flags
+from .._utils.process import one_line
 from .._utils.types import PathLike
 from .bids import is_bids_name, split_name
 from .reading import (
@@ -317,3 +318,9 @@ def staged(
     """Yield a path to write one output to, and publish it on success."""
     with all_or_nothing(overwrite, inputs) as drafts, drafts.add(path, kind) as draft:
         yield draft
+
+
+def as_text(text: object) -> str:
+    """Keep a spreadsheet from running a name or a message as a formula."""
+    line = one_line(text)
+    return f"'{line}" if line.startswith(("=", "+", "-", "@")) else line

@@ -34,6 +34,11 @@ class Component:
     is_removed: bool
     is_in_room: bool = False
 
+    @property
+    def is_in_doubt(self) -> bool:
+        """Whether it is brain activity with a probability of 10 to 60 %."""
+        return 0.1 < self.brain_probability < 0.6 and not self.is_in_room
+
     def __repr__(self) -> str:
         return (
             f"<Component | {self.kind}, {1e15 * self.strength:.0f} fT, brain with "

@@ -32,7 +32,7 @@ class StreamUnits:
         if (test := self._test) is None:
             return bool(0 < np.median(np.abs(np.diff(samples))) < _LEAST_STEP)
         # What the other channels do not predict is noise, whatever the room does.
-        steps = np.zeros((len(is_read), samples.shape[1] - 1))
+        steps = np.zeros((len(test.unit), samples.shape[1] - 1))
         steps[is_read] = np.diff(samples) * test.unit[is_read, np.newaxis]
         lost = np.flatnonzero(~is_read)
         steps[lost] -= unexplained(test.coupling, lost, steps)

@@ -126,35 +126,95 @@ def _over_time(op: MaxwellOperator, temporal: dict[str, Any]) -> list[str]:
     return sentences
 
 
-def methods_paragraph(
-    op: MaxwellOperator, max_info: dict[str, Any]
-) -> tuple[str, list[str]]:
-    """Return the paragraph and the works it cites, given the data's own record."""
+def _for_any_subject(op: MaxwellOperator, max_info: dict[str, Any]) -> list[str]:
+    """Return the sentences between the first and the last, without a run's figures."""
+    given, fitted = op.parameters, fitted_of(op)
+    outside = re.sub(r" \(.*\)", "", EXTERNAL_BASES[given["ext_basis"]].description)
+    own = [*fitted.record.details, *_over_time(op, max_info["max_st"])]
+    is_cited = any("Helle" in x for x in _expansion(op, max_info["sss_info"]))
+    used = {
+        "It was extended by measured patterns (Helle et al., 2021).": is_cited,
+        f"Moments were estimated by {SOLVERS[given['solver']].description}.": True,
+        "One filter was fitted to all the runs of a visit.": True,
+        "The field that the sensors read by moving through the room was modelled from "
+        "a motion capture, and subtracted.": fitted.step(MotionSubtraction),
+        "The data were reconstructed at one head position for the visit.": (
+            fitted.header.destination is not None
+        ),
+        "Bad channels were reconstructed.": op.bads,
+        "Some components were kept or removed by the analyst's "
+        "decision.": fitted.record.changes,
+    }
+    return [
+        f"The internal basis was {BASES[given['basis']].description}, and the external "
+        f"one {outside} of order {max_info['sss_info']['out_order']}.",
+        *(sentence for sentence, is_used in used.items() if is_used),
+        *(
+            re.sub(r" \(\d+\)", "", x)
+            for x in own
+            if not x.startswith(
+                ("The data were rec", "The bands", "The head's position in")
+            )
+        ),
+    ]
+
+
+def methods_sentences(
+    op: MaxwellOperator, max_info: dict[str, Any], is_general: bool = False
+) -> tuple[list[str], list[str]]:
+    """Return the sentences and the works they cite, given the data's own record.
+
+    Those that are general hold for any subject who was treated alike.
+    """
     given, versions, fitted = op.parameters, op.versions, fitted_of(op)
     basis, solver = BASES[given["basis"]], SOLVERS[given["solver"]]
     sentences = [
         "MEG data were Maxwell filtered (Taulu & Kajola, 2005) with mne-mssss "
         f"{versions['mne-mssss']} and MNE-Python {versions['mne']} (Gramfort et al., "
-        "2013).",
-        *_expansion(op, max_info["sss_info"]),
-        f"Moments were estimated by {solver.description}.",
-        *_fit(fitted),
-        *_over_time(op, max_info["max_st"]),
+        "2013)."
     ]
+    sentences += (
+        _for_any_subject(op, max_info)
+        if is_general
+        else [
+            *_expansion(op, max_info["sss_info"]),
+            f"Moments were estimated by {solver.description}.",
+            *_fit(fitted),
+            *_over_time(op, max_info["max_st"]),
+        ]
+    )
     projectors = fitted.header.projs(op.ch_names)
     for used, sentence in (
         (max_info["sss_cal"], "Fine calibration was applied."),
         (max_info["sss_ctc"], "Cross-talk was corrected."),
         (given.get("auto_bad"), "Bad channels were searched for automatically."),
-        (op.bads, f"Bad channels ({', '.join(op.bads)}) were reconstructed."),
         (
-            projectors,
+            op.bads and not is_general,
+            f"Bad channels ({', '.join(op.bads)}) were reconstructed.",
+        ),
+        (
+            projectors and not is_general,
             f"{len(projectors)} projectors went with the data, for forward models.",
         ),
     ):
         sentences += [sentence] if used else []
-    sentences.append(f"The filtered data had rank {op.rank}.")
-    call = _call(fitted)
-    text = " ".join([*sentences, f"The call was {call}."])
-    cited = {SSS, TSSS, ESSS, MNE, *basis.references, *solver.references}
-    return text, sorted((entry for key, entry in cited if key in text), key=str.lower)
+    if not is_general:
+        sentences += [
+            f"The filtered data had rank {op.rank}.",
+            f"The call was {_call(fitted)}.",
+        ]
+    cited, text = (
+        {SSS, TSSS, ESSS, MNE, *basis.references, *solver.references},
+        " ".join(sentences),
+    )
+    return sentences, sorted(
+        (entry for key, entry in cited if key in text), key=str.lower
+    )
+
+
+def methods_paragraph(
+    op: MaxwellOperator, max_info: dict[str, Any]
+) -> tuple[str, list[str]]:
+    """Return the paragraph of one run, and the works it cites."""
+    sentences, references = methods_sentences(op, max_info)
+    return " ".join(sentences), references

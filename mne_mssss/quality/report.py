@@ -1,7 +1,7 @@
 """Sections of an MNE report that show what a filter did."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from html import escape
@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from mne.io import BaseRaw
 
 from .. import viz
-from .._utils.html import html_table
+from .._utils.html import html_list, html_table
 from .._utils.mne_private import source_files
 from .._utils.threads import call_context
 from .._utils.types import Data
@@ -44,9 +44,10 @@ _CAPTIONS = {
     "Good: only sources that you expect of this room and this subject.",
     "Removed, as fields": "The strongest components. Good: broad patterns, or ones at "
     "the helmet's edge. A compact pair of poles over the head may be brain signal.",
-    "Components": "The eight strongest, apart from the room's, with the index and the "
-    "name that op.edit takes. Good: what is removed has the waveform and the spectrum "
-    "of an artefact. A compact pair of poles with a rhythm may be brain signal.",
+    "Components": "Those in doubt, and then the strongest apart from the room's, with "
+    "the index and the name that op.edit takes. Good: what is removed has the waveform "
+    "and the spectrum of an artefact. A compact pair of poles with a rhythm may be "
+    "brain signal.",
     "Head movement": "Along and about the device's axes. Good: within 10 mm and 10°. "
     "Compensating for more adds noise.",
     "Coils": "Each head-position coil, drawn faintly while it is not used. Good: a "
@@ -58,14 +59,20 @@ _CAPTIONS = {
     "Gain by source depth": "What the spatial filter does to a dipole's field. The "
     "gain is its size afterwards, and the change its relative error. Good: a gain near "
     "1 and a change near 0 at every depth.",
+    "Calibration": "Each sensor's fitted place, gain and error. Good: residuals under "
+    "0.02, and no crosses, which are channels that failed.",
+    "Head coils": "Good: each coil that was found lies in the circle of a digitised "
+    "point, and the helmet slips by under 2 mm.",
+    "Motion capture": "The helmet's path through the room. Good: no long gaps.",
     "Singular values": "How strongly the sensors see each internal field pattern, "
     "relative to the strongest. Good: all that are kept lie above 0.001, since "
     "estimating weaker ones amplifies noise.",
 }
 
 
-def _as_list(items: Sequence[str]) -> str:
-    return f"<ul>{''.join(f'<li>{escape(item)}</li>' for item in items)}</ul>"
+def methods_html(text: str, references: Sequence[str]) -> str:
+    """Return a methods paragraph, and the works that it cites."""
+    return f"<p>{escape(text)}</p>{html_list(references)}"
 
 
 def verdict_html(verdict: Verdict, warnings: Sequence[str]) -> str:
@@ -75,7 +82,7 @@ def verdict_html(verdict: Verdict, warnings: Sequence[str]) -> str:
         return f"{page}<p>The filter gave no warning.</p>"
     return (
         f'{page}<div class="alert alert-warning"><strong>Warnings</strong>'
-        f"{_as_list(warnings)}</div>"
+        f"{html_list(warnings)}</div>"
     )
 
 
@@ -142,6 +149,7 @@ def _figures(
     before: Data, after: Data, op: MaxwellOperator
 ) -> Iterator[tuple[str, str, Callable[..., Figure]]]:
     """Yield each figure's part of the report, its title, and what draws it."""
+    yield "", "Sensors and head", partial(viz.plot_geometry, op)
     yield "signals", "Traces", partial(viz.plot_traces, before, after)
     yield "signals", "Spectra and shielding", partial(viz.plot_spectra, before, after)
     yield "signals", "Noise per channel", partial(viz.plot_channel_noise, before, after)
@@ -156,7 +164,6 @@ def _figures(
         yield "movement", "Head movement", partial(plot_head_path, path, sfreq)
         if path.coils is not None:
             yield "movement", "Coils", partial(plot_coil_fits, path.coils)
-    yield "model", "Sensors and head", partial(viz.plot_geometry, op)
     by_depth = partial(viz.plot_gain_by_depth, op, before.info)
     yield "model", "Gain by source depth", by_depth
     yield "model", "Singular values", partial(viz.plot_singular_values, op)
@@ -170,8 +177,12 @@ def fill_report(
     warnings: Sequence[str],
     comparison: Comparison | None = None,
     section: str = "Maxwell filter",
+    session: Mapping[str, Callable[..., Figure]] = {},
 ) -> None:
-    """Do as :func:`add_to_report`, with a verdict at hand and any further warnings."""
+    """Do as :func:`add_to_report`, with a verdict at hand and any further warnings.
+
+    ``session`` draws the figures of a wearable session, by their titles.
+    """
     op = MaxwellOperator(shareable(fitted_of(op, all_bands=True)))
     before, after = as_read(fitted_of(op), readable(data[0], preload=True))[0], data[1]
     record = after.info["proc_history"][0]["max_info"]
@@ -202,15 +213,15 @@ def fill_report(
         report.add_html(comparison._repr_html_(), "Comparison of methods", **place())
     for figure in _figures(before, after, op):
         draw(*figure)
+    for title, plot in session.items():
+        draw("session", title, plot)
     if tables := "".join(_component_tables(op)):
         report.add_html(tables, "All components", **place("removed"))
     if len(op.episodes):
         report.add_html(_episode_table(op), "Brief artefacts", **place("removed"))
     report.add_html(_summary(before, op), "Summary", **place("model"))
     text, references = methods_paragraph(op, record)
-    report.add_html(
-        f"<p>{escape(text)}</p>{_as_list(references)}", "Methods", **place("methods")
-    )
+    report.add_html(methods_html(text, references), "Methods", **place("methods"))
     parameters = html_table(_in_use(op, bool(record["max_st"])).items(), "Arguments")
     report.add_html(parameters, "Parameters", **place("methods"))
 

@@ -375,7 +375,7 @@ def plot_components(
         left out.
     picks : int | str | list | None
         Indices into ``op.findings.components``, or names such as ``"eyes"``. None
-        shows the eight strongest, whether removed or kept, apart from the room's.
+        shows eight: those in doubt first, and then the strongest apart from the room's.
     axes : array of Axes, shape (n_picks, 3) | None
         The axes to draw in.
     show : bool
@@ -390,8 +390,8 @@ def plot_components(
     chosen = choose_components(fitted, 0 if picks is None else picks)
     components = fitted.findings[0].components
     if picks is None:
-        keys = [(x.kind == "room", -x.strength) for x in components]
-        chosen = sorted(sorted(range(len(keys)), key=keys.__getitem__)[:_N_SHOWN])
+        keys = [(not x.is_in_doubt, x.kind == "room", -x.strength) for x in components]
+        chosen = sorted(range(len(keys)), key=keys.__getitem__)[:_N_SHOWN]
     if not chosen:
         raise ValueError("picks is empty. Name a component, or leave it out.")
     excerpt, names = take_excerpt(inst, inst), names_where(fitted.names, fitted.good)

@@ -16,6 +16,7 @@ from ..forward.poses import pose_matrix
 from ..movement.trajectory import CoilFits, Trajectory
 from ..operator.maxwell_operator import MaxwellOperator, fitted_of
 from ..registry import BASES
+from ..wearable.capture import MotionCapture
 
 _VIEWS = {"From the right": (1, 2), "From behind": (0, 2), "From above": (0, 1)}
 
@@ -188,4 +189,22 @@ def plot_coil_fits(coils: CoilFits, show: bool = True) -> Figure:
         ax.set_ylabel(label)
     ax.set_xlabel("Time (s)")
     ax.legend(ncols=3, fontsize="small")
+    return finish(figure, show)
+
+
+def plot_capture(motion: MotionCapture, *, show: bool = True) -> Figure:
+    """Draw a helmet's shifts and turns from its mean pose, with any gaps."""
+    step = 1 + len(motion.times) // 5000
+    is_tracked = motion.is_tracked[::step]
+    places = motion.positions[::step][is_tracked]
+    turns = Rotation.from_quat(motion.quaternions[::step][is_tracked])
+    moves = places - places.mean(axis=0), (turns * turns.mean().inv()).as_rotvec()
+    figure, (row,) = get_axes(None, (1, 2), (4.5, 2.5))
+    units = ("Shift (mm)", 1e3), ("Turn (°)", 180 / np.pi)
+    for ax, move, (label, scale) in zip(row, moves, units, strict=True):
+        values = np.full((len(is_tracked), 3), np.nan)
+        values[is_tracked] = scale * move
+        ax.plot(motion.times[::step], values, lw=0.8, label=[*"xyz"])
+        ax.set(xlabel="Time (s)", ylabel=label)
+    row[0].legend(ncols=3, frameon=False)
     return finish(figure, show)

@@ -1,4 +1,4 @@
-"""Doing a command's jobs in several processes, which end when the command does."""
+"""Doing a command's jobs in several processes, which end with it, or on a cluster."""
 
 import multiprocessing
 import os
@@ -8,7 +8,7 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from typing import NoReturn, TypeVar
 
-from .terminal import FAILED, share_one_heap, stopping_cleanly, tolerate_console
+from .._utils.process import share_one_heap, stopping_cleanly, tolerate_console
 
 Job = TypeVar("Job")
 Result = TypeVar("Result")
@@ -33,7 +33,7 @@ def _in_worker(work: Callable[[Job], Result], job: Job) -> tuple[Job, Result]:
         with stopping_cleanly():
             return job, work(job)
     except KeyboardInterrupt:
-        os._exit(FAILED)  # or this worker would be handed the next job
+        os._exit(1)  # or this worker would be handed the next job
 
 
 def _interrupt(*_: object) -> NoReturn:
@@ -49,7 +49,7 @@ def do_jobs(
     work: Callable[[Job], Result], jobs: Sequence[Job], n_jobs: int
 ) -> Iterator[tuple[Job, Result]]:
     """Yield each job with its result, as it ends."""
-    if (n_jobs := min(n_jobs, len(jobs))) == 1:
+    if (n_jobs := min(n_jobs, len(jobs))) <= 1:
         yield from ((job, work(job)) for job in jobs)
         return
     from joblib import Parallel, delayed  # one job is spared its memory
@@ -63,3 +63,19 @@ def do_jobs(
             yield from parallel(delayed(_in_worker)(work, job) for job in jobs)
     finally:
         get_reusable_executor(reuse=True).shutdown()
+
+
+def do_on_cluster(
+    work: Callable[[Job], Result], jobs: Sequence[Job], scheduler: str
+) -> Iterator[tuple[Job, Result | BaseException]]:
+    """Yield each job with its result, or with what ended it, from a Dask cluster."""
+    try:
+        from distributed import Client, as_completed
+    except ImportError:
+        raise RuntimeError(
+            'A cluster needs Dask. Run: pip install "mne-mssss[cluster]"'
+        ) from None
+    with Client(scheduler, set_as_default=False) as client:
+        futures = {client.submit(work, job, pure=False): job for job in jobs}
+        for future in as_completed(futures, loop=client.loop):
+            yield futures.pop(future), future.exception() or future.result()

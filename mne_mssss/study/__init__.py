@@ -1,0 +1,1 @@
+"""A whole BIDS study: its plan, each visit's work, and whom to look at."""
