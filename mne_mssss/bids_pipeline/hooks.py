@@ -11,10 +11,11 @@ from html import escape
 from importlib import metadata
 from pathlib import Path
 from types import ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 import mne
 import mne.preprocessing
+import mne_bids
 import numpy as np
 from mne.io import BaseRaw
 
@@ -28,6 +29,7 @@ from ..data.lazy import on_disk
 from ..filtering import maxwell_filter_extended
 from ..fit.bad_channels import Found, find_bad_channels_maxwell
 from ..fit.diagnostics import UNCORRECTED
+from ..fit.measurements import Run
 from ..fit.options import Options, resolve_options, uses_empty_room
 from ..fit.run import prepare_run
 from ..fit.visit import VisitFit
@@ -38,8 +40,18 @@ from ..operator.maxwell_operator import (
     fitted_of,
     read_maxwell_operator,
 )
-from ..quality.check import as_checked, verdict_on
-from ..quality.report import verdict_html
+from ..quality.check import verdict_on
+from ..quality.methods import methods_paragraph
+from ..quality.report import methods_html, verdict_html
+from ..study.components import apply_table
+from ..study.session import (
+    Session,
+    SessionOptions,
+    find_motion,
+    find_session,
+    measure_session,
+    read_run_motion,
+)
 from .step import (
     FINDING_BADS,
     KEY,
@@ -50,6 +62,7 @@ from .step import (
     maxwell_step,
     missing_internals,
     passing_warnings_on,
+    readers,
     wrap_steps,
 )
 
@@ -72,7 +85,19 @@ _OWN_SETTINGS = {
 _SHRINKING = ("foster", "iterative", "orthogonal")
 _DEFAULT_ORDERS = {"int_order": 8, "ext_order": 3}
 _SETTINGS = _OWN_SETTINGS | {"int_order": "mf_int_order", "origin": "mf_head_origin"}
-_last_fit: dict[bytes, tuple[VisitFit, Options]] = {}
+
+
+class _Fitted(NamedTuple):
+    """A visit's fit, with its wearable session, and any word on the user's edits."""
+
+    fit: VisitFit
+    options: Options
+    session: Session
+    problems: list[str]
+
+
+_last_fit: dict[bytes, _Fitted] = {}
+_last_session: dict[bytes, Session] = {}
 
 
 class _Request:
@@ -127,6 +152,10 @@ def _install_hooks() -> None:
     _hook(
         mne, "make_forward_solution", _forward, lambda _: forward_step.get() is not None
     )
+    for module in readers():
+        _hook(
+            module, "read_raw_bids", _read_located, lambda _: bool(maxwell_step.get())
+        )
     # MNE's three steps are one here, so the first two only hand the recording on.
     steps: dict[str, Callable[..., Any]] = {
         "compute_chpi_amplitudes": lambda raw, *_, **__: raw,
@@ -139,8 +168,9 @@ def _install_hooks() -> None:
 
 def _as_setting(name: str, value: object, others: str = "configure") -> str:
     """Spell an argument as the config file has it; ``others`` takes those it lacks."""
-    if name == "restore":
-        return 'configure(protect="source.dip"), with a dipole at its place'
+    if name in EDITS and value is not BARE:
+        status = "good" if name == "restore" else "bad"
+        return f"set the status of {value} to {status} in the visit's components.tsv"
     if name in (*EDITS, "motion"):
         return f"{in_python(name, value)} (in Python)"
     if name == "head_pos" and value is not BARE:
@@ -189,6 +219,7 @@ def _filter(raw: mne.io.BaseRaw, **kwargs: Any) -> mne.io.BaseRaw:
     # Small arrays cannot support the pipeline's defaults, and some files have no head.
     arguments = _of_user(kwargs) | request.arguments
     if (step := maxwell_step.get()) is None:
+        SessionOptions.taken_from(arguments)  # no visit is known here
         return maxwell_filter_extended(raw, **arguments)
     arguments.setdefault("subtract_tones", False)  # that is for mf_filter_chpi to say
     with (
@@ -197,17 +228,58 @@ def _filter(raw: mne.io.BaseRaw, **kwargs: Any) -> mne.io.BaseRaw:
         spelled(_as_setting),
     ):
         head_pos = arguments.pop("head_pos", None)
-        common, options = _fit_of(step, arguments)
+        wearable = SessionOptions.taken_from(arguments)
+        common, options, session, problems = _fit_of(step, arguments, wearable)
         if step.is_room:
             clean, op = common.filter_room(raw, preload=True)
         else:
-            clean, op = common.filter_run(prepare_run(raw, head_pos, options), True)
-            _report_verdict(step, raw, op)
+            run = _prepared(step, raw, head_pos, options, wearable)
+            clean, op = common.filter_run(run, True)
+            warn(*problems)
+            _report_run(step, run.inst, clean, op, session)
         op.save(step.operator_file, overwrite=True)
     return clean
 
 
-def _fit_of(step: MaxwellStep, arguments: dict[str, Any]) -> tuple[VisitFit, Options]:
+def _session_of(step: MaxwellStep) -> Session:
+    """Return a visit's wearable session, unless this process has just measured it."""
+    if (key := pickle.dumps(step.cfg)) not in _last_session:
+        _last_session.clear()
+        given = dict(step.cfg.mf_extra_kws[KEY].arguments)
+        wearable, first = SessionOptions.taken_from(given), step.visit()[0].raw_file
+        files = find_session(first.parent, wearable)
+        with passing_warnings_on(), spelled(_as_setting):
+            _last_session[key] = measure_session(files, wearable, first)
+    return _last_session[key]
+
+
+def _read_located(*args: Any, **kwargs: Any) -> BaseRaw:
+    """Read a run with the head where its coils put it, as the pipeline needs."""
+    raw, step = mne_bids.read_raw_bids(*args, **kwargs), maxwell_step.get()
+    assert step is not None
+    is_room = "task-noise" in Path(raw.filenames[0] or "").name
+    if not is_room and (head := _session_of(step).head) is not None:
+        raw.info["dev_head_t"] = head.dev_head_t
+    return raw
+
+
+def _prepared(
+    step: MaxwellStep,
+    raw: BaseRaw,
+    head_pos: Any,
+    options: Options,
+    wearable: SessionOptions,
+) -> Run:
+    """Return a run after the steps before the fit, with any capture that BIDS has."""
+    motion, file = None, find_motion(step.raw_file)
+    if file is not None and head_pos is None:
+        motion = read_run_motion(step.raw_file, file, raw, wearable)
+    return prepare_run(raw, head_pos, options, motion=motion)
+
+
+def _fit_of(
+    step: MaxwellStep, arguments: dict[str, Any], wearable: SessionOptions
+) -> _Fitted:
     """Fit to all the runs of the visit, unless this process has just done so."""
     key = pickle.dumps(step.cfg)
     if key not in _last_fit:
@@ -218,9 +290,18 @@ def _fit_of(step: MaxwellStep, arguments: dict[str, Any]) -> tuple[VisitFit, Opt
             if not rooms:
                 log("No empty room: there is none, or process_empty_room is off")
             arguments["empty_room"] = rooms[0] if rooms else None
-        options = resolve_options(arguments)
-        prepared = [prepare_run(on_disk(x.read()), x.head_pos(), options) for x in runs]
-        _last_fit[key] = VisitFit(prepared, options), options
+        session = _session_of(step)
+        options = resolve_options(arguments | session.arguments)
+        fit = VisitFit(
+            [
+                _prepared(x, on_disk(x.read()), x.head_pos(), options, wearable)
+                for x in runs
+            ],
+            options,
+        )
+        _last_fit[key] = _Fitted(
+            fit, options, session, apply_table(fit, step.components_file)
+        )
     return _last_fit[key]
 
 
@@ -263,14 +344,27 @@ def _forward(info: mne.Info, **kwargs: Any) -> mne.Forward:
     return mne.pick_channels_forward(forward, info["ch_names"], ordered=False)
 
 
-def _report_verdict(step: MaxwellStep, raw: BaseRaw, op: MaxwellOperator) -> None:
-    verdict = verdict_on(*as_checked(op, raw))
+def _report_run(
+    step: MaxwellStep,
+    raw: BaseRaw,
+    clean: BaseRaw,
+    op: MaxwellOperator,
+    session: Session,
+) -> None:
+    verdict = verdict_on(raw, fitted_of(op, all_bands=True))
     for reason in verdict.reasons:
         warn(f"The filter does not pass its check on {step.label}. {reason}")
     page = verdict_html(verdict, verdict.warnings)
+    text, references = methods_paragraph(op, clean.info["proc_history"][0]["max_info"])
+    methods = methods_html(" ".join([*session.sentences, text]), references)
     with step.report() as report:
-        title, section = escape(step.label), "Maxwell filter check"
-        report.add_html(page, title, section=section, tags=("sss",), replace=True)
+        for html, part in ((page, "check"), (methods, "methods")):
+            own = {
+                "section": f"Maxwell filter {part}",
+                "tags": ("sss",),
+                "replace": True,
+            }
+            report.add_html(html, escape(step.label), **own)
 
 
 def _check_pipeline() -> None:
@@ -329,7 +423,8 @@ def configure(method: str = "auto", **kwargs: Any) -> dict[str, Any]:
         More arguments of :func:`~mne_mssss.maxwell_filter_extended`, as numbers, text
         or paths. Those that the pipeline has a setting for are refused, except
         ``origin`` and ``int_order``, of which it allows only one, and
-        ``auto_bad=False``.
+        ``auto_bad=False``. Those of :func:`~mne_mssss.filter_study` for wearable
+        sessions are taken too.
 
     Returns
     -------
@@ -348,7 +443,8 @@ def configure(method: str = "auto", **kwargs: Any) -> dict[str, Any]:
     digest = hashlib.sha256(__version__.encode())
     given = sorted((kwargs | {"method": method}).items())
     arguments = {name: _hashable(name, value, digest) for name, value in given}
-    resolve_options({"empty_room": "the data set's"} | arguments)
+    SessionOptions.taken_from(of_filter := arguments.copy())
+    resolve_options({"empty_room": "the data set's"} | of_filter)
     request = _Request(arguments, digest.hexdigest())
     wrap_steps(request)
     return {KEY: request}

@@ -24,6 +24,8 @@ import mne
 from .. import __version__
 from .._utils.log import capture_warnings
 from .._utils.types import FloatArray
+from ..study.components import edits_key, read_edits
+from ..study.session import SessionOptions, find_session
 
 KEY = "mne_mssss"
 _ROOM = (None, "noise")
@@ -45,6 +47,8 @@ _NEEDED = {
     "bids_path_er_bads_in bids_path_ref_bads_in prepare_maxwell_filter",
     ("_import_data", "import_experimental_data"): "bids_path_in bids_path_bads_in "
     "data_is_rest",
+    (_MAXFILTER, "read_raw_bids"): "",
+    ("_import_data", "read_raw_bids"): "",
     ("_report", "_open_report"): "",
     ("_logging", "gen_log_kwargs"): "message subject session run task",
 }
@@ -65,6 +69,11 @@ _heard: ContextVar[list[list[str]] | None] = ContextVar("heard", default=None)
 
 def _internal(module: str) -> Any:
     return import_module(f"mne_bids_pipeline.{module}")
+
+
+def readers() -> list[Any]:
+    """Return the modules in which the Maxwell step reads recordings."""
+    return [_internal(_MAXFILTER), _internal("_import_data")]
 
 
 def missing_internals() -> list[str]:
@@ -149,9 +158,33 @@ class MaxwellStep:
     def fingerprints(self) -> list[tuple[str, str]]:
         """Return something that changes with any file that the visit's fit reads."""
         paths = [x for step in self.visit() for x in step._files().values()]
-        files = sorted({x for path in paths for x in _with_companions(path)})
-        method = self.exec_params.memory_file_method
-        return [(x.name, _fingerprint(x, method)) for x in files if x.is_file()]
+        files = {x for path in paths for x in _with_companions(path)}
+        given = dict(self.cfg.mf_extra_kws[KEY].arguments)
+        for step in (x for x in self.visit() if not x.is_room):
+            files |= set(step.raw_file.parent.parent.glob("motion/*"))
+            session = find_session(
+                step.raw_file.parent, SessionOptions.taken_from(given.copy())
+            )
+            files |= set(filter(None, session))
+        method, edits = (
+            self.exec_params.memory_file_method,
+            edits_key(read_edits(self.components_file)),
+        )
+        found = [
+            (x.name, _fingerprint(x, method)) for x in sorted(files) if x.is_file()
+        ]
+        return [*found, ("edits", str(edits))]
+
+    @property
+    def raw_file(self) -> Path:
+        """The recording in the data set."""
+        return Path(self._files()["raw"].fpath)
+
+    @property
+    def components_file(self) -> Path:
+        """The visit's table of components."""
+        visit = f"sub-{self.subject}" + (f"_ses-{self.session}" if self.session else "")
+        return self.operator_file.with_name(f"{visit}_proc-sss_components.tsv")
 
     @property
     def operator_file(self) -> Path:
