@@ -55,7 +55,7 @@ _FAINTEST_BRAIN = 0.1
 _DURING_BLINK, _WEIGHT_BEFORE_STEP, _BLINK_WEIGHT = 100.0, 0.1, 9.0
 # What a named pattern adds to the others is no more than rounding under this share.
 _LEAST_NEW = 1e-3
-_UNSEEN = 0.1  # of the patterns' rms size
+_UNSEEN = 0.1  # the weight of a bad channel, at which a source is taken to be zero
 # Between these shares of added error, 0.2 and 0.4 dB, one matrix gives way to two.
 _ONE_FILTER_LOSS = (0.05, 0.1)
 # A band that ends at this share of the lowest tone has its transition done before it.
@@ -155,12 +155,11 @@ def fixed_patterns(brain: Brain, learned: LearnedModel, subspace: Subspace) -> K
     ongoing = gram(subspace.moments * amplitudes) + loudness * subspace.noise_cov
     ongoing += _FAINTEST_BRAIN * np.eye(len(ongoing))
     cov = block_diag(ongoing, np.median(learned.noise) * np.eye(added.shape[1]))
-    # Strong sources add to that, but not in patterns that the good channels hardly see.
-    root = whitener(cov)[0]
-    strong, likely = (
-        root @ explain(fields @ root, learned.strong, x) for x in (_LEAST_NEW, _UNSEEN)
-    )
-    root = whitener(cov + gram(likely))[0]
+    # Strong sources add to that, but not by fields that only bad channels would see.
+    root, unseen = whitener(cov)[0], _UNSEEN * internal(brain.geometry.coils)[~good]
+    wanted = np.pad(learned.strong, ((0, len(unseen)), (0, 0)))
+    strong = root @ explain(np.r_[fields, unseen] @ root, wanted, _LEAST_NEW)
+    root = whitener(cov + gram(strong))[0]
     gains = partial(bounded_gains, least=1 / _MOST_ERROR)
     beyond = learned.strong - fields @ strong
     return Kept(

@@ -125,3 +125,15 @@ def test_a_second_fit_shares_only_what_is_the_same(opm):
     np.testing.assert_array_equal(fresh, again)
     np.testing.assert_array_equal(fresh, shared)
     assert relative_error(other, fresh) > 0.02
+
+
+@may_warn(Known.BIAS, Known.LOSS, Known.DOUBT)
+def test_a_side_without_sensors_is_not_filled_with_noise(data):
+    visit = hazards.make_visit("fil_dual_axis", "body", seed=41, duration=30)
+    across = np.array([ch["loc"][0] for ch in visit.raw.info["chs"]])
+    is_bad = across < np.quantile(across, 0.4)
+    visit.raw.info["bads"] = np.array(visit.raw.ch_names)[is_bad].tolist()
+    clean = ms.maxwell_filter_extended(visit.raw, method="auto").get_data()
+    actual, expected = map(hazards.in_band, (clean, visit.brain))
+    assert actual[is_bad].std() < 2 * expected[is_bad].std()
+    assert relative_error(actual[~is_bad], expected[~is_bad]) < 0.9
