@@ -8,6 +8,7 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from .._utils.channels import names_where
+from .._utils.linalg import unit_columns
 from .._utils.log import listed
 from .._utils.types import BoolArray, FloatArray
 
@@ -18,6 +19,7 @@ _HELMET_RADII = (0.04, 0.135)
 # the second beyond it. A cap is smaller than the third across.
 _SHELL, _OFF_HEAD, _ACROSS = 0.02, 0.06, 0.2
 _N_TRIALS = 300
+_BELOW = 0.3  # the sine of the angle under a helmet's equator at which the body begins
 # A helmet has so many sensors at least, and their directions from its centre cancel to
 # this share. Those of a hemisphere cancel to a half, and those of a patch hardly at
 # all.
@@ -119,7 +121,8 @@ def is_on_helmet(positions: FloatArray) -> BoolArray:
 def is_below(helmet: FloatArray, others: FloatArray) -> BoolArray:
     """Tell which other sensors lie on the helmet's open side, where the body is."""
     centre = fit_helmet_sphere(helmet)[0]
-    return np.asarray((others - centre) @ (helmet.mean(axis=0) - centre) < 0)
+    ways, up = unit_columns((others - centre).T), helmet.mean(axis=0) - centre
+    return np.asarray(up @ ways < -_BELOW * np.linalg.norm(up))
 
 
 def check_one_helmet(names: Sequence[str], locs: FloatArray, has_head: bool) -> None:
