@@ -28,6 +28,7 @@ from mne_mssss.cli.terminal import as_flag
 from mne_mssss.fit.options import default_arguments
 from mne_mssss.quality.methods import methods_paragraph
 from mne_mssss.simulation import magnetic_dipole_fields
+from mne_mssss.study.session import SessionOptions
 
 PACKAGE = Path(ms.__file__).parent
 FILES = {
@@ -91,7 +92,8 @@ def test_messages_name_only_arguments_that_there_are():
         and getattr(node.func, "id", "") == "arg"
         and isinstance(node.args[0], ast.Constant)
     }
-    assert len(named) > 25 and named <= {*known, "restore", "overwrite"}
+    of_study = inspect.signature(SessionOptions).parameters
+    assert len(named) > 25 and named <= {*known, *of_study, "restore", "overwrite"}
 
 
 def test_no_code_compares_the_name_of_a_part():

@@ -14,7 +14,7 @@ from .._utils.arguments import Spelling, arg, check_count, in_python
 from .._utils.log import listed, log
 from .._utils.threads import call_context
 from .._utils.types import PathLike, Verbose
-from ..fit.options import resolve_options
+from ..fit.options import resolve_options, uses_empty_room
 from ..io.bids import DESCRIPTION, read_json
 from ..io.derivatives import ignore_our_files
 from ..movement.trajectory import CHPI
@@ -92,9 +92,8 @@ def read_study(
             f"For a study, {arg('head_pos')} is chpi, which follows the coils wherever "
             "they were on, or none."
         )
-    resolve_options(
-        {"empty_room": "the data set's"} | given if given["method"] == "esss" else given
-    )
+    room = {"empty_room": "the data set's"} if uses_empty_room(given) else {}
+    resolve_options(room | given)
     root, folder = (Path(x).expanduser().resolve() for x in (bids_root, out))
     names = (
         [x] if isinstance(x, str) else list(map(str, x or ()))
