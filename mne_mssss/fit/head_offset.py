@@ -28,6 +28,7 @@ _BAND, _BLOCK_SECONDS, _N_BLOCKS = (4.0, 45.0), 2.0, (5, 30)
 _N_CHANNELS, _N_SOURCES = (30, 130), 200
 # In metres: the sources' depths under the skull, and the lowest under its centre.
 _DEPTHS, _LOWEST = (0.006, 0.035), 0.015
+_DEEPER = (0.015, 0.06)
 _OUTLYING = 3.0  # times the model's power
 _MODEL_ERROR = 4e-4  # of the brain's mean power, in any direction
 _LEAST_BRAIN = 0.3  # times the noise, in the brain's 20th component
@@ -94,11 +95,12 @@ class _Likelihood:
     rows: FloatArray
     cov: FloatArray
     head: Head
+    depths: tuple[float, float] = _DEPTHS
 
     @cached_property
     def _sources(self) -> FloatArray:
         top = upper_cortex(self.head, _LOWEST)
-        depths = np.interp(0.618034 * np.arange(len(top)) % 1, (0, 1), _DEPTHS)
+        depths = np.interp(0.618034 * np.arange(len(top)) % 1, (0, 1), self.depths)
         return np.asarray(top + (unit_columns((self.head.centre - top).T) * depths).T)
 
     @cached_property
@@ -210,4 +212,6 @@ def find_offset(
     best = minimize(model.cost, guess, method="Nelder-Mead", options=limits)
     if model.fit(best.x)[1] < _LEAST_BRAIN:
         return None
-    return Offset(best.x, stated - float(best.fun))
+    # A brain that is active further down looks like a head that sits lower.
+    deeper = replace(model, depths=_DEEPER).cost(np.zeros(3))
+    return Offset(best.x, min(stated, deeper) - float(best.fun))
