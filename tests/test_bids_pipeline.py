@@ -181,7 +181,7 @@ def test_the_ica_steps_remove_what_they_find(pipeline, tmp_path):
     )
     run = partial(run_pipeline, tmp_path / "bids", tmp_path, "mag", "auto", more)
     out = run("preprocessing")
-    (table,) = out.glob("*components.tsv")
+    (table,) = out.glob("*proc-ica_components.tsv")
     table.write_text(table.read_text().replace("good", "bad", 1))
     run("preprocessing/apply_ica")
     before, after = (
