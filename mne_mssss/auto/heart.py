@@ -1,8 +1,10 @@
-"""Taking the brain's response to the heartbeat out of the heart's measured pattern.
+"""Telling the heart's field from the brain's response to the heartbeat.
 
 The response comes during the T wave, so the two are measured as one pattern, and a
 filter against that would remove both. But the heart's field is that of currents in the
-chest. What the pattern has beyond those, and a brain could make, is the response.
+chest. What the pattern has beyond those, and a brain could make, is the response. And
+what the chest gives is interference even where it is too weak to be measured, since an
+average over the beats would show it.
 """
 
 from dataclasses import replace
@@ -35,6 +37,8 @@ _RESPONSE_SIZE = 0.1
 # follows the beats at all, and that which is the brain's and the noise's.
 _IN_QRS, _LOCKED, _BACKGROUND = (0.05, 0.3), (0.03, 0.12), (0.1, 0.3)
 _FAINT = 0.02  # of the heart's size
+# The heart's current turns during a beat, so any direction may have this share of it.
+_TURNED = 0.5
 
 
 def _beats(waveform: FloatArray, sfreq: float) -> IntArray:
@@ -67,7 +71,7 @@ def _chest_fields(
     return fields(place + _EXTENT * _NEIGHBOURS[np.abs(_NEIGHBOURS).sum(axis=1) < 2])
 
 
-def without_heartbeat_response(
+def with_heart_in_chest(
     learned: LearnedModel, prior: SourcePrior, waveforms: Waveforms, pulse: int
 ) -> LearnedModel:
     """Return the model whose heart is only the heart. The ``pulse`` shows the beats."""
@@ -89,22 +93,22 @@ def without_heartbeat_response(
         for start, stop in ((-first, first), (first, last))
     )
     # Every choice is gradual, or the filter would jump with the slightest change.
-    follows = ramp(late, *_LOCKED)
-    if not (power := np.sum((patterns @ follows) ** 2) / max(np.trace(follows), 1e-9)):
-        return learned
     heart = patterns @ ramp(early + late, *_LOCKED)
+    if not (power := np.sum(heart**2)):
+        return learned
     # The filter is blind to the other sources, so any amount of them may be mixed in.
     others = _span(patterns - heart, _FAINT**2 * power)
     chest = _chest_fields(prior, heart, others)
     chest /= np.linalg.norm(chest)
     both = _span(np.c_[others, chest], _FAINT**2 / chest.shape[1])
     rest = heart - both @ (both.T @ heart)
-    error = np.sum(rest**2) / max(len(both) - np.sum(both**2), 1) / np.sum(heart**2)
+    error = np.sum(rest**2) / max(len(both) - np.sum(both**2), 1) / power
     response = _RESPONSE_SIZE**2 * gram(ongoing)
     cov = response + power * (gram(np.c_[chest, others]) + error * np.eye(len(chest)))
     whiten = whitener(cov)[1]
-    taken = response @ whiten.T @ (whiten @ patterns @ follows)
+    taken = response @ whiten.T @ (whiten @ patterns @ ramp(late, *_LOCKED))
     corrected = learned.patterns.copy()
     # What the QRS complex has too is the heart's, even where no chest would give it.
     corrected[:, used] -= taken - taken @ ramp(early, *_IN_QRS)
-    return replace(learned, patterns=corrected)
+    turned = np.sqrt(_TURNED * power) * chest
+    return replace(learned, patterns=corrected).also_against(turned)

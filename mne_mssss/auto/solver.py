@@ -46,7 +46,7 @@ from .diagnostics import (
 from .electrodes import electrode_patterns
 from .filter import Brain, Choice, design_filter, fixed_patterns, least_error
 from .head_model import HeadModel, head_model
-from .heart import without_heartbeat_response
+from .heart import with_heart_in_chest
 from .labels import (
     LOCKED_SHARE,
     Waveforms,
@@ -136,9 +136,9 @@ class _Estimator:
         )
         model = replace(model, is_high=model.is_high & waveforms.are_tones)
         tone = waveforms.lowest_peaks[model.is_high].min(initial=np.inf)
-        if "heart" in labels:
+        if "heart" in labels and "heart" not in self.kept:
             pulse = int(np.argmax(np.equal(labels, "heart") * waveforms.kurtosis))
-            model = without_heartbeat_response(model, self.prior, waveforms, pulse)
+            model = with_heart_in_chest(model, self.prior, waveforms, pulse)
         return self._labelled(model, labels, tone), list(locked)
 
     def _above(self, high: HighBand, below: LearnedModel) -> LabelledModel | None:
