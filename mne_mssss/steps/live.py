@@ -79,8 +79,10 @@ class LiveSteps:
 
     def __init__(self, plan: LivePlan, matrix: FilterMatrix, test: FaultTest) -> None:
         self._plan, self._matrix, sfreq = plan, matrix, matrix.sfreq
-        self.repair = LiveRepair(test, sfreq, plan.faults is not None)
         faults, typical = plan.faults, plan.typical
+        removed = np.hstack([x.patterns[:, x.recon.shape[1] :] for x in matrix.bands])
+        interference = matrix.as_recorded(removed) if faults else None
+        self.repair = LiveRepair(test, sfreq, interference)
         self._keeper = LevelKeeper(matrix, faults) if faults else None
         self._watch = DriftWatch(matrix, typical, plan.blinks) if typical else None
         self._subtraction = self._as_fitted = self._new(typical) if typical else None

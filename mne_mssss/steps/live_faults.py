@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._utils.linalg import flush_to_zero
+from .._utils.linalg import flush_to_zero, gram
 from .._utils.types import BoolArray, FloatArray, IntArray
 from .faults import MOST_AT_ONCE, PEAK, RMS, FaultTest, unexplained
 
@@ -46,8 +46,9 @@ class LiveRepair:
     ----------
     test : FaultTest
     sfreq : float
-    finds_glitches : bool
-        If False, the test is good only for predicting the channels that report nothing.
+    interference : array, shape (n_channels, n_patterns) | None
+        The fields that the filter removes, at their size. If None, the test is good
+        only for predicting the channels that report nothing.
 
     Attributes
     ----------
@@ -66,15 +67,22 @@ class LiveRepair:
         stream last had a gap or a zeroing.
     """
 
-    def __init__(self, test: FaultTest, sfreq: float, finds_glitches: bool) -> None:
-        self._test, self._finds_glitches, n = copy(test), finds_glitches, len(test.unit)
+    def __init__(
+        self, test: FaultTest, sfreq: float, interference: FloatArray | None
+    ) -> None:
+        self._test, n = copy(test), len(test.unit)
         self._unit = test.unit[:, np.newaxis]
+        self._finds_glitches, self._of_levels = interference is not None, test.coupling
+        if interference is not None:
+            cov = np.linalg.inv(test.coupling) + gram(self._unit * interference)
+            self._of_levels = np.linalg.inv(cov)
         self._calm_samples = max(_CALM_SAMPLES, round(_CALM_SECONDS * sfreq))
         self._fade = np.exp(-1 / (_FADE_SECONDS * sfreq))
         self._last: FloatArray = np.zeros((n, 1))
         self._repeats: IntArray = np.zeros((n, 1), int)
         # The repaired level is the reading less an offset, or less what fades.
         self._level, self.offsets, self._fading = np.zeros((3, n, 1))
+        self._past: FloatArray = np.zeros((n, 0))  # the latest repaired samples
         self._seen_faulty = np.zeros(n, int)
         self._time, self._in_gap, self._has_begun = 0, True, False
         self.latest_event = self.latest_break = self._bridged = 0
@@ -94,7 +102,10 @@ class LiveRepair:
         self.faulty, self._errors = channels, np.sqrt(np.diag(inverse))[:, np.newaxis]
         self._errors *= self._test.spread[channels]
         self._predictor = -inverse @ rows
-        self._predictor[:, channels] = 0
+        # Changes hardly show a slow field, and what predicts them would drift with it.
+        rows = self._of_levels[channels]
+        self._follower = -np.linalg.solve(rows[:, channels], rows)
+        self._predictor[:, channels] = self._follower[:, channels] = 0
 
     def _held(self, data: FloatArray, is_read: BoolArray) -> FloatArray:
         """Return the last value and a block; a missing value is the one before it."""
@@ -199,17 +210,30 @@ class LiveRepair:
         self._set_faulty(self.faulty[~is_well])
 
     def _advance(self, readings: FloatArray, steps: FloatArray) -> FloatArray:
-        """Return some readings repaired, given the faulty channels' predicted steps."""
+        """Return some readings repaired, given their steps."""
         count, out = readings.shape[1], readings - self.offsets
         if len(rows := np.flatnonzero(self._fading)):
             fading = self._fading[rows] * self._fade ** np.arange(1, count + 1)
             out[rows] -= fading
             self._fading[rows] = flush_to_zero(fading[:, -1:])
         if len(faulty := self.faulty):
-            predicted = np.cumsum(steps[faulty, :count], axis=1) / self._unit[faulty]
-            out[faulty] = self._level[faulty] + predicted
+            predicted = np.cumsum(self._follower @ steps[:, :count], axis=1)
+            out[faulty] = self._level[faulty] + predicted / self._unit[faulty]
         self._level, self._time = out[:, -1:].copy(), self._time + count
+        self._past = np.concatenate([self._past, out[:, -_STALL:]], axis=1)[:, -_STALL:]
         return out
+
+    def _lose(self, channels: list[int]) -> None:
+        """Predict more channels, and make up the change that a stalled one missed."""
+        self._seen_faulty[channels], self.latest_event = self._time, self._time + 1
+        self._set_faulty(np.union1d(self.faulty, channels))
+        if self._past.shape[1] < _STALL:
+            return
+        missed = self._follower @ ((self._level - self._past[:, :1]) * self._unit)
+        is_stalled = np.isin(self.faulty, channels)
+        is_stalled &= np.ptp(self._past[self.faulty], axis=1) == 0
+        stalled = self.faulty[is_stalled]
+        self._level[stalled] += missed[is_stalled] / self._unit[stalled]
 
     def _until_a_change(
         self, readings: FloatArray, steps: FloatArray, flags: _Flags
@@ -246,8 +270,7 @@ class LiveRepair:
             self._bridge(given[:, count:], bool(flags.ends_gap[count]))
             flags.ends_gap[count] = False
         elif new:
-            self._seen_faulty[new], self.latest_event = self._time, self._time + 1
-            self._set_faulty(np.union1d(faulty, new))
+            self._lose(new)
         elif recovered is not None:
             self._release(recovered, readings[:, count - 1 : count])
         return out
