@@ -2,10 +2,11 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
-# The tests run in one process for each core. SLOW=yes includes the slow ones.
+# The tests run in one process for each core. SLOW=yes includes the slow ones, and
+# SLOW=all the exhaustive ones too.
 # Large arrays stay on the heap, which is quicker than mapping each anew.
 HEAP = MALLOC_MMAP_THRESHOLD_=1000000000 MALLOC_TRIM_THRESHOLD_=2000000000
-PYTEST = $(HEAP) OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --dist worksteal $(if $(SLOW),,-m "not slow")
+PYTEST = $(HEAP) OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --dist worksteal $(if $(filter all,$(SLOW)),,-m "not exhaustive$(if $(SLOW),, and not slow)")
 DATA = $(abspath $(wildcard ../shared/data))
 
 .PHONY: demo test test-oldest test-install lint doc bench figures

@@ -58,6 +58,7 @@ import mne
 
 for name in ("raw", "epochs", "evokeds", "events", "covariance", "ica"):
     setattr(mne.Report, f"add_{name}", lambda *args, **kwargs: None)
+mne.sys_info = lambda *args, **kwargs: None
 """
 PARALLEL = {
     "loky": "n_jobs = 2\nfind_noisy_channels_meg = find_flat_channels_meg = True\n"
@@ -118,7 +119,7 @@ def run_pipeline(root, folder, kind, method, more, steps, fails=False):
 @pytest.mark.parametrize(
     ("kind", "method", "parallel"),
     [
-        ("meg", "sss", "dask"),
+        pytest.param("meg", "sss", "dask", marks=pytest.mark.exhaustive),
         ("mag", "auto", "loky"),
     ],
 )
@@ -168,7 +169,7 @@ def test_through_to_evoked_and_covariance(data_sets, kind, method, parallel, tmp
     assert outside.max() < 0.1
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @may_warn(Known.FLAT)
 @may_warn("The inplace keyword")  # of pandas, when MNE reads the epochs' metadata
 def test_the_ica_steps_remove_what_they_find(pipeline, tmp_path):
@@ -265,7 +266,7 @@ def test_bad_configs(pipeline, opm, monkeypatch):
         configure()
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @may_warn("The head's position is unknown")
 def test_head_positions_are_ours_and_their_warnings_arrive(pipeline, data, tmp_path):
     from mne_bids import BIDSPath, write_raw_bids

@@ -57,7 +57,7 @@ def test_known_source_gains_tenfold():
     assert foster > 10 * max(1, sss, iterative)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @may_warn(
     Known.BIAS, ".*Epochs are not baseline corrected", ".*The noise given is as large"
 )

@@ -38,7 +38,7 @@ def usual(opm):
     [
         ("fil_dual_axis", "urban", (2, 1)),
         ("fieldline_beta2", "faulty", (2, 1)),
-        ("cerca_4yo", "seizure", (4, 3)),
+        pytest.param("cerca_4yo", "seizure", (4, 3), marks=pytest.mark.exhaustive),
     ],
 )
 @may_warn(Known.LOSS)
@@ -187,6 +187,7 @@ def test_few_samples_lean_on_the_prior(opm, n_times):
     )
 
 
+@pytest.mark.slow
 def test_projected_data_are_handled(opm, usual):
     projs = mne.preprocessing.compute_proj_hfc(opm.raw.info, order=1)
     projected = with_samples(
@@ -222,7 +223,7 @@ def test_band_with_too_few_samples_gets_the_whole_recordings_filter(opm, usual):
     assert opm.score(clean) > usual - 0.2
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @may_warn(Known.FEW_SAMPLES)
 def test_bands_follow_drift(opm):
     rng, raw = np.random.default_rng(0), opm.raw.copy()
@@ -248,7 +249,7 @@ def test_bands_follow_drift(opm):
     )
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @may_warn(Known.FEW_SAMPLES)
 def test_auditory_response_stays_in_both_temporal_lobes(data):
     from n100m import distances
@@ -275,6 +276,7 @@ def test_other_systems_are_not_enlarged(data, file):
     assert after.var(axis=1).sum() < before.var(axis=1).sum()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("edges", [[100], [1, 30]])
 @may_warn(Known.LOSS, Known.BIAS, Known.FEW_SAMPLES)
 def test_the_band_that_holds_blinks_removes_them(edges):

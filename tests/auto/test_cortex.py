@@ -28,7 +28,7 @@ def gains(op, fields):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "seed", [2, 8, 34]
+    "seed", [2, *(pytest.param(x, marks=pytest.mark.exhaustive) for x in (8, 34))]
 )  # each has lost a rhythm to a "near source"
 def test_shallow_rhythms_pass_on_a_radial_array(seed):
     visit, fields = make_shallow(RADIAL, seed)
@@ -60,6 +60,7 @@ def rhythm(opm):
     return with_samples(raw, raw.get_data() + field * wave), field
 
 
+@pytest.mark.slow
 def test_a_dipole_overrules_the_classification_and_the_check_tells_of_any_loss(
     rhythm, monkeypatch, tmp_path
 ):

@@ -48,8 +48,14 @@ def below_limit(case, clean):
 @pytest.mark.parametrize(
     ("array", "names", "seed", "margin"),
     [
-        ("cerca_4yo", "spikes body metal seated glitches", 1, 2),
-        ("cerca_adult_L", "walking", 1, 2),
+        pytest.param(
+            "cerca_4yo",
+            "spikes body metal seated glitches",
+            1,
+            2,
+            marks=pytest.mark.exhaustive,
+        ),
+        pytest.param("cerca_adult_L", "walking", 1, 2, marks=pytest.mark.exhaustive),
         ("fil_dual_axis", "clipping", 1, 3),
         ("fil_dual_axis", "clipping", 22, 1),  # the repair's error looks like brain
         ("fil_dual_axis", "coils", 1, 3),
@@ -91,7 +97,7 @@ def test_noise_that_groups_of_channels_share(opm, first):
     assert below_limit(case, auto(case.raw, shrinkage=1)) < 2.5
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_subspace_gives_the_fit_of_all_channels(monkeypatch):
     case = simulate(ms.simulation.make_opm_array("triaxial", 80), 30)
     case = add_hazards(case, "metal", "eyes", "epileptic spikes")

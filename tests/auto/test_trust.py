@@ -21,7 +21,9 @@ pytestmark = pytest.mark.slow
 BODY = {"heart", "eyes", "muscle", "metal", "coils"}
 
 
-@pytest.mark.parametrize("subject", ["real", "radial"])
+@pytest.mark.parametrize(
+    "subject", ["real", pytest.param("radial", marks=pytest.mark.exhaustive)]
+)
 @may_warn(Known.FEW_SAMPLES, Known.DOUBT)
 def test_what_should_change_nothing_changes_little(subject, data):
     if subject == "real":
@@ -96,7 +98,9 @@ def drifting(raw):
     return 1e-4 * walks * rng.lognormal(0, 1, (len(walks), 1))
 
 
-@pytest.mark.parametrize("trouble", [passing, drifting])
+@pytest.mark.parametrize(
+    "trouble", [passing, pytest.param(drifting, marks=pytest.mark.exhaustive)]
+)
 def test_the_output_follows_a_growing_trouble_without_a_jump(trouble):
     """Home in on the largest change, until the fields are a few femtotesla apart."""
     raw = simulate(ms.simulation.make_opm_array("triaxial", 24), 24, seed=5).raw

@@ -72,6 +72,7 @@ def test_projectors_on_request_cost_no_rank(radial, tmp_path):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "arguments",
     [{"method": x} for x in ("foster", "iterative", "auto")]

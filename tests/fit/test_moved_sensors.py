@@ -70,6 +70,7 @@ def with_fault(raw, fault, sensor):
     return raw, names
 
 
+@pytest.mark.slow
 @given(
     st.lists(
         st.tuples(st.sampled_from(FAULTS), st.integers(0, 2), st.integers(1, 20)),

@@ -106,6 +106,7 @@ def test_a_coil_that_starts_late_takes_over(data, late):
     np.testing.assert_allclose([*marks.onset, *marks.duration], [0.9, 0.2], atol=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(8))
 @may_warn(OFF, UNKNOWN)
 def test_no_burst_is_left_unmarked(data, seed):

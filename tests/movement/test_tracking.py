@@ -239,7 +239,7 @@ def test_the_chain_is_mnes_filter_on_our_positions_and_channels(moving, tmp_path
     assert relative_error(scaled(clean), scaled(expected)) < 1e-6
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @may_warn(Known.FEW_SAMPLES)
 def test_runs_and_other_methods(moving):
     raw, path = moving
@@ -265,7 +265,7 @@ def test_a_keyword_is_no_file_and_a_path_is(moving, tmp_path, monkeypatch):
     assert relative_error(scaled(clean), scaled(ms.maxwell_filter_extended(raw))) < 1e-3
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_command_line_and_report(moving, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     with_trouble(*moving, "bad channel")[0].save("run_raw.fif")
@@ -305,7 +305,7 @@ def test_gaps_joins_and_projectors(moving):
     assert np.flatnonzero(is_nan).tolist() == list(range(2050, 2250))
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_check_and_a_visit_on_the_command_line(moving, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     raw, path = moving

@@ -264,6 +264,7 @@ def test_gradient_coils(term):
     )
 
 
+@pytest.mark.slow
 def test_balanced_coil_and_power_penalty():
     loose, even = (nulling.design_biplanar("Bx", balance=x) for x in (1e-9, 1))
     assert even.reversed.term == "dBx/dz" and even.homogeneity < 0.05

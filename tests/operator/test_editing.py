@@ -127,6 +127,7 @@ def test_what_cannot_be_edited_says_why(op, opm):
     np.testing.assert_array_equal(op.edit(remove=0).matrix, op.matrix)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shrinkage", [None, 1])
 def test_a_protected_pattern_passes_though_it_is_an_artefacts(opm, shrinkage):
     field = opm.gains * magnetic_dipole_fields(

@@ -51,6 +51,7 @@ def spikes(opm):
     return raw, field[:, 0], wave, focus
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "more",
     [

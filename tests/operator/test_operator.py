@@ -226,7 +226,7 @@ def test_mne_changes_only_on_request():
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @half_of_the_pairs(("method", "array"), METHODS, ["opm", "squid"])
 @may_warn(Known.LOSS, Known.BIAS, ".*FastICA did not converge", Known.SHORT_COVARIANCE)
 def test_source_estimates_find_the_source(method, array, request, tmp_path):

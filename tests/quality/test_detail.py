@@ -41,7 +41,7 @@ def test_added_noise_of_equal_power_halves_it():
     )
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     "arguments",
     [{"method": "auto"}, {"method": "auto", "shrinkage": 1}, {"int_order": 4}],

@@ -149,7 +149,7 @@ def test_bursts_of_the_brain_keep_their_size(minute, calm, waveform, is_during):
         assert gain == pytest.approx(1, abs=0.1 if is_during else 0.005)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("array", ["fieldline_beta2", "fil_dual_axis"])
 @may_warn(Known.BIAS)
 def test_a_seizure_that_spreads_is_no_artefact(data, array):
@@ -202,7 +202,7 @@ def test_no_remnant_passes_unmarked_for_a_seizure(data):
     assert is_good.mean() > 0.9
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("kind", ["watch", "phone", "knock"])
 @may_warn("An artefact from")
 def test_on_a_sparse_array(data, kind):
@@ -216,7 +216,7 @@ def test_on_a_sparse_array(data, kind):
     assert min(scores[0]) > 1 and during < 4 and between < 0.5
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @may_warn("An artefact from")
 def test_a_passing_current_is_not_spared_as_a_seizure(data):
     case = episodes.make_episodes("neuromag", seed=103, kind="cable")

@@ -97,6 +97,7 @@ def test_growth_in_one_stretch_of_a_lazy_raw_is_warned_of_when_read(opm):
         lazy.load_data()
 
 
+@pytest.mark.slow
 def test_too_long_a_window_is_refused_at_once(opm, tmp_path):
     short = mne.io.read_raw(opm.raw.save(tmp_path / "a_raw.fif")[0])
     long = mne.concatenate_raws([short.copy() for _ in range(340)]).set_annotations(

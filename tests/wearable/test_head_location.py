@@ -137,6 +137,7 @@ def test_the_commands_with_points_from_another_file(run, tmp_path, monkeypatch):
     )
 
 
+@pytest.mark.slow
 def test_a_wrong_optimum_does_not_decide_the_match(data):
     run = make_head_coils("fieldline_beta2", 101, in_turn=True)
     assert run.error(locate(run.raw).dev_head_t) < 2

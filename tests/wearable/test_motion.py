@@ -86,7 +86,7 @@ def test_no_damaged_frame_is_dropped_without_a_word(opm, tmp_path, row):
         ms.read_motion_capture(file, opm.raw, start=0)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @may_warn(Known.CORTEX_REMOVED, Known.DOUBT)
 def test_walking_is_cleaned_and_the_brain_is_kept(walking, tmp_path):
     visit, motion = walking
@@ -125,6 +125,7 @@ def test_walking_is_cleaned_and_the_brain_is_kept(walking, tmp_path):
         saved.apply(other.crop(0, 2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lag", [-3, 0.7])
 def test_a_wrong_lag_is_mended_and_told(walking, lag):
     visit, motion = walking
@@ -160,6 +161,7 @@ def test_a_capture_with_nothing_to_explain_changes_nothing(walking):
         assert relative_error(corrected(nulled, motion), nulled) == 0
 
 
+@pytest.mark.slow
 def test_faults_of_the_camera_and_of_sensors_do_not_spread(walking):
     visit, motion = walking
     raw, quats = visit.raw.copy().crop(0, 20), motion.quaternions.copy()
