@@ -23,7 +23,8 @@ def _cortical(fits: SourceFits, findings: Findings) -> Iterator[tuple[int, Opini
     for column, index in enumerate(removed):
         if components[index].is_in_room or np.linalg.norm(patterns[:, column]) < least:
             continue
-        if (opinion := fits.as_cortex(beside(patterns, column))).weight > 0.5:
+        # The fit has weighed what is in doubt. Of dozens of patterns, some always are.
+        if (opinion := fits.as_cortex(beside(patterns, column))).weight > 0.9:
             yield index, opinion
 
 
