@@ -130,18 +130,6 @@ def test_a_dead_sensor_is_predicted_and_named(moving, op, value):
     assert live.faulty_channels == op.ch_names[6:9]
 
 
-@may_warn(LOST)
-def test_a_stalled_sensor_does_not_miss_the_movement(moving, op):
-    samples = moving.raw.get_data(stop=3000)
-    sound = op.online().apply(samples)
-    slopes = np.abs(samples[:, 2012] - samples[:, 2000])
-    row = np.abs(slopes - 6e-12).argmin()  # too slow to show in a single sample
-    samples[row, 2000:2400] = samples[row, 2000]
-    lost = np.abs(op.online().apply(samples) - sound)[:, 2020:2060].max()
-    missed = slopes[row] * np.abs(op.at_frequency(5).matrix[:, row]).max()
-    assert 0 < lost < 0.2 * missed
-
-
 def test_a_gap_is_counted_and_leaves_nothing_behind(moving, op):
     samples, live = moving.raw.get_data(), op.online()
     expected = op.online().apply(samples)

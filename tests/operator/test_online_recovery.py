@@ -7,6 +7,8 @@ from helpers import cortical_burst, relative_error, said, simulate
 from scoreboard.hazards import in_band
 
 import mne_mssss as ms
+from mne_mssss.steps.faults import FaultTest
+from mne_mssss.steps.live_faults import LiveRepair
 
 
 @pytest.fixture(scope="module")
@@ -87,3 +89,16 @@ def test_blocks_with_a_gap_are_flagged_by_any_method(opm):
     blocks = np.split(samples, 3, axis=1)
     flags = said(lambda: [(live.apply(x), live.in_artefact)[1] for x in blocks])[0]
     assert flags == [False, True, False]
+
+
+@pytest.mark.parametrize("value", ["stall", np.nan])
+def test_a_lost_sensor_follows_a_field_too_slow_to_show_in_its_changes(value):
+    rng, n = np.random.default_rng(0), 40
+    pattern = rng.uniform(1, 2, (n, 1))
+    field = pattern * np.arange(400.0)
+    data = field + rng.standard_normal(field.shape)
+    data[3, 100:] = data[3, 99] if value == "stall" else value
+    test = FaultTest(2 * np.eye(n), np.ones((n, 3)))
+    repaired = LiveRepair(test, 1000.0, 400 * pattern)(data)
+    # A stall is seen after 12 samples, in which the field has moved on by over 12.
+    assert np.abs(repaired - field)[3, 115:].max() < 4
