@@ -324,7 +324,7 @@ def read_sensor_calibration(fname: PathLike) -> SensorCalibration:
     heading = file.require_heading([label, *wanted[1:7]], optional=list(optional))
     _, names, table, units = file.read(heading, label=label)
     if label == "sensor":
-        is_used = np.array([x.lower() not in ("", "nan", "n/a") for x in names], bool)
+        is_used = ~np.isin(np.char.lower(names), ("", "none", "nan", "n/a"))
         names, table = names_where(names, is_used), table[is_used]
     if not names or len(set(names)) < len(names) or not all(names):
         raise ValueError(

@@ -58,7 +58,8 @@ def test_real_helmets_tables(data, name, count, first):
 
 def test_cercas_table_places_a_recording_without_positions(opm, tmp_path):
     heading = "Sensor\tPx\tPy\tPz\tOx\tOy\tOz\tName\tLayx\tLayy"
-    empty = "\t0\t0\t0.1\t0\t0\t1\tT1 X\t0\t0\nHelmet: Adult L"
+    slots = [f"{x}\t0\t0\t0.1\t0\t0\t1\tT1 X\t0\t0\n" for x in ("", "none", "None")]
+    empty = "".join(slots) + "Helmet:\tAdult L\tCreated:\t1\t2\t2023"
     file = write(tmp_path / "a.tsv", opm.raw.info, heading, 1, "\tFL1 X\t0\t0", empty)
     bare = opm.raw.copy().rename_channels(lambda x: f"{x[:-1]}[{x[-1]}]")
     for ch in bare.info["chs"]:
