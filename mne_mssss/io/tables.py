@@ -172,6 +172,8 @@ class Table:
             sum(_count_numbers(_split(line, mark)) for line in lines)
             for mark in _DELIMITERS
         ]
+        if not any(counts):  # a table of words
+            counts = [sum(mark in line for line in lines) for mark in _DELIMITERS]
         # Labels with spaces add a few numbers, and commas may be decimal marks.
         chosen = next(k for k, x in enumerate(counts) if x >= 0.75 * max(counts))
         self._delimiter = _DELIMITERS[chosen]
@@ -340,9 +342,11 @@ class Table:
         lines, values = self._finish(numbers, len(picks), decimal)
         return Columns(lines, labels, values, units)
 
-    def text_rows(self, names: Sequence[str]) -> list[tuple[int, dict[str, str]]]:
+    def text_rows(
+        self, names: Sequence[str], optional: Sequence[str] = ()
+    ) -> list[tuple[int, dict[str, str]]]:
         """Return each line's number, and its cells in some columns, as text."""
-        heading, found = self.require_heading(names), []
+        heading, found = self.require_heading(names, optional), []
         for line, cells in self._rows():
             if line <= heading.line or cells == heading.cells or cells[0][:1] == "#":
                 continue

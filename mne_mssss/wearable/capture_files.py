@@ -3,7 +3,6 @@
 Each gives rows of a time in seconds, a position in metres, and a quaternion.
 """
 
-import csv
 import json
 import re
 from collections.abc import Sequence
@@ -16,7 +15,7 @@ from scipy.spatial.transform import Rotation
 
 from .._utils.log import listed
 from .._utils.types import FloatArray, PathLike
-from ..io.tables import LONG_TABLE, Heading, Table, read_lines, to_metres
+from ..io.tables import LONG_TABLE, Heading, Table, to_metres
 
 _PLACE, _QUATERNION = ("time", "x", "y", "z"), ("qx", "qy", "qz", "qw")
 _ANGLES = ("rx", "ry", "rz"), ("roll", "pitch", "yaw")
@@ -168,18 +167,9 @@ def _read_json(path: Path) -> dict[str, Any]:
 
 
 def _bids_channels(path: Path) -> list[dict[str, str]]:
-    lines = read_lines(path, "table of a motion capture's channels")
-    rows = [
-        {str(k).strip().lower(): str(x).strip() for k, x in row.items()}
-        for row in csv.DictReader(lines, delimiter="\t", restval="")
-    ]
-    rows = [row for row in rows if any(row.values())]
-    if not (rows and {"component", "type", "tracked_point", "units"} <= set(rows[0])):
-        raise ValueError(
-            f"{path} needs the columns component, type, tracked_point and units, with "
-            "tabs between, as BIDS has them."
-        )
-    return rows
+    table = Table(path, "table of a motion capture's channels")
+    needed = "component", "type", "tracked_point", "units"
+    return [row for _, row in table.text_rows(needed, ("name", "reference_frame"))]
 
 
 def _is_left_handed(frame: dict[str, Any]) -> bool:
@@ -194,9 +184,11 @@ def _read_bids(file: Table, body: str | None, euler: str | None) -> FloatArray:
     path = Path(file.path).expanduser()
     channels = _bids_channels(_side_file(path, "channels.tsv"))
     bodies: dict[str, dict[str, int]] = {}
+    spellings: dict[str, str] = {}
     for k, row in enumerate(channels):
         key = f"{row['type']} {row['component']}".lower()
-        bodies.setdefault(row["tracked_point"], {})[key] = k
+        point = spellings.setdefault(row["tracked_point"].lower(), row["tracked_point"])
+        bodies.setdefault(point, {})[key] = k
     place = [f"pos {x}" for x in "xyz"]
     layouts = [f"ornt quat_{x}" for x in "xyzw"], [f"ornt {x}" for x in "xyz"]
     rigid = {

@@ -96,6 +96,10 @@ def test_bids_quaternions_with_a_clock_and_a_marker(opm, tmp_path):
     columns = TIMES + 3, PATH[1], 1e3 * PLACES, np.roll(TURNS.as_quat(), 1, axis=1)
     file = write_bids(tmp_path, kinds, columns, {"SpatialAxes": "FLU"})
     assert_true_path(ms.read_motion_capture(file, opm.raw, start=0))
+    channels = tmp_path / "tracksys-optical_channels.tsv"
+    typed = channels.read_text().replace("\t", ";").replace("helmet", "Helmet", 1)
+    channels.write_text(f"Channels of the camera\n\n{typed}")
+    assert_true_path(ms.read_motion_capture(file, opm.raw, start=0))
 
 
 def test_bids_euler_angles_in_a_left_handed_frame(opm, tmp_path):
