@@ -4,6 +4,7 @@ Each row holds its component's field pattern. So after a new fit an edit goes to
 component with that pattern, whatever its number; if there is none, it is kept and told.
 """
 
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -45,21 +46,19 @@ def read_edits(file: Path) -> list[Row]:
     table = Table(file, "table of components")
     rows, edits = table.text_rows(_COLUMNS), []
     for line, row in rows:
-        row["status"] = row["status"].lower()
+        for name in ("status", "status_as_fitted", "pattern"):
+            row[name] = row[name].lower()
         if row["status"] not in _STATUS:
             raise ValueError(
                 f"{file}, line {line}: the status is {row['status']!r}. Write good to "
                 "keep a component, or bad to remove it."
             )
-        row["pattern"] = row["pattern"].lower()
-        try:
-            _decoded(row["pattern"])
-        except ValueError:
+        is_whole = re.fullmatch("p([0-9a-f]{2})+", row["pattern"])
+        if not is_whole or row["status_as_fitted"] not in _STATUS:
             raise ValueError(
-                f"{file}, line {line}: the pattern has been changed. Put it back, or "
-                "delete the row."
-            ) from None
-        row["status_as_fitted"] = row["status_as_fitted"].lower()
+                f"{file}, line {line}: the pattern or the status_as_fitted has been "
+                "changed. Put it back, or delete the row."
+            )
         is_noted = row["status_description"] not in ("", _NONE)
         edits += [row] * (is_noted or row["status"] != row["status_as_fitted"])
     return edits

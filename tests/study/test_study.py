@@ -18,7 +18,7 @@ from helpers import declared_rank, relative_error, simulate, with_samples
 
 import mne_mssss as ms
 from mne_mssss.cli import main
-from mne_mssss.study import outputs, visit
+from mne_mssss.study import components, outputs, visit
 from mne_mssss.study.figures import with_statuses
 from mne_mssss.study.summary import write_summary
 
@@ -246,3 +246,11 @@ def test_users_text_stays_text(tmp_path):
     assert read_rows(tmp_path / "quality.tsv")[0]["reasons"] == "'=1+1 <script> x"
     page = (tmp_path / "report.html").read_text("utf-8")
     assert "<script>" not in page and "<b>" not in page and "a%20b.html" in page
+
+
+@pytest.mark.parametrize("end", ["bad.\t0\t1\tp0a", "bad\t0\t1\t", "bad\t0\t1\tp0"])
+def test_a_spoilt_table_of_components_is_refused(end, tmp_path):
+    file = tmp_path / "components.tsv"
+    file.write_text("\t".join(components._COLUMNS) + f"\n0\theart\tbad\tn/a\t{end}\n")
+    with pytest.raises(ValueError, match="line 2"):
+        components.read_edits(file)
