@@ -7,6 +7,7 @@ import re
 import shutil
 import subprocess
 import sys
+import warnings
 from contextlib import nullcontext
 from datetime import UTC, datetime
 from functools import partial
@@ -30,6 +31,8 @@ from helpers import (
     with_samples,
 )
 from scoreboard.chpi import make_moving, position_error
+from scoreboard.dataset import add_subject
+from study import by_hand, session
 
 import mne_mssss as ms
 from mne_mssss.bids_pipeline import configure, hooks, step
@@ -157,6 +160,8 @@ def test_through_to_evoked_and_covariance(data_sets, kind, method, parallel, tmp
     verdicts = re.findall(r"The filter (passes|fails), on", report)
     assert len(verdicts) == 2
     assert {"sss": "passes", "auto": "fails"}.get(method) not in verdicts
+    assert "Maxwell filter methods" in report
+    assert len(list(out.glob("*proc-sss_components.tsv"))) == (method == "auto")
 
     (evoked,) = mne.read_evokeds(next(out.glob("*_ave.fif")))
     cov = mne.read_cov(next(out.glob("*_cov.fif")))
@@ -228,6 +233,30 @@ def test_movement_and_the_cache(data_sets, tmp_path):
         root, tmp_path, "mag", "sss", "mf_int_order = 12", steps, fails=True
     )
     assert "mf_int_order" in said and "configure(" in said
+
+
+@pytest.mark.exhaustive
+def test_a_wearable_session_as_by_hand_and_an_edit(pipeline, data, tmp_path):
+    root = tmp_path / "bids"
+    with warnings.catch_warnings(action="ignore"):
+        subject = add_subject(root, "01", "walking", seed=12)
+        expected = [subject.score(k, x) for k, x in enumerate(by_hand(root, "01"), 1)]
+    arguments = session(root) | {"coils": str(session(root)["coils"])}
+    more = 'task, conditions = "vis", ["stimulus"]\n'
+    more += f"mf_extra_kws = configure(**{arguments})"
+    steps = "preprocessing/data_quality,preprocessing/maxfilter"
+    out = run_pipeline(root, tmp_path, "meg", "auto", more, steps)
+    cleans = map(mne.io.read_raw, sorted(out.glob("*vis*proc-sss_raw.fif")))
+    scores = [subject.score(k, x) for k, x in enumerate(cleans, 1)]
+    print(scores, expected)
+    assert scores == pytest.approx(expected, abs=0.3) and min(scores) > 0
+    (table,), file = out.glob("*sss_components.tsv"), min(out.glob("*vis*maxwell.h5"))
+    rank, lines = ms.read_maxwell_operator(file).rank, table.read_text().splitlines()
+    row = next(k for k, x in enumerate(lines) if "\theart\t" in x)
+    lines[row] = lines[row].replace("\tbad\t", "\tgood\t", 1)
+    table.write_text("\n".join(lines))
+    run_pipeline(root, tmp_path, "meg", "auto", more, steps)
+    assert ms.read_maxwell_operator(file).rank == rank + 1
 
 
 def test_hook_leaves_other_calls_alone(pipeline, opm, monkeypatch):
