@@ -15,20 +15,14 @@ from scipy.signal import find_peaks
 
 from .._utils.linalg import gram, ramp, svd, whitener
 from .._utils.types import FloatArray, IntArray
-from ..forward.dipoles import (
-    by_source,
-    current_element_basis,
-    dipole_spans,
-    scan_dipoles,
-)
+from ..forward.dipoles import current_element_basis
 from .covariances import LearnedModel
 from .labels import LEAST_EVENTS, Waveforms, locked_covariance
 from .prior import SourcePrior, in_head
 
-# The heart from the centre of the skull, in units of the skull's radius, and the steps
-# in metres by which it is searched for. It is about as large as the last but two.
-_HEART, _STEPS, _EXTENT = (0.0, 0.0, -4.3), (0.06, 0.04, 0.02, 0.01, 0.005), 0.02
-_NEIGHBOURS = np.array(list(product((-1, 0, 1), repeat=3)))
+# The heart from the centre of the skull, in units of the skull's radius; how far off
+# it may be in metres; and the number of patterns that hold the fields of that region.
+_HEART, _EXTENT, _N_CHEST = (0.0, 0.0, -4.3), 0.04, 24
 # Seconds after the R wave. Before the first, the brain has not heard of the beat.
 _RESPONSE_SECONDS, _SHORTEST_BEAT = (0.15, 0.6), 0.35
 # The response may have this share of the amplitude of all ongoing activity.
@@ -36,9 +30,11 @@ _RESPONSE_SIZE = 0.1
 # Shares of a waveform's power: that which comes with the QRS complex, that which
 # follows the beats at all, and that which is the brain's and the noise's.
 _IN_QRS, _LOCKED, _BACKGROUND = (0.05, 0.3), (0.03, 0.12), (0.1, 0.3)
-_FAINT = 0.02  # of the heart's size
-# The heart's current turns during a beat, so any direction may have this share of it.
-_TURNED = 0.5
+# Patterns hardly count under these shares of the heart's size, and of the brain's.
+_FAINT, _FAINT_OTHER = 0.02, 0.1
+# The heart's current turns during a beat. Its fields in all directions together get
+# this many times the power that is measured.
+_TURNED = 2.0
 
 
 def _beats(waveform: FloatArray, sfreq: float) -> IntArray:
@@ -54,21 +50,13 @@ def _span(patterns: FloatArray, least: float) -> FloatArray:
     return np.asarray(axes * sizes / np.sqrt(sizes**2 + least))
 
 
-def _chest_fields(
-    prior: SourcePrior, patterns: FloatArray, others: FloatArray
-) -> FloatArray:
-    """Return the fields of a heart where it best explains patterns, beside others."""
-    geometry, place = prior.geometry, in_head(prior.geometry.head, np.array(_HEART))
-
-    def fields(places: FloatArray) -> FloatArray:
-        coils = geometry.coils.simplified()
-        return current_element_basis(coils, places)[geometry.sensors.good]
-
-    for step in _STEPS:
-        own = fields(places := place + step * _NEIGHBOURS)
-        spans = dipole_spans(by_source(own - others @ (others.T @ own)))
-        place = places[scan_dipoles(spans, patterns).sum(axis=1).argmax()]
-    return fields(place + _EXTENT * _NEIGHBOURS[np.abs(_NEIGHBOURS).sum(axis=1) < 2])
+def _chest_fields(prior: SourcePrior) -> FloatArray:
+    """Return the fields of currents wherever the heart may be, at unit power in all."""
+    geometry, middle = prior.geometry, in_head(prior.geometry.head, np.array(_HEART))
+    places = middle + _EXTENT * np.array(list(product((-1, 0, 1), repeat=3)))
+    fields = current_element_basis(geometry.coils.simplified(), places)
+    axes, sizes, _ = svd(fields[geometry.sensors.good])
+    return np.asarray(axes * sizes / np.linalg.norm(sizes))[:, :_N_CHEST]
 
 
 def with_heart_in_chest(
@@ -94,12 +82,14 @@ def with_heart_in_chest(
     )
     # Every choice is gradual, or the filter would jump with the slightest change.
     heart = patterns @ ramp(early + late, *_LOCKED)
-    if not (power := np.sum(heart**2)):
+    if not heart.any():
         return learned
     # The filter is blind to the other sources, so any amount of them may be mixed in.
-    others = _span(patterns - heart, _FAINT**2 * power)
-    chest = _chest_fields(prior, heart, others)
-    chest /= np.linalg.norm(chest)
+    # Only what lies beyond them tells the heart's size.
+    others = _span(patterns - heart, _FAINT_OTHER**2 * np.sum(ongoing**2))
+    chest = _chest_fields(prior)
+    own = [np.sum((x - others @ (others.T @ x)) ** 2) for x in (heart, chest)]
+    power = own[0] / own[1]
     both = _span(np.c_[others, chest], _FAINT**2 / chest.shape[1])
     rest = heart - both @ (both.T @ heart)
     error = np.sum(rest**2) / max(len(both) - np.sum(both**2), 1) / power
