@@ -22,7 +22,7 @@ _FADE_SECONDS = 0.5  # of the error that a prediction leaves, if no jumps are so
 # Faults that leave more than this share of a sample's excess power are part of a field.
 _MOST_LEFT = 0.3
 # A glitch differs from the sample before by this share of its size, and during a brief
-# artefact by so many deviations.
+# artefact by so many deviations, unless that sample was calm.
 _ABRUPT, _IN_FIELD = 0.7, 10 * PEAK
 # A zeroing has this many times the power of the sample before, and the other channels
 # predict under this share of it.
@@ -170,7 +170,8 @@ class LiveRepair:
                 (1 - _MOST_PREDICTED) * step @ step,
             )
             # A sensor's wrong gain shows in a strong field too, but not abruptly.
-            least = max(_ABRUPT * np.abs(own).max(), _IN_FIELD * self.is_in_field)
+            in_field = min(_IN_FIELD, PEAK * np.abs(before[1]).max()) * self.is_in_field
+            least = max(_ABRUPT * np.abs(own).max(), in_field)
             is_abrupt = np.abs(own - before[1]).max() > least
             if is_abrupt and not flags.ends_gap[at]:
                 found = self._glitches(step, own)

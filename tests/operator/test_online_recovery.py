@@ -102,3 +102,15 @@ def test_a_lost_sensor_follows_a_field_too_slow_to_show_in_its_changes(value):
     repaired = LiveRepair(test, 1000.0, 400 * pattern)(data)
     # A stall is seen after 12 samples, in which the field has moved on by over 12.
     assert np.abs(repaired - field)[3, 115:].max() < 4
+
+
+
+
+def test_a_jump_is_repaired_in_a_calm_moment_of_an_artefact():
+    data = np.random.default_rng(0).standard_normal((40, 300))
+    data[3, 100:] += 60
+    test = FaultTest(2 * np.eye(40), np.ones((40, 3)))
+    repair = LiveRepair(test, 1000.0, np.ones((40, 1)))
+    repair.is_in_field = True
+    repaired = repair(data)
+    assert abs(repaired[3, 100:].mean()) < 4 and np.array_equal(repaired[4], data[4])
