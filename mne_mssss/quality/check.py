@@ -41,6 +41,7 @@ from .trial import Measured, Trial
 _FIGURES = itemgetter("kept", "detail", "remainder")
 _MOST_KEPT, _LEAST_OF_PART, _LEAST_OF_OWN = 1.3, 0.4, 0.6
 _LEAST_DETAIL, _LARGEST_REMAINDER = 0.5, 1.0
+NOISE_REMAINS = "Interference and noise remain"
 _COLUMNS = {
     "rank": ("rank", "d"),
     "noise": ("sensor noise passed", ".2f"),
@@ -254,7 +255,7 @@ def _reasons(fitted: FittedFilter, found: Measured) -> Iterator[str]:
                 f"{single * (not given['shrinkage'])}."
             )
         yield (
-            f"Interference and noise remain, at {remainder:.1f} times the size "
+            f"{NOISE_REMAINS}, at {remainder:.1f} times the size "
             f"of the brain signal. {advice}"
         )
     if np.isnan(detail):

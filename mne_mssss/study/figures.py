@@ -9,13 +9,15 @@ from mne.io import BaseRaw
 from ..data.recording import open_recording
 from ..data.statistics import private_variance
 from ..operator.fitted import FittedFilter
-from ..quality.check import Verdict
+from ..quality.check import NOISE_REMAINS, Verdict
 from ..wearable.capture import MotionCapture
 
 Row = dict[str, Any]
 # A run lies far from the rest at so many robust deviations, among so many subjects.
 _FAR, _LEAST_SUBJECTS = 5.0, 6
 _MOST_SHIFT = 7.0  # mm; two estimates of one head's position differ by 1 to 4
+# On a radial array a sound subject's noise is about as large as the brain signal.
+_MOST_REMAINDER = 2.0
 
 
 class Column(NamedTuple):
@@ -123,10 +125,18 @@ COLUMNS: dict[str, Column] = {
         "The rms of the noise and interference in the output, over that of the brain "
         "signal, from 2 to 80 Hz.",
         digits=2,
-        limit=1,
+        limit=_MOST_REMAINDER,
         far=2,
     ),
 }
+
+
+def reasons_to_review(verdict: Verdict) -> list[str]:
+    """Return those of the check's reasons that cast doubt on a run."""
+    is_usual = verdict.remainder <= _MOST_REMAINDER
+    return [
+        x for x in verdict.reasons if not (is_usual and x.startswith(NOISE_REMAINS))
+    ]
 
 
 def _bad_seconds(clean: BaseRaw) -> float:

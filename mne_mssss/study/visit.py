@@ -35,7 +35,7 @@ from ..quality.methods import methods_sentences
 from ..viz.filters import plot_capture
 from ..wearable.capture import MotionCapture
 from .components import apply_table, edits_key, read_edits
-from .figures import Row, measure_run
+from .figures import Row, measure_run, reasons_to_review
 from .outputs import Job, Output, default_names, write_outputs
 from .plan import PlannedRun, PlannedVisit
 from .session import Session, SessionOptions, measure_session, read_run_motion
@@ -244,7 +244,7 @@ class _Work:
             pose = fitted.trajectory.mean_pose(0, own.run.inst.n_times)
         return failed_row(self.visit, own.plan, "") | {
             "has_failed": False,
-            "reasons": list(map(self._plain, verdict.reasons)),
+            "reasons": list(map(self._plain, reasons_to_review(verdict))),
             **measure_run((own.run.inst, written), fitted, verdict, own.motion),
             "warnings": list(map(self._plain, warnings)),
             "fit_id": operator.fit_id,

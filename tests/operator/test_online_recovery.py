@@ -104,8 +104,6 @@ def test_a_lost_sensor_follows_a_field_too_slow_to_show_in_its_changes(value):
     assert np.abs(repaired - field)[3, 115:].max() < 4
 
 
-
-
 def test_a_jump_is_repaired_in_a_calm_moment_of_an_artefact():
     data = np.random.default_rng(0).standard_normal((40, 300))
     data[3, 100:] += 60

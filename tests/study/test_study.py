@@ -8,6 +8,7 @@ import subprocess
 import sys
 from datetime import UTC, datetime
 from pathlib import Path
+from types import SimpleNamespace
 
 import mne
 import mne_bids
@@ -18,8 +19,9 @@ from helpers import declared_rank, relative_error, simulate, with_samples
 
 import mne_mssss as ms
 from mne_mssss.cli import main
+from mne_mssss.quality.check import NOISE_REMAINS
 from mne_mssss.study import components, outputs, visit
-from mne_mssss.study.figures import with_statuses
+from mne_mssss.study.figures import reasons_to_review, with_statuses
 from mne_mssss.study.summary import write_summary
 
 STEM = "sub-01/meg/sub-01_task-rest_run-1_proc-sss"
@@ -238,6 +240,13 @@ def test_statuses_follow_limits_and_the_rest_of_the_study():
     ]
     assert "2.6 times the study's median" in found[6]["reasons"][0]
     assert with_statuses(rows[5:8])[1]["status"] == "ok"  # too few to compare with
+
+
+@pytest.mark.parametrize(("remainder", "count"), [(1.2, 1), (2.1, 2)])
+def test_noise_of_the_brains_size_is_no_reason_to_review(remainder, count):
+    reasons = ["Only 50 % of the brain signal is kept.", f"{NOISE_REMAINS}, at"]
+    verdict = SimpleNamespace(remainder=remainder, reasons=reasons)
+    assert reasons_to_review(verdict) == reasons[:count]
 
 
 def test_users_text_stays_text(tmp_path):
