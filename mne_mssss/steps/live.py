@@ -83,8 +83,8 @@ class LiveSteps:
         removed = np.hstack([x.patterns[:, x.recon.shape[1] :] for x in matrix.bands])
         interference = matrix.as_recorded(removed) if faults else None
         self.repair = LiveRepair(test, sfreq, interference)
-        self._keeper = LevelKeeper(matrix, faults) if faults else None
         self._watch = DriftWatch(matrix, typical, plan.blinks) if typical else None
+        self._keeper = LevelKeeper(matrix, faults, self._watch) if faults else None
         self._subtraction = self._as_fitted = self._new(typical) if typical else None
         self._change: _LastingChange | None = None
         self._period = update_period(sfreq) if plan.faults or plan.typical else _AT_ONCE

@@ -30,6 +30,7 @@ _N_LEARNED = 20  # stretches, over which the stream's own drift is learned
 # The output's level has changed much at this many times the usual power, which is
 # learned over so many updates. Interference drifts by so many times its usual power.
 _LARGE, _N_USUAL, _DRIFT = 9.0, 100, 10.0
+_SHOWN = 2.0  # times the usual power
 
 
 class DriftWatch:
@@ -49,9 +50,16 @@ class DriftWatch:
         self._typical, self._usual = Typical(cov, typical.shapes), 0.0
         self.outside_evidence(np.ones(len(cov)))  # its set-up must not delay a block
 
+    def _power(self, change: FloatArray) -> float:
+        return float((passed := self._rows @ change) @ passed)
+
+    def would_show(self, offset: FloatArray) -> bool:
+        """Tell whether an offset would move the output more than it usually moves."""
+        return self._power(offset) > _SHOWN * self._usual > 0
+
     def is_large(self, change: FloatArray) -> bool:
         """Tell whether a change moves the output far more than the latest ones did."""
-        size = float((passed := self._rows @ change) @ passed)
+        size = self._power(change)
         usual = self._usual or size
         self._usual = usual + (min(size, 4 * usual) - usual) / _N_USUAL
         return size > _LARGE * usual
@@ -75,7 +83,10 @@ class LevelKeeper:
         False from a break in the stream or an artefact, until the level is steady.
     """
 
-    def __init__(self, matrix: FilterMatrix, test: FaultTest) -> None:
+    def __init__(
+        self, matrix: FilterMatrix, test: FaultTest, watch: DriftWatch | None
+    ) -> None:
+        self._watch = watch
         noise = _NOISE_BAND / matrix.sfreq / test.unit**2
         self._cov = np.diag(noise) + _BRAIN * gram(matrix.kept_fields)
         self._cov += _INTERFERENCE * gram(matrix.removed_fields)
@@ -158,6 +169,18 @@ class LevelKeeper:
             channels = np.union1d(channels, [powers.argmax()])
         return None
 
+    def _leaves_an_offset(self, level: FloatArray, anchor: FloatArray) -> bool:
+        """Tell whether sensors that were bridged leave a level that the output shows.
+
+        On a small array any jumps of many sensors could be a field, so the levels
+        alone cannot refute a bridge.
+        """
+        n_bridged = np.count_nonzero(self._offsets != self._seen)
+        if self._watch is None or not self._is_major or n_bridged <= MOST_AT_ONCE:
+            return False
+        older = np.mean(list(self._past)[:_N_ANCHOR], axis=0)
+        return all(self._watch.would_show(level - x) for x in (anchor, older))
+
     def disturb(self, is_major: bool) -> None:
         """Note that a channel has failed or recovered, or that all are in doubt."""
         if self._since and self.is_settled:
@@ -193,6 +216,8 @@ class LevelKeeper:
         self._since = [*self._since, reading] if is_steady else [reading]
         level = np.mean(self._since, axis=0) - self._before
         jumps = self._jumps(level, anchor)
+        if jumps is not None and self._leaves_an_offset(level - jumps, anchor):
+            jumps = None
         # After one sensor's fault, a change of the whole field may be the brain's.
         if jumps is not None or self._is_major:
             total = self._before + (level - anchor if jumps is None else jumps)

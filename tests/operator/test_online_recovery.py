@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 import soak
 from helpers import cortical_burst, relative_error, said, simulate
-from scoreboard.hazards import in_band
+from scoreboard.hazards import in_band, make_visit
+from scoreboard.rates import at_rate
 
 import mne_mssss as ms
 from mne_mssss.steps.faults import FaultTest
@@ -112,3 +113,15 @@ def test_a_jump_is_repaired_in_a_calm_moment_of_an_artefact():
     repair.is_in_field = True
     repaired = repair(data)
     assert abs(repaired[3, 100:].mean()) < 4 and np.array_equal(repaired[4], data[4])
+
+
+@pytest.mark.slow
+def test_a_small_zeroing_of_a_small_array_leaves_no_offset(data):
+    raw = at_rate(make_visit("fil_dual_axis", "body", seed=1, duration=70).raw, 1000)
+    op = ms.fit_maxwell_operator(raw.copy().crop(0, 50), method="auto")
+    samples = raw.get_data(tmin=50)
+    expected = soak.run_live(op, raw.info, samples)[0]
+    samples[:, 6000:] += np.random.default_rng(0).normal(0, 5e-12, (len(samples), 1))
+    samples[:, 5000:6000] = np.nan
+    change = soak.run_live(op, raw.info, samples)[0] - expected
+    assert 0 < np.abs(change[:, -4000:].mean(axis=1)).max() < 1e-12
