@@ -116,12 +116,12 @@ def test_a_jump_is_repaired_in_a_calm_moment_of_an_artefact():
 
 
 @pytest.mark.slow
-def test_a_small_zeroing_of_a_small_array_leaves_no_offset(data):
+def test_small_jumps_of_many_sensors_of_a_small_array_leave_no_offset(data):
     raw = at_rate(make_visit("fil_dual_axis", "body", seed=1, duration=70).raw, 1000)
     op = ms.fit_maxwell_operator(raw.copy().crop(0, 50), method="auto")
-    samples = raw.get_data(tmin=50)
-    expected = soak.run_live(op, raw.info, samples)[0]
-    samples[:, 6000:] += np.random.default_rng(0).normal(0, 5e-12, (len(samples), 1))
-    samples[:, 5000:6000] = np.nan
-    change = soak.run_live(op, raw.info, samples)[0] - expected
-    assert 0 < np.abs(change[:, -4000:].mean(axis=1)).max() < 1e-12
+    expected = soak.run_live(op, raw.info, raw.get_data(tmin=55))[0]
+    for seed in range(6):
+        samples, rng = raw.get_data(tmin=55), np.random.default_rng(seed)
+        samples[7 * seed : 7 * seed + 22, 6000:] += rng.normal(0, 15e-12, (22, 1))
+        change = soak.run_live(op, raw.info, samples)[0] - expected
+        assert 0 < np.abs(change[:, -4000:].mean(axis=1)).max() < 1e-12
