@@ -282,7 +282,7 @@ def _where_data_show(
     stated = head if head.axes is None else stated_head(geometry.info, options.anatomy)
     if stated is None:
         return geometry
-    found = find_offset(data.recording, data.sensors, geometry.pose, stated, True)
+    found = find_offset(data.recording, data.sensors, geometry.pose, stated)
     if found is None or found.grossness <= 0.5:
         return geometry
     warn(

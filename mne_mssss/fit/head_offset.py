@@ -11,16 +11,18 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import minimize
+from scipy.fft import next_fast_len
 
 from .._utils.linalg import gram, svd, unit_columns
-from .._utils.types import FloatArray
+from .._utils.threads import map_work
+from .._utils.types import FloatArray, Span
 from ..data.recording import Recording
 from ..data.statistics import private_variance
 from ..forward.coils import Coils
 from ..forward.dipoles import current_dipole_basis
 from ..forward.harmonics import spherical_basis
 from ..forward.head import Head
+from ..forward.helmet import fit_helmet_sphere, fit_sphere
 from ..forward.sensors import Sensors, sensor_numbers
 from .geometry import spread_out
 
@@ -31,8 +33,10 @@ _DEPTHS, _LOWEST = (0.006, 0.035), 0.015
 _DEEPER = (0.015, 0.06)
 _OUTLYING = 3.0  # times the model's power
 _MODEL_ERROR = 4e-4  # of the brain's mean power, in any direction
+_STRONGEST = 4.0  # a source's power over the upper quartile of all
 _LEAST_BRAIN = 0.3  # times the noise, in the brain's 20th component
-_STEP = 0.008  # metres
+# In metres: how far apart the likelihood is probed, and the longest step of the search.
+_PROBE, _LONGEST_STEP, _N_STEPS = 0.007, 0.014, 6
 # The estimate errs by 1 to 12 mm. An offset comes to be gross between these distances
 # in metres, if it also gains so much in log-likelihood for each channel.
 _GROSS, _GAIN = (0.013, 0.017), (0.025, 0.045)
@@ -112,7 +116,10 @@ class _Likelihood:
         """Return the cost for each channel, and the brain's power over the noise."""
         places, centre = self._sources + shift, self.head.centre + shift
         leads = self.rows @ current_dipole_basis(self.coils, places, centre)
-        shape, axes = np.linalg.eigh(gram(leads))
+        # A head that is far off has sources among the sensors, which outweigh all.
+        powers = np.sum(leads**2, axis=0).reshape(-1, 3).sum(axis=1)
+        excess = np.maximum(powers / (_STRONGEST * np.quantile(powers, 0.75)), 1)
+        shape, axes = np.linalg.eigh(gram(leads / np.repeat(np.sqrt(excess), 3)))
         shape = (shape.clip(0) + _MODEL_ERROR * shape.mean()) / shape[-20]
         cov, brain, noise = axes.T @ self.cov @ axes, self._start, 1.0
         for _ in range(4):
@@ -131,24 +138,50 @@ class _Likelihood:
     def cost(self, shift: FloatArray) -> float:
         return self.fit(shift)[0]
 
+    def _newton_step(self, shift: FloatArray) -> FloatArray:
+        """Return a step towards the least cost."""
+        axes, pairs = np.eye(3), np.triu_indices(3, 1)
+        probes = np.r_[0 * axes[:1], axes, -axes, axes[pairs[0]] + axes[pairs[1]]]
+        costs = map_work(self.cost, list(shift + _PROBE * probes), "Finding the head")
+        ahead, behind, across = np.reshape(costs[1:], (3, 3)) - costs[0]
+        slope, bends = (ahead - behind) / 2, np.diag(ahead + behind)
+        bends[pairs] = across - ahead[pairs[0]] - ahead[pairs[1]]
+        values, ways = np.linalg.eigh(bends, "U")
+        # Far from the head, the cost is no longer convex.
+        least = np.linalg.norm(slope) * _PROBE / _LONGEST_STEP + 1e-12
+        return np.asarray(-_PROBE * ways @ (ways.T @ slope / np.maximum(values, least)))
+
+    def search(self) -> tuple[FloatArray, float]:
+        """Return the likeliest shift, and the cost of none."""
+        # From far off no slope leads to the head, which is near the helmet's middle.
+        middle = fit_helmet_sphere(self.coils.points)[0] - fit_sphere(self._sources)[0]
+        stated = self.cost(np.zeros(3))
+        shift = middle if self.cost(middle) < stated else np.zeros(3)
+        for _ in range(_N_STEPS):
+            shift = shift + (step := self._newton_step(shift))
+            if np.linalg.norm(step) < _PROBE:
+                break
+        return shift, stated
+
 
 def _band_covariance(recording: Recording, rows: FloatArray) -> FloatArray | None:
     """Return that of some blocks, of which a loud one counts as a usual one."""
     length = round(_BLOCK_SECONDS * recording.sfreq)
+    n_fft = next_fast_len(length, real=True)
+    freqs = np.fft.rfftfreq(n_fft, 1 / recording.sfreq)
+    is_in = (freqs >= _BAND[0]) & (freqs <= _BAND[1])
     spans = [
         x for x in recording.excerpt(_N_BLOCKS[1], length) if x[1] - x[0] > 0.9 * length
     ]
     if len(spans) < _N_BLOCKS[0] or recording.sfreq < 2 * _BAND[1]:
         return None
-    parts = []
-    for start, stop in spans:
-        steps = np.diff(rows @ recording.good(start, stop))  # or drifts would leak in
-        freqs = np.fft.rfftfreq(steps.shape[1], 1 / recording.sfreq)
-        is_in = (freqs >= _BAND[0]) & (freqs <= _BAND[1])
-        spectra = (
-            np.fft.rfft(steps * np.hanning(steps.shape[1]))[:, is_in] / freqs[is_in]
-        )
-        parts.append(np.c_[spectra.real, spectra.imag])
+
+    def spectra(span: Span) -> FloatArray:
+        steps = np.diff(rows @ recording.good(*span))  # or drifts would leak in
+        own = np.fft.rfft(steps * np.hanning(steps.shape[1]), n_fft)[:, is_in]
+        return np.asarray(np.c_[own.real / freqs[is_in], own.imag / freqs[is_in]])
+
+    parts = map_work(spectra, spans, "Finding the head")
     cov = sum(map(gram, parts))
     if not np.all(np.diag(cov) > 0):
         return None
@@ -175,12 +208,8 @@ def find_offset(
     sensors: Sensors,
     pose: FloatArray,
     head: Head,
-    only_gross: bool = False,
 ) -> Offset | None:
-    """Return the head's offset, unless the data are too few or hold no brain.
-
-    With ``only_gross``, the search ends early, with None, if the header is about right.
-    """
+    """Return the head's offset, unless the data are too few or hold no brain."""
     picking = _some_channels(sensors)
     to_scaled = picking @ sensors.to_scaled(recording.names)
     if (
@@ -199,19 +228,10 @@ def find_offset(
         * weights
     )
     model = _Likelihood(coils, rows, rows @ cov @ rows.T, head)
-    stated = model.cost(np.zeros(3))
-    ahead, behind = (
-        np.array([model.cost(x) for x in s * _STEP * np.eye(3)]) for s in (1, -1)
-    )
-    bends = np.maximum(ahead + behind - 2 * stated, np.abs(ahead - behind) / 6 + 1e-9)
-    guess = _STEP * (behind - ahead) / bends / 2
-    if only_gross and np.sum((behind - ahead) ** 2 / bends) / 8 < _GAIN[0] / 2:
-        return None
-    simplex = guess + np.r_[np.zeros((1, 3)), _STEP / 2 * np.eye(3)]
-    limits = {"initial_simplex": simplex, "xatol": 1e-3, "fatol": 1, "maxfev": 45}
-    best = minimize(model.cost, guess, method="Nelder-Mead", options=limits)
-    if model.fit(best.x)[1] < _LEAST_BRAIN:
+    shift, stated = model.search()
+    least, brain = model.fit(shift)
+    if brain < _LEAST_BRAIN:
         return None
     # A brain that is active further down looks like a head that sits lower.
     deeper = replace(model, depths=_DEEPER).cost(np.zeros(3))
-    return Offset(best.x, min(stated, deeper) - float(best.fun))
+    return Offset(shift, min(stated, deeper) - least)

@@ -8,6 +8,8 @@ from helpers import Known, may_warn, said
 from scoreboard import hazards
 
 import mne_mssss as ms
+from mne_mssss.operator.maxwell_operator import fitted_of
+from mne_mssss.quality.recording import judge_placement
 
 pytestmark = pytest.mark.slow
 
@@ -36,6 +38,13 @@ def test_small_errors_pass_and_gross_ones_fail(visit):
     ways = np.array([[1, 0, 0], [0, -1, 0], [0, 0, -1.0]])
     found = failures(visit.raw, np.r_[0.004 * ways, 0.025 * ways])
     assert found == [False] * 3 + [True] * 3
+
+
+@pytest.mark.parametrize("shift", [(-0.04, 0, 0), (0, 0.04, 0), (0.03, 0, -0.06)])
+def test_a_head_is_found_however_far_off_the_header_has_it(visit, shift):
+    fitted = fitted_of(ms.fit_maxwell_operator(visit.raw.info, method="msss"))
+    offset = judge_placement(moved(visit.raw, shift), fitted).offset
+    assert np.linalg.norm(offset.shift - shift) < 0.008 and offset.grossness == 1
 
 
 def test_the_real_subject_passes_until_it_is_moved(data):
