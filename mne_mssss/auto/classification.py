@@ -362,14 +362,16 @@ def _focal_shapes(
     local = local @ axes
     sets = source_set(prior.leads.copy(), prior.positions), prior.cortex, prior.near
     ends = np.cumsum([len(x.positions) for x in sets])
-    found = np.ones(ends[-1])
+    allowed = np.ones(ends[-1])
     for least in total * np.array(LOCATED_SHARES):
         weights = np.interp(powers / least, (0.5, 2), (0, 1))
         if not weights.any():
             return
         # The weakest of them may hold about a tenth of the far fields' power.
         nuisance, used = far * np.sqrt(0.1 / least), weights > 0
-        found = localise(sets, found > 0, local[:, used], weights[used], nuisance)
+        found, allowed = localise(
+            sets, allowed, local[:, used], weights[used], nuisance
+        )
         parts = np.split(found / found.sum(), ends[:-1])
         deep, crowns, near = map(source_covariance, sets, parts)
         for kind, cov, broad in (

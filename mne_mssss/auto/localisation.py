@@ -7,15 +7,16 @@ import numpy as np
 
 from .._utils.linalg import eigh_descending, gram, product, unit_columns, whitener
 from .._utils.threads import map_work
-from .._utils.types import BoolArray, FloatArray, IntArray
+from .._utils.types import FloatArray, IntArray
 from ..forward.patterns import MODEL_ERROR
 from .prior import SourceSet
 
 # A sensor 2 cm from a source misreads it by this share if it is misplaced by 1 mm.
 LOCAL_ERROR = 0.1
 _N_STEPS = 16
-# To save time, each step drops about the weakest share of more sources than so many.
-_MANY, _DROPPED = 500, 0.25
+# To save time, each step keeps this share of the sources, until so many are left. The
+# counts are fixed: one step more or less of dropping would change the result.
+_KEPT_SHARE, _MANY = 0.75, 500
 _MOST_DIRECTIONS = 320  # the others hold little but noise
 _AT_ONCE = 200
 
@@ -71,11 +72,11 @@ def _shares(
 
 def localise(
     sets: Sequence[SourceSet],
-    allowed: BoolArray,
+    allowed: FloatArray,
     patterns: FloatArray,
     weights: FloatArray,
     nuisance: FloatArray,
-) -> FloatArray:
+) -> tuple[FloatArray, FloatArray]:
     """Return the few source powers that explain some patterns, whatever their sizes.
 
     Brain and surroundings compete in one fit. Each alone could imitate the other.
@@ -83,8 +84,8 @@ def localise(
     Parameters
     ----------
     sets : list of SourceSet
-    allowed : array of bool, shape (n_sources,)
-        For the sources of all the sets in turn.
+    allowed : array, shape (n_sources,)
+        From 0 to 1 how far each source takes part, for all the sets in turn.
     patterns : array, shape (n_channels, n_patterns)
     weights : array, shape (n_patterns,)
         How much each counts.
@@ -94,6 +95,8 @@ def localise(
     Returns
     -------
     powers : array, shape (n_sources,)
+    allowed : array, shape (n_sources,)
+        For a further fit. It falls to zero as a source comes near to being dropped.
     """
     noise, chosen = MODEL_ERROR**2 / len(patterns), np.flatnonzero(allowed)
     # Under an error that is the same on all channels, sources just outside the skull
@@ -107,8 +110,9 @@ def localise(
         rows = _directions(some, damp, targets)
         damp, targets = rows @ damp, rows @ targets
     fields = _as_seen(sets, chosen, damp)
-    power = np.full(len(chosen), 1 / np.vdot(fields, fields))
-    for _ in range(_N_STEPS):
+    power = allowed[chosen].copy()
+    power /= np.einsum("i,ijk,ijk", power, fields, fields)
+    for step in range(1, _N_STEPS + 1):
         parts = _parts(active := np.flatnonzero(power))
         cov = noise * np.eye(len(damp))
         for some in map_work(partial(_covariance, fields, power), parts, "Localising"):
@@ -118,13 +122,15 @@ def localise(
         observed, expected = np.hstack(map_work(work, parts, "Localising"))
         power[active] *= observed / np.maximum(expected, 1e-300)  # MacKay's update
         shares = power[active] * expected
-        least = np.quantile(shares, _DROPPED) if len(shares) > _MANY else 0.0
+        count = max(int(allowed.sum() * _KEPT_SHARE**step), _MANY)
+        least = np.sort(shares)[-count - 1] if len(shares) > count else 0.0
         # Weak sources are tapered, since the later steps would magnify any jump.
-        least = max(least / 1.5, 1e-5 * shares.max())
+        least = max(least, 1e-5 * shares.max())
         power[active] *= np.interp(shares, (least, 2 * least), (0, 1))
-    powers = np.zeros(len(allowed))
+    powers, left = np.zeros((2, len(allowed)))
     powers[chosen] = power
-    return powers
+    left[chosen[active]] = np.interp(shares, (least, 10 * least), (0, 1))
+    return powers, left
 
 
 def source_covariance(sources: SourceSet, powers: FloatArray) -> FloatArray:

@@ -12,7 +12,9 @@ from helpers import (
     simulate,
     with_samples,
 )
+from information import hazards_of
 from scoreboard import brains, hazards, scenarios
+from scoreboard.rates import at_rate
 from stability import CHANGES, change_of_output, real_subject
 
 import mne_mssss as ms
@@ -32,6 +34,15 @@ def test_what_should_change_nothing_changes_little(subject, data):
         raw = hazards.make_visit("fieldline_beta2", "body", "metal", seed=3).raw
     changes = change_of_output(raw, [x for x in CHANGES if x != "threads"])
     assert max(changes.values()) < 0.02 and changes["1 fT of noise"] > 1e-4
+
+
+@may_warn(Known.DOUBT, Known.BIAS)
+def test_the_search_for_focal_sources_has_no_cliff(data):
+    """In this visit, one more step of dropping sources changes the drifts."""
+    array = "fil_dual_axis"
+    visit = hazards.make_visit(array, *hazards_of(array, "restless"), seed=625)
+    changes = change_of_output(at_rate(visit.raw, 1000), CHANGES[:1])
+    assert 1e-4 < changes["one sample less"] < 0.02
 
 
 @may_warn(Known.NO_BRAIN, Known.FEW_SAMPLES, Known.FLAT)
