@@ -65,19 +65,20 @@ def with_heart_in_chest(
     """Return the model whose heart is only the heart. The ``pulse`` shows the beats."""
     sfreq, ongoing = waveforms.sfreq, prior.leads * learned.amplitudes
     # Waveforms have unit power, but a weak component's is mostly brain and noise.
-    background = np.sum((learned.unmix @ ongoing) ** 2, axis=1)
-    background += learned.unmix**2 @ learned.noise
-    weights = np.diag(learned.outside) * np.interp(background, _BACKGROUND, (1, 0))
-    weights *= np.interp(np.var(waveforms.values, axis=1), (1.5, 2.5), (1, 0))
-    beats, used = _beats(waveforms.values[pulse], sfreq), weights > 0
-    if len(beats) < LEAST_EVENTS or not used.any():
+    background = gram(learned.unmix @ np.c_[ongoing, np.diag(np.sqrt(learned.noise))])
+    unit = np.eye(len(background))
+    # These are matrices, since the components are only one basis among many.
+    weights = learned.outside @ (unit - ramp(background, *_BACKGROUND))
+    weights = weights @ (unit - ramp(np.atleast_2d(np.cov(waveforms.values)), 1.5, 2.5))
+    axes, sizes, _ = svd(weights)
+    beats = _beats(waveforms.values[pulse], sfreq)
+    if len(beats) < LEAST_EVENTS or not (used := sizes > 1e-6).any():
         return learned
-    values, patterns = waveforms.values[used], learned.patterns[:, used] * weights[used]
+    weights = axes[:, used] * sizes[used]
+    values, patterns = weights.T @ waveforms.values, learned.patterns @ weights
     first, last = (round(x * sfreq) for x in _RESPONSE_SECONDS)
     early, late = (
-        locked_covariance(values, beats + start, stop - start)
-        * np.outer(weights[used], weights[used])
-        / values.shape[1]
+        locked_covariance(values, beats + start, stop - start) / values.shape[1]
         for start, stop in ((-first, first), (first, last))
     )
     # Every choice is gradual, or the filter would jump with the slightest change.
@@ -92,13 +93,13 @@ def with_heart_in_chest(
     power = own[0] / own[1]
     both = _span(np.c_[others, chest], _FAINT**2 / chest.shape[1])
     rest = heart - both @ (both.T @ heart)
-    error = np.sum(rest**2) / max(len(both) - np.sum(both**2), 1) / power
+    error = np.sum(rest**2) / np.maximum(len(both) - np.sum(both**2), 1) / power
     response = _RESPONSE_SIZE**2 * gram(ongoing)
     cov = response + power * (gram(np.c_[chest, others]) + error * np.eye(len(chest)))
     whiten = whitener(cov)[1]
     taken = response @ whiten.T @ (whiten @ patterns @ ramp(late, *_LOCKED))
-    corrected = learned.patterns.copy()
     # What the QRS complex has too is the heart's, even where no chest would give it.
-    corrected[:, used] -= taken - taken @ ramp(early, *_IN_QRS)
+    taken -= taken @ ramp(early, *_IN_QRS)
+    corrected = learned.patterns - taken @ axes[:, used].T
     turned = np.sqrt(_TURNED * power) * chest
     return replace(learned, patterns=corrected).also_against(turned)

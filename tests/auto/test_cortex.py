@@ -1,21 +1,24 @@
 """Cortex is kept, whatever its waveform, and a coil on the skin is not."""
 
 import re
+from dataclasses import replace
 
 import mne
 import numpy as np
 import pytest
-from helpers import cortical_burst, head_centre, said, with_samples
+from helpers import cortical_burst, head_centre, relative_error, said, with_samples
 from real_subject import averages, read_subject
 from scipy.signal import butter, sosfiltfilt
+from scipy.stats import ortho_group
 from scoreboard import brains
 from scoreboard.hazards import make_visit
 from scoreboard.trust import make_shallow
 
 import mne_mssss as ms
-from mne_mssss.auto import classification, covariances
+from mne_mssss.auto import classification, covariances, solver
 from mne_mssss.auto.classification import classify
 from mne_mssss.auto.electrodes import electrode_patterns
+from mne_mssss.auto.heart import with_heart_in_chest
 from mne_mssss.data.recording import open_recording
 from mne_mssss.simulation import add_hazards, current_dipole_fields
 
@@ -202,3 +205,32 @@ def test_an_eog_that_sees_the_cortex_does_not_remove_it(opm):
     raw = with_electrode(with_samples(opm.raw, opm.raw.get_data() + field * slow), slow)
     op = ms.fit_maxwell_operator(raw, method="auto")
     assert gains(op, field) == pytest.approx(1, abs=0.1)
+
+
+@pytest.mark.slow
+def test_the_heart_does_not_depend_on_how_the_components_are_turned(opm, monkeypatch):
+    calls = []
+
+    def noting(*arguments):
+        calls.append(arguments)
+        return with_heart_in_chest(*arguments)
+
+    monkeypatch.setattr(solver, "with_heart_in_chest", noting)
+    said(lambda: ms.fit_maxwell_operator(add_hazards(opm, "heart").raw, method="auto"))
+    ((model, prior, waveforms, pulse),) = calls
+    others = np.flatnonzero(np.arange(len(model.unmix)) != pulse)
+    turn = np.eye(len(model.unmix))
+    turn[np.ix_(others, others)] = ortho_group.rvs(len(others), random_state=0)
+    turned = replace(
+        model,
+        patterns=model.patterns @ turn,
+        unmix=turn.T @ model.unmix,
+        outside=turn.T @ model.outside @ turn,
+    )
+    own = replace(waveforms, values=turn.T @ waveforms.values)
+    added, again = (
+        with_heart_in_chest(x, prior, y, pulse).interference_plus_noise
+        - x.interference_plus_noise
+        for x, y in ((model, waveforms), (turned, own))
+    )
+    assert added.any() and relative_error(again, added) < 1e-6
