@@ -15,8 +15,9 @@ from .prior import SourceSet
 LOCAL_ERROR = 0.1
 _N_STEPS = 16
 # To save time, each step keeps this share of the sources, until so many are left. The
-# counts are fixed: one step more or less of dropping would change the result.
-_KEPT_SHARE, _MANY = 0.75, 500
+# counts are fixed, since a step more or less would be a cliff. Half as many would lose
+# cortex, whose power is spread over many sources.
+_KEPT_SHARE, _MANY = 0.75, 1000
 _MOST_DIRECTIONS = 320  # the others hold little but noise
 _AT_ONCE = 200
 
