@@ -25,6 +25,8 @@ _WHOLE = 0.9  # of a block; were all of it needed, one sample less would cost th
 # The typical covariance is that of the quietest share of an excerpt, which has between
 # these numbers of samples for each channel.
 _QUIET_SHARE, _SAMPLES_PER_CHANNEL, _LEAST_BLOCKS = 0.6, (12, 40), 40
+# A block fades from that share gradually, or one sample could change all that follows.
+_QUIET_RANGE = (0.8, 1.2)
 _OUTLYING = (2.0, 3.0)  # times the usual power of the whitened data
 # A pattern is an excess from this many times its typical power, which a burst of a
 # rhythm stays under. At most so many are told apart.
@@ -161,25 +163,24 @@ def _quiet(own: Blocks, shapes: FloatArray) -> Typical | None:
     parts: list[FloatArray] = map_work(
         lambda x: own.read(x).astype(np.float32), own.excerpt, "Measuring"
     )
-    chosen, total = np.zeros(len(parts), bool), np.zeros(shapes.shape[1:])
-    wanted = ~chosen
+    weights = np.ones(len(parts))
+
+    def scatter(indices: Iterator[int]) -> FloatArray:
+        return _scatter(parts[k] * np.float32(weights[k] ** 0.5) for k in indices)
+
     for turn in range(4):
-        # An artefact's rounding error would stay in a sum that it was taken out of.
-        if np.any(chosen & ~wanted):
-            chosen, total = np.zeros_like(chosen), 0 * total
-        added = list(compress(parts, wanted & ~chosen))
-        chosen = wanted
-        for more in share_work(_scatter, added, "Measuring"):
-            total += more
+        used = np.flatnonzero(weights).tolist()
+        total = sum(share_work(scatter, used, "Measuring"), np.zeros(shapes.shape[1:]))
         if not np.all(np.diag(total) > 0):
             return None
-        typical = Typical(total / (chosen.sum() * parts[0].shape[-1]), shapes)
+        typical = Typical(total / (weights.sum() * parts[0].shape[-1]), shapes)
         if turn < 3:
             some = np.hstack([x[..., :: 8 if turn < 2 else 3] for x in parts])
             powers = _block_powers(typical.whiten, some)
-            wanted = powers <= np.quantile(powers, _QUIET_SHARE)
+            limit = np.quantile(powers, _QUIET_SHARE)
             if turn == 2:  # those that are merely not the quietest come back
-                wanted = chosen | (powers < _OUTLYING[0] * np.median(powers[wanted]))
+                limit = max(limit, _OUTLYING[0] * np.median(powers[powers <= limit]))
+            weights = np.interp(powers / limit, _QUIET_RANGE, (1, 0))
     return typical
 
 

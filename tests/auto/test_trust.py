@@ -45,6 +45,18 @@ def test_the_search_for_focal_sources_has_no_cliff(data):
     assert 1e-4 < changes["one sample less"] < 0.02
 
 
+@may_warn(Known.DOUBT, Known.BIAS)
+def test_one_sample_less_leaves_the_episodes_where_they_were(data):
+    array = "fieldline_beta2"
+    visit = hazards.make_visit(array, *hazards_of(array, "restless"), seed=634)
+    raw = at_rate(visit.raw, 1000)
+    whole, shorter = (
+        ms.fit_maxwell_operator(x, method="auto").episodes[:, :2]
+        for x in (raw, raw.copy().crop(raw.times[1]))
+    )
+    assert len(whole) == 4 and shorter == pytest.approx(whole, abs=0.002)
+
+
 @may_warn(Known.NO_BRAIN, Known.FEW_SAMPLES, Known.FLAT)
 def test_an_empty_room_has_no_body(data):
     room = mne.io.read_raw(
