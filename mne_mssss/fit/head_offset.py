@@ -154,7 +154,8 @@ class _Likelihood:
     def search(self) -> tuple[FloatArray, float]:
         """Return the likeliest shift, and the cost of none."""
         # From far off no slope leads to the head, which is near the helmet's middle.
-        middle = fit_helmet_sphere(self.coils.points)[0] - fit_sphere(self._sources)[0]
+        some = self.coils.points[:: 1 + len(self.coils.points) // _N_SOURCES]
+        middle = fit_helmet_sphere(some)[0] - fit_sphere(self._sources)[0]
         stated = self.cost(np.zeros(3))
         shift = middle if self.cost(middle) < stated else np.zeros(3)
         for _ in range(_N_STEPS):
