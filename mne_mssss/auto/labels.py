@@ -13,6 +13,7 @@ from scipy.ndimage import uniform_filter1d
 from .._utils.linalg import (
     column_norms,
     eigh_descending,
+    gram,
     orthonormal,
     to_correlation,
     unit_columns,
@@ -156,11 +157,12 @@ def read_waveforms(inst: Data, recording: Recording, unmix: FloatArray) -> Wavef
 def locked_covariance(values: FloatArray, onsets: IntArray, length: int) -> FloatArray:
     """Return the products, summed over time, of what follows some onsets in waveforms.
 
-    Two halves of the onsets are averaged apart, so that chance adds nothing on average.
+    Only products of two different onsets count, so that chance adds nothing on average.
     """
     windows = (onsets[:, np.newaxis] + np.arange(length)).clip(0, values.shape[1] - 1)
-    odd, even = (values[:, windows[k::2]].mean(axis=1) for k in (0, 1))
-    return np.asarray(len(onsets) * (odd @ even.T + even @ odd.T) / 2)
+    parts = values[:, windows]
+    own = gram(parts.reshape(len(parts), -1))
+    return (gram(parts.sum(axis=1)) - own) / (len(onsets) - 1)
 
 
 def locked_shares(waveforms: Waveforms, chosen: BoolArray) -> dict[str, FloatArray]:
