@@ -11,6 +11,9 @@ from dataclasses import replace
 from itertools import product
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy.fft import dct, idct
+from scipy.ndimage import median_filter, uniform_filter1d
 from scipy.signal import find_peaks
 
 from .._utils.linalg import gram, ramp, svd, whitener
@@ -25,6 +28,7 @@ from .prior import SourcePrior, in_head
 _HEART, _EXTENT, _N_CHEST = (0.0, 0.0, -4.3), 0.04, 24
 # Seconds after the R wave. Before the first, the brain has not heard of the beat.
 _RESPONSE_SECONDS, _SHORTEST_BEAT = (0.15, 0.6), 0.35
+_QRS_SECONDS, _N_SEARCHES = 0.08, 3
 # The response may have this share of the amplitude of all ongoing activity.
 _RESPONSE_SIZE = 0.1
 # Shares of a waveform's power: that which comes with the QRS complex, that which
@@ -37,11 +41,51 @@ _FAINT, _FAINT_OTHER = 0.02, 0.1
 _TURNED = 2.0
 
 
-def _beats(waveform: FloatArray, sfreq: float) -> IntArray:
-    """Return the samples of the R waves, which are the sharpest peaks."""
-    power = waveform**2
-    peaks = find_peaks(power, distance=max(1.0, _SHORTEST_BEAT * sfreq))[0]
-    return peaks[power[peaks] > 0.3 * np.quantile(power[peaks], 0.75)]
+def _peaks(sizes: FloatArray, sfreq: float) -> IntArray:
+    """Return the samples of the largest peaks, at least a beat apart."""
+    peaks = find_peaks(sizes, distance=max(1.0, _SHORTEST_BEAT * sfreq))[0]
+    return peaks[sizes[peaks] > 0.55 * np.quantile(sizes[peaks], 0.75)]
+
+
+def _without_tones(values: FloatArray, sfreq: float) -> FloatArray:
+    """Return waveforms in which no frequency stands out from those within 2 Hz."""
+    cosines = dct(values, norm="ortho")
+    powers = np.mean(cosines**2, axis=0)
+    around = median_filter(powers, round(8 * len(powers) / sfreq) | 1, mode="mirror")
+    return np.asarray(
+        idct(cosines / np.maximum(powers / (3 * around), 1), norm="ortho")
+    )
+
+
+def find_beats(values: FloatArray, pulses: IntArray, sfreq: float) -> IntArray:
+    """Return the samples of the R waves, which some rows of the waveforms show.
+
+    Muscles have peaks in those rows too. So the mean beat of all the waveforms is
+    searched for, and the row that leads to the most regular beats is believed.
+    """
+    reach, cov = round(_QRS_SECONDS * sfreq / 2), gram(values)
+    white = whitener(cov + 1e-9 * np.trace(cov) * np.eye(len(cov)))[1] @ values
+    white = _without_tones(white, sfreq)  # or the beats would lock to the mains
+    windows = sliding_window_view(
+        np.pad(white, ((0, 0), (reach, reach))), 2 * reach + 1, 1
+    )
+    loudness = uniform_filter1d(np.sum(white**2, axis=0), 2 * reach + 1)
+    loudness = np.sqrt(np.maximum(loudness, np.median(loudness)))
+
+    def from_row(row: int) -> IntArray:
+        beats = _peaks(np.abs(values[row]), sfreq)
+        for _ in range(_N_SEARCHES):
+            mean = np.median(windows[:, beats], axis=1)
+            beats = _peaks(np.einsum("ctk,ck->t", windows, mean) / loudness, sfreq)
+        return beats
+
+    def irregularity(beats: IntArray) -> float:
+        if len(beats) < LEAST_EVENTS:
+            return np.inf
+        intervals = np.diff(beats)  # a median forgives the beats that are missed
+        return float(np.median(np.abs(intervals / np.median(intervals) - 1)))
+
+    return min(map(from_row, pulses), key=irregularity)
 
 
 def _span(patterns: FloatArray, least: float) -> FloatArray:
@@ -60,9 +104,9 @@ def _chest_fields(prior: SourcePrior) -> FloatArray:
 
 
 def with_heart_in_chest(
-    learned: LearnedModel, prior: SourcePrior, waveforms: Waveforms, pulse: int
+    learned: LearnedModel, prior: SourcePrior, waveforms: Waveforms, pulses: IntArray
 ) -> LearnedModel:
-    """Return the model whose heart is only the heart. The ``pulse`` shows the beats."""
+    """Return the model whose heart is only the heart. The ``pulses`` show its beats."""
     sfreq, ongoing = waveforms.sfreq, prior.leads * learned.amplitudes
     # Waveforms have unit power, but a weak component's is mostly brain and noise.
     background = gram(learned.unmix @ np.c_[ongoing, np.diag(np.sqrt(learned.noise))])
@@ -71,7 +115,7 @@ def with_heart_in_chest(
     weights = learned.outside @ (unit - ramp(background, *_BACKGROUND))
     weights = weights @ (unit - ramp(np.atleast_2d(np.cov(waveforms.values)), 1.5, 2.5))
     axes, sizes, _ = svd(weights)
-    beats = _beats(waveforms.values[pulse], sfreq)
+    beats = find_beats(waveforms.values, pulses, sfreq)
     if len(beats) < LEAST_EVENTS or not (used := sizes > 1e-6).any():
         return learned
     weights = axes[:, used] * sizes[used]

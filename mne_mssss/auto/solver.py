@@ -137,8 +137,8 @@ class _Estimator:
         model = replace(model, is_high=model.is_high & waveforms.are_tones)
         tone = waveforms.lowest_peaks[model.is_high].min(initial=np.inf)
         if "heart" in labels and "heart" not in self.kept:
-            pulse = int(np.argmax(np.equal(labels, "heart") * waveforms.kurtosis))
-            model = with_heart_in_chest(model, self.prior, waveforms, pulse)
+            pulses = np.flatnonzero(np.equal(labels, "heart"))
+            model = with_heart_in_chest(model, self.prior, waveforms, pulses)
         return self._labelled(model, labels, tone), list(locked)
 
     def _above(self, high: HighBand, below: LearnedModel) -> LabelledModel | None:

@@ -18,7 +18,7 @@ import mne_mssss as ms
 from mne_mssss.auto import classification, covariances, solver
 from mne_mssss.auto.classification import classify
 from mne_mssss.auto.electrodes import electrode_patterns
-from mne_mssss.auto.heart import with_heart_in_chest
+from mne_mssss.auto.heart import find_beats, with_heart_in_chest
 from mne_mssss.data.recording import open_recording
 from mne_mssss.simulation import add_hazards, current_dipole_fields
 
@@ -217,8 +217,8 @@ def test_the_heart_does_not_depend_on_how_the_components_are_turned(opm, monkeyp
 
     monkeypatch.setattr(solver, "with_heart_in_chest", noting)
     said(lambda: ms.fit_maxwell_operator(add_hazards(opm, "heart").raw, method="auto"))
-    ((model, prior, waveforms, pulse),) = calls
-    others = np.flatnonzero(np.arange(len(model.unmix)) != pulse)
+    ((model, prior, waveforms, pulses),) = calls
+    others = np.flatnonzero(~np.isin(range(len(model.unmix)), pulses))
     turn = np.eye(len(model.unmix))
     turn[np.ix_(others, others)] = ortho_group.rvs(len(others), random_state=0)
     turned = replace(
@@ -229,8 +229,23 @@ def test_the_heart_does_not_depend_on_how_the_components_are_turned(opm, monkeyp
     )
     own = replace(waveforms, values=turn.T @ waveforms.values)
     added, again = (
-        with_heart_in_chest(x, prior, y, pulse).interference_plus_noise
+        with_heart_in_chest(x, prior, y, pulses).interference_plus_noise
         - x.interference_plus_noise
         for x, y in ((model, waveforms), (turned, own))
     )
     assert added.any() and relative_error(again, added) < 1e-6
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_beats_are_found_beside_a_muscle_with_larger_peaks(seed):
+    rng, times = np.random.default_rng(seed), np.arange(15000)
+    beats = np.cumsum(rng.normal(225, 15, 62)).astype(int)
+    heart = np.exp(-((times - beats[:, np.newaxis]) ** 2) / 12).sum(axis=0)
+    muscle = rng.standard_normal(len(times)) * (times % 3000 < 600)
+    values = rng.normal(0, 0.08, (5, len(times)))
+    values[:2] += np.array([[0.2, 1], [-1, 0.4]]) @ [heart, muscle]
+    values[2:4] += np.sin(2 * np.pi * times / 5 + np.c_[[0, 2]])  # the mains
+    found = find_beats(values, np.arange(2), 250)
+    assert np.bincount(found % 5).max() < 0.4 * len(found)
+    assert len(found) >= 45
+    assert np.mean(np.abs(found[:, np.newaxis] - beats).min(axis=1) <= 2) > 0.95
