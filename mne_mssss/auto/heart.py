@@ -64,8 +64,8 @@ def find_beats(values: FloatArray, pulses: IntArray, sfreq: float) -> IntArray:
     searched for, and the row that leads to the most regular beats is believed.
     """
     reach, cov = round(_QRS_SECONDS * sfreq / 2), gram(values)
-    white = whitener(cov + 1e-9 * np.trace(cov) * np.eye(len(cov)))[1] @ values
-    white = _without_tones(white, sfreq)  # or the beats would lock to the mains
+    whiten = whitener(cov + 1e-9 * np.trace(cov) * np.eye(len(cov)))[1]
+    white = _without_tones(whiten @ values, sfreq)  # or beats would lock to the mains
     windows = sliding_window_view(
         np.pad(white, ((0, 0), (reach, reach))), 2 * reach + 1, 1
     )
