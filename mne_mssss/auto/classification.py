@@ -75,6 +75,9 @@ _POWER_STEP = 4.0
 LOCATED_SHARES = (0.02, 3.0, 100.0)
 # The probability of being brain from which a component counts as kept.
 KEPT_FROM = 0.25
+# The probabilities of being brain between which a pattern goes from R to B. They lie
+# under one half, so that an uncertain pattern is kept.
+UNCERTAIN_RANGE = (0.2, 0.3)
 _N_SWEEPS = 4
 _LARGEST_MOMENT = 1e-6  # A m rms, of a large seizure
 

@@ -57,6 +57,7 @@ from .classification import (
     BRAIN,
     EYES,
     KEPT_FROM,
+    UNCERTAIN_RANGE,
     SpectralEvidence,
     classify,
     split_excess,
@@ -71,9 +72,6 @@ _SPECTRUM_SECONDS, _DRIFT_SECONDS = 4.0, 10.0
 _STRONG_DRIFT = (1.5, 3.0)
 # With fewer independent samples a band's covariance says less than the whole one's.
 _MIN_BAND_SAMPLES = 40
-# The probabilities of being brain between which a pattern goes from R to B. They lie
-# under one half, so that an uncertain pattern is kept.
-UNCERTAIN_RANGE = (0.2, 0.3)
 _N_OPINIONS = 3
 
 

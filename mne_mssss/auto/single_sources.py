@@ -27,7 +27,7 @@ from ..forward.dipoles import (
     scan_dipoles,
 )
 from ..forward.harmonics import spherical_basis
-from .classification import BRAIN, KEPT_FROM, NEAR, Classification
+from .classification import BRAIN, KEPT_FROM, NEAR, UNCERTAIN_RANGE, Classification
 from .localisation import LOCAL_ERROR
 from .prior import CLEARANCE, eye_fields
 
@@ -221,33 +221,34 @@ def second_opinion(
         found.patterns @ axes,
         np.linalg.norm(found.patterns @ axes, axis=0),
     )
-    is_kept = np.diag(axes.T @ found.shares[BRAIN] @ axes) >= KEPT_FROM
+    posterior = np.diag(axes.T @ found.shares[BRAIN] @ axes)
+    # A component can be both: one that is mostly removed may still be kept in part.
+    is_removed, is_kept = posterior < KEPT_FROM, posterior > UNCERTAIN_RANGE[0]
     # Cortex cannot be in the empty room. An artefact that is weaker than the brain does
     # little harm, and its pattern is too rough to be sure of.
-    worth = np.where(
-        is_kept,
-        np.interp(sizes / np.sqrt(brain), (0.8, 1.2), (0, 1)),
-        np.interp(sizes / (LEAST_SIZE * np.sqrt(noise)), (1, 1.5), (0, 1))
-        * (1 - np.diag(axes.T @ found.in_room @ axes)).clip(0),
-    )
+    to_restore = np.interp(sizes / (LEAST_SIZE * np.sqrt(noise)), (1, 1.5), (0, 1))
+    to_restore *= is_removed * (1 - np.diag(axes.T @ found.in_room @ axes)).clip(0)
+    to_remove = is_kept * np.interp(sizes / np.sqrt(brain), (0.8, 1.2), (0, 1))
 
-    def mixture(column: int) -> FloatArray:
+    def restored(column: int) -> FloatArray:
         """Return the mixture that changes sides, at the root of its weight."""
-        if not is_kept[column]:
-            target = beside(patterns[:, ~is_kept], int(np.sum(~is_kept[:column])))
-            return axes[:, column] * np.sqrt(
-                worth[column] * fits.as_cortex(target).weight
-            )
+        target = beside(patterns[:, is_removed], int(np.sum(is_removed[:column])))
+        weight = to_restore[column] * fits.as_cortex(target).weight
+        return np.asarray(axes[:, column] * np.sqrt(weight))
+
+    def removed(column: int) -> FloatArray:
         opinion = fits.as_artefact(beside(patterns, column))
         mixed = np.flatnonzero(sizes > _MIXED_FROM * sizes[column])
         amounts = np.linalg.lstsq(patterns[:, mixed], opinion.source.field, None)[0]
         own = unit_columns(axes[:, mixed] @ (amounts * is_kept[mixed])[:, np.newaxis])
-        return own[:, 0] * np.sqrt(worth[column] * opinion.weight)
+        return np.asarray(own[:, 0] * np.sqrt(to_remove[column] * opinion.weight))
 
-    if not (tested := np.flatnonzero(worth)).size:
-        return found
-    mixtures = np.transpose(map_work(mixture, tested.tolist(), "Fitting sources"))
-    if not mixtures.any():
-        return found
-    shares = _moved(found.shares, mixtures[:, ~is_kept[tested]], BRAIN)
-    return found._replace(shares=_moved(shares, mixtures[:, is_kept[tested]], NEAR))
+    for mixture, worth, kind in (
+        (restored, to_restore, BRAIN),
+        (removed, to_remove, NEAR),
+    ):
+        tested = np.flatnonzero(worth).tolist()
+        mixtures = np.transpose(map_work(mixture, tested, "Fitting sources"))
+        if mixtures.any():
+            found = found._replace(shares=_moved(found.shares, mixtures, kind))
+    return found

@@ -168,6 +168,21 @@ def test_coils_in_the_brain_s_band_go_and_a_steady_response_stays(data):
 
 
 @pytest.mark.slow
+def test_a_coil_that_would_be_kept_only_in_part_goes_too(data, monkeypatch):
+    def doubting(*arguments):
+        found = classify(*arguments)
+        doubt = 0.23 * found.shares[classification.NEAR]
+        found.shares[classification.BRAIN] += doubt
+        found.shares[classification.NEAR] -= doubt
+        return found
+
+    monkeypatch.setattr(covariances, "classify", doubting)
+    visit = make_visit(RADIAL, coils_on_the_skin, seed=11, duration=30)
+    clean, _ = said(lambda: ms.maxwell_filter_extended(visit.raw, method="auto"))
+    assert visit.score(clean.get_data()) > 1
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("activity", ["orbitofrontal", "heart_evoked"])
 def test_activity_that_goes_with_an_artefact_is_kept(data, activity):
     study = brains.make_study("fil_dual_axis", activity, "body", seed=102)
